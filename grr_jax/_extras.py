@@ -1,0 +1,16 @@
+"""Imports of the optional packages that the front ends use."""
+
+import importlib
+from types import ModuleType
+
+
+def require(module: str) -> ModuleType:
+    """Imports `module`, or says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This needs the package {error.name!r}, which comes with the extra [all]. Install it "
+            'with: pip install "grr-jax[all]" (in a clone: pip install ".[all]").',
+            name=error.name,
+        ) from None
