@@ -1,0 +1,151 @@
+"""One bootstrap draw: Algorithm 3 from the fit, on centred and whitened columns."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from grr_jax._bootstrap._multipliers import is_set, quantile_rows, unpack
+from grr_jax._curvature import Residuals, tied_at
+from grr_jax._order_statistics import at_rank, sample_quantile
+from grr_jax._pytree import pytree
+from grr_jax._scoring import Scoring
+
+_MAX_STEPS = 25
+_SETTLED = 0.2  # In standard errors. That last step is still taken, so far less than it remains.
+_WATCHED_ROWS = 64
+
+
+@pytree
+class Sample:
+    """The data in order of residual, so that a row's multiplier does not depend on row order.
+
+    Multiplied scores do not sum to zero, so `Z` must be centred.
+    """
+
+    Z: jax.Array
+    e: Residuals
+    scoring: Scoring
+
+    def pull(self, scores: jax.Array, words: jax.Array) -> jax.Array:
+        """Minus the sub-gradient of the multiplied loss, from the rows' scores."""
+        return jnp.where(unpack(words)[: len(scores)], 2 * scores, 0) @ self.Z / self.e.n
+
+    def pull_at(self, shift: jax.Array, words: jax.Array) -> jax.Array:
+        """`pull` with the coefficients moved by `shift`. The ranks stay unweighted."""
+        return self.pull(self.scoring(self.e.ordered - self.Z @ shift), words)
+
+
+def newton_matrix(sample: Sample, step: jax.Array, chunk: int) -> jax.Array:
+    """The inverse Hessian of the loss, from differences of its sub-gradient.
+
+    With noise independent of X this is `step` times the identity. Real data can be far from that,
+    and a scalar step then crawls in one direction and diverges in another.
+    """
+    p, dtype = sample.Z.shape[1], step.dtype
+    if p == 0:
+        return jnp.zeros((0, 0), dtype)
+    length = 2 * step * p**0.25 / jnp.sqrt(sample.e.n)
+    every_row = jnp.full(-(-len(sample.Z) // 32), 0xFFFFFFFF, jnp.uint32)
+    chunk = min(chunk, 2 * p)
+    probes = length * jnp.vstack([-jnp.eye(p, dtype=dtype), jnp.eye(p, dtype=dtype)])
+    probes = jnp.pad(probes, ((0, -2 * p % chunk), (0, 0)))
+    pulls = jax.lax.map(lambda shift: sample.pull_at(shift, every_row), probes, batch_size=chunk)
+    hessian = (pulls[:p] - pulls[p : 2 * p]) / (4 * length)
+
+    # The true Hessian is symmetric, so the rest measures the noise, which is shrunk away.
+    noise = jnp.sum((hessian - hessian.T) ** 2) / p
+    values, vectors = jnp.linalg.eigh(hessian)
+    typical = jnp.maximum(values[p // 2], 0.25 / step)
+    excess = jnp.sign(values - typical) * jnp.sqrt(jnp.maximum((values - typical) ** 2 - noise, 0))
+    values = jnp.maximum(typical + excess, jnp.clip(jnp.sqrt(noise), 0.05 * typical, typical))
+    return jnp.where(step > 0, vectors / values[None] @ vectors.T, 0)
+
+
+class _State(NamedTuple):
+    shift: jax.Array
+    move: jax.Array
+    damping: jax.Array
+    steps: jax.Array
+
+
+def settle(
+    sample: Sample, newton: jax.Array, scores: jax.Array, words: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """How far a draw moves the coefficients, and whether it settled. `scores` are the fit's."""
+    std_error = jnp.sqrt(jnp.sum(newton**2, axis=1) / sample.e.n)
+
+    def settled(state: _State) -> jax.Array:
+        # The first move only extrapolates from the fit, so it proves nothing.
+        return (state.steps > 1) & jnp.all(jnp.abs(state.move) <= _SETTLED * std_error)
+
+    def going(state: _State) -> jax.Array:
+        return ~settled(state) & (state.steps < _MAX_STEPS) & jnp.all(jnp.isfinite(state.shift))
+
+    def step(state: _State) -> _State:
+        move = state.damping * newton @ sample.pull_at(state.shift, words)
+        # Undoing much of the last move means a kink between the two, or too long a step.
+        factor = jnp.where(move @ state.move < -0.3 * state.move @ state.move, 0.5, 1.0)
+        move *= factor
+        return _State(state.shift + move, move, state.damping * factor, state.steps + 1)
+
+    first = newton @ sample.pull(scores, words)
+    start = _State(first, first, jnp.ones((), first.dtype), jnp.int32(1))
+    state = jax.lax.while_loop(going, step, start)
+    return state.shift, settled(state)
+
+
+@pytree
+class Level:
+    """A draw's intercept at the columns' means: the weighted quantile of its residuals.
+
+    To first order that is the weighted quantile of the fit's residuals, which are already sorted,
+    less the shift of the rows around it.
+    """
+
+    e: Residuals
+    level: jax.Array
+    tied: jax.Array
+    nearby_mean: jax.Array
+
+    def change(self, words: jax.Array, shift: jax.Array) -> jax.Array:
+        e, rows = self.e, quantile_rows(words, self.level).astype(shift.dtype)
+        rows += jnp.sign(rows + 0.5 - self.level * e.n) * self.tied / 2
+        moved = jnp.mean(at_rank(e.ordered, e.count, jnp.round(rows)))
+        return moved - sample_quantile(e.ordered, e.count, self.level) - self.nearby_mean @ shift
+
+
+def level_of(sample: Sample, level: Any, table: jax.Array) -> Level:
+    e, dtype = sample.e, table.dtype
+    level, place = jnp.asarray(level, dtype), jnp.arange(len(table), dtype=dtype)
+    near = jnp.abs(place - level * e.n) <= 1 + e.n**0.8 * jnp.sqrt(level * (1 - level))
+    near = (near & (place < e.n)).astype(dtype)
+    return Level(e, level, tied_at(e, level, table), near @ sample.Z / jnp.sum(near))
+
+
+@pytree
+class Leverage:
+    """The rows of highest leverage, which hold any rare category, and their hat matrix."""
+
+    rows: jax.Array
+    hat: jax.Array
+
+    def identified(self, words: jax.Array) -> jax.Array:
+        """For each of several draws, whether the rows that it keeps determine every slope."""
+
+        def of_draw(words: jax.Array) -> jax.Array:
+            dropped = ~is_set(words, self.rows)
+            lost = jnp.where(dropped[:, None] & dropped[None], self.hat, 0)
+            pivots = jnp.diag(jnp.linalg.cholesky(jnp.eye(len(lost), dtype=lost.dtype) - lost))
+            return jnp.all(pivots**2 > jnp.finfo(lost.dtype).eps ** 0.5)
+
+        # A category of k rows has leverage 1 / k or more, and vanishes from 2^-k of the draws.
+        rare = jnp.max(self.hat) > 1 / 16
+        return jax.lax.cond(rare, jax.vmap(of_draw), lambda w: jnp.ones(len(w), bool), words)
+
+
+def leverage_of(sample: Sample) -> Leverage:
+    Z, used = sample.Z, ~jnp.isnan(sample.e.ordered)
+    _, rows = jax.lax.top_k(jnp.where(used, jnp.sum(Z**2, axis=1), -1), min(len(Z), _WATCHED_ROWS))
+    hat = (1 + Z[rows] @ Z[rows].T) / sample.e.n
+    return Leverage(rows, jnp.where(used[rows][:, None] & used[rows][None], hat, 0))

@@ -1,0 +1,68 @@
+"""Checks of arguments. A traced value cannot be checked, so it passes or becomes NaN."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def in_range(name: str, value: Any, low: float, high: float, *, with_low: bool = False) -> Any:
+    """Returns `value` if it lies in (low, high). If not it raises or, when traced, gives NaN."""
+    x = value if is_traced(value) else np.asarray(value, np.float64)
+    inside = ((x >= low) if with_low else (x > low)) & (x < high)
+    if is_traced(value):
+        return jnp.where(inside, x, jnp.nan)
+    if not np.all(inside):
+        bracket = "[" if with_low else "("
+        raise ValueError(f"{name} must lie in {bracket}{low:g}, {high:g}), but is {value}.")
+    return x if x.ndim else float(x)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer (a static one under jit), but is {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}.")
+    return int(value)
+
+
+def random_key(key: Any) -> jax.Array:
+    """A typed key from either kind of JAX key."""
+    if jax.dtypes.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key) and key.ndim == 0:
+        return key
+    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    raise TypeError("The first argument must be one random key, such as jax.random.key(0).")
+
+
+def real_array(name: str, value: Any) -> Any:
+    """`value` as a JAX array if it is one, else as a NumPy array, which keeps float64."""
+    if is_traced(value):
+        value = jnp.asarray(value)
+    elif np.ma.is_masked(value):
+        raise ValueError(f"{name} is a masked array. Pass its data, and its mask through `where`.")
+    elif hasattr(value, "toarray"):
+        raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
+    elif not isinstance(value, jax.Array):
+        value = np.asarray(value)
+        if value.dtype == object:
+            try:
+                value = value.astype(np.float64)
+            except (TypeError, ValueError) as error:
+                raise TypeError(f"{name} must hold real numbers: {error}.") from None
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"{name} must hold real numbers, but has dtype {value.dtype}.")
+    return value
+
+
+def mask_array(where: Any) -> Any:
+    where = real_array("where", where)
+    if where.dtype != bool:
+        raise TypeError(f"where must be boolean, but has dtype {where.dtype}. It is not a weight.")
+    return where

@@ -1,0 +1,122 @@
+"""Estimates of tau = 1 / c_H, which sets both the best step size and the standard errors.
+
+All take sorted residuals and read a bounded number of them, so the sort is their whole cost.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from grr_jax._order_statistics import at_rank, count_below, sample_quantile, spread, thin, untie
+from grr_jax._pytree import pytree
+from grr_jax.ranking._ranks import sort
+
+_Z = 1.959963984540054  # The 0.975 quantile of the standard normal.
+
+
+@pytree
+class Residuals:
+    """Sorted residuals of a fit with `p` slopes. Those within `tie` of each other are equal."""
+
+    ordered: jax.Array
+    count: Any
+    p: Any
+    tie: jax.Array
+
+    @property
+    def n(self) -> jax.Array:
+        return jnp.asarray(self.count, self.ordered.dtype)
+
+    def width(self, low: jax.Array, high: jax.Array) -> jax.Array:
+        """The distance between order statistics, with ties spread out so that it is not zero."""
+        ends = untie(self.ordered, self.count, jnp.stack([low, high]), self.tie)
+        return ends[1] - ends[0]
+
+
+def in_order(ordered: jax.Array, count: Any, p: Any, resolution: jax.Array) -> Residuals:
+    tie = jnp.maximum(1e-8 * spread(ordered, count), 64 * resolution)
+    return Residuals(ordered, count, jnp.asarray(p, ordered.dtype), tie)
+
+
+def curvature(e: Residuals, table: jax.Array) -> jax.Array:
+    """c_H as the integral of f(F^-1(u)) against d phi(u), with the density from spacings.
+
+    A smooth score averages many narrow windows. Where the score jumps, one window carries the
+    estimate, so it widens to Hall and Sheather's and skips the residuals that the fit tied there.
+    """
+    n, dtype = e.n, e.ordered.dtype
+    index, _ = thin(e.count, min(len(table), 2048), dtype)
+    rises = jnp.diff(table[index])
+    padded = jnp.pad(jnp.abs(rises), 1)
+    share = (padded[:-2] + padded[1:-1] + padded[2:]) / jnp.sum(padded)
+    place = (index[:-1] + index[1:]).astype(dtype) / 2
+    narrow = jnp.maximum(jnp.minimum(jnp.minimum(place, n - place), jnp.sqrt(n) / 2), 2)
+    wide = 3.9 * n ** (2 / 3) * (place / n) * (1 - place / n)
+    tied = e.p * share
+    half = jnp.maximum(narrow, wide * jnp.sqrt(share)) + tied / 2
+    low = jnp.maximum(jnp.floor(place - half), 0)
+    high = jnp.minimum(jnp.ceil(place + half), n - 1)
+    density = jnp.maximum(high - low - 1 - tied, 0.5) / (n * e.width(low, high))
+    return jnp.sum(jnp.where(rises == 0, 0, rises * density))
+
+
+def to_tau(c_H: jax.Array, e: Residuals) -> jax.Array:
+    """tau: 0 for a perfect fit, and infinite where the loss does not curve upward."""
+    tau = jnp.sqrt((e.n + 1) / (e.n - e.p)) / jnp.maximum(c_H, 0)
+    return jnp.where(e.ordered[e.count - 1] - e.ordered[0] <= e.tie, 0, tau)
+
+
+def _share_within(e: Residuals, t: jax.Array, size: int) -> jax.Array:
+    """The share of all pairs of residuals that differ by at most each t, from `size` of them."""
+    index, distinct = thin(e.count, min(len(e.ordered), size), t.dtype)
+    above = count_below(e.ordered, e.count, e.ordered[index][None] + t[:, None]) - 1 - index[None]
+    total = jnp.sum(jnp.where(distinct[None], above, 0).astype(t.dtype), axis=1)
+    return 2 * total / (jnp.sum(distinct, dtype=t.dtype) * (e.n - 1))
+
+
+def wilcoxon_tau(e: Residuals, fallback: jax.Array) -> jax.Array:
+    """The estimate of Koul, Sievers and McKean (1987), with the corrections that Rfit applies.
+
+    It takes `fallback` where its window says little about a density: where outliers or distant
+    modes stretch it, or where ties fill it.
+    """
+    n, dtype = e.n, e.ordered.dtype
+
+    def halve(_: jax.Array, bracket: jax.Array) -> jax.Array:
+        middle = jnp.sqrt(bracket[0]) * jnp.sqrt(bracket[1])
+        enough = _share_within(e, middle[None], 512)[0] >= 0.8
+        return jnp.where(jnp.stack([~enough, enough]), middle, bracket)
+
+    extent = e.ordered[e.count - 1] - e.ordered[0]
+    t = jax.lax.fori_loop(0, 20, halve, jnp.stack([e.tie, extent]))[1] / jnp.sqrt(n)
+    H, tied = _share_within(e, jnp.stack([t, e.tie]), 4096)
+
+    index, distinct = thin(e.count, min(len(e.ordered), 4096), dtype)
+    distance = jnp.abs(e.ordered[index] - sample_quantile(e.ordered, e.count, 0.5))
+    distance, kept = jnp.where(distinct, distance, jnp.nan), jnp.sum(distinct, dtype=jnp.int32)
+    mad = 1.4826 * sample_quantile(sort(distance), kept, 0.5)
+    h = jnp.sum(distance <= 2 * mad, dtype=dtype) / kept.astype(dtype)
+
+    tau = 2 * t / (math.sqrt(12) * H) * jnp.sqrt((n + 1) / (n - e.p)) * (1 + e.p / n * (1 - h) / h)
+    sound = (H <= jnp.maximum(2.5 / jnp.sqrt(n), 20 / n)) & (tied < H / 2)
+    return jnp.where(sound, tau, fallback)
+
+
+def tied_at(e: Residuals, level: Any, table: jax.Array) -> jax.Array:
+    """How many residuals the fit itself tied at this quantile: p where the whole score jumps."""
+    place = e.n * jnp.asarray(level, e.ordered.dtype)
+    jump = at_rank(table, e.count, place + 1) - at_rank(table, e.count, place - 2)
+    return e.p * jnp.clip(jump / (jnp.max(table) - jnp.min(table)), 0, 1)
+
+
+def quantile_std_error(e: Residuals, level: Any, table: jax.Array) -> jax.Array:
+    """The standard error of a quantile of the residuals, from its distribution-free interval."""
+    level = jnp.asarray(level, e.ordered.dtype)
+    place = e.n * level
+    half = _Z * jnp.sqrt(place * (1 - level)) + tied_at(e, level, table) / 2 + 0.5
+    low, high = jnp.floor(place - half), jnp.ceil(place + half) - 1
+    # An interval cut short by the end of the data stands for fewer standard errors.
+    reach = (jnp.minimum(high, e.n - 1) - jnp.maximum(low, 0)) / (high - low)
+    return e.width(low, high) / (2 * _Z * reach) * jnp.sqrt(e.n / (e.n - e.p - 1))

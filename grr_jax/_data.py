@@ -1,0 +1,143 @@
+"""Taking in X, y and a mask, and saying what is wrong with them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from grr_jax._checks import is_traced, mask_array, real_array
+from grr_jax._design import Columns, centre_on_host, max_inflation, varies
+from grr_jax._runtime import data_dtype, in_dtype
+from grr_jax.scores._score import Score
+
+
+class ColumnError(ValueError):
+    """A fault in one column of X, which `column` indexes."""
+
+    def __init__(self, message: str, column: int = 0) -> None:
+        super().__init__(message)
+        self.column = column
+
+
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """Arrays whose shapes agree, and the dtype to compute in. Their values are not yet checked.
+
+    A program gives NaN for bad values, and only then does `explain` look for the cause. That way
+    good data costs no extra pass, and the same program serves under jit.
+    """
+
+    X: Any
+    y: Any
+    where: Any
+    dtype: np.dtype
+    names: Sequence[Any] | None
+
+    def run(self, program: Any, *arguments: Any, **options: Any) -> Any:
+        """`program(X, y, where, *arguments, **options)` in this data's dtype."""
+
+        def compute() -> Any:
+            X: Columns | jax.Array
+            if isinstance(self.X, np.ndarray) and self.where is None and self.dtype == np.float64:
+                X = centre_on_host(self.X)
+            else:
+                X = _cast(self.X, self.dtype)
+            return program(X, _cast(self.y, self.dtype), self.where, *arguments, **options)
+
+        return in_dtype(self.dtype, compute)
+
+    def explain(self, outcome: Any, score: Score, *, full_rank: bool = True) -> None:
+        """Raises the cause, if `outcome` is NaN and the data can be looked at."""
+        if is_traced(outcome) or np.isfinite(outcome):
+            return
+        rows = np.arange(len(self.y)) if self.where is None else np.flatnonzero(self.where)
+        if not all(getattr(x, "is_fully_addressable", True) for x in (self.X, self.y)):
+            raise ValueError("X or y holds NaN or infinity, or a constant or collinear column.")
+        check_enough_rows(len(rows), self.X.shape[1] if full_rank else 0)
+        _check_finite("y", np.asarray(self.y)[rows], rows)
+        X = np.asarray(self.X)[rows].astype(np.float64, copy=False)
+        for j, column in enumerate(X.T):
+            _check_finite(self._column(j), column, rows, j)
+        self._check_columns(X, full_rank)
+        if not np.isfinite(score.values(len(rows))).all():
+            raise ValueError(f"The score is constant or not finite on {len(rows)} rows.")
+        raise ValueError(f"The data overflows {self.dtype}. Rescale X or y.")
+
+    def _column(self, j: int) -> str:
+        return f"column {j} of X" if self.names is None else f"column {self.names[j]!r} of X"
+
+    def _check_columns(self, X: np.ndarray, full_rank: bool) -> None:
+        eps = float(np.finfo(self.dtype).eps)
+        origin = X.mean(axis=0)
+        X -= origin
+        size = np.maximum(np.maximum(X.max(axis=0), -X.min(axis=0)), np.finfo(float).tiny)
+        X /= size
+        mean = X.mean(axis=0)
+        X -= mean
+        variance = np.einsum("ij,ij->j", X, X) / len(X)
+        with np.errstate(over="ignore"):
+            constant = np.flatnonzero(~varies(variance / 4, mean, origin / size, eps))
+        for j in constant:
+            raise ColumnError(
+                f"The {self._column(j)} is constant, to the precision of {self.dtype}. Drop it: "
+                "the intercept is estimated separately.",
+                j,
+            )
+        if not full_rank:
+            return
+        correlation = X.T @ X / len(X) / np.sqrt(np.outer(variance, variance))
+        # The inverse Cholesky factor, a column at a time, to find the first that breaks it.
+        whitener, inflation = np.zeros_like(correlation), np.zeros(len(correlation))
+        for j in range(len(correlation)):
+            explained = correlation[j, :j] @ whitener[:j, :j]
+            slopes, left = whitener[:j, :j] @ explained, max(1 - explained @ explained, 1e-30)
+            whitener[: j + 1, j] = np.append(-slopes, 1) / np.sqrt(left)
+            inflation += whitener[:, j] ** 2
+            if inflation.max() > max_inflation(eps) / 4:
+                partners = np.flatnonzero(np.abs(slopes) > 1e-3 * np.abs(slopes).max())[:6]
+                others = ", ".join(self._column(k).removesuffix(" of X") for k in partners)
+                raise ColumnError(
+                    f"The {self._column(j)} is collinear with {others} and the intercept, to the "
+                    f"precision of {self.dtype}. Drop one of them.",
+                    j,
+                )
+
+
+def _cast(array: Any, dtype: np.dtype) -> Any:
+    return np.asarray(array, dtype) if isinstance(array, np.ndarray) else array.astype(dtype)
+
+
+def _check_finite(name: str, values: np.ndarray, rows: np.ndarray, column: int = -1) -> None:
+    for i in np.flatnonzero(~np.isfinite(values))[:1]:
+        kind = "NaN" if np.isnan(values[i]) else "infinity"
+        message = f"There is {kind} in {name}, first in row {rows[i]}. Mask such rows with `where`."
+        raise ValueError(message) if column < 0 else ColumnError(message, column)
+
+
+def check_enough_rows(n: int, p: int) -> None:
+    if n < p + 2:
+        raise ValueError(
+            f"Too few rows: {p} column(s), the intercept and a scale need {p + 2}, and there are "
+            f"{n}." + (" For more columns than rows, see fit_sparse." if p > n > 2 else "")
+        )
+
+
+def take_data(X: Any, y: Any, where: Any = None, *, others: Any = (), wide: bool = False) -> Data:
+    """Checks types and shapes. `others` are the call's remaining arguments, which may be traced."""
+    names = list(X.columns) if hasattr(X, "columns") else None
+    X, y = real_array("X", X), real_array("y", y)
+    X = X[:, None] if X.ndim == 1 else X
+    y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
+    if X.ndim != 2 or y.ndim != 1:
+        raise ValueError(
+            f"X must have shape (n, p) and y (n,), but they have {X.shape} and {y.shape}. "
+            "Use jax.vmap for several fits."
+        )
+    if len(X) != len(y):
+        raise ValueError(f"The shapes disagree: X has {len(X)} rows and y has {len(y)}.")
+    if where is not None and (where := mask_array(where)).shape != y.shape:
+        raise ValueError(f"The shapes disagree: where has {where.shape} and y has {y.shape}.")
+    check_enough_rows(len(y), 0 if wide else X.shape[1])
+    return Data(X, y, where, data_dtype(X, y, others=(where, others)), names)

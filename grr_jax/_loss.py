@@ -1,0 +1,128 @@
+"""The GRR loss, and the intercept that it leaves free."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from grr_jax._checks import mask_array, real_array
+from grr_jax._order_statistics import sample_quantile
+from grr_jax._runtime import float_dtype, program
+from grr_jax.ranking._ranks import rank_scores, sort
+from grr_jax.scores._classic import as_score
+from grr_jax.scores._score import Score
+
+
+def masked(values: jax.Array, where: jax.Array | None) -> tuple[jax.Array, Any]:
+    """The values with NaN, which ranks last, in the masked places, and the number kept."""
+    if where is None:
+        return values, len(values)
+    return jnp.where(where, values, jnp.nan), jnp.sum(where, dtype=jnp.int32)
+
+
+def _row_loss(score: Score, residuals: jax.Array, multipliers: Any, where: Any) -> jax.Array:
+    dtype = float_dtype(residuals, multipliers)
+    residuals = residuals.astype(dtype)
+    ranked, count = masked(residuals, where)
+    weights = rank_scores(ranked, score._table(count, len(residuals), dtype))
+    # Each factor is masked before the product, so that a masked NaN reaches no gradient.
+    for factor in (multipliers, residuals):
+        if factor is not None:
+            factor = factor.astype(dtype)
+            weights *= factor if where is None else jnp.where(where, factor, 0)
+    loss = jnp.sum(weights) / jnp.asarray(count, dtype)
+    # The ranks of a row with a NaN mean nothing, so its gradient is NaN too.
+    return loss * jnp.where(jnp.isnan(loss), jnp.nan, 1.0)
+
+
+def _row_intercept(score: Score, residuals: jax.Array, where: Any) -> jax.Array:
+    ranked, count = masked(residuals.astype(float_dtype(residuals)), where)
+    ordered = sort(ranked)
+    value = sample_quantile(ordered, count, score._level)
+    return jnp.where(jnp.isnan(ordered[count - 1]), jnp.nan, value)
+
+
+def _over_rows(row_function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Compiles a function of one row for arrays with batch axes, which broadcast."""
+
+    def batched(score: Score, *arrays: Any) -> jax.Array:
+        shape = np.broadcast_shapes(*(x.shape for x in arrays if x is not None))
+        function = row_function
+        for _ in shape[:-1]:
+            function = jax.vmap(function, (None, *[0] * len(arrays)))
+        return function(score, *jax.tree.map(lambda x: jnp.broadcast_to(x, shape), arrays))
+
+    return program(batched)
+
+
+_loss, _intercept = _over_rows(_row_loss), _over_rows(_row_intercept)
+
+
+def _checked_rows(residuals: ArrayLike, **others: Any) -> list[Any]:
+    rows = real_array("residuals", residuals)
+    if rows.ndim == 0 or rows.shape[-1] == 0:
+        raise ValueError(f"residuals need a non-empty last axis to rank, but have {rows.shape}.")
+    arrays = [rows]
+    for name, value in others.items():
+        if value is not None:
+            value = mask_array(value) if name == "where" else real_array(name, value)
+            pairs = zip(value.shape[::-1], rows.shape[::-1], strict=False)
+            if any(a != b and 1 not in (a, b) for a, b in pairs):
+                raise ValueError(f"{name} has shape {value.shape}, but residuals {rows.shape}.")
+        arrays.append(value)
+    return arrays
+
+
+def grr_loss(
+    residuals: ArrayLike,
+    score: Score | str = "wilcoxon",
+    *,
+    multipliers: ArrayLike | None = None,
+    where: ArrayLike | None = None,
+) -> jax.Array:
+    """The mean of multipliers * a(rank) * residual over the last axis.
+
+    Its derivative is the Clarke sub-gradient in which ties share their mean score. The loss
+    ignores a constant shift, so it cannot train a model's output bias: add `grr.intercept` of the
+    residuals to the predictions afterwards.
+
+    Args:
+        residuals: Target minus prediction, of shape `(..., n)`.
+        score: A score, or the name of one.
+        multipliers: A factor for each term, as in the bootstrap. The ranks stay unweighted.
+        where: A boolean mask of the entries to rank and average. The others may hold NaN.
+
+    Returns:
+        The loss, of shape `(...)`, in float32 or float64. It is NaN if a kept residual is.
+
+    Example:
+        >>> print(grr.grr_loss(jnp.array([4.0, 0.0, 1.0, 3.0]), "sign"))
+        1.5
+
+    Reference:
+        Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 2.
+    """
+    return _loss(as_score(score), *_checked_rows(residuals, multipliers=multipliers, where=where))
+
+
+def intercept(
+    residuals: ArrayLike, score: Score | str = "wilcoxon", *, where: ArrayLike | None = None
+) -> jax.Array:
+    """The constant to add to the predictions of a model trained with `grr_loss`.
+
+    Args:
+        residuals: Target minus prediction, of shape `(..., n)`.
+        score: The score that the model was trained with.
+        where: A boolean mask of the entries to use.
+
+    Returns:
+        The median residual, or the tau-quantile for `scores.quantile(tau)`, of shape `(...)`.
+
+    Example:
+        >>> print(grr.intercept(jnp.array([4.0, 0.0, 1.0, 3.0])))
+        2.0
+    """
+    return _intercept(as_score(score), *_checked_rows(residuals, where=where))

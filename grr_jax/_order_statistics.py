@@ -1,0 +1,63 @@
+"""Statistics of a sorted vector whose first `count` entries are data and the rest NaN."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def at_rank(ordered: jax.Array, count: Any, index: jax.Array) -> jax.Array:
+    """The entries at `index`, rounded down and held inside the data."""
+    return ordered[jnp.clip(index.astype(jnp.int32), 0, count - 1)]
+
+
+def sample_quantile(ordered: jax.Array, count: Any, level: Any) -> jax.Array:
+    """The minimiser of the check loss; where that is an interval, its middle."""
+    place = jnp.asarray(level, ordered.dtype) * jnp.asarray(count, ordered.dtype)
+    slack = 2 * jnp.finfo(ordered.dtype).eps * place  # 0.3 * 10 is meant to be whole.
+    low, high = at_rank(ordered, count, place - slack), at_rank(ordered, count, place + slack)
+    return low / 2 + high / 2
+
+
+def spread(ordered: jax.Array, count: Any) -> jax.Array:
+    """The interquartile range or, where ties make that zero, the first wider range that is not."""
+    tails = jnp.array([0.25, 0.1, 0.02, 0.0], ordered.dtype) * jnp.asarray(count, ordered.dtype)
+    tails = tails.astype(jnp.int32)
+    ranges = at_rank(ordered, count, count - 1 - tails) - at_rank(ordered, count, tails)
+    return ranges[jnp.argmax(ranges > 0)]
+
+
+def thin(count: Any, size: int, dtype: Any) -> tuple[jax.Array, jax.Array]:
+    """`size` indices evenly spread from the first entry to the last, and which are distinct."""
+    slots, total = jnp.arange(size, dtype=jnp.int32), jnp.asarray(count, dtype)
+    stride = jnp.maximum((total - 1) / max(size - 1, 1), 1)
+    index = jnp.round(slots.astype(dtype) * stride).astype(jnp.int32)
+    return jnp.minimum(index, count - 1), slots < count
+
+
+def count_below(ordered: jax.Array, count: Any, values: jax.Array) -> jax.Array:
+    """How many entries are at most each of `values`."""
+
+    # Plain bisection: `jnp.searchsorted` spends most of its time on NaN and signed zeros.
+    def halve(step: jax.Array, below: jax.Array) -> jax.Array:
+        trial = below + (jnp.int32(1) << jnp.asarray(bits - 1 - step, jnp.int32))
+        return jnp.where((trial <= count) & (ordered[trial - 1] <= values), trial, below)
+
+    bits = len(ordered).bit_length()
+    return jax.lax.fori_loop(0, bits, halve, jnp.zeros_like(values, jnp.int32))
+
+
+def untie(ordered: jax.Array, count: Any, index: jax.Array, tie: jax.Array) -> jax.Array:
+    """The entries at `index`, with each run of ties spread evenly halfway to its neighbours.
+
+    Spacings of the result estimate a density even when the data are rounded.
+    """
+    index = jnp.clip(index.astype(jnp.int32), 0, count - 1)
+    value = ordered[index]
+    first, end = count_below(ordered, count, jnp.stack([value - tie, value + tie]))
+    first = jnp.minimum(first, index)  # `tie` vanishes beside a large value.
+    below, above = value - at_rank(ordered, count, first - 1), at_rank(ordered, count, end) - value
+    # The nearer neighbour sets the width, or an outlier next to a tie would stretch it.
+    gap = jnp.minimum(jnp.where(first > 0, below, above), jnp.where(end < count, above, below))
+    offset = (2 * index + 1 - first - end).astype(value.dtype) / (end - first).astype(value.dtype)
+    return value + gap * offset / 2

@@ -1,0 +1,70 @@
+"""Finding, vetting and calling the C++ kernel."""
+
+import ctypes
+import functools
+import importlib.metadata
+import re
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+
+_LIBRARY = "libgrr_kernel.so"
+_HANDLERS = ("grr_order", "grr_scores")
+
+
+def _find_library() -> Path | None:
+    places = [Path(__file__).with_name(_LIBRARY)]
+    # Editable installs, and Python started inside a clone, import sources that lie apart from it.
+    for distribution in importlib.metadata.distributions(name="grr-jax"):
+        places.append(Path(str(distribution.locate_file(f"grr_jax/ranking/{_LIBRARY}"))))
+    return next((place for place in places if place.is_file()), None)
+
+
+def _jaxlib_ffi_version() -> tuple[int, ...]:
+    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
+    return tuple(map(int, re.findall(r"#define XLA_FFI_API_(?:MAJOR|MINOR) (\d+)", header)))
+
+
+def _register(path: Path) -> None:
+    library = ctypes.CDLL(str(path))
+    built, offered = (library.grr_ffi_major(), library.grr_ffi_minor()), _jaxlib_ffi_version()
+    if built[0] != offered[0] or built > offered:
+        raise RuntimeError(f"it was built for XLA's interface {built}, and jaxlib has {offered}")
+    # With the backend running, XLA refuses a handler here and now, not by failing to start later.
+    jax.local_devices(backend="cpu")
+    for name in _HANDLERS:
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+
+
+@functools.cache
+def available() -> bool:
+    """Loads the kernel on first use. One that was built but is unusable gets one warning."""
+    path = _find_library()
+    if path is None:
+        return False
+    try:
+        _register(path)
+    except Exception as error:
+        warnings.warn(
+            f"grr_jax ranks with portable JAX, which is slower, because its CPU kernel did not "
+            f"load: {error}. Reinstall grr-jax to rebuild it.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
+def _call(name: str, result: jax.ShapeDtypeStruct, *arguments: jax.Array) -> jax.Array:
+    # The kernel broadcasts batch axes of size 1, so vmap never copies a shared argument.
+    return jax.ffi.ffi_call(name, result, vmap_method="expand_dims")(*arguments)
+
+
+def order(values: jax.Array) -> jax.Array:
+    return _call("grr_order", jax.ShapeDtypeStruct(values.shape, jnp.int32), values)
+
+
+def scores(values: jax.Array, table: jax.Array) -> jax.Array:
+    return _call("grr_scores", jax.ShapeDtypeStruct(values.shape, values.dtype), values, table)

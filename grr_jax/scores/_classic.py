@@ -1,0 +1,140 @@
+"""The named scores: the paper's Examples 1 to 4, and normal scores."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+
+from grr_jax._checks import in_range
+from grr_jax._pytree import pytree
+from grr_jax.scores._score import Score
+
+
+@pytree
+class Wilcoxon(Score):
+    def _phi(self, u: jax.Array) -> jax.Array:
+        return math.sqrt(12) * (u - 0.5)
+
+    def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
+        return (ranks - (count + 1) / 2) * jnp.sqrt(12 / jnp.maximum(count**2 - 1, 1))
+
+
+@pytree
+class Quantile(Score):
+    tau: Any
+
+    def _phi(self, u: jax.Array) -> jax.Array:
+        tau = jnp.asarray(self.tau, u.dtype)
+        return (tau - 0.5 + jnp.sign(u - tau) / 2) / jnp.sqrt(tau * (1 - tau))
+
+    def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
+        # The rank that straddles n * tau gets a share of each side, so the scores sum to zero.
+        tau = jnp.asarray(self.tau, ranks.dtype)
+        straddle = count * tau % 1
+        variance = tau * (1 - tau) - straddle * (1 - straddle) / count
+        raw = tau - jnp.clip(count * tau - (ranks - 1), 0, 1)
+        return raw * jax.lax.rsqrt(jnp.where(count > 1, variance, 1))
+
+    @property
+    def _level(self) -> Any:
+        return self.tau
+
+
+@pytree
+class Sinusoidal(Score):
+    def _phi(self, u: jax.Array) -> jax.Array:
+        return math.sqrt(2) * jnp.sin((2 * u - 1) * jnp.pi)
+
+
+@pytree
+class Normal(Score):
+    def _phi(self, u: jax.Array) -> jax.Array:
+        return ndtri(u)
+
+
+def wilcoxon() -> Score:
+    """The Wilcoxon score, phi(u) = sqrt(12) (u - 1/2). It is optimal for logistic noise.
+
+    Example:
+        >>> print(grr.scores.wilcoxon().values(3).round(2))
+        [-1.22  0.    1.22]
+
+    Reference:
+        Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Example 1.
+    """
+    return Wilcoxon()
+
+
+def sign() -> Score:
+    """The sign score, phi(u) = sign(u - 1/2): median regression, optimal for Laplace noise.
+
+    Example:
+        >>> print(grr.scores.sign().values(4))
+        [-1. -1.  1.  1.]
+
+    Reference:
+        Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Example 2.
+    """
+    return Quantile(0.5)
+
+
+def quantile(tau: ArrayLike) -> Score:
+    """The single-level score, whose loss is the check loss with its intercept profiled out.
+
+    Args:
+        tau: The quantile level, in (0, 1).
+
+    Example:
+        >>> print(grr.scores.quantile(0.2).values(5))
+        [-2.   0.5  0.5  0.5  0.5]
+
+    Reference:
+        Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Example 3.
+    """
+    if jnp.ndim(tau) != 0:
+        raise ValueError("tau must be one level. Use vmap for several fits, or from_cqr to pool.")
+    return Quantile(in_range("The quantile level tau", tau, 0, 1))
+
+
+def sinusoidal() -> Score:
+    """The score phi(u) = sqrt(2) sin((2u - 1) pi): optimal for Cauchy noise, and not monotone.
+
+    Example:
+        >>> print(grr.scores.sinusoidal()(0.75).round(2))
+        1.41
+
+    Reference:
+        Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Example 4.
+    """
+    return Sinusoidal()
+
+
+def normal() -> Score:
+    """Normal scores, the standard normal quantile function. They are optimal for normal noise.
+
+    Example:
+        >>> print(grr.scores.normal()(0.975).round(2))
+        1.96
+    """
+    return Normal()
+
+
+NAMED = {"wilcoxon": wilcoxon, "sign": sign, "sinusoidal": sinusoidal, "normal": normal}
+
+
+def as_score(score: Score | str) -> Score:
+    if isinstance(score, Score):
+        return score
+    names = ", ".join(map(repr, NAMED))
+    if not isinstance(score, str):
+        raise TypeError(
+            f"A score is one of {names} or comes from grr.scores, but this is {score!r}. "
+            "Wrap a function in scores.from_function and an array in scores.from_values."
+        )
+    if score not in NAMED:
+        hint = " To learn the score, call fit_adaptive." if score == "adaptive" else ""
+        raise ValueError(f"Unknown score {score!r}: choose one of {names}.{hint}")
+    return NAMED[score]()

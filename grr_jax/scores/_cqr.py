@@ -1,0 +1,84 @@
+"""The correspondence between scores and weighted composite quantile regression (CQR)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from grr_jax._checks import in_range, is_traced, real_array
+from grr_jax._pytree import pytree
+from grr_jax.scores._classic import as_score
+from grr_jax.scores._custom import check_varies
+from grr_jax.scores._score import Score, standardise
+
+
+@pytree
+class Composite(Score):
+    taus: Any
+    weights: Any
+
+    def _phi(self, u: jax.Array) -> jax.Array:
+        taus, weights = jax.lax.sort(
+            (jnp.asarray(self.taus, u.dtype), jnp.asarray(self.weights, u.dtype)), num_keys=1
+        )
+        widths, steps = jnp.diff(taus, prepend=0.0, append=1.0), jnp.append(0.0, weights.cumsum())
+        steps -= jnp.sum(widths * steps)
+        return steps[jnp.searchsorted(taus, u)] / jnp.sqrt(jnp.sum(widths * steps**2))
+
+    def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
+        # The weighted sum of `Quantile`'s scores, built from its increments in O(n + K).
+        place = jnp.asarray(self.taus, ranks.dtype) * count
+        weights, below = jnp.asarray(self.weights, ranks.dtype), place.astype(jnp.int32)
+        rises = jnp.zeros_like(ranks).at[below].add(weights * (1 - place % 1), mode="drop")
+        rises = rises.at[below + 1].add(weights * (place % 1), mode="drop")
+        return standardise(jnp.cumsum(rises), ranks <= count, count)
+
+
+def check_cqr(taus: ArrayLike, weights: ArrayLike) -> tuple[Any, Any]:
+    levels, sizes = real_array("taus", taus), real_array("weights", weights)
+    if levels.ndim != 1 or levels.shape != sizes.shape or levels.size == 0:
+        raise ValueError(
+            f"taus and weights must be vectors of one length, but have shapes {levels.shape} and "
+            f"{sizes.shape}."
+        )
+    levels = in_range("Each quantile level in taus", levels, 0, 1)
+    if not is_traced(levels, sizes):
+        check_varies(np.append(0, np.bincount(np.unique(levels, return_inverse=True)[1], sizes)))
+    return levels, sizes if jnp.issubdtype(sizes.dtype, jnp.floating) else sizes.astype(float)
+
+
+def from_cqr(taus: ArrayLike, weights: ArrayLike) -> Score:
+    """The score whose loss is a weighted sum of check losses, each intercept profiled out.
+
+    Args:
+        taus: Quantile levels in (0, 1).
+        weights: One weight a level. A negative one makes the loss non-convex.
+
+    Example:
+        >>> print(grr.scores.from_cqr([0.25, 0.75], [1, 1]).values(4).round(2))
+        [-1.41  0.    0.    1.41]
+
+    Reference:
+        Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 2.2.
+    """
+    return Composite(*check_cqr(taus, weights))
+
+
+def to_cqr(score: Score | str, n: int) -> tuple[jax.Array, jax.Array]:
+    """The inverse of `from_cqr`: levels i / n and weights a_n(i + 1) - a_n(i), for i < n.
+
+    Args:
+        score: Any score.
+        n: The number of rows for which the two losses are equal.
+
+    Returns:
+        `(taus, weights)`, each of length n - 1.
+
+    Example:
+        >>> print(*grr.scores.to_cqr("sign", 4))
+        [0.25 0.5  0.75] [0. 2. 0.]
+    """
+    a = as_score(score).values(n)
+    return jnp.arange(1, n, dtype=a.dtype) / n, jnp.diff(a)

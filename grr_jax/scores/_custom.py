@@ -1,0 +1,133 @@
+"""Scores from the user's own function or values."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from scipy.special import expit
+
+from grr_jax._checks import is_traced, real_array
+from grr_jax._pytree import STATIC, pytree
+from grr_jax.scores._score import Score, positions, standardise
+
+
+@pytree
+class Function(Score):
+    phi: jax.tree_util.Partial
+
+    def _phi(self, u: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(jnp.asarray(self.phi(u), u.dtype), u.shape)
+
+
+@pytree
+class Curve(Score):
+    """phi as straight lines between points."""
+
+    u: Any
+    phi: Any
+
+    def _phi(self, u: jax.Array) -> jax.Array:
+        return jnp.interp(u, jnp.asarray(self.u, u.dtype), jnp.asarray(self.phi, u.dtype))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({np.shape(self.u)[-1]} points)"
+
+
+@pytree
+class Values(Score):
+    """phi through the points (i / (m + 1), a[i]) for m values, standardised."""
+
+    a: Any
+    name: str = dataclasses.field(default="Values", metadata=STATIC)
+
+    def _phi(self, u: jax.Array) -> jax.Array:
+        m = len(self.a)
+        a = standardise(jnp.asarray(self.a, u.dtype), jnp.ones(m, bool), m)
+        return interpolate(a, u * (m + 1) - 1, m)
+
+    def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
+        m, a = len(self.a), jnp.asarray(self.a, ranks.dtype)
+        places = jnp.where(count == m, ranks, positions(ranks, count) * (m + 1)) - 1
+        return standardise(interpolate(a, places, m), ranks <= count, count)
+
+    def __repr__(self) -> str:
+        return f"{self.name}({np.shape(self.a)[-1]} values)"
+
+
+def interpolate(values: jax.Array, places: jax.Array, count: ArrayLike) -> jax.Array:
+    """The first `count` values at fractional indices, constant past either end."""
+    last = jnp.asarray(count, jnp.int32) - 1
+    places = jnp.clip(places, 0, last.astype(places.dtype))
+    below = places.astype(jnp.int32)
+    low, high = values[below], values[jnp.minimum(below + 1, last)]
+    return low + (places % 1) * (high - low)
+
+
+def check_varies(values: Any) -> None:
+    """Raises if concrete score values cannot be standardised."""
+    if is_traced(values):
+        return
+    values = np.asarray(values, np.float64)
+    if not np.isfinite(values).all():
+        raise ValueError("The score holds NaN or infinity inside (0, 1).")
+    if np.ptp(values) <= 1e-14 * np.abs(values).max():
+        raise ValueError("The score is constant, so it cannot tell one rank from another.")
+
+
+def _call(phi: Any, u: jax.Array) -> Any:
+    return phi(u)
+
+
+def _is_array_tree(tree: Any) -> bool:
+    return all(isinstance(x, jax.Array | np.ndarray | float) for x in jax.tree.leaves(tree))
+
+
+def from_function(phi: Callable[[jax.Array], ArrayLike]) -> Score:
+    """The score with a_n(i) = phi(i / (n + 1)), standardised.
+
+    Args:
+        phi: An elementwise function on (0, 1), of any mean and scale. If it is a pytree of arrays
+            (a `jax.tree_util.Partial`, say), gradients reach them. A function that JAX cannot
+            trace is tabulated once, at 8,001 points.
+
+    Returns:
+        A score. Make it once: each new function object compiles anew.
+
+    Example:
+        >>> print(grr.scores.from_function(lambda u: u**2).values(2))
+        [-1.  1.]
+    """
+    if not callable(phi):
+        raise TypeError(f"phi must be a function on (0, 1), but is {phi!r}.")
+    Partial = jax.tree_util.Partial
+    score = Function(Partial(_call, phi) if _is_array_tree(phi) else Partial(phi))
+    try:
+        jax.eval_shape(score._phi, jax.ShapeDtypeStruct((3,), jnp.float32))
+    except (jax.errors.JAXTypeError, TypeError):
+        u = np.union1d(np.arange(1, 4000) / 4000, expit(np.linspace(-16, 16, 4002)))
+        values = np.vectorize(phi, otypes=[float])(u)
+        check_varies(values)
+        return Curve(u, values)
+    check_varies(score(np.arange(1, 1024) / 1024))
+    return score
+
+
+def from_values(a: ArrayLike) -> Score:
+    """The score with the given a(1), ..., a(m), standardised, and interpolated where n is not m.
+
+    Args:
+        a: Two or more values, of any mean and scale. Gradients reach them.
+
+    Example:
+        >>> print(grr.scores.from_values([0, 0, 3, 3]).values(4))
+        [-1. -1.  1.  1.]
+    """
+    values = real_array("a", a)
+    if values.ndim != 1 or len(values) < 2:
+        raise ValueError(f"a must be a vector of 2 or more values, but has shape {values.shape}.")
+    check_varies(values)
+    return Values(values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float))

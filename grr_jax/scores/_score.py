@@ -1,0 +1,66 @@
+"""The protocol that every score follows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike, DTypeLike
+
+from grr_jax._checks import real_array, whole_number
+from grr_jax._runtime import float_dtype
+
+
+def standardise(raw: jax.Array, keep: jax.Array, count: ArrayLike) -> jax.Array:
+    """Gives `raw` mean 0 where kept, 0 elsewhere, and squares that sum to `count`.
+
+    A constant becomes NaN. A single rank is no fault of the score, and gets 0.
+    """
+    raw = jnp.where(keep, raw, 0)
+    kept = jnp.maximum(jnp.sum(keep, dtype=jnp.int32), 1).astype(raw.dtype)
+    # Taking one entry off first leaves a constant at exactly 0, not at its rounding error.
+    raw = jnp.where(keep, raw - raw[jnp.argmax(keep)], 0)
+    centred = jnp.where(keep, raw - jnp.sum(raw) / kept, 0)
+    return centred * jax.lax.rsqrt(jnp.where(count > 1, jnp.sum(centred**2) / count, 1))
+
+
+class Score:
+    """A score-generating function phi on (0, 1), and the scores a_n(i) that it generates.
+
+    Every score is a pytree, so it passes through `jit`, `vmap` and `grad` like an array.
+
+    Example:
+        >>> score = grr.scores.sign()
+        >>> print(score(jnp.array([0.1, 0.9])), score.values(4))
+        [-1.  1.] [-1. -1.  1.  1.]
+    """
+
+    def __call__(self, u: ArrayLike) -> jax.Array:
+        """phi(u), elementwise."""
+        u = real_array("u", u)
+        return self._phi(jnp.asarray(u, float_dtype(u)))
+
+    def values(self, n: int) -> jax.Array:
+        """a_n(1), ..., a_n(n), with mean 0 and mean square 1."""
+        return self._table(whole_number("n", n, 1), n, float_dtype())
+
+    def _phi(self, u: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
+        """a_count at `ranks`, which are 1, 2, ... as floats. Entries past `count` are ignored."""
+        return standardise(self._phi(positions(ranks, count)), ranks <= count, count)
+
+    @property
+    def _level(self) -> Any:
+        """The quantile of the residuals that serves as the intercept."""
+        return 0.5
+
+    def _table(self, count: ArrayLike, size: int, dtype: DTypeLike) -> jax.Array:
+        """`values(count)` followed by zeros up to `size`, for a count that may be traced."""
+        ranks, total = jnp.arange(1, size + 1, dtype=dtype), jnp.asarray(count, dtype)
+        return jnp.where(ranks <= total, self._scores(ranks, total), 0)
+
+
+def positions(ranks: jax.Array, count: jax.Array) -> jax.Array:
+    """i / (n + 1), kept below 1, where unbounded scores are infinite."""
+    return jnp.minimum(jnp.minimum(ranks, count) / (count + 1), 1 - jnp.finfo(ranks.dtype).epsneg)

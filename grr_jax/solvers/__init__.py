@@ -1,0 +1,7 @@
+"""Solvers for `fit`."""
+
+from grr_jax.solvers._default import default
+from grr_jax.solvers._paper import paper
+from grr_jax.solvers._solver import Solver
+
+__all__ = ["Solver", "default", "paper"]
