@@ -293,12 +293,13 @@ def test_choose_predictors(read):
     kept |= {"price index": 100 + k, "index": k * k, "group": ["a", "b"] * 15, "%": k}
     gone = {"": k - 1, "No.": k, "PatientID": 7 * k, "name": [f"n{i}" for i in k]}
     gone |= {"day": "01/02/2024", "blank": "", "unit": 1, "id": [*k[1:], "3b"]}
+    gone |= {"OrderDate": 45_000 + k}
     table = read(pd.DataFrame({"y": k / 7} | gone | kept).to_csv(index=False))
     predictors, left_out = choose_predictors(table, "y")
     assert predictors == list(kept)
     assert {name: why.split(" (")[0] for name, why in left_out.items()} == {
         **dict.fromkeys(["column_2", "No.", "PatientID", "name", "id"], "an identifier"),
-        **{"day": "dates", "blank": "empty", "unit": "constant"},
+        **{"day": "dates", "OrderDate": "dates", "blank": "empty", "unit": "constant"},
     }
 
 

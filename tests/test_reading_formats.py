@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import io
+import struct
 import zipfile
 
 import numpy as np
@@ -54,10 +55,10 @@ def test_choosing_a_sheet(path):
 
 
 def test_stored_numbers_ignore_the_decimal_mark_and_can_be_labels(path):
-    save(path, Data=[["y", "g"], [1.234, 4], ["2,5", "4+"], [-999, 6]])
+    save(path, Data=[["y", "g"], [1.234, 4], ["2,5", "4+"], [-999, 12345678901]])
     frame = read_table(path, decimal=",", na=["-999"], categorical=["g"]).frame()
     np.testing.assert_array_equal(frame["y"], [1.234, 2.5, np.nan])
-    assert frame["g"].tolist() == ["4", "4+", "6"]
+    assert frame["g"].tolist() == ["4", "4+", "12345678901"]
 
 
 @pytest.mark.parametrize(
@@ -90,6 +91,22 @@ def test_damaged_files(path, start, message):
     path.write_bytes(start + bytes(range(100)))
     with pytest.raises(ReadError, match=message):
         read_table(path)
+
+
+def test_old_workbook(path):
+    def record(code, body):
+        return struct.pack("<HH", code, len(body)) + body
+
+    def cell(row, column, value):
+        place = struct.pack("<HH3x", row, column)
+        if isinstance(value, str):
+            return record(4, place + bytes([len(value)]) + value.encode())
+        return record(3, place + struct.pack("<d", value))
+
+    rows = [["y", "g"], [0.1, "a"], [2, "b"]]
+    cells = b"".join(cell(i, j, v) for i, row in enumerate(rows) for j, v in enumerate(row))
+    path.write_bytes(record(9, struct.pack("<HH", 2, 16)) + cells + record(10, b""))
+    assert read_table(path).frame().to_dict("list") == {"y": [0.1, 2], "g": ["a", "b"]}
 
 
 def test_empty_workbook(path):

@@ -1,5 +1,7 @@
 """Operations on a column of text cells, none of which makes a Python object for each."""
 
+import contextlib
+
 import numpy as np
 
 from grr_jax._reading.libraries import pa, pc
@@ -40,3 +42,11 @@ def trimmed(text: pa.ChunkedArray, na: tuple[str, ...] = ()) -> pa.ChunkedArray:
 
 def without_missing(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return blank_out(text, among(pc.ascii_lower(text), MISSING))
+
+
+def as_text(cells: pa.Array) -> pa.Array:
+    if cells.type == pa.float64():
+        cells = blank_out(cells, mask(cells.is_nan()))
+        with contextlib.suppress(pa.ArrowInvalid):  # Whole numbers are spelled without exponents.
+            cells = cells.cast(pa.int64())
+    return cells.cast(pa.string())

@@ -17,8 +17,11 @@ from grr_jax._text import printable
 def read_parquet(file: IO[bytes], options: Options) -> Table:
     try:
         # Buffering ahead would hold the whole file in memory beside its contents.
-        parquet = require("pyarrow.parquet").ParquetFile(file, pre_buffer=False)
-        table = parquet.read(use_threads=False)
+        parquet = require("pyarrow.parquet").ParquetFile(
+            file, pre_buffer=False, buffer_size=1 << 16
+        )
+        batches = parquet.iter_batches(use_threads=False)
+        table = pa.Table.from_batches(batches, parquet.schema_arrow)
     except (pa.ArrowException, OSError) as error:
         raise ReadError(f"The Parquet file is damaged or cut short: {printable(error)}") from None
     lines = np.arange(1, len(table) + 1)

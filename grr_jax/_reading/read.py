@@ -11,7 +11,8 @@ from grr_jax._reading.parquet import read_parquet
 from grr_jax._reading.source import open_source, peek
 from grr_jax._reading.table import Table
 
-_XLSX, _XLS, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_XLSX, _PARQUET = b"PK\x03\x04", b"PAR1"
+_XLS = (b"\xd0\xcf\x11\xe0", b"\x09\x00\x04\x00")  # In a container, and bare.
 
 
 def read_table(
@@ -51,7 +52,7 @@ def read_table(
     )
     with open_source(source) as file:
         start = peek(file)
-        if start.startswith((_XLSX, _XLS)):
+        if start.startswith((_XLSX, *_XLS)):
             return read_excel(file, options, legacy=start.startswith(_XLS))
         if sheet is not None:
             raise ReadError("--sheet is for Excel workbooks, and this file is not one.")

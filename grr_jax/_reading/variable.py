@@ -7,7 +7,15 @@ from typing import Literal, NoReturn
 import numpy as np
 
 from grr_jax._reading import dates
-from grr_jax._reading.cells import among, blank_out, mask, matches, trimmed, without_missing
+from grr_jax._reading.cells import (
+    among,
+    as_text,
+    blank_out,
+    mask,
+    matches,
+    trimmed,
+    without_missing,
+)
 from grr_jax._reading.column import Column
 from grr_jax._reading.errors import ReadError, flag
 from grr_jax._reading.labels import read_labels
@@ -120,6 +128,8 @@ class Variable:
             )
         self.remarks += numerals.remarks
         self.column.parts = [pa.array(values)]  # Shares memory, so that the blocks can be freed.
+        if len(values) > 100_000:  # Arrow would keep them, and NumPy cannot reuse its memory.
+            pa.default_memory_pool().release_unused()
         return values
 
     def _booleans(self) -> np.ndarray:
@@ -163,11 +173,7 @@ class Variable:
         """Every cell as text, including those that the file stores as numbers."""
         if len(self.text) == len(self._lines):
             return self.text
-        parts = [
-            blank_out(part, mask(part.is_null(nan_is_null=True))).cast(pa.string())
-            for part in self.column.parts
-        ]
-        return trimmed(pa.chunked_array(parts), self._options.na)
+        return trimmed(pa.chunked_array(list(map(as_text, self.column.parts))), self._options.na)
 
     def _is_text(self) -> np.ndarray:
         parts = self.column.parts
@@ -183,7 +189,7 @@ class Variable:
     def _refuse_strays(self, strays: np.ndarray, kind: str, text: pa.Array = None) -> None:
         if not strays.any():
             return
-        others = f" (nor are {strays.sum() - 1:,} more cells)" if strays.sum() > 1 else ""
+        others = f" (the first of {strays.sum():,} such cells)" if strays.sum() > 1 else ""
         advice = (
             f"is not {kind}{others}. Correct it, pass {{na}} if it means missing, or pass "
             "{categorical} if the column holds categories."
