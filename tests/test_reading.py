@@ -4,7 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from grr_jax._reading import ReadError, choose_predictors, delimited, read_table
+from grr_jax._reading import ReadError, choose_predictors, delimited, libraries, read_table
 from grr_jax._text import nearest, printable
 
 CLEAN = "y,Temp [°C],site\n1200.5,-3,Orléans\n7,0.25,Nice\n1234567,12,Nice\n"
@@ -326,10 +326,10 @@ def test_text_helpers():
     assert nearest("zzz", ["height"]) == ""
 
 
-def test_a_missing_package_says_how_to_install_it():
-    code = "import sys; sys.modules['pandas'] = None; import grr_jax._reading"
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert 'pip install "grr-jax[all]"' in result.stderr
+def test_a_missing_package_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(ModuleNotFoundError, match="pip install"):
+        runpy.run_path(libraries.__file__)
 
 
 @pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is absent")
