@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from grr_jax._order_statistics import at_rank, count_below, sample_quantile, spread, thin, untie
+from grr_jax._order_statistics import at_rank, count_below, sample_quantile, spacing, spread, thin
 from grr_jax._pytree import pytree
+from grr_jax._scoring import Scoring
 from grr_jax.ranking._ranks import sort
 
 _Z = 1.959963984540054  # The 0.975 quantile of the standard normal.
@@ -30,9 +31,7 @@ class Residuals:
         return jnp.asarray(self.count, self.ordered.dtype)
 
     def width(self, low: jax.Array, high: jax.Array) -> jax.Array:
-        """The distance between order statistics, with ties spread out so that it is not zero."""
-        ends = untie(self.ordered, self.count, jnp.stack([low, high]), self.tie)
-        return ends[1] - ends[0]
+        return spacing(self.ordered, self.count, low, high, self.tie)
 
 
 def in_order(ordered: jax.Array, count: Any, p: Any, resolution: jax.Array) -> Residuals:
@@ -40,7 +39,7 @@ def in_order(ordered: jax.Array, count: Any, p: Any, resolution: jax.Array) -> R
     return Residuals(ordered, count, jnp.asarray(p, ordered.dtype), tie)
 
 
-def curvature(e: Residuals, table: jax.Array) -> jax.Array:
+def curvature(e: Residuals, table: jax.Array, echo: Any = 0) -> jax.Array:
     """c_H as the integral of f(F^-1(u)) against d phi(u), with the density from spacings.
 
     A smooth score averages many narrow windows. Where the score jumps, one window carries the
@@ -53,13 +52,29 @@ def curvature(e: Residuals, table: jax.Array) -> jax.Array:
     share = (padded[:-2] + padded[1:-1] + padded[2:]) / jnp.sum(padded)
     place = (index[:-1] + index[1:]).astype(dtype) / 2
     narrow = jnp.maximum(jnp.minimum(jnp.minimum(place, n - place), jnp.sqrt(n) / 2), 2)
-    wide = 3.9 * n ** (2 / 3) * (place / n) * (1 - place / n)
+    wide = 3.2 * n ** (2 / 3) * (place / n) * (1 - place / n)
     tied = e.p * share
     half = jnp.maximum(narrow, wide * jnp.sqrt(share)) + tied / 2
     low = jnp.maximum(jnp.floor(place - half), 0)
     high = jnp.minimum(jnp.ceil(place + half), n - 1)
-    density = jnp.maximum(high - low - 1 - tied, 0.5) / (n * e.width(low, high))
+    # s spacings estimate the density as (s - 1) / width, but as s / width beside a rise that is
+    # itself in proportion to one of them.
+    density = jnp.maximum(high - low - 1 + echo - tied, 0.5) / (n * e.width(low, high))
     return jnp.sum(jnp.where(rises == 0, 0, rises * density))
+
+
+def fold_curvature(residuals: jax.Array, folds: Scoring, p: int, resolution: Any) -> jax.Array:
+    """c_H of a cross-fitted loss: the mean over the folds, each under the score that it used."""
+
+    def of_fold(values: jax.Array, count: jax.Array, share: jax.Array, *table: Any) -> Any:
+        c_H = curvature(in_order(sort(values), count, p * share, resolution), *table)
+        return jnp.where(count > 0, share * c_H, 0)
+
+    counts = folds.counts.astype(residuals.dtype)
+    shares = counts / jnp.sum(counts)
+    return jnp.sum(
+        jax.vmap(of_fold)(folds.split(residuals), folds.counts, shares, folds.tables, folds.echo)
+    )
 
 
 def to_tau(c_H: jax.Array, e: Residuals) -> jax.Array:

@@ -8,17 +8,18 @@ import jax
 import numpy as np
 
 from grr_jax._checks import is_traced, mask_array, real_array
-from grr_jax._design import Columns, centre_on_host, max_inflation, varies
+from grr_jax._collinearity import constant_columns, redundant_columns
+from grr_jax._design import Columns, centre_on_host
 from grr_jax._runtime import data_dtype, in_dtype
 from grr_jax.scores._score import Score
 
 
 class ColumnError(ValueError):
-    """A fault in one column of X, which `column` indexes."""
+    """A column of X that is constant, or collinear with the columns `partners`."""
 
-    def __init__(self, message: str, column: int = 0) -> None:
+    def __init__(self, message: str, column: int = 0, partners: Sequence[int] = ()) -> None:
         super().__init__(message)
-        self.column = column
+        self.column, self.partners = column, partners
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,8 +41,9 @@ class Data:
 
         def compute() -> Any:
             X: Columns | jax.Array
-            if isinstance(self.X, np.ndarray) and self.where is None and self.dtype == np.float64:
-                X = centre_on_host(self.X)
+            on_host = isinstance(self.X, np.ndarray) and not is_traced(self.where)
+            if on_host and self.dtype == np.float64:
+                X = centre_on_host(self.X, None if self.where is None else np.asarray(self.where))
             else:
                 X = _cast(self.X, self.dtype)
             return program(X, _cast(self.y, self.dtype), self.where, *arguments, **options)
@@ -59,61 +61,43 @@ class Data:
         _check_finite("y", np.asarray(self.y)[rows], rows)
         X = np.asarray(self.X)[rows].astype(np.float64, copy=False)
         for j, column in enumerate(X.T):
-            _check_finite(self._column(j), column, rows, j)
+            _check_finite(f"{self._column(j)} of X", column, rows)
         self._check_columns(X, full_rank)
         if not np.isfinite(score.values(len(rows))).all():
             raise ValueError(f"The score is constant or not finite on {len(rows)} rows.")
         raise ValueError(f"The data overflows {self.dtype}. Rescale X or y.")
 
     def _column(self, j: int) -> str:
-        return f"column {j} of X" if self.names is None else f"column {self.names[j]!r} of X"
+        return f"column {j if self.names is None else repr(self.names[j])}"
 
     def _check_columns(self, X: np.ndarray, full_rank: bool) -> None:
         eps = float(np.finfo(self.dtype).eps)
-        origin = X.mean(axis=0)
-        X -= origin
-        size = np.maximum(np.maximum(X.max(axis=0), -X.min(axis=0)), np.finfo(float).tiny)
-        X /= size
-        mean = X.mean(axis=0)
-        X -= mean
-        variance = np.einsum("ij,ij->j", X, X) / len(X)
-        with np.errstate(over="ignore"):
-            constant = np.flatnonzero(~varies(variance / 4, mean, origin / size, eps))
-        for j in constant:
+        for j in constant_columns(X, eps):
             raise ColumnError(
-                f"The {self._column(j)} is constant, to the precision of {self.dtype}. Drop it: "
+                f"In X, {self._column(j)} is constant, to the precision of {self.dtype}. Drop it: "
                 "the intercept is estimated separately.",
                 j,
             )
-        if not full_rank:
-            return
-        correlation = X.T @ X / len(X) / np.sqrt(np.outer(variance, variance))
-        # The inverse Cholesky factor, a column at a time, to find the first that breaks it.
-        whitener, inflation = np.zeros_like(correlation), np.zeros(len(correlation))
-        for j in range(len(correlation)):
-            explained = correlation[j, :j] @ whitener[:j, :j]
-            slopes, left = whitener[:j, :j] @ explained, max(1 - explained @ explained, 1e-30)
-            whitener[: j + 1, j] = np.append(-slopes, 1) / np.sqrt(left)
-            inflation += whitener[:, j] ** 2
-            if inflation.max() > max_inflation(eps) / 4:
-                partners = np.flatnonzero(np.abs(slopes) > 1e-3 * np.abs(slopes).max())[:6]
-                others = ", ".join(self._column(k).removesuffix(" of X") for k in partners)
-                raise ColumnError(
-                    f"The {self._column(j)} is collinear with {others} and the intercept, to the "
-                    f"precision of {self.dtype}. Drop one of them.",
-                    j,
-                )
+        for j, partners in redundant_columns(X, eps) if full_rank else ():
+            raise ColumnError(
+                f"In X, {self._column(j)} is collinear with "
+                f"{', '.join(map(self._column, partners[:6]))} and the intercept, to the precision "
+                f"of {self.dtype}. Drop one of them.",
+                j,
+                partners.tolist(),
+            )
 
 
 def _cast(array: Any, dtype: np.dtype) -> Any:
     return np.asarray(array, dtype) if isinstance(array, np.ndarray) else array.astype(dtype)
 
 
-def _check_finite(name: str, values: np.ndarray, rows: np.ndarray, column: int = -1) -> None:
-    for i in np.flatnonzero(~np.isfinite(values))[:1]:
+def _check_finite(name: str, values: np.ndarray, rows: np.ndarray) -> None:
+    for i in np.flatnonzero(~np.isfinite(values)):
         kind = "NaN" if np.isnan(values[i]) else "infinity"
-        message = f"There is {kind} in {name}, first in row {rows[i]}. Mask such rows with `where`."
-        raise ValueError(message) if column < 0 else ColumnError(message, column)
+        raise ValueError(
+            f"There is {kind} in {name}, first in row {rows[i]}. Mask it with `where`."
+        )
 
 
 def check_enough_rows(n: int, p: int) -> None:

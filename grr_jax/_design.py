@@ -24,14 +24,19 @@ class Columns:
     unit: Any
 
 
-def centre_on_host(X: np.ndarray) -> Columns:
+def centre_on_host(X: np.ndarray, where: np.ndarray | None) -> Columns:
     """Centres in float64 during the copy to the device, which saves holding a third X."""
     raw = np.empty(8 * X.size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     values = raw[start : start + 8 * X.size].view(np.float64).reshape(X.shape)
     with np.errstate(all="ignore"):
-        origin = X[:: 1 + len(X) // 1024].mean(axis=0, dtype=np.float64)
+        rows = slice(None, None, 1 + len(X) // 1024)
+        if where is not None:
+            rows = np.flatnonzero(where)[:: 1 + where.sum() // 1024]
+        origin = X[rows].sum(axis=0, dtype=np.float64) / len(X[rows])
         np.subtract(X, origin, out=values)
+    if where is not None:
+        values[~where] = 0
     return Columns(jax.device_put(values), origin, np.ones_like(origin))
 
 
@@ -87,17 +92,20 @@ class Design:
         return (self.covariance @ (coef * self.columns.unit)) @ self.whitener
 
 
-def whiten(columns: Columns, where: jax.Array | None) -> Design:
+def whiten(columns: Columns, where: jax.Array | None, only: jax.Array | None = None) -> Design:
+    """`only` marks the columns to fit. The coefficients of the rest stay at zero."""
     values = columns.values
     (n, p), dtype, eps = values.shape, values.dtype, float(jnp.finfo(values.dtype).eps)
     count = jnp.asarray(n, dtype) if where is None else jnp.sum(where, dtype=dtype)
     mean = jnp.ones(n, dtype) @ values / count
     covariance = values.T @ values / count - jnp.outer(mean, mean)
+    identity = jnp.eye(p, dtype=dtype)
+    only = jnp.ones(p, bool) if only is None else only
+    covariance = jnp.where(only[:, None] & only[None], covariance, identity)
     variance = jnp.diag(covariance)
-    whitener = solve_triangular(
-        jnp.linalg.cholesky(covariance), jnp.eye(p, dtype=dtype), lower=True
-    ).T
+    whitener = solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True).T
+    whitener = jnp.where(only[None], whitener, 0)
     inflation = jnp.sum(whitener**2, axis=1) * variance
     usable = varies(variance, mean, columns.origin / columns.unit, eps)
-    usable = jnp.all(usable & (inflation < max_inflation(eps))) & (count >= p + 2)
+    usable = jnp.all(usable & (inflation < max_inflation(eps)), where=only) & (count >= p + 2)
     return Design(columns, mean, jnp.where(usable, whitener, jnp.nan), covariance, count)

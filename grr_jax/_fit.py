@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from grr_jax._checks import is_traced, real_array
 from grr_jax._curvature import (
     curvature,
-    quantile_std_error,
+    fold_curvature,
     in_order,
+    quantile_std_error,
     to_tau,
     wilcoxon_tau,
 )
@@ -28,15 +29,19 @@ from grr_jax.solvers._default import default
 from grr_jax.solvers._solver import Outcome, Solver
 
 
-def conclude(problem: Problem, score: Score, outcome: Outcome, where: Any) -> Fit:
+def conclude(
+    problem: Problem, score: Score, outcome: Outcome, where: Any, folds: Scoring | None = None
+) -> Fit:
     """The intercept, loss and standard errors at a solver's answer, from one more sort."""
     design, response, theta = problem.design, problem.response, outcome.theta
     columns, count, coef = design.columns, response.count, design.to_coef(theta)
     table = score._table(count, len(response.values), theta.dtype)
-    e = in_order(sort(problem.residuals(theta)), count, len(theta), response.resolution(theta))
+    residuals, p, resolution = problem.residuals(theta), len(theta), response.resolution(theta)
+    e = in_order(sort(residuals), count, p, resolution)
     level = sample_quantile(e.ordered, count, score._level)
     loss = jnp.sum(jnp.where(jnp.isnan(e.ordered), 0, table * (e.ordered - level))) / e.n
-    tau = to_tau(curvature(e, table), e)
+    c_H = curvature(e, table) if folds is None else fold_curvature(residuals, folds, p, resolution)
+    tau = to_tau(c_H, e)
     if isinstance(score, Wilcoxon):
         tau = wilcoxon_tau(e, fallback=tau)
     unusable = 0 * (jnp.sum(theta) + response.scale + table[0])
@@ -51,7 +56,7 @@ def conclude(problem: Problem, score: Score, outcome: Outcome, where: Any) -> Fi
         nobs=jnp.asarray(count, jnp.int32),
         history=outcome.log.losses,
         stage_one_steps=outcome.stage_one_steps,
-        learned=jnp.bool(False),
+        learned=jnp.bool(False) if folds is None else folds.counts[1] > 0,
         _uncertainty=Uncertainty(
             tau=tau + unusable,
             inverse_gram=root @ root.T / e.n,
@@ -59,6 +64,7 @@ def conclude(problem: Problem, score: Score, outcome: Outcome, where: Any) -> Fi
             level_std_error=quantile_std_error(e, score._level, table),
         ),
         _where=where,
+        _folds=folds,
     )
 
 

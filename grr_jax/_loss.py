@@ -9,18 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._checks import mask_array, real_array
-from grr_jax._order_statistics import sample_quantile
+from grr_jax._order_statistics import masked, sample_quantile
 from grr_jax._runtime import float_dtype, program
 from grr_jax.ranking._ranks import rank_scores, sort
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
-
-
-def masked(values: jax.Array, where: jax.Array | None) -> tuple[jax.Array, Any]:
-    """The values with NaN, which ranks last, in the masked places, and the number kept."""
-    if where is None:
-        return values, len(values)
-    return jnp.where(where, values, jnp.nan), jnp.sum(where, dtype=jnp.int32)
 
 
 def _row_loss(score: Score, residuals: jax.Array, multipliers: Any, where: Any) -> jax.Array:

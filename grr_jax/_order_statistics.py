@@ -6,6 +6,13 @@ import jax
 import jax.numpy as jnp
 
 
+def masked(values: jax.Array, where: jax.Array | None) -> tuple[jax.Array, Any]:
+    """The values with NaN, which ranks last, in the masked places, and the number kept."""
+    if where is None:
+        return values, len(values)
+    return jnp.where(where, values, jnp.nan), jnp.sum(where, dtype=jnp.int32)
+
+
 def at_rank(ordered: jax.Array, count: Any, index: jax.Array) -> jax.Array:
     """The entries at `index`, rounded down and held inside the data."""
     return ordered[jnp.clip(index.astype(jnp.int32), 0, count - 1)]
@@ -47,17 +54,20 @@ def count_below(ordered: jax.Array, count: Any, values: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, bits, halve, jnp.zeros_like(values, jnp.int32))
 
 
-def untie(ordered: jax.Array, count: Any, index: jax.Array, tie: jax.Array) -> jax.Array:
-    """The entries at `index`, with each run of ties spread evenly halfway to its neighbours.
+def spacing(
+    ordered: jax.Array, count: Any, low: jax.Array, high: jax.Array, tie: jax.Array
+) -> jax.Array:
+    """The distance between two order statistics, with each run of ties spread out evenly.
 
-    Spacings of the result estimate a density even when the data are rounded.
+    Entries within `tie` are equal. The result estimates a density even when the data are rounded.
     """
-    index = jnp.clip(index.astype(jnp.int32), 0, count - 1)
+    index = jnp.clip(jnp.stack([low, high]).astype(jnp.int32), 0, count - 1)
     value = ordered[index]
+    tie = jnp.maximum(tie, jnp.finfo(value.dtype).eps * jnp.abs(value))
     first, end = count_below(ordered, count, jnp.stack([value - tie, value + tie]))
-    first = jnp.minimum(first, index)  # `tie` vanishes beside a large value.
     below, above = value - at_rank(ordered, count, first - 1), at_rank(ordered, count, end) - value
     # The nearer neighbour sets the width, or an outlier next to a tie would stretch it.
     gap = jnp.minimum(jnp.where(first > 0, below, above), jnp.where(end < count, above, below))
-    offset = (2 * index + 1 - first - end).astype(value.dtype) / (end - first).astype(value.dtype)
-    return value + gap * offset / 2
+    run = jnp.maximum(end - first, 1).astype(value.dtype)
+    offset = gap * (2 * index + 1 - first - end).astype(value.dtype) / (2 * run)
+    return (value[1] - value[0]) + (offset[1] - offset[0])

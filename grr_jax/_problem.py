@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._design import Columns, Design, centre, whiten
-from grr_jax._loss import masked
-from grr_jax._order_statistics import sample_quantile, spread
+from grr_jax._order_statistics import masked, sample_quantile, spread
 from grr_jax._pytree import pytree
 from grr_jax._scoring import Scoring
 from grr_jax.ranking._ranks import sort

@@ -110,6 +110,8 @@ class Fit:
                 "The fit did not converge. Use the default solver, with a larger max_steps if need "
                 "be; if the score is not increasing, try scores.monotone(score)."
             )
+        if self._folds is not None and not np.all(self.learned):
+            return "The fit converged, on Wilcoxon's score: there are too few rows to learn one."
         return "The fit converged."
 
     def conf_int(self, level: float = 0.95) -> Any:

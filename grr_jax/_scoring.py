@@ -19,12 +19,14 @@ class Scoring:
         counts: The number of unmasked rows in each fold.
         rows: Shape (folds, m): the rows of each fold, padded with n. None for one fold of all.
         slots: The inverse of `rows`, flattened.
+        echo: The share of each table that was read off the fold's own sorted residuals.
     """
 
     tables: Any
     counts: Any
     rows: Any = None
     slots: Any = None
+    echo: Any = None
 
     def split(self, residuals: jax.Array) -> jax.Array:
         if self.rows is None:

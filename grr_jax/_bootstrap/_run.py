@@ -146,6 +146,18 @@ def draw_range(
     return result
 
 
+def unsettled_message(result: Bootstrap) -> str | None:
+    """What to tell the user, if more than 1% of the draws did not settle."""
+    converged = np.asarray(result.converged)
+    if converged.mean() >= 0.99:
+        return None
+    return (
+        f"{np.sum(~converged)} of {converged.size} bootstrap draws did not settle, so the "
+        "intervals may be too narrow. The usual causes are few rows and a rare category, for "
+        "which the intervals that need no draws are better."
+    )
+
+
 def bootstrap(
     key: jax.Array,
     fit: Fit,
@@ -181,15 +193,6 @@ def bootstrap(
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Algorithm 3.
     """
     result = draw_range(key, fit, X, y, 0, whole_number("n_draws", n_draws, 1), mesh)
-    if (
-        not is_traced(result)
-        and (unsettled := int(np.sum(~np.asarray(result.converged)))) > n_draws / 100
-    ):
-        warnings.warn(
-            f"{unsettled} of {n_draws} bootstrap draws did not settle, so the intervals may be too "
-            "narrow. The usual causes are few rows and a rare category; `fit.conf_int` needs no "
-            "draws.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+    if not is_traced(result) and (message := unsettled_message(result)):
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result

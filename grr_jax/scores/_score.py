@@ -1,5 +1,6 @@
 """The protocol that every score follows."""
 
+import functools
 from typing import Any
 
 import jax
@@ -37,11 +38,11 @@ class Score:
     def __call__(self, u: ArrayLike) -> jax.Array:
         """phi(u), elementwise."""
         u = real_array("u", u)
-        return self._phi(jnp.asarray(u, float_dtype(u)))
+        return _phi(self, jnp.asarray(u, float_dtype(u)))
 
     def values(self, n: int) -> jax.Array:
         """a_n(1), ..., a_n(n), with mean 0 and mean square 1."""
-        return self._table(whole_number("n", n, 1), n, float_dtype())
+        return _values(self, whole_number("n", n, 1))
 
     def _phi(self, u: jax.Array) -> jax.Array:
         raise NotImplementedError
@@ -59,6 +60,16 @@ class Score:
         """`values(count)` followed by zeros up to `size`, for a count that may be traced."""
         ranks, total = jnp.arange(1, size + 1, dtype=dtype), jnp.asarray(count, dtype)
         return jnp.where(ranks <= total, self._scores(ranks, total), 0)
+
+
+@jax.jit
+def _phi(score: Score, u: jax.Array) -> jax.Array:
+    return score._phi(u)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _values(score: Score, n: int) -> jax.Array:
+    return score._table(n, n, float_dtype())
 
 
 def positions(ranks: jax.Array, count: jax.Array) -> jax.Array:

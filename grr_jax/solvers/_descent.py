@@ -10,30 +10,33 @@ from grr_jax._problem import Point
 from grr_jax.solvers._loop import Log, choose, iterate
 
 Objective = Callable[[jax.Array, Point | None], Point]
+Rule = Callable[[jax.Array, jax.Array, Any], tuple[jax.Array, Any]]
 
 
 class Descent(NamedTuple):
     x: jax.Array
     gradient: jax.Array
-    previous_gradient: jax.Array
     count: jax.Array
+    rule_state: Any
     best: Point
 
 
 def descend(
     objective: Objective,
     start: Point,
-    update: Callable[[jax.Array, jax.Array], jax.Array],
+    rule: Rule,
+    rule_state: Any,
     log: Log,
     max_steps: Any,
     going: Callable[[Descent], Any] = lambda _: True,
 ) -> tuple[Descent, Log]:
-    """Steps x <- x - update(count, sub-gradient), keeping the last iterate and the best."""
+    """Adds rule(count, sub-gradient, state)'s move to x, keeping the last iterate and the best."""
 
     def step(state: Descent) -> tuple[Descent, jax.Array]:
-        point = objective(state.x - update(state.count, state.gradient), state.best)
+        move, rule_state = rule(state.count, state.gradient, state.rule_state)
+        point = objective(state.x + move, state.best)
         best = choose(point.change < 0, point, state.best)
-        return Descent(point.x, point.gradient, state.gradient, state.count + 1, best), point.loss
+        return Descent(point.x, point.gradient, state.count + 1, rule_state, best), point.loss
 
-    first = Descent(start.x, start.gradient, jnp.full_like(start.x, jnp.inf), jnp.int32(0), start)
+    first = Descent(start.x, start.gradient, jnp.int32(0), rule_state, start)
     return iterate(step, going, first, log, max_steps)

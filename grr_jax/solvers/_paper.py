@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +29,11 @@ class Paper(Solver):
         # The iterates are stored whitened, but each step is the one taken on the raw columns.
         to_theta = jax.jacfwd(design.to_theta)(design.mean)
 
-        def update(offset: int, count: jax.Array, gradient: jax.Array) -> jax.Array:
+        def update(offset: int, count: jax.Array, gradient: jax.Array, _: None) -> Any:
             raw = gradient @ to_theta
             norm = jnp.linalg.norm(raw)
             raw /= jnp.where((offset + count == 0) & (norm > 0), norm, 1)
-            return schedule(offset + count) * to_theta @ raw
+            return -schedule(offset + count) * to_theta @ raw, None
 
         surrogate = whole_sample(wilcoxon(), response.count, response.values)
         theta = jnp.zeros_like(design.mean) if init is None else design.to_theta(init)
@@ -44,7 +45,8 @@ class Paper(Solver):
         for stage, offset, steps in stages:
             objective = functools.partial(problem.evaluate, stage)
             start = objective(theta, None)
-            state, log = descend(objective, start, functools.partial(update, offset), log, steps)
+            rule = functools.partial(update, offset)
+            state, log = descend(objective, start, rule, None, log, steps)
             theta = state.best.x if stage is surrogate else state.x
         # A whitened sub-gradient of 0.1 / sqrt(n) is a tenth of a standard error from its root.
         converged = design.count * jnp.mean(state.gradient**2) <= 0.01

@@ -1,0 +1,132 @@
+"""`grr-jax fit`."""
+
+import argparse
+import json
+import math
+import re
+import textwrap
+import warnings
+from pathlib import Path
+from typing import Any
+
+from grr_jax import plots, ranking, scores
+from grr_jax._checks import in_range
+from grr_jax._extras import require
+from grr_jax._frames import formula as formulas
+from grr_jax._frames.model import Model, build
+from grr_jax._frames.regress import analyse
+from grr_jax._frames.results import Results
+from grr_jax._frames.summary import score_name
+from grr_jax._limits import check_draws
+from grr_jax._reading import Table, choose_predictors, read_table
+from grr_jax._text import nearest, printable, quoted
+from grr_jax.scores._classic import NAMED
+
+_READING = "encoding delimiter decimal thousands header_row sheet na categorical"
+
+
+def _score(text: str) -> scores.Score | str:
+    if found := re.fullmatch(r"quantile[:=(]\s*(-?\d*\.?\d+)\)?", text):
+        return scores.quantile(float(found[1]))
+    names = [*NAMED, "adaptive"]
+    if text.lower() not in names:
+        raise ValueError(
+            f"Unknown score {quoted(text)}.{nearest(text, names)} Choose from {', '.join(names)}, "
+            "or a quantile as in quantile:0.9."
+        )
+    return text.lower()
+
+
+def _from_formula(table: Table, formula: str) -> Model:
+    sides = [side for side in formulas.parse(formula, table.names) if side is not None]
+    names = formulas.columns_read(sides, table.names)
+    frame = table.frame(names)
+    frame = frame[[table.resolve(name) for name in names]].set_axis(names, axis=1)
+    for name in formulas.label_variables(*sides).intersection(names):
+        if frame[name].dtype.kind == "f" and (frame[name].dropna() % 1 == 0).all():
+            frame[name] = frame[name].astype("Int64")  # Label a category 3, as the file does.
+    return build(formula, frame, {}, {})
+
+
+def _from_response(table: Table, response: str, predictors: list[str]) -> Model:
+    """The headers never enter the formula, which is code: it is written in stand-ins."""
+    labels = {f"v{j}": name for j, name in enumerate([response, *predictors])}
+    frame = table.frame(labels.values()).set_axis(list(labels), axis=1)
+    return build("v0 ~ .", frame, {}, labels)
+
+
+def _as_json(results: Results, level: float, left_out: dict[str, str], notes: list[str]) -> str:
+    def number(value: Any) -> float | None:
+        return float(value) if math.isfinite(value) else None
+
+    ends, draws = results.conf_int(1 - level), results.bootstrap
+    keys = ("estimate", "std_error", "lower", "upper", "p_value")
+    columns = (results.params, results.bse, ends[0], ends[1], results.pvalues)
+    report = {
+        "response": results._model.response,
+        "score": score_name(results),
+        "level": level,
+        "coefficients": [
+            {"term": term, **dict(zip(keys, map(number, values), strict=True))}
+            for term, *values in zip(results.params.index, *columns, strict=True)
+        ],
+        "nobs": results.nobs,
+        "n_dropped": results.n_dropped,
+        "converged": results.converged,
+        "tau": number(results.tau),
+        "rsquared": number(results.rsquared),
+        "n_draws": 0 if draws is None else len(draws.draws),
+        "n_unsettled": 0 if draws is None else int(draws.n_unsettled),
+        "left_out": left_out,
+        "warnings": results.warnings,
+        "notes": notes,
+        "ranking": ranking.backend(),
+    }
+    return json.dumps(report, indent=2)
+
+
+def _check_plot_path(plot: str, source: str) -> None:
+    """Before the fit, so that a long run is not lost to a mistyped path."""
+    path = Path(plot)
+    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise ValueError(f"--plot must end in .png, .pdf, .svg or .jpg, but is {quoted(plot)}.")
+    if not path.parent.is_dir() or path.is_dir() or path.resolve() == Path(source).resolve():
+        raise ValueError(f"--plot cannot write {quoted(plot, 200)}: check its folder and name.")
+    require("matplotlib").use("Agg")
+
+
+def fit_file(arguments: argparse.Namespace) -> None:
+    score, level = _score(arguments.score), in_range("--level", arguments.level, 0, 1)
+    if arguments.bootstrap < 0:
+        raise ValueError(f"--bootstrap must not be negative, but is {arguments.bootstrap}.")
+    check_draws(arguments.bootstrap, 1)
+    if arguments.plot:
+        _check_plot_path(arguments.plot, arguments.file)
+
+    table = read_table(arguments.file, **{k: getattr(arguments, k) for k in _READING.split()})
+    left_out: dict[str, str] = {}
+    if arguments.formula is not None:
+        formula, model = arguments.formula, _from_formula(table, arguments.formula)
+    else:
+        response = table.resolve(arguments.response)
+        predictors, left_out = choose_predictors(table, response)
+        if not predictors:
+            reasons = "".join(f" {quoted(name)}: {why}." for name, why in left_out.items())
+            raise ValueError(f"No column is left to predict {quoted(response)} from.{reasons}")
+        formula = f"{response} on {len(predictors)} other column(s)"
+        model = _from_response(table, response, predictors)
+    notes = table.notes
+    del table
+    results = analyse(formula, model, score, arguments.bootstrap, arguments.seed)
+
+    if arguments.json:
+        print(_as_json(results, level, left_out, notes))
+    else:
+        print(results.summary(1 - level))
+        lines = [f"Left out {quoted(name)}: {why}." for name, why in left_out.items()]
+        for line in lines + [f"Note: {note}" for note in notes]:
+            print(textwrap.fill(printable(line), 96, subsequent_indent="  "))
+    if arguments.plot:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            plots.overview(results, level=level).savefig(arguments.plot, dpi=110)

@@ -1,0 +1,212 @@
+"""The result of `regress`, under the names that statsmodels uses."""
+
+import functools
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from grr_jax import _hypotheses as hypotheses
+from grr_jax._bootstrap import Bootstrap
+from grr_jax._checks import in_range
+from grr_jax._extras import require
+from grr_jax._frames.diagnostics import centred_leverage, studentized
+from grr_jax._frames.summary import Summary, summarise
+from grr_jax._hypotheses import FTest
+from grr_jax._result import Fit
+
+if TYPE_CHECKING:
+    from grr_jax._frames.model import Model
+
+
+class Results:
+    """A model fitted by `regress`. Vectors are pandas Series, and the intercept comes first.
+
+    With bootstrap draws, `bse`, `pvalues`, `conf_int` and `wald_test` come from them.
+
+    Attributes:
+        formula: The formula.
+        fit: The underlying `Fit`.
+        bootstrap: The `Bootstrap`, or None without draws.
+        nobs: The number of rows used.
+        n_dropped: The number of rows dropped for missing values.
+        df_model: The number of slopes.
+        df_resid: nobs - df_model - 1.
+        tau: The scale 1 / c_H.
+        converged: Whether the fit converged.
+        warnings: What `summary` warns of, as sentences.
+    """
+
+    def __init__(
+        self, formula: str, model: "Model", fit: Fit, bootstrap: Bootstrap | None, notes: list[str]
+    ) -> None:
+        self.formula, self.fit, self.bootstrap, self.warnings = formula, fit, bootstrap, notes
+        self.nobs, self.n_dropped = len(model.y), model.n_dropped
+        self.df_model, self.df_resid = len(fit.coef), int(fit.df_resid)
+        self.tau, self.converged = float(fit.tau), bool(fit.converged)
+        self._model = model
+
+    def __repr__(self) -> str:
+        return f"<Results of {self.formula!r} on {self.nobs} rows; see .summary()>"
+
+    def _by_name(self, values: Any) -> Any:
+        return require("pandas").Series(values, self._model.names)
+
+    def _by_row(self, values: Any) -> Any:
+        return require("pandas").Series(values, self._model.index)
+
+    @property
+    def _draws(self) -> np.ndarray | None:
+        if self.bootstrap is None:
+            return None
+        return np.column_stack([self.bootstrap.intercept_draws, self.bootstrap.draws])
+
+    @property
+    def params(self) -> Any:
+        """The estimates."""
+        return self._by_name(np.append(self.fit.intercept, self.fit.coef))
+
+    def cov_params(self) -> Any:
+        """The covariance of the estimates, as a data frame."""
+        draws, names = self._draws, self._model.names
+        cov = hypotheses.joint_cov(self.fit) if draws is None else np.atleast_2d(np.cov(draws.T))
+        return require("pandas").DataFrame(cov, names, names)
+
+    @property
+    def bse(self) -> Any:
+        """The standard errors."""
+        source = self.fit if self.bootstrap is None else self.bootstrap
+        return self._by_name(np.append(source.intercept_std_error, source.std_error))
+
+    @property
+    def tvalues(self) -> Any:
+        """The estimates over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values from Student's t."""
+        return self._by_name(2 * stdtr(self.df_resid, -np.abs(self.tvalues.to_numpy())))
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """1 - alpha intervals, as a data frame with the lower ends in column 0 and upper in 1."""
+        tail = in_range("alpha", alpha, 0, 1) / 2
+        if (draws := self._draws) is None:
+            t = stdtrit(self.df_resid, [tail, 1 - tail])
+            ends = self.params.to_numpy()[:, None] + self.bse.to_numpy()[:, None] * t
+        else:
+            ends = np.quantile(draws, [tail, 1 - tail], axis=0).T
+        return require("pandas").DataFrame(ends, self._model.names)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted values, under the data's own index."""
+        return self._by_row(self.fit.predict(self._model.X))
+
+    @property
+    def resid(self) -> Any:
+        """The response minus the fitted values."""
+        return self._model.y - self.fittedvalues
+
+    @property
+    def leverage(self) -> Any:
+        """The diagonal of the hat matrix."""
+        return self._by_row(centred_leverage(self._model.X, self.fit) + 1 / self.nobs)
+
+    @property
+    def resid_studentized(self) -> Any:
+        """The residuals over their robust standard deviations. Past 3 or so, a row is unusual."""
+        leverage = centred_leverage(self._model.X, self.fit)
+        return self._by_row(studentized(self.resid.to_numpy(), leverage, self.fit))
+
+    @functools.cached_property
+    def rsquared(self) -> float:
+        """The robust R^2 of Hettmansperger and McKean: F p / (F p + n - p - 1), for the drop F."""
+        with jax.enable_x64(True):
+            a = np.asarray(self.fit.score.values(self.nobs))
+        y, resid = np.sort(self._model.y), np.sort(self.resid)
+        excess = a @ (y - y[len(y) // 2] - resid) / self.nobs
+        explained = hypotheses.drop_test(self.fit, excess, 1).statistic
+        return 1 - self.df_resid / (explained + self.df_resid)
+
+    def predict(self, data: Any = None) -> Any:
+        """Predictions for the rows of a data frame; NaN where a value is missing."""
+        if data is None:
+            return self.fittedvalues
+        X, index = self._model.design_for(data)
+        return require("pandas").Series(self.fit.predict(X), index)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit as a table: a string, which a notebook shows as HTML."""
+        return summarise(self, alpha)
+
+    def _excess_loss(self, X: np.ndarray, columns: np.ndarray) -> float:
+        if columns.all():
+            return 0.0
+        resid = self.resid.to_numpy()
+        excess, converged = hypotheses.excess_loss(self.fit, resid, X, self._model.y, columns)
+        if not converged:
+            warnings.warn("The reduced model's fit did not converge.", RuntimeWarning, stacklevel=3)
+        return excess
+
+    def drop_test(self, reduced: Any = None) -> FTest:
+        """The drop-in-dispersion test of a nested model, refitted on these rows with this score.
+
+        Args:
+            reduced: The smaller model, as a formula or `Results`, or a list of terms to drop. The
+                default drops every slope.
+
+        Returns:
+            The named tuple `(statistic, pvalue, df_num, df_denom)` of an F test.
+        """
+        from grr_jax._frames.nesting import reduced_basis
+
+        basis = reduced_basis(self._model, self.fit, getattr(reduced, "_model", reduced))
+        p, kept = basis.shape
+        X = (self._model.X - self.fit._errors.column_means) @ np.pad(basis, ((0, 0), (0, p - kept)))
+        return hypotheses.drop_test(self.fit, self._excess_loss(X, np.arange(p) < kept), p - kept)
+
+    def wald_test(self, hypothesis: Any = None) -> FTest:
+        """The Wald test of a nested model or of linear restrictions.
+
+        Args:
+            hypothesis: Anything that `drop_test` takes; or restrictions such as `"a = b, c = 2"`;
+                or a matrix R, or a pair `(R, q)`, for R @ params = q.
+
+        Returns:
+            The named tuple `(statistic, pvalue, df_num, df_denom)` of an F test.
+        """
+        from grr_jax._frames.nesting import restrictions
+
+        R, q = restrictions(self._model, self.fit, getattr(hypothesis, "_model", hypothesis))
+        if self.bootstrap is not None and len(self.bootstrap.draws) <= len(R):
+            raise ValueError(f"A test of {len(R)} restrictions needs more draws than that.")
+        with np.errstate(invalid="ignore"):
+            cov = R @ self.cov_params().to_numpy() @ R.T
+        return hypotheses.wald_test(self.fit, R @ self.params.to_numpy() - q, cov)
+
+    def anova(self, typ: int = 3) -> Any:
+        """A drop-in-dispersion test of each term. It does not depend on how categories are coded.
+
+        Args:
+            typ: 3 tests a term against all the others, under sum-to-zero contrasts. 2 leaves out
+                the interactions that contain it.
+
+        Returns:
+            A data frame with a row a term, and the columns `df`, `RD` (the reduction in
+            dispersion), `F` and `pvalue`.
+        """
+        from grr_jax._frames.nesting import anova_pairs
+
+        X, pairs = anova_pairs(self._model, typ)
+        rows = []
+        for larger, smaller in pairs:
+            excess = self._excess_loss(X, smaller) - self._excess_loss(X, larger)
+            test = hypotheses.drop_test(self.fit, excess, int(larger.sum() - smaller.sum()))
+            reduction = max(excess, 0) * np.sqrt(self.nobs * (self.nobs + 1))
+            rows.append((test.df_num, reduction, test.statistic, test.pvalue))
+        return require("pandas").DataFrame(
+            rows, list(self._model.terms), ["df", "RD", "F", "pvalue"]
+        )

@@ -1,0 +1,118 @@
+"""A fit as a table, for a terminal and for a notebook."""
+
+import html
+import textwrap
+import unicodedata
+from typing import TYPE_CHECKING
+
+from grr_jax._text import printable
+from grr_jax.scores._classic import NAMED, Quantile
+from grr_jax.scores._score import Score
+
+if TYPE_CHECKING:
+    from grr_jax._frames.results import Results
+
+_WIDTH = 96
+
+
+class Summary(str):
+    """Text that a notebook shows as an HTML table."""
+
+    _html = ""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def score_name(results: "Results") -> str:
+    score: Score = results.fit.score
+    if results.fit._folds is not None:
+        return "adaptive" if results.fit.learned else "wilcoxon (too few rows to learn one)"
+    if isinstance(score, Quantile):
+        return "sign" if score.tau == 0.5 else f"quantile({score.tau:g})"
+    named = (name for name, make in NAMED.items() if type(score) is type(make()))
+    return next(named, type(score).__name__.lower())
+
+
+def _p_value(p: float) -> str:
+    return "<1e-16" if p < 1e-16 else f"{p:.2g}" if p < 1e-3 else f"{p:.4f}"
+
+
+def _facts(results: "Results") -> list[tuple[str, str]]:
+    errors = "asymptotic, for noise independent of X"
+    if (draws := results.bootstrap) is not None:
+        errors = f"{len(draws.draws):,} bootstrap draws, {draws.n_unsettled} unsettled"
+    ended = "converged" if results.converged else "did NOT converge"
+    facts = [
+        ("Model", printable(results.formula)),
+        ("Score", f"{score_name(results)}; {ended} in {results.fit.n_iter} steps"),
+        ("Rows", f"{results.nobs:,} used, {results.n_dropped:,} dropped for missing values"),
+        ("Std errors", errors),
+        ("Fit", f"robust R-squared {results.rsquared:.3f}, tau {results.tau:.5g}"),
+    ]
+    if results.df_model > 0 and (draws is None or len(draws.draws) > results.df_model):
+        F, p, *df = results.wald_test()
+        facts.append(("All slopes", f"Wald F({df[0]}, {df[1]}) = {F:.4g}, p-value {_p_value(p)}"))
+    return facts
+
+
+def _table(results: "Results", alpha: float) -> list[list[str]]:
+    ends = results.conf_int(alpha)
+    columns = (results.params, results.bse, ends[0], ends[1], results.tvalues, results.pvalues)
+    level = f"{100 * (1 - alpha):g}%"
+    rows = [["term", "estimate", "std error", f"{level} lower", f"{level} upper", "t", "p-value"]]
+    for name, *numbers, t, p in zip(results.params.index, *columns, strict=True):
+        sizes = (f"{number:.6g}" for number in numbers)
+        rows.append(
+            [printable(name), *sizes, f"{t:.2f}" if abs(t) < 1e6 else f"{t:.2g}", _p_value(p)]
+        )
+    return rows
+
+
+def _cells(text: str) -> int:
+    """The width of text in a terminal."""
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)
+
+
+def _as_text(facts: list[tuple[str, str]], table: list[list[str]], notes: list[str]) -> str:
+    widths = [max(map(_cells, column)) for column in zip(*table, strict=True)]
+    body = [
+        name
+        + " " * (widths[0] - _cells(name))
+        + "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths[1:], strict=True))
+        for name, *cells in table
+    ]
+    rule = "-" * len(body[0])
+    head = [textwrap.fill(f"{k + ':':12}{v}", _WIDTH, subsequent_indent=" " * 12) for k, v in facts]
+    foot = [textwrap.fill(f"Warning: {note}", _WIDTH, subsequent_indent="  ") for note in notes]
+    return "\n".join(
+        ["Generalized rank regression", *head, rule, body[0], rule, *body[1:], rule, *foot]
+    )
+
+
+def _as_html(facts: list[tuple[str, str]], table: list[list[str]], notes: list[str]) -> str:
+    def tag(name: str, text: str, side: str = "left") -> str:
+        return f'<{name} style="text-align:{side}">{html.escape(text)}</{name}>'
+
+    head = "".join(f"<tr>{tag('th', key)}{tag('td', value)}</tr>" for key, value in facts)
+    body = "".join(
+        f"<tr>{tag('th', name)}{''.join(tag('td' if i else 'th', c, 'right') for c in cells)}</tr>"
+        for i, (name, *cells) in enumerate(table)
+    )
+    foot = "".join(tag("p", f"Warning: {note}") for note in notes)
+    # The classes stop a notebook from reading the text between two dollar signs as LaTeX.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore"><table><caption>Generalized rank regression'
+        f"</caption>{head}</table><table>{body}</table>{foot}</div>"
+    ).replace("$", "<span>$</span>")
+
+
+def summarise(results: "Results", alpha: float) -> Summary:
+    parts = (_facts(results), _table(results, alpha), [printable(w) for w in results.warnings])
+    summary = Summary(_as_text(*parts))
+    summary._html = _as_html(*parts)
+    return summary

@@ -1,0 +1,54 @@
+"""The optimal score for a known noise law."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from grr_jax._law import tabulate, unit_grid
+from grr_jax._pytree import pytree
+from grr_jax.scores._custom import Curve, interpolate
+from grr_jax.scores._score import Score, standardise
+
+
+@pytree
+class Spiked(Score):
+    """-J' averaged over each rank's share of (0, 1), which is finite even where J jumps."""
+
+    density_quantile: Curve
+
+    def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
+        J = jnp.where(ranks < count, self.density_quantile._phi(ranks / count), 0)
+        return standardise(-jnp.diff(J, prepend=0.0), ranks <= count, count)
+
+    def _phi(self, u: jax.Array) -> jax.Array:
+        return interpolate(self._table(1000, 1000, u.dtype), u * 1000 - 0.5, 1000)
+
+
+def optimal(dist: Any) -> Score:
+    """The score of least variance, phi(u) = -J'(u) / sqrt(I) with J(u) = f(F^-1(u)).
+
+    It matches maximum likelihood asymptotically. Where the density jumps (uniform, exponential),
+    I is infinite, the score is a spike on the ranks at the jump, and standard errors do not hold.
+
+    Args:
+        dist: A continuous SciPy distribution, or a log-density function in NumPy or JAX, which
+            need not be normalised. It is tabulated once, so call this outside `jit`.
+
+    Example:
+        >>> from scipy import stats
+        >>> print(grr.scores.optimal(stats.laplace()).values(4).round(3))
+        [-1. -1.  1.  1.]
+
+    Reference:
+        Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Proposition 3.
+    """
+    law = tabulate(dist)
+    # Merging the slivers of a near-empty gap, where f'/f is huge, bounds the score across it.
+    edges = np.unique(np.minimum(np.searchsorted(law.u, unit_grid(16_384)), len(law.mass)))
+    u, J = law.u[edges], law.f[edges]
+    if np.isinf(law.fisher_information):
+        return Spiked(Curve(u, J))
+    mass = np.add.reduceat(law.mass[: edges[-1]], edges[:-1])
+    return Curve(u[:-1] + mass / 2, -np.diff(J) / mass / np.sqrt(law.fisher_information))

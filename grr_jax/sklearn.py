@@ -1,0 +1,129 @@
+"""A scikit-learn estimator. It needs the extra `[all]`."""
+
+import warnings
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from grr_jax._adaptive import fit_adaptive
+from grr_jax._collinearity import constant_columns, redundant_columns
+from grr_jax._extras import require
+from grr_jax._fit import fit
+from grr_jax._result import Fit
+from grr_jax._sparse import fit_sparse
+from grr_jax.scores._score import Score
+
+require("sklearn")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.exceptions import ConvergenceWarning  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
+
+__all__ = ["GRRegressor"]
+
+_EPS = float(np.finfo(np.float64).eps)
+
+
+def _padded(X: np.ndarray, y: np.ndarray) -> dict[str, Any]:
+    """Masked rows up to a round size, so that the folds of a search share one compiled program."""
+    n = len(y)
+    unit = max(128, 1 << (n - 1).bit_length() - (0 if n <= 1 << 14 else 3))
+    extra = -n % unit
+    where = np.arange(n + extra) < n
+    return {"X": np.pad(X, ((0, extra), (0, 0))), "y": np.pad(y, (0, extra)), "where": where}
+
+
+class GRRegressor(RegressorMixin, BaseEstimator):
+    """Generalized rank regression, computed in float64.
+
+    A constant or collinear column, such as the last of a full set of dummies, gets the coefficient
+    0 and a warning.
+
+    Args:
+        rank_score: A score, the name of one, or `"adaptive"`. (`score` is the R^2 method.)
+        penalty: None for no penalty; `"auto"` or a number for `fit_sparse`'s. With `"adaptive"`,
+            Wilcoxon's score chooses the columns and the learned score refits them.
+        n_folds: The folds of the adaptive score.
+        monotone: Whether the adaptive score must increase.
+        random_state: The seed of the adaptive score's folds and of the automatic penalty.
+
+    Attributes:
+        coef_: The slopes.
+        intercept_: The intercept.
+        n_iter_: The solver's number of steps.
+        columns_: The indices of the columns that `fit_` was made on.
+        fit_: The underlying `Fit`.
+
+    Example:
+        >>> X = np.arange(10.0)[:, None]
+        >>> print(GRRegressor("sign").fit(X, 2 * X[:, 0] + 1).predict([[20.0]]).round(6))
+        [41.]
+    """
+
+    def __init__(
+        self,
+        rank_score: Score | str = "wilcoxon",
+        *,
+        penalty: float | str | None = None,
+        n_folds: int = 3,
+        monotone: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.rank_score = rank_score
+        self.penalty = penalty
+        self.n_folds = n_folds
+        self.monotone = monotone
+        self.random_state = random_state
+
+    def _usable_columns(self, X: np.ndarray) -> np.ndarray:
+        n, p = X.shape
+        if self.penalty is not None:
+            dropped = constant_columns(X, _EPS).tolist()
+        else:
+            dropped = [j for j, _ in redundant_columns(X, _EPS)]
+            if n < p - len(dropped) + 2:
+                raise ValueError(
+                    f"Too few rows: n_samples = {n} for n_features = {p}. Try penalty='auto'."
+                )
+        if dropped:
+            names = getattr(self, "feature_names_in_", np.arange(p))[dropped].tolist()
+            message = f"Columns {names} are constant or collinear, and get the coefficient 0."
+            warnings.warn(message, UserWarning, stacklevel=3)
+        return np.delete(np.arange(p), dropped)
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fits the model to X, of shape `(n, p)`, and y, of shape `(n,)`."""
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        if isinstance(self.penalty, str) and self.penalty != "auto":
+            raise ValueError(f"penalty must be None, 'auto' or a number, but is {self.penalty!r}.")
+        y, columns = y.astype(np.float64), self._usable_columns(X)
+        key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
+        adaptive = isinstance(self.rank_score, str) and self.rank_score == "adaptive"
+        data = _padded(X[:, columns], y)
+
+        result: Fit | None = None
+        if self.penalty is not None and len(columns):
+            penalty = None if isinstance(self.penalty, str) else self.penalty
+            score = "wilcoxon" if adaptive else self.rank_score
+            result = fit_sparse(key, score=score, penalty=penalty, **data)
+            if adaptive:
+                columns = columns[np.asarray(result.coef) != 0]
+                data = _padded(X[:, columns], y)
+        if adaptive:
+            result = fit_adaptive(key, n_folds=self.n_folds, monotone=self.monotone, **data)
+        elif result is None:
+            result = fit(score=self.rank_score, **data)
+
+        self.fit_, self.columns_ = jax.device_get(result), columns
+        if not result.converged:
+            warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+        self.coef_ = np.zeros(X.shape[1])
+        self.coef_[columns] = self.fit_.coef
+        self.intercept_, self.n_iter_ = float(result.intercept), int(result.n_iter)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """intercept_ + X @ coef_."""
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_

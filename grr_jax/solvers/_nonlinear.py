@@ -1,0 +1,173 @@
+"""The two stages for a model that is any differentiable function of a vector of parameters."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from grr_jax._order_statistics import masked, sample_quantile, spread
+from grr_jax._problem import Point
+from grr_jax._scoring import Scoring
+from grr_jax.ranking._ranks import sort
+from grr_jax.solvers._dilation import Target
+from grr_jax.solvers._loop import Log, choose, iterate
+from grr_jax.solvers._stage import best_step, run_stage
+
+_PATIENCE = 30
+_RIDGE = 1e-4  # Parameters may be redundant, as a network's are.
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    function: Callable[[jax.Array], jax.Array]
+    where: jax.Array | None
+
+    def residuals(self, x: jax.Array) -> jax.Array:
+        values = self.function(x)
+        return values if self.where is None else jnp.where(self.where, values, 0)
+
+    def ranked(self, residuals: jax.Array) -> jax.Array:
+        return masked(residuals, self.where)[0]
+
+    def scale(self, x: jax.Array) -> jax.Array:
+        residuals, count = masked(self.function(x), self.where)
+        return spread(sort(residuals), count)
+
+    def huge(self, x: jax.Array) -> jax.Array:
+        """The size of residual whose rounding would hide the model's moves."""
+        residuals, count = masked(jnp.abs(self.function(x)), self.where)
+        return 1e3 * sample_quantile(sort(residuals), count, 0.5)
+
+    def evaluate(
+        self, scoring: Scoring, huge: Any, x: jax.Array, reference: Point | None = None
+    ) -> Point:
+        """As `rank_point` does for a linear model. Residuals past `huge` move by their slope."""
+        residuals, pull_back = jax.vjp(self.residuals, x)
+        weights, n = scoring(self.ranked(residuals)), scoring.counts[0].astype(x.dtype)
+        loss, change = weights @ residuals / n, jnp.zeros((), x.dtype)
+        if reference is not None:
+            old_weights, old_residuals = reference.memory
+            slopes = jax.jvp(self.residuals, ((x + reference.x) / 2,), (x - reference.x,))[1]
+            moves = jnp.where(jnp.abs(old_residuals) > huge, slopes, residuals - old_residuals)
+            change = ((weights - old_weights) @ residuals + old_weights @ moves) / n
+        return Point(x, pull_back(weights / n)[0] + 0 * loss, loss, change, (weights, residuals))
+
+
+class _Frame(NamedTuple):
+    """The linear model that approximates a nonlinear one at a point."""
+
+    axes: jax.Array
+    variances: jax.Array
+    step: jax.Array
+    rounding: jax.Array
+
+    def whitener(self, damping: Any) -> jax.Array:
+        return self.axes / jnp.sqrt(self.variances + damping)[None]
+
+
+def _linearise(model: Model, scoring: Scoring, x: jax.Array) -> _Frame:
+    n, eps = scoring.counts[0].astype(x.dtype), jnp.finfo(x.dtype).eps
+    jacobian = jax.jacfwd(model.residuals)(x)
+    mean = jnp.sum(jacobian, axis=0) / n
+    centred = jnp.where(
+        True if model.where is None else model.where[:, None], jacobian - mean[None], 0
+    )
+    deviation = jnp.sqrt(jnp.sum(centred**2, axis=0) / n)
+    # A parameter that only shifts the residuals, such as a bias, stays where it is.
+    unit = jnp.where(deviation > 64 * eps * jnp.abs(mean), 1 / deviation, 0)
+    standard = centred * unit[None]
+    variances, vectors = jnp.linalg.eigh(standard.T @ standard / n)
+    rounding = eps * (model.scale(x) + deviation @ jnp.abs(x))
+    step = best_step(model.ranked(model.function(x)), scoring, rounding)
+    return _Frame(unit[:, None] * vectors, jnp.maximum(variances, 0), step, rounding)
+
+
+def marquardt_stage(
+    model: Model, scoring: Scoring, x: jax.Array, log: Log, max_steps: Any
+) -> tuple[jax.Array, Log]:
+    """Damped Gauss-Newton steps, each of which must lower the loss, to near the minimum.
+
+    Far from it, the unchecked strides that suit a linear model would leap onto a plateau.
+    """
+    objective = functools.partial(model.evaluate, scoring, model.huge(x))
+
+    def step(state: tuple[Point, jax.Array, jax.Array]) -> tuple[Any, jax.Array]:
+        point, damping, _ = state
+        frame = _linearise(model, scoring, point.x)
+        whitener = frame.whitener(damping)
+        slope = point.gradient @ whitener
+        trial = objective(point.x - frame.step * whitener @ slope, point)
+        better = trial.change < -0.25 * frame.step * slope @ slope
+        distance = jnp.sum((point.gradient @ frame.whitener(_RIDGE)) ** 2)
+        point = choose(better, trial, point)
+        return (point, jnp.where(better, damping / 3, damping * 4), distance), point.loss
+
+    def going(state: tuple[Point, jax.Array, jax.Array]) -> jax.Array:
+        return (state[2] * scoring.counts[0].astype(x.dtype) > 0.25) & (state[1] < 1e4)
+
+    one = jnp.ones((), x.dtype)
+    (point, _, _), log = iterate(step, going, (objective(x), one, one), log, max_steps)
+    return point.x, log
+
+
+def whitened_stage(
+    model: Model, scoring: Scoring, x: jax.Array, log: Log, max_steps: Any
+) -> tuple[jax.Array, jax.Array, Log]:
+    """The linear fit's second stage, in coordinates that are white at `x`."""
+    frame, eps = _linearise(model, scoring, x), jnp.finfo(x.dtype).eps
+    whitener, step = frame.whitener(_RIDGE), frame.step
+    white = Model(lambda theta: model.function(x + whitener @ theta), model.where)
+    objective = functools.partial(white.evaluate, scoring, model.huge(x))
+    target = Target(
+        1e-11, 1e-11 * step, lambda theta: frame.rounding + eps * jnp.linalg.norm(theta)
+    )
+    end, converged, log = run_stage(
+        objective, jnp.zeros_like(x), step, step, False, target, log, max_steps
+    )
+    return x + whitener @ end, converged, log
+
+
+class _Training(NamedTuple):
+    point: Point
+    best: Point
+    optimizer_state: Any
+    damping: jax.Array
+    waited: jax.Array
+
+
+def optimizer_stage(
+    model: Model,
+    scoring: Scoring,
+    update: Callable[[Point, Scoring, Any], tuple[jax.Array, Any]],
+    x: jax.Array,
+    optimizer_state: Any,
+    least_damping: Any,
+    log: Log,
+    max_steps: Any,
+) -> tuple[jax.Array, Any, jax.Array, Log]:
+    """An optimizer's own steps, halved on each plateau. Returns the best iterate."""
+    objective = functools.partial(model.evaluate, scoring, model.huge(x))
+    worthwhile = max(1e-7, 100 * float(jnp.finfo(x.dtype).eps)) * model.scale(x)
+
+    def step(state: _Training) -> tuple[_Training, jax.Array]:
+        move, optimizer_state = update(state.point, scoring, state.optimizer_state)
+        point = objective(state.point.x + state.damping * move, state.best)
+        waited = jnp.where(point.change < -worthwhile, 0, state.waited + 1)
+        damping = jnp.where(waited < _PATIENCE, state.damping, state.damping / 2)
+        best = choose(point.change < 0, point, state.best)
+        return _Training(point, best, optimizer_state, damping, waited % _PATIENCE), point.loss
+
+    def going(state: _Training) -> jax.Array:
+        return (state.damping > least_damping) & jnp.isfinite(state.point.loss)
+
+    start = objective(x)
+    state = _Training(start, start, optimizer_state, jnp.ones((), x.dtype), jnp.int32(0))
+    state, log = iterate(step, going, state, log, max_steps)
+    # An optimizer that has flown off also finds no better point, and that is not convergence.
+    settled = (state.damping <= least_damping) & (
+        state.point.change < 0.01 * model.scale(state.best.x) + 100 * worthwhile
+    )
+    return state.best.x, state.optimizer_state, settled, log

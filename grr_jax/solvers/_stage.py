@@ -1,0 +1,80 @@
+"""One stage of the default solver: scheduled steps while they pay, then the r-algorithm."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from grr_jax import schedules
+from grr_jax._curvature import curvature, in_order
+from grr_jax._order_statistics import spread
+from grr_jax._scoring import Scoring
+from grr_jax.ranking._ranks import sort
+from grr_jax.solvers._descent import Descent, Objective, descend
+from grr_jax.solvers._dilation import Target, dilate
+from grr_jax.solvers._loop import Log
+
+_MAX_SCHEDULED = 60
+
+
+def best_step(residuals: jax.Array, scoring: Scoring, resolution: jax.Array) -> jax.Array:
+    """1 / c_H at these residuals, held within reach of their spread."""
+    e = in_order(sort(scoring.split(residuals)[0]), scoring.counts[0], 0, resolution)
+    c_H, width = curvature(e, scoring.tables[0]), spread(e.ordered, e.count)
+    return jnp.maximum(jnp.where(c_H * width > 1 / 8, 1 / c_H, 8 * width), 64 * resolution)
+
+
+class _Secant(NamedTuple):
+    metric: jax.Array  # The inverse Hessian over the step size.
+    move: jax.Array
+    gradient: jax.Array
+    least: jax.Array  # The least squared sub-gradient norms up to the last step and the one before.
+
+
+def _secant_step(
+    schedule: Callable[[Any], jax.Array], step: Any, count: Any, gradient: jax.Array, state: _Secant
+) -> tuple[jax.Array, _Secant]:
+    """The schedule's step, in a metric learned by BFGS updates.
+
+    Noise that is independent of X leaves the metric at the identity. On real data it can be far
+    from that, and plain steps would crawl.
+    """
+    s, y = state.move / step, gradient - state.gradient
+    sy, image = s @ y, state.metric @ y
+    update = (1 + y @ image / sy) * jnp.outer(s, s) - jnp.outer(s, image) - jnp.outer(image, s)
+    metric = jnp.where(sy > 0.02 * s @ s, state.metric + update / sy, state.metric)
+    move = -schedule(count) * metric @ gradient
+    least = jnp.stack([jnp.minimum(gradient @ gradient, state.least[0]), state.least[0]])
+    return move, _Secant(metric, move, gradient, least)
+
+
+def run_stage(
+    objective: Objective,
+    x: jax.Array,
+    step: jax.Array,
+    reach: jax.Array,
+    decays: Any,
+    target: Target,
+    log: Log,
+    max_steps: Any,
+) -> tuple[jax.Array, jax.Array, Log]:
+    """Descends from x in whitened coordinates, and says whether it converged.
+
+    `step` is 1 / c_H, which decays or not. `reach` is the scale of the r-algorithm's first stride.
+    """
+    both_stages = schedules.two_stage(step, _MAX_SCHEDULED, constant_value=step)
+    offset, end = jnp.where(decays, 0, _MAX_SCHEDULED).astype(jnp.int32), log.steps + max_steps
+    rule = functools.partial(_secant_step, lambda count: both_stages(offset + count), step)
+
+    def pays(state: Descent) -> jax.Array:
+        size, least = state.gradient @ state.gradient, state.rule_state.least
+        return (size > target.gradient) & (jnp.minimum(size, least[0]) < 0.6 * least[1])
+
+    start, never = objective(x, None), jnp.full(2, jnp.inf, x.dtype)
+    secant = _Secant(jnp.eye(len(x), dtype=x.dtype), jnp.zeros_like(x), start.gradient, never)
+    limit = jnp.minimum(_MAX_SCHEDULED, max_steps)
+    descent, log = descend(objective, start, rule, secant, log, limit, pays)
+    point, converged, log = dilate(objective, descent.best, reach, target, log, end - log.steps)
+    return point.x + 0 * point.gradient, converged, log
