@@ -13,14 +13,14 @@ from grr_jax._fit import conclude
 from grr_jax._problem import Problem, linear_problem
 from grr_jax._result import Fit
 from grr_jax._runtime import program
-from grr_jax._scoring import Scoring, whole_sample
+from grr_jax._scoring import Scoring
 from grr_jax.ranking._ranks import argsort, sort
 from grr_jax.scores import _estimate as learning
 from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
-from grr_jax.solvers._default import Default, begin
-from grr_jax.solvers._solver import Outcome
+from grr_jax.solvers._default import as_solver
+from grr_jax.solvers._solver import Solver
 
 
 def _draw_folds(key: jax.Array, problem: Problem, order: jax.Array, n_folds: int) -> jax.Array:
@@ -81,14 +81,18 @@ def _cross_fit(
 
 @functools.partial(program, static=("n_folds", "monotone"))
 def _fit_adaptive(
-    X: Any, y: jax.Array, where: Any, key: jax.Array, *, n_folds: int, monotone: bool
+    X: Any,
+    y: jax.Array,
+    where: Any,
+    key: jax.Array,
+    solver: Solver,
+    *,
+    n_folds: int,
+    monotone: bool,
 ) -> Fit:
-    problem, solver = linear_problem(X, y, where), Default()
-    surrogate = whole_sample(wilcoxon(), problem.response.count, y)
-    pilot = solver._stage(problem, surrogate, begin(problem, None), last=False)
-    folds, score = _cross_fit(key, problem, pilot.theta, n_folds, monotone)
-    end = solver._stage(problem, folds, pilot, last=True)
-    outcome = Outcome(end.theta, end.converged, end.log, pilot.log.steps)
+    problem = linear_problem(X, y, where)
+    learn = functools.partial(_cross_fit, key, problem, n_folds=n_folds, monotone=monotone)
+    outcome, (folds, score) = solver._solve_from_pilot(problem, learn)
     return conclude(problem, score, outcome, where, folds)
 
 
@@ -100,6 +104,7 @@ def fit_adaptive(
     n_folds: int = 3,
     monotone: bool = False,
     where: ArrayLike | None = None,
+    solver: Solver | None = None,
 ) -> Fit:
     """Fits a linear model with the optimal score for its noise, learned from the data.
 
@@ -114,6 +119,7 @@ def fit_adaptive(
         n_folds: The number of folds.
         monotone: Whether to use the best increasing score, whose loss is convex.
         where: A boolean mask of the rows to use. The others may hold NaN.
+        solver: One of `grr.solvers`. Its first stage is the pilot fit.
 
     Returns:
         A `Fit`, whose `score` is the one learned on all folds together.
@@ -131,7 +137,9 @@ def fit_adaptive(
     if n_folds > learning.MIN_ROWS // 5:
         raise ValueError(f"n_folds must be at most {learning.MIN_ROWS // 5}, but is {n_folds}.")
     data = take_data(X, y, where, others=key)
-    result = data.run(_fit_adaptive, key, n_folds=n_folds, monotone=bool(monotone))
+    result = data.run(
+        _fit_adaptive, key, as_solver(solver), n_folds=n_folds, monotone=bool(monotone)
+    )
     data.explain(result.intercept, wilcoxon())
     if not is_traced(result) and not result.learned:
         learning.warn_too_few(result.nobs)

@@ -25,7 +25,7 @@ from grr_jax._scoring import Scoring, whole_sample
 from grr_jax.ranking._ranks import sort
 from grr_jax.scores._classic import Wilcoxon, as_score
 from grr_jax.scores._score import Score
-from grr_jax.solvers._default import default
+from grr_jax.solvers._default import as_solver
 from grr_jax.solvers._solver import Outcome, Solver
 
 
@@ -71,7 +71,7 @@ def conclude(
 @program
 def _fit(X: Any, y: jax.Array, where: Any, score: Score, solver: Solver, init: Any) -> Fit:
     problem = linear_problem(X, y, where)
-    scoring: Scoring = whole_sample(score, problem.response.count, y)
+    scoring = whole_sample(score, problem.response.count, y)
     init = None if init is None else init.astype(y.dtype)
     return conclude(problem, score, solver._solve(problem, scoring, init), where)
 
@@ -123,9 +123,7 @@ def fit(
     Reference:
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 3.
     """
-    score, solver = as_score(score), default() if solver is None else solver
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must come from grr.solvers, as paper() does, but is {solver!r}.")
+    score, solver = as_score(score), as_solver(solver)
     data = take_data(X, y, where, others=(score, init))
     result = data.run(_fit, score, solver, _checked_init(init, data.X.shape[1]))
     data.explain(result.intercept, score)

@@ -11,10 +11,8 @@ from grr_jax._data import take_data
 from grr_jax._design import centre, whiten
 from grr_jax._problem import Problem, centre_response
 from grr_jax._result import Fit
-from grr_jax._runtime import program
-from grr_jax._scoring import whole_sample
-from grr_jax.scores._classic import wilcoxon
-from grr_jax.solvers._default import Default, begin
+from grr_jax._runtime import namespace, program
+from grr_jax.solvers._default import Default
 
 
 class FTest(NamedTuple):
@@ -54,10 +52,8 @@ def _excess_loss(
     X: Any, y: jax.Array, where: Any, columns: jax.Array, fit: Fit, residuals: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     problem = Problem(whiten(centre(X, where), where, columns), centre_response(y, where))
-    solver, count = Default(), problem.response.count
-    scoring = whole_sample(fit.score, count, y) if fit._folds is None else fit._folds
-    pilot = solver._stage(problem, whole_sample(wilcoxon(), count, y), begin(problem, None), False)
-    end = solver._stage(problem, scoring, pilot, True)
+    scoring = fit._scoring(y)
+    end, _ = Default()._solve_from_pilot(problem, lambda _: (scoring, None))
     reduced = problem.residuals(end.theta)
     terms = scoring(reduced) * reduced - scoring(residuals + 0 * reduced) * residuals
     return jnp.nansum(terms) / problem.design.count + 0 * jnp.sum(end.theta), end.converged
@@ -75,8 +71,13 @@ def excess_loss(
     return float(excess), bool(converged)
 
 
-def drop_test(fit: Fit, excess: float, df: int) -> FTest:
-    """The F test of a rise in the loss, with the scores scaled as Rfit does: sum(a^2) = n + 1."""
-    n = float(fit.nobs)
+def drop_chi_squared(fit: Fit, excess: Any) -> Any:
+    """The reduction in dispersion over tau / 2, with Rfit's scale of scores: sum(a^2) = n + 1."""
+    xp = namespace(fit.coef)
+    n = xp.asarray(fit.nobs, fit.coef.dtype)
     with np.errstate(all="ignore"):
-        return _f_test(np.maximum(excess, 0) * np.sqrt(n * (n + 1)) / (fit.tau / 2), df, fit)
+        return xp.maximum(excess, 0) * xp.sqrt(n * (n + 1)) / (fit.tau / 2)
+
+
+def drop_test(fit: Fit, excess: float, df: int) -> FTest:
+    return _f_test(drop_chi_squared(fit, excess), df, fit)

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from grr_jax._checks import in_range, real_array
 from grr_jax._pytree import pytree
 from grr_jax._runtime import matmul, namespace
-from grr_jax._scoring import Scoring
+from grr_jax._scoring import Scoring, whole_sample
 from grr_jax.scores._score import Score
 
 SELECTED = (
@@ -71,6 +71,12 @@ class Fit:
         if self._uncertainty is None:
             raise ValueError(SELECTED)
         return self._uncertainty
+
+    def _scoring(self, y: Any) -> Scoring:
+        """The scores that the fit minimised under, in the dtype of its response."""
+        if self._folds is None:
+            return whole_sample(self.score, self.nobs, y)
+        return dataclasses.replace(self._folds, tables=self._folds.tables.astype(y.dtype))
 
     @property
     def tau(self) -> Any:

@@ -19,6 +19,11 @@ def float_dtype(*arrays: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
 
 
+def tracing(*arguments: Any) -> bool:
+    """Whether a call is inside a transformation, which may have closed over all its arguments."""
+    return is_traced(arguments) or is_traced(jax.device_put(False))
+
+
 def data_dtype(*arrays: Any, others: Any = ()) -> np.dtype:
     """`float_dtype`, except that NumPy data keeps NumPy's float64 when JAX's x64 flag is off.
 
@@ -27,7 +32,7 @@ def data_dtype(*arrays: Any, others: Any = ()) -> np.dtype:
     on_host = [x.dtype for x in arrays if isinstance(x, np.ndarray)]
     wide = any(d.itemsize > 4 or (d.itemsize == 4 and d.kind in "iu") for d in on_host)
     no_floats = not any(jnp.issubdtype(x.dtype, jnp.floating) for x in arrays)
-    if (wide or (on_host and no_floats)) and not is_traced(arrays, others, jax.device_put(False)):
+    if (wide or (on_host and no_floats)) and not tracing(arrays, others):
         return np.dtype(np.float64)
     return float_dtype(*arrays)
 
@@ -73,4 +78,11 @@ def program(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Calla
                 everywhere = NamedSharding(explicit, PartitionSpec())
                 return jax.sharding.auto_axes(body, out_sharding=everywhere)(*args)
 
-    return jax.jit(traced, static_argnames=static)
+    nested = jax.jit(traced, static_argnames=static)
+    if not jax.__version__.startswith("0.10."):
+        return nested
+    # The older emitters compile these programs of many small kernels in little over half the
+    # time. Only an outermost jit can choose them.
+    options = {"xla_cpu_use_fusion_emitters": False}
+    outermost = jax.jit(traced, static_argnames=static, compiler_options=options)
+    return lambda *args, **kwargs: (nested if tracing(args) else outermost)(*args, **kwargs)

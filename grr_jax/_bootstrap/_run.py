@@ -1,5 +1,6 @@
 """Running the draws, in chunks and across devices."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -21,7 +22,6 @@ from grr_jax._order_statistics import sample_quantile, spread
 from grr_jax._problem import Problem, linear_problem
 from grr_jax._result import SELECTED, Fit
 from grr_jax._runtime import program
-from grr_jax._scoring import Scoring, whole_sample
 from grr_jax.ranking._ranks import argsort, invert
 
 _CHUNK_VALUES = 1 << 18  # Draws times rows in memory at once.
@@ -35,12 +35,11 @@ def _sample(problem: Problem, fit: Fit) -> Sample:
     resolution = response.resolution(design.to_theta(coef))
     e = in_order(residuals[order], response.count, len(coef), resolution)
     Z = (design.columns.values[order] - design.mean[None]) @ design.whitener
-    if (folds := fit._folds) is None:
-        return Sample(Z, e, whole_sample(fit.score, e.count, e.ordered))
-    rows = invert(order).at[folds.rows].get(mode="fill", fill_value=len(order))
-    return Sample(
-        Z, e, Scoring(folds.tables.astype(Z.dtype), folds.counts, rows, folds.slots[order])
-    )
+    scoring = fit._scoring(residuals)
+    if scoring.rows is not None:
+        rows = invert(order).at[scoring.rows].get(mode="fill", fill_value=len(order))
+        scoring = dataclasses.replace(scoring, rows=rows, slots=scoring.slots[order])
+    return Sample(Z, e, scoring)
 
 
 def _in_chunks(

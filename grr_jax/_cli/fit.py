@@ -1,6 +1,7 @@
 """`grr-jax fit`."""
 
 import argparse
+import dataclasses
 import json
 import math
 import re
@@ -117,6 +118,7 @@ def fit_file(arguments: argparse.Namespace) -> None:
         model = _from_response(table, response, predictors)
     notes = table.notes
     del table
+    model = dataclasses.replace(model, frame=None)  # A large file needs the memory back.
     results = analyse(formula, model, score, arguments.bootstrap, arguments.seed)
 
     if arguments.json:

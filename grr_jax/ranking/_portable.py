@@ -1,11 +1,14 @@
 """Ranking in JAX alone: the reference, the GPU path and the fallback. All on 1-D arrays."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-_REPAIR_PASSES = 6
+T = TypeVar("T")
 _SUM_BLOCK = 1024
 
 
@@ -26,38 +29,53 @@ def _stable_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Arra
     return keys, index
 
 
+def _only_if(needed: Callable[[T], jax.Array], change: Callable[[T], T], value: T) -> T:
+    """A loop of at most one turn. Under vmap a `cond` would always run both of its branches."""
+    loop = lax.while_loop(lambda s: s[1], lambda s: (change(s[0]), False), (value, needed(value)))
+    return loop[0]
+
+
 def _packed_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The same result from a sort of one array, which XLA does several times faster on a CPU.
+    """The same result from sorts of one array, which XLA does several times faster on a CPU.
 
-    The index takes the place of the key's low bits. Neighbours which that leaves out of order
-    are swapped back, and clusters too tight for a few swaps go to the stable sort.
+    The index takes the place of the key's low bits. If that leaves neighbours out of order, a
+    second sort orders each run of equal high bits by those low ones.
     """
-    low = (1 << len(keys).bit_length()) - 1
-    wide = keys if keys.dtype == jnp.int64 else keys.astype(jnp.int64) << 32
-    order = (lax.sort(wide & ~low | index.astype(jnp.int64), is_stable=False) & low).astype("int32")
-    if keys.dtype != jnp.int64:
+    bits = len(keys).bit_length()
+    low = (1 << bits) - 1
+
+    def order_by(high: jax.Array) -> jax.Array:
+        return (lax.sort(high | index.astype(jnp.int64), is_stable=False) & low).astype(jnp.int32)
+
+    def by_low_bits(pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        keys, order = pair
+        moves = order_by(
+            (_run_numbers(keys >> bits).astype(jnp.int64) << bits | keys & low) << bits
+        )
+        return keys[moves], order[moves]
+
+    if keys.dtype == jnp.int32:
+        order = order_by(keys.astype(jnp.int64) << 32)
         return keys[order], order
+    if 3 * bits > 63:
+        return _stable_sort(keys, index)
+    order = order_by(keys & ~low)
+    return _only_if(lambda p: jnp.any(p[0][:-1] > p[0][1:]), by_low_bits, (keys[order], order))
 
-    def unsorted(keys: jax.Array) -> jax.Array:
-        return jnp.any(keys[:-1] > keys[1:])
 
-    def swap(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        keys, order, passes = state
-        down = jnp.append(keys[:-1] > keys[1:], False) & (index % 2 == passes % 2)
-        source = index + down.astype("int32") - jnp.roll(down, 1).astype("int32")
-        return keys[source], order[source], passes + 1
-
-    start: tuple[jax.Array, ...] = (keys[order], order, jnp.int32(0))
-    keys, order, _ = lax.while_loop(lambda s: unsorted(s[0]) & (s[2] < _REPAIR_PASSES), swap, start)
-    # A loop and not a `cond`, which under vmap would run both of its branches.
-    return lax.while_loop(lambda s: unsorted(s[0]), lambda s: _stable_sort(*s), (keys, order))
+def _sort(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    keys, index = _keys(values), jnp.arange(len(values), dtype=jnp.int32)
+    if not jax.enable_x64.value:
+        return _stable_sort(keys, index)
+    return lax.platform_dependent(keys, index, cpu=_packed_sort, default=_stable_sort)
 
 
 def order(values: jax.Array) -> jax.Array:
-    keys, index = _keys(values), jnp.arange(len(values), dtype=jnp.int32)
-    if not jax.enable_x64.value:
-        return _stable_sort(keys, index)[1]
-    return lax.platform_dependent(keys, index, cpu=_packed_sort, default=_stable_sort)[1]
+    return _sort(values)[1]
+
+
+def _run_numbers(keys: jax.Array) -> jax.Array:
+    return jnp.cumsum(jnp.append(False, keys[1:] != keys[:-1]), dtype=jnp.int32)
 
 
 def _group_means(table: jax.Array, group: jax.Array) -> jax.Array:
@@ -72,12 +90,19 @@ def _group_means(table: jax.Array, group: jax.Array) -> jax.Array:
     return sums[:, 0] / sums[:, 1]
 
 
+def _unsort(sorted_values: jax.Array, order: jax.Array) -> jax.Array:
+    blank = jnp.zeros_like(sorted_values)
+    return blank.at[order].set(sorted_values, unique_indices=True, mode="promise_in_bounds")
+
+
 def scores_in_order(values: jax.Array, order: jax.Array, table: jax.Array) -> jax.Array:
     """`scores` for values whose order is known. It is linear in the table."""
-    keys = _keys(values)[order]
-    group = jnp.cumsum(jnp.append(False, keys[1:] != keys[:-1]), dtype=jnp.int32)
-    return jnp.zeros_like(table).at[order].set(_group_means(table, group), unique_indices=True)
+    return _unsort(_group_means(table, _run_numbers(_keys(values)[order])), order)
 
 
 def scores(values: jax.Array, table: jax.Array) -> jax.Array:
-    return scores_in_order(values, order(values), table)
+    keys, order = _sort(values)
+    tied = jnp.any(keys[1:] == keys[:-1])
+    return _unsort(
+        _only_if(lambda _: tied, lambda a: _group_means(a, _run_numbers(keys)), table), order
+    )

@@ -27,6 +27,7 @@ MIN_ROWS = 100
 _BINS = 2048
 _BANDWIDTHS = (0.015, 0.03, 0.06, 0.12, 0.24)  # Times 1 / f in the bulk of the data, at n = 1000.
 _TAIL_ROWS = 2.0  # Kernel scores fade where fewer rows than this are within a bandwidth.
+_GROSS = 15  # Interquartile ranges from the median, past which no kernel score is learned.
 _EVIDENCE = 2.5  # The standard errors by which a candidate must improve on Wilcoxon's score.
 
 
@@ -79,9 +80,9 @@ def lay_out(ordered: jax.Array, count: Any, unit: jax.Array) -> Grid:
     gaps = jnp.minimum(jnp.nan_to_num(jnp.diff(ordered, prepend=ordered[0])), 4 * bandwidths[-1])
     places = jnp.cumsum(gaps / bin_width)
     places += _BINS / 2 - places[count // 2]
-    # Outliers so large that rounding has tied them would look like a sharp mode.
-    rounded = jnp.finfo(dtype).eps * jnp.abs(ordered - ordered[count // 2]) > bin_width
-    places = jnp.where(rounded, jnp.sign(places - _BINS / 2) * _BINS, places)
+    # A cluster of gross outliers, such as a code of -999, would look like a sharp mode.
+    gross = jnp.abs(ordered - ordered[count // 2]) > _GROSS * spread(ordered, count)
+    places = jnp.where(gross, jnp.sign(places - _BINS / 2) * _BINS, places)
     return Grid(places, bandwidths / bin_width, _on_lattice(ordered, count, unit))
 
 

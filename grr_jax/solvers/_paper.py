@@ -11,11 +11,10 @@ from grr_jax import schedules
 from grr_jax._checks import whole_number
 from grr_jax._problem import Problem
 from grr_jax._pytree import STATIC, pytree
-from grr_jax._scoring import Scoring, whole_sample
-from grr_jax.scores._classic import wilcoxon
+from grr_jax._scoring import Scoring
 from grr_jax.solvers._descent import descend
-from grr_jax.solvers._loop import new_log
-from grr_jax.solvers._solver import Outcome, Solver
+from grr_jax.solvers._loop import Log, new_log
+from grr_jax.solvers._solver import Learner, Outcome, Solver, surrogate
 
 
 @pytree
@@ -24,33 +23,34 @@ class Paper(Solver):
     target_steps: int = dataclasses.field(metadata=STATIC)
 
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:
-        design, response = problem.design, problem.response
-        schedule = schedules.two_stage(jnp.ones_like(design.count), self.surrogate_steps)
+        return self._solve_from_pilot(problem, lambda _: (scoring, None), init)[0]
+
+    def _solve_from_pilot(
+        self, problem: Problem, learn: Learner, init: jax.Array | None = None
+    ) -> tuple[Outcome, Any]:
+        design, switch = problem.design, self.surrogate_steps
+        schedule = schedules.two_stage(jnp.ones_like(design.count), switch)
         # The iterates are stored whitened, but each step is the one taken on the raw columns.
         to_theta = jax.jacfwd(design.to_theta)(design.mean)
 
-        def update(offset: int, count: jax.Array, gradient: jax.Array, _: None) -> Any:
-            raw = gradient @ to_theta
-            norm = jnp.linalg.norm(raw)
-            raw /= jnp.where((offset + count == 0) & (norm > 0), norm, 1)
-            return -schedule(offset + count) * to_theta @ raw, None
+        def stage(scoring: Scoring, theta: jax.Array, log: Log, first: int, steps: int) -> Any:
+            def rule(count: jax.Array, gradient: jax.Array, _: None) -> tuple[jax.Array, None]:
+                raw = gradient @ to_theta
+                norm = jnp.linalg.norm(raw)
+                raw /= jnp.where((first + count == 0) & (norm > 0), norm, 1)
+                return -schedule(first + count) * to_theta @ raw, None
 
-        surrogate = whole_sample(wilcoxon(), response.count, response.values)
+            objective = functools.partial(problem.evaluate, scoring)
+            return descend(objective, objective(theta, None), rule, None, log, steps)
+
         theta = jnp.zeros_like(design.mean) if init is None else design.to_theta(init)
-        log = new_log(theta.dtype, max(self.surrogate_steps + self.target_steps, 1))
-        stages = (
-            (surrogate, 0, self.surrogate_steps),
-            (scoring, self.surrogate_steps, self.target_steps),
-        )
-        for stage, offset, steps in stages:
-            objective = functools.partial(problem.evaluate, stage)
-            start = objective(theta, None)
-            rule = functools.partial(update, offset)
-            state, log = descend(objective, start, rule, None, log, steps)
-            theta = state.best.x if stage is surrogate else state.x
+        log = new_log(theta.dtype, max(switch + self.target_steps, 1))
+        early, log = stage(surrogate(problem), theta, log, 0, switch)
+        learned = learn(early.best.x)
+        late, log = stage(learned[0], early.best.x, log, switch, self.target_steps)
         # A whitened sub-gradient of 0.1 / sqrt(n) is a tenth of a standard error from its root.
-        converged = design.count * jnp.mean(state.gradient**2) <= 0.01
-        return Outcome(theta + 0 * state.gradient, converged, log, jnp.int32(self.surrogate_steps))
+        converged = design.count * jnp.mean(late.gradient**2) <= 0.01
+        return Outcome(late.x + 0 * late.gradient, converged, log, jnp.int32(switch)), learned
 
 
 def paper(surrogate_steps: int = 50, target_steps: int = 150) -> Solver:

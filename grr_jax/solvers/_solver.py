@@ -1,12 +1,16 @@
 """The protocol that every solver follows."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 
 from grr_jax._problem import Problem
-from grr_jax._scoring import Scoring
+from grr_jax._scoring import Scoring, whole_sample
+from grr_jax.scores._classic import wilcoxon
 from grr_jax.solvers._loop import Log
+
+Learner = Callable[[jax.Array], tuple[Scoring, Any]]
 
 
 class Outcome(NamedTuple):
@@ -21,3 +25,15 @@ class Solver:
 
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:
         raise NotImplementedError
+
+    def _solve_from_pilot(self, problem: Problem, learn: Learner) -> tuple[Outcome, Any]:
+        """As `_solve`, but stage two's scoring is `learn(stage one's answer)[0]`.
+
+        Also returns all that `learn` did.
+        """
+        raise NotImplementedError
+
+
+def surrogate(problem: Problem) -> Scoring:
+    """Stage one's scores, which are Wilcoxon's."""
+    return whole_sample(wilcoxon(), problem.response.count, problem.response.values)

@@ -56,15 +56,15 @@ struct Spreader {
 };
 
 template <typename T>
-GRR_VECTORISED void Encode(const T* __restrict values, int64_t begin, int64_t end,
-                           Spreader spreader, Item* __restrict items) {
+GRR_VECTORISED void Encode(const T* __restrict values, int64_t n, Spreader spreader,
+                           Item* __restrict items) {
   constexpr double kHalf = 1 << (kCodeBits - 1), kLast = (1 << kCodeBits) - 1;
-  for (int64_t i = begin; i < end; ++i) {
+  for (int64_t i = 0; i < n; ++i) {
     const double z = (values[i] - spreader.centre) * spreader.inverse_scale;
     const double tail = kHalf / (1 + std::fabs(z));
     const double code = z < 0 ? tail : 2 * kHalf - tail;
     const auto clipped = static_cast<int32_t>(code < kLast ? code : kLast);  // NaN goes last.
-    items[i - begin] = static_cast<Item>(clipped) << kIndexBits | static_cast<Item>(i);
+    items[i] = static_cast<Item>(clipped) << kIndexBits | static_cast<Item>(i);
   }
 }
 

@@ -2,7 +2,7 @@
 #include <cstdint>
 #include <new>
 
-#include "sort.h"
+#include "ranks.h"
 #include "xla/ffi/api/ffi.h"
 
 #ifdef _WIN32
@@ -49,7 +49,7 @@ ffi::Error ForEachRow(ffi::ThreadPool& pool, const Argument& values, const Argum
   try {
     const Workers workers{std::max<int64_t>(pool.num_threads(), 1),
                           [&pool](std::function<void()> task) { pool.Schedule(std::move(task)); }};
-    if (n > kFitsCache && rows < workers.count) {
+    if (n > kFitsCache && rows < 2 * workers.count) {
       for (int64_t row = 0; row < rows; ++row) run(row, workers);
     } else {
       const int64_t batch = 1 + 8192 / n;  // Enough work to be worth waking a thread for.
@@ -67,8 +67,8 @@ ffi::Error ForEachRow(ffi::ThreadPool& pool, const Argument& values, const Argum
 ffi::Error Order(ffi::ThreadPool pool, Argument values, Result order) {
   const int64_t n = values.dimensions().back();
   return ForEachRow(pool, values, *order, [&](auto zero, int64_t row, const Workers& workers) {
-    const OrderSink sink{static_cast<int32_t*>(order->untyped_data()) + row * n};
-    Sort(Row<decltype(zero)>(values, *order, row), n, sink, workers);
+    Argsort(Row<decltype(zero)>(values, *order, row), n,
+            static_cast<int32_t*>(order->untyped_data()) + row * n, workers);
   });
 }
 
@@ -76,9 +76,8 @@ ffi::Error Scores(ffi::ThreadPool pool, Argument values, Argument table, Result 
   const int64_t n = values.dimensions().back();
   return ForEachRow(pool, values, *scores, [&](auto zero, int64_t row, const Workers& workers) {
     using T = decltype(zero);
-    const ScoreSink<T> sink{Row<T>(table, *scores, row),
-                            static_cast<T*>(scores->untyped_data()) + row * n};
-    Sort(Row<T>(values, *scores, row), n, sink, workers);
+    RankScores(Row<T>(values, *scores, row), Row<T>(table, *scores, row), n,
+               static_cast<T*>(scores->untyped_data()) + row * n, workers);
   });
 }
 

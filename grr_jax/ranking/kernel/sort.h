@@ -11,7 +11,6 @@
 #include <algorithm>
 #include <cstdint>
 #include <utility>
-#include <vector>
 
 #include "codes.h"
 #include "machine.h"
@@ -19,7 +18,6 @@
 namespace grr {
 
 constexpr int64_t kShortRun = 24;
-constexpr int64_t kFitsCache = 1 << 16;
 constexpr int kMaxDigitBits = 11;
 
 inline int BitWidth(uint64_t value) {
@@ -116,83 +114,13 @@ class Sorter {
   Sink sink_;
 };
 
-// Splits a long row by its leading code bits into parts that fit the cache, and sorts each.
 template <typename T, typename Sink>
-void SortInParts(const T* values, int64_t n, const Sink& sink, const Workers& workers) {
-  constexpr int64_t kBlock = 1024;
-  const int bits = std::clamp(BitWidth(n) - 14, 5, 10), top = kIndexBits + kCodeBits - bits;
-  const int64_t parts = int64_t{1} << bits, slices = std::min<int64_t>(4 * workers.count, 64);
-  const Spreader spreader(values, n);
-  const auto for_items_of = [&](int64_t slice, auto&& visit) {
-    Item block[kBlock];
-    const int64_t end = (slice + 1) * n / slices;
-    for (int64_t begin = slice * n / slices; begin < end; begin += kBlock) {
-      const int64_t size = std::min(kBlock, end - begin);
-      Encode(values, begin, begin + size, spreader, block);
-      for (int64_t i = 0; i < size; ++i) visit(block[i]);
-    }
-  };
-
-  std::vector<uint32_t> cursors(slices * parts), starts(parts + 1);
-  workers.ForEach(slices, [&](int64_t slice) {
-    uint32_t counts[1 << 10] = {};
-    for_items_of(slice, [&counts, top](Item item) { ++counts[item >> top]; });
-    std::copy_n(counts, parts, &cursors[slice * parts]);
-  });
-  for (int64_t part = 0, below = 0; part < parts; ++part) {
-    for (int64_t slice = 0; slice < slices; ++slice) {
-      below += std::exchange(cursors[slice * parts + part], static_cast<uint32_t>(below));
-    }
-    starts[part + 1] = static_cast<uint32_t>(below);
-  }
-
-  const Scratch<Item, struct WholeRow> row(n);
-  Item* const items = row.data();
-  workers.ForEach(slices, [&](int64_t slice) {
-    uint32_t next[1 << 10];
-    std::copy_n(&cursors[slice * parts], parts, next);
-    for_items_of(slice, [&next, items, top](Item item) { items[next[item >> top]++] = item; });
-  });
-  workers.ForEach(parts, [&](int64_t part) {
-    const int64_t start = starts[part], size = starts[part + 1] - start;
-    const Scratch<Item, struct OnePart> spare(size);
-    Sorter<T, Sink>(values, sink).ByCode(items + start, spare.data(), size, top, start);
-  });
-}
-
-template <typename T, typename Sink>
-void Sort(const T* values, int64_t n, const Sink& sink, const Workers& workers = {}) {
+void Sort(const T* values, int64_t n, const Sink& sink) {
   if (n == 0) return;
-  if (n > kFitsCache) return SortInParts(values, n, sink, workers);
-  const Scratch<Item, struct ShortRow> scratch(2 * n);
+  const Scratch<Item, struct Items> scratch(2 * n);
   Item* const items = scratch.data();
-  Encode(values, 0, n, Spreader(values, n), items);
+  Encode(values, n, Spreader(values, n), items);
   Sorter<T, Sink>(values, sink).ByCode(items, items + n, n, kIndexBits + kCodeBits, 0);
 }
-
-// Gives each value the table's entry at its rank; ties share the mean of those they span.
-template <typename T>
-struct ScoreSink {
-  const T* table;
-  T* scores;
-
-  void Single(int64_t rank, uint32_t index) const { scores[index] = table[rank]; }
-  void Tied(int64_t rank, const Item* items, int64_t count) const {
-    double sum = 0;
-    for (int64_t i = 0; i < count; ++i) sum += table[rank + i];
-    const T mean = static_cast<T>(sum / count);
-    for (int64_t i = 0; i < count; ++i) scores[Index(items[i])] = mean;
-  }
-};
-
-// Lists the values' indices in order of rank.
-struct OrderSink {
-  int32_t* order;
-
-  void Single(int64_t rank, uint32_t index) const { order[rank] = static_cast<int32_t>(index); }
-  void Tied(int64_t rank, const Item* items, int64_t count) const {
-    for (int64_t i = 0; i < count; ++i) Single(rank + i, Index(items[i]));
-  }
-};
 
 }  // namespace grr

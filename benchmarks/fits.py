@@ -1,0 +1,53 @@
+"""Fits with standard errors, against least squares and statsmodels."""
+
+import functools
+
+import jax
+import numpy as np
+import statsmodels.api as sm
+from timing import compare, comparison_heading, linear_data, race
+
+import grr_jax as grr
+
+
+def _fit(X: np.ndarray, y: np.ndarray, score: str = "wilcoxon") -> tuple[jax.Array, jax.Array]:
+    adaptive = score == "adaptive"
+    result = grr.fit_adaptive(jax.random.key(0), X, y) if adaptive else grr.fit(X, y, score)
+    assert result.converged
+    return result.coef, result.std_error
+
+
+def _least_squares(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.linalg.lstsq(X, y)[0]
+
+
+def _agree(coef: np.ndarray, std_error: np.ndarray, other: np.ndarray, within: float = 6) -> None:
+    assert np.max(np.abs(coef - other) / std_error) < within
+
+
+def run() -> None:
+    comparison_heading()
+    X, y = linear_data(100_000, 20)
+    design = sm.add_constant(X)
+    fit, adaptive, sign, lstsq = race(
+        *(functools.partial(_fit, X, y, score) for score in ("wilcoxon", "adaptive", "sign")),
+        functools.partial(_least_squares, X, y),
+    )
+    quantreg, rlm = race(
+        lambda: sm.QuantReg(y, design).fit().params[1:],
+        lambda: sm.RLM(y, design).fit().params[1:],
+        rounds=2,
+    )
+    for other in (lstsq.result, quantreg.result, rlm.result, adaptive.result[0]):
+        _agree(*fit.result, other)
+    _agree(*sign.result, quantreg.result, within=0.1)  # These two minimise the same loss.
+    compare("`fit`, n = 100,000, p = 20", fit, "`lstsq`", lstsq)
+    compare("the same", fit, "`QuantReg`", quantreg)
+    compare("the same", fit, "`RLM`", rlm)
+    compare("the same, sign score", sign, "`QuantReg`", quantreg)
+    compare("the same, `fit_adaptive`", adaptive, "`fit`", fit)
+
+    X, y = linear_data(20_000, 500)
+    wide, lstsq = race(lambda: _fit(X, y), lambda: _least_squares(X, y), rounds=2)
+    _agree(*wide.result, lstsq.result)
+    compare("`fit`, n = 20,000, p = 500", wide, "`lstsq`", lstsq)

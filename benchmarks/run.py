@@ -1,0 +1,45 @@
+"""Runs the benchmarks on JAX's default device, and prints Markdown tables.
+
+Every job is in float64, is timed beside its baselines, and must agree with them.
+"""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+import draws
+import first_call
+import fits
+import growth
+import jax
+import loss
+
+import grr_jax as grr
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    # Jobs in other processes come first, before this one holds memory or a GPU.
+    jobs = {
+        "first-call": lambda: first_call.run(arguments.seoul),
+        "growth": growth.run,
+        "loss": loss.run,
+        "fits": fits.run,
+        "draws": draws.run,
+    }
+    parser.add_argument("--only", nargs="+", choices=list(jobs), default=list(jobs))
+    parser.add_argument("--seoul", type=Path, default=Path("../shared/data/SeoulBikeData.csv"))
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    for name, job in jobs.items():
+        if name in arguments.only:
+            job()
+    print(
+        f"\njax {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, "
+        f"{jax.devices()[0].device_kind}, {grr.ranking.backend()} ranking"
+    )
+
+
+if __name__ == "__main__":
+    main()

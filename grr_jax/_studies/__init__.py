@@ -1,0 +1,1 @@
+"""Simulation studies, run from a TOML file by `grr-jax study`."""

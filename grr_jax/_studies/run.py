@@ -1,0 +1,54 @@
+"""`grr-jax study`: from a config to a table and a plot."""
+
+import tomllib
+from pathlib import Path
+
+import jax
+
+from grr_jax._extras import require
+from grr_jax._studies.accuracy import Accuracy
+from grr_jax._studies.config import check_choice, from_table
+from grr_jax._studies.coverage import Coverage
+from grr_jax._studies.selection import Selection
+from grr_jax._studies.seoul import Seoul
+from grr_jax._studies.study import Repeat, Study
+
+KINDS: dict[str, type[Study]] = {
+    "accuracy": Accuracy,
+    "coverage": Coverage,
+    "selection": Selection,
+    "seoul": Seoul,
+}
+
+
+def load(path: Path, repetitions: int | None = None) -> Study:
+    try:
+        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise ValueError(f"{path} is not TOML in UTF-8: {error}") from None
+    if "kind" not in table:
+        raise ValueError(f"The config lacks the key 'kind'. It has {', '.join(map(repr, table))}.")
+    check_choice("kind", kind := table.pop("kind"), KINDS)
+    return from_table(
+        KINDS[kind], table if repetitions is None else table | {"repetitions": repetitions}
+    )
+
+
+def run_study(config: str, data: str | None, out: str, repetitions: int | None) -> None:
+    pandas, tqdm, figures = require("pandas"), require("tqdm").tqdm, require("matplotlib.figure")
+    name = Path(config).stem
+    with jax.enable_x64(True):
+        study = load(Path(config), repetitions)
+        if (data is not None) != isinstance(study, Seoul):
+            raise ValueError("The Seoul study, and no other, takes a data file after its config.")
+        Path(out).mkdir(parents=True, exist_ok=True)
+        with tqdm(
+            total=study.cases() * study.repetitions, desc=name, unit="run", mininterval=1
+        ) as bar:
+            table = pandas.DataFrame(study.rows(Repeat(study, bar.update), data))
+    shown, figure = table.dropna(axis=1, how="all"), figures.Figure(layout="constrained")
+    shown.to_csv(csv := Path(out, f"{name}.csv"), index=False, float_format="%.5g")
+    study.plot(table, figure)
+    figure.savefig(png := Path(out, f"{name}.png"), dpi=110)
+    print(shown.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+    print(f"Wrote {csv} and {png}.")
