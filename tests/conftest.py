@@ -1,0 +1,59 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import grr_jax as grr
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3)
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def _missing(reason):
+    # CI has a compiler, so a skip there would hide a broken build.
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the reference data in ../shared/data is absent")
+    return folder
+
+
+@pytest.fixture
+def native():
+    if grr.ranking.backend() != "native":
+        _missing("the C++ kernel was not built")
+
+
+@pytest.fixture(params=["native", "portable"])
+def path(request):
+    """Runs a test once on each ranking path."""
+    if request.param == "native":
+        request.getfixturevalue("native")
+    with grr.ranking.use(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,50 @@
+import pickle
+
+import numpy as np
+import pytest
+from oracles import BETA, sample
+from sklearn.compose import make_column_transformer
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
+from sklearn.utils.estimator_checks import check_estimator
+
+import grr_jax as grr
+from grr_jax.sklearn import GRRegressor
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_passes_scikit_learns_checks():
+    outcomes = check_estimator(GRRegressor())
+    assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40
+
+
+def test_grid_search_over_scores_and_pickling(rng):
+    X, y = sample(rng, rng.standard_cauchy(300) / 10)
+    grid = [
+        {"rank_score": ["adaptive", grr.scores.quantile(0.5)]},
+        {"penalty": ["auto", 0.01]},
+    ]
+    search = GridSearchCV(
+        GRRegressor(), grid, scoring="neg_median_absolute_error", cv=8, error_score="raise"
+    )
+    best = pickle.loads(pickle.dumps(search.fit(X, y).best_estimator_))
+    assert np.all(search.cv_results_["mean_test_score"] > -0.15)
+    np.testing.assert_allclose(best.coef_, BETA, atol=0.05)
+
+
+def test_cross_validation_compiles_once(rng, compilations):
+    X, y = sample(rng)
+    np.testing.assert_allclose(GRRegressor().fit(X, y).coef_, grr.fit(X, y).coef, atol=1e-4)
+    compilations.clear()
+    cross_val_score(GRRegressor(), X, y, cv=11)
+    assert compilations == []
+
+
+def test_a_full_set_of_dummies_in_a_pipeline(rng):
+    X = np.column_stack([rng.integers(0, 3, 300), rng.normal(size=300)])
+    y = np.take([5, -1, 2], X[:, 0].astype(int)) + X[:, 1]
+    encoder = make_column_transformer((OneHotEncoder(), [0]), remainder="passthrough")
+    with pytest.warns(UserWarning, match=r"Columns \[2\] are constant or collinear"):
+        pipeline = make_pipeline(encoder, GRRegressor()).fit(X, y)
+    np.testing.assert_allclose(pipeline.predict(X), y, atol=1e-9)

@@ -1,0 +1,77 @@
+import pandas as pd
+import pytest
+from oracles import ROOT
+
+from grr_jax._cli import main
+from grr_jax._studies.accuracy import _asymptotic_deviation
+from grr_jax._studies.run import load
+from grr_jax._studies.simulation import mean_error_at_unit_variance
+
+SMALL = 'repetitions = 24\nsizes = [[300, 5]]\nnoises = ["cauchy"]\n'
+
+
+@pytest.fixture
+def study(tmp_path):
+    def study(text, *arguments):
+        (config := tmp_path / "s.toml").write_text(text)
+        if main(["study", str(config), *map(str, arguments), "--out", str(tmp_path)]) != 0:
+            return None
+        assert (tmp_path / "s.png").stat().st_size > 5000
+        return pd.read_csv(tmp_path / "s.csv")
+
+    return study
+
+
+def test_shipped_configs_load():
+    assert min(load(path).cases() for path in (ROOT / "configs").glob("*.toml")) > 0
+
+
+def test_table_1_figures_match_the_reference(shared):
+    study = load(ROOT / "configs/table1.toml")
+    for row in pd.read_csv(shared / "table1.csv").itertuples():
+        assert study._printed(row.noise, row.method, row.n, row.p) == row.paper_mean
+        if pd.notna(row.asymptotic_mean):
+            limit = _asymptotic_deviation(row.method, row.noise) * mean_error_at_unit_variance(
+                row.n, row.p
+            )
+            assert limit == pytest.approx(row.asymptotic_mean, rel=0.01)
+
+
+def test_accuracy(study, capsys):
+    table = study(f'kind = "accuracy"\nmethods = ["WRR", "ORR(orc)", "Oracle MLE"]\n{SMALL}')
+    assert (table.mean_error / table.asymptotic_mean).between(0.7, 1.4).all()
+    assert "72/72" in capsys.readouterr().err
+
+
+def test_coverage(study):
+    (row,) = study(f'kind = "coverage"\nscores = ["wilcoxon"]\ndraws = 100\n{SMALL}').itertuples()
+    assert min(row.asymptotic_coverage, row.bootstrap_coverage) > 0.8 and row.drop_size < 0.25
+
+
+def test_selection(study):
+    assert study(f'kind = "selection"\n{SMALL}', "--repetitions", 2).found_all[0] == 1
+
+
+def test_seoul(study, shared, monkeypatch):
+    monkeypatch.setattr("grr_jax._studies.seoul._METHODS", {"WRR": "wilcoxon"})
+    text = 'kind = "seoul"\nrepetitions = 2\ndraws = 200\npath_draws = 3'
+    table = study(text, shared / "SeoulBikeData.csv")
+    assert (
+        table.width.iloc[-1] > table.width.iloc[0] > 0 and table.rms_error.between(0.6, 0.9).all()
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f'kind = "selection"\nsead = 1\n{SMALL}', "unknown key 'sead'. Did you mean 'seed'"),
+        (f'kind = "accuracy"\nmethods = ["WWR"]\n{SMALL}', "'methods' has the unknown value 'WWR'"),
+        (f'kind = "accuracy"\n{SMALL}', "lacks the key 'methods'"),
+        ('kind = "seoul"\nrepetitions = "ten"', "'repetitions' must be int"),
+        ('kind = "seoul"\nrepetitions = 10', "takes a data file"),
+        ('knid = "seoul"', "'knid'"),
+        ("kind = ", "not TOML"),
+    ],
+)
+def test_bad_configs(study, capsys, text, message):
+    assert study(text) is None and message in capsys.readouterr().err
