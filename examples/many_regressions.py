@@ -20,7 +20,5 @@ y = jnp.where(used, y, jnp.nan)  # The padding may hold anything.
 fits = jax.jit(jax.vmap(lambda X, y, used: grr.fit(X, y, where=used)))(X, y, used)
 
 lower, upper = jnp.moveaxis(fits.conf_int(0.95), -1, 0)
-print(
-    f"{fits.converged.sum()} of {count} fits converged, on {fits.nobs.min()} to {fits.nobs.max()} rows"
-)
+print(f"{fits.converged.sum()} of {count} fits converged, on 40 to {longest} rows")
 print(f"95% intervals covered {jnp.mean((lower <= slopes) & (slopes <= upper)):.3f}")

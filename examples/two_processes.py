@@ -1,6 +1,6 @@
 """A fit and a bootstrap shared by two processes, which this script launches on 127.0.0.1.
 
-On a cluster, start one process a host and give `jax.distributed.initialize` the first one's address.
+On a cluster, start one process a host, and give them all the first one's address.
 """
 
 import socket

@@ -30,7 +30,7 @@ def centre_on_host(X: np.ndarray, where: np.ndarray | None) -> Columns:
     start = -raw.ctypes.data % _ALIGNMENT
     values = raw[start : start + 8 * X.size].view(np.float64).reshape(X.shape)
     with np.errstate(all="ignore"):
-        rows = slice(None, None, 1 + len(X) // 1024)
+        rows: Any = slice(None, None, 1 + len(X) // 1024)
         if where is not None:
             rows = np.flatnonzero(where)[:: 1 + where.sum() // 1024]
         origin = X[rows].sum(axis=0, dtype=np.float64) / len(X[rows])

@@ -62,7 +62,7 @@ def _excess_loss(
 def excess_loss(
     fit: Fit, residuals: np.ndarray, X: np.ndarray, y: np.ndarray, columns: np.ndarray
 ) -> tuple[float, bool]:
-    """How far the least loss on the marked `columns` of X lies above the fit's; and if it converged.
+    """How far the least loss on the marked `columns` lies above the fit's; and if it converged.
 
     Marking columns, where one might drop them, lets one compiled program serve a whole table.
     """

@@ -126,8 +126,9 @@ def minimize(
         residual_fn: Maps parameters to a vector of residuals, target minus prediction.
         params: The starting point, any pytree. Leaves that are not numbers are left alone.
         score: A score, or the name of one.
-        optimizer: Any optax optimizer, whose steps are halved on each plateau. The default is
-            damped Gauss-Newton and then the solver of `fit` for up to 100 parameters, and `optax.adam(1e-2)` for more.
+        optimizer: Any optax optimizer, whose steps are halved on each plateau. For up to 100
+            parameters the default is damped Gauss-Newton and then the solver of `fit`; it is
+            `optax.adam(1e-2)` for more.
         max_steps: The most evaluations of the loss, over both stages.
         where: A boolean mask of the residuals to use.
 

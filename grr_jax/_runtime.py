@@ -70,6 +70,7 @@ def program(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Calla
     def traced(*args: Any, **options: Any) -> Any:
         body = functools.partial(function, **options)
         meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
+        meshes.append(jax.sharding.get_abstract_mesh())
         explicit = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
         with jax.default_matmul_precision("highest"):
             if explicit is None:

@@ -67,7 +67,7 @@ def _fit_sparse(
         scoring = Scoring(jnp.where(stage == 0, surrogate.tables, target.tables), target.counts)
         size = jnp.nan_to_num(jnp.abs(theta) / (penalty * problem.step(scoring, theta)))
         lifted = penalty * jnp.clip((_SCAD - size) / (_SCAD - 1), 0, 1)
-        few = jnp.count_nonzero(theta) * math.log(len(theta) + 1) < response.count / 2
+        few = jnp.sum(theta != 0, dtype=n.dtype) * math.log(len(theta) + 1) < n / 2
         lifted = jnp.where((stage < 2 + _GROWING) & few & (theta != 0), 0, lifted)
         refit = jnp.where(theta == 0, _EXCLUDED, jnp.zeros_like(theta))
         penalties = jnp.where(stage < 2, penalty, jnp.where(stage < stages - 1, lifted, refit))

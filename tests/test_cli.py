@@ -100,7 +100,8 @@ def test_both_seoul_files_give_the_same_coefficients(run, shared):
 
 
 def test_a_missing_extra_gets_the_install_command():
-    code = "import sys, runpy; sys.modules['formulaic'] = None; runpy.run_module('grr_jax', run_name='__main__')"
+    code = "import sys, runpy; sys.modules['formulaic'] = None\n"
+    code += "runpy.run_module('grr_jax', run_name='__main__')"
     done = python("-c", code, "fit", "a.csv", "--response", "y", check=False)
     assert done.returncode == 1 and 'pip install "grr-jax[all]"' in done.stderr
     assert "Traceback" not in done.stderr

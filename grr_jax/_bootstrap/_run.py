@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from grr_jax._bootstrap._draws import Sample, level_of, leverage_of, newton_matrix, settle
@@ -56,6 +56,7 @@ def _in_chunks(
         return jax.lax.all_gather(results, mesh.axis_names, tiled=True)
 
     if mesh is not None:
+        mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
         whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
         run = jax.shard_map(
             run, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
@@ -101,7 +102,7 @@ def _bootstrap(
     offset = response.origin - columns.origin @ coef
     gap = sample_quantile(e.ordered, e.count, level.level) + offset - intercept
     size = jnp.abs(response.origin) + response.scale + jnp.abs(columns.origin) @ jnp.abs(coef)
-    allowed = 0.01 * step / jnp.sqrt(e.n) + e.tie + 32 * jnp.finfo(jnp.float32).eps * size
+    allowed = 0.01 * step / jnp.sqrt(e.n) + e.tie + 4e-6 * size
     usable = jnp.sum(design.whitener) + response.scale
     nan = jnp.where(jnp.abs(gap) <= allowed, 0 * usable, jnp.nan)
 

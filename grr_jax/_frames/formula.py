@@ -28,7 +28,7 @@ def plain_errors() -> Iterator[None]:
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = printable(str(error).split("\n")[0])
         raise ValueError(
-            f"The formula cannot be used: {reason} A name with spaces or symbols goes in `backticks`."
+            f"The formula cannot be used: {reason} Put names with symbols in `backticks`."
         ) from error
 
 

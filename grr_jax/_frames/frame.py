@@ -64,7 +64,7 @@ def normalised(frame: Any, as_labels: Collection[str]) -> Any:
             if name not in as_labels and (row := _stray_word(column)) is not None:
                 raise ValueError(
                     f"Column {quoted(name)} holds numbers, but has {quoted(column.iloc[row])} in "
-                    f"row {column.index[row]}. Correct it, or wrap the column in C() for categories."
+                    f"row {column.index[row]}. Correct it, or use C() for categories."
                 )
         columns[name] = column.array
     return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)

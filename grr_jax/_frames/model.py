@@ -123,7 +123,7 @@ def _gather(
     }
     frame = select(data, [name for name in names if name in columns])
     for name in names:
-        if np.shape(context.get(name)) == (len(frame),):  # It must lose the rows that they lose.
+        if np.shape(context.get(name, 0)) == (len(frame),):  # It must lose the rows that they lose.
             frame = frame.assign(**{name: np.asarray(context.pop(name))})
     return frame, context
 
@@ -134,9 +134,8 @@ def _drop_missing(frame: Any, labels: Mapping[str, str]) -> Any:
         raise ValueError("The data has no rows.")
     if not complete.any():
         emptiest = frame.notna().sum().idxmin()
-        raise ValueError(
-            f"Every row has a missing value, most often in {quoted(labels.get(emptiest, emptiest))}."
-        )
+        name = quoted(labels.get(emptiest, emptiest))
+        raise ValueError(f"Every row has a missing value, most often in {name}.")
     return frame if complete.all() else frame[complete]
 
 

@@ -73,7 +73,7 @@ NOISES = {
     "heteroscedastic": Noise(None, _heteroscedastic),
 }
 
-COEFFICIENTS = {
+COEFFICIENTS: dict[str, Callable[[int], np.ndarray]] = {
     "ones": np.ones,
     "alternating": lambda p: 3 * (-1.0) ** np.arange(p),
 }

@@ -45,7 +45,7 @@ class Repeat:
         batch = min(batch, total)
         for first in range(0, total, batch):
             numbers = np.arange(first, first + batch)
-            samples = [sample(np.random.default_rng([seed, number])) for number in numbers]
+            samples = [sample(np.random.default_rng([seed, int(number)])) for number in numbers]
             arrays = map(np.stack, zip(*samples, strict=True))
             parts.append(jax.device_get(function(shared, seed, numbers, *arrays)))
             self.advance(min(batch, total - first))

@@ -29,10 +29,9 @@ def _stable_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Arra
     return keys, index
 
 
-def _only_if(needed: Callable[[T], jax.Array], change: Callable[[T], T], value: T) -> T:
+def _only_if(needed: jax.Array, change: Callable[[T], T], value: T) -> T:
     """A loop of at most one turn. Under vmap a `cond` would always run both of its branches."""
-    loop = lax.while_loop(lambda s: s[1], lambda s: (change(s[0]), False), (value, needed(value)))
-    return loop[0]
+    return lax.while_loop(lambda s: s[1], lambda s: (change(s[0]), ~s[1]), (value, needed))[0]
 
 
 def _packed_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -60,7 +59,8 @@ def _packed_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Arra
     if 3 * bits > 63:
         return _stable_sort(keys, index)
     order = order_by(keys & ~low)
-    return _only_if(lambda p: jnp.any(p[0][:-1] > p[0][1:]), by_low_bits, (keys[order], order))
+    keys = keys[order]
+    return _only_if(jnp.any(keys[:-1] > keys[1:]), by_low_bits, (keys, order))
 
 
 def _sort(values: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -103,6 +103,4 @@ def scores_in_order(values: jax.Array, order: jax.Array, table: jax.Array) -> ja
 def scores(values: jax.Array, table: jax.Array) -> jax.Array:
     keys, order = _sort(values)
     tied = jnp.any(keys[1:] == keys[:-1])
-    return _unsort(
-        _only_if(lambda _: tied, lambda a: _group_means(a, _run_numbers(keys)), table), order
-    )
+    return _unsort(_only_if(tied, lambda a: _group_means(a, _run_numbers(keys)), table), order)

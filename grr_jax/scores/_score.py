@@ -11,7 +11,7 @@ from grr_jax._checks import real_array, whole_number
 from grr_jax._runtime import float_dtype
 
 
-def standardise(raw: jax.Array, keep: jax.Array, count: ArrayLike) -> jax.Array:
+def standardise(raw: jax.Array, keep: jax.Array, count: Any) -> jax.Array:
     """Gives `raw` mean 0 where kept, 0 elsewhere, and squares that sum to `count`.
 
     A constant becomes NaN. A single rank is no fault of the score, and gets 0.

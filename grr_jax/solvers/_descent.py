@@ -16,7 +16,7 @@ Rule = Callable[[jax.Array, jax.Array, Any], tuple[jax.Array, Any]]
 class Descent(NamedTuple):
     x: jax.Array
     gradient: jax.Array
-    count: jax.Array
+    steps: jax.Array
     rule_state: Any
     best: Point
 
@@ -33,10 +33,10 @@ def descend(
     """Adds rule(count, sub-gradient, state)'s move to x, keeping the last iterate and the best."""
 
     def step(state: Descent) -> tuple[Descent, jax.Array]:
-        move, rule_state = rule(state.count, state.gradient, state.rule_state)
+        move, rule_state = rule(state.steps, state.gradient, state.rule_state)
         point = objective(state.x + move, state.best)
         best = choose(point.change < 0, point, state.best)
-        return Descent(point.x, point.gradient, state.count + 1, rule_state, best), point.loss
+        return Descent(point.x, point.gradient, state.steps + 1, rule_state, best), point.loss
 
     first = Descent(start.x, start.gradient, jnp.int32(0), rule_state, start)
     return iterate(step, going, first, log, max_steps)

@@ -64,7 +64,7 @@ def dilate(
         negligible &= trial.change <= 1000 * target.decrease
         negligible |= jnp.linalg.norm(move) <= target.resolution(point.x)
         turned = _State(
-            trial, trial.gradient, dilated, stride, 0 * strides, (calm + 1) * negligible
+            trial, trial.gradient, dilated, stride, 0 * strides, jnp.where(negligible, calm + 1, 0)
         )
         growth = jnp.where(strides > 8, 2.0, jnp.where(strides % 3 == 0, 1.2, 1.0))
         walking = state._replace(point=trial, stride=stride * growth, strides=strides)

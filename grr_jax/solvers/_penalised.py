@@ -53,7 +53,7 @@ class WideProblem:
         plain = rank_point(
             theta, slope, residuals, weights, self.count, reference and reference.memory
         )
-        # At zero the smallest sub-gradient is taken, which leaves an idle coefficient exactly there.
+        # At zero the smallest sub-gradient is taken, so an idle coefficient stays exactly there.
         pull = jnp.where(
             theta == 0, -jnp.clip(slope, -penalties, penalties), penalties * jnp.sign(theta)
         )
