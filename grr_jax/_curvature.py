@@ -42,7 +42,7 @@ def in_order(ordered: jax.Array, count: Any, p: Any, resolution: jax.Array) -> R
 def curvature(e: Residuals, table: jax.Array, echo: Any = 0) -> jax.Array:
     """c_H as the integral of f(F^-1(u)) against d phi(u), with the density from spacings.
 
-    A smooth score averages many narrow windows. Where the score jumps, one window carries the
+    A smooth score averages many narrow windows. Where the score jumps up, one window carries the
     estimate, so it widens to Hall and Sheather's and skips the residuals that the fit tied there.
     """
     n, dtype = e.n, e.ordered.dtype
@@ -54,13 +54,21 @@ def curvature(e: Residuals, table: jax.Array, echo: Any = 0) -> jax.Array:
     narrow = jnp.maximum(jnp.minimum(jnp.minimum(place, n - place), jnp.sqrt(n) / 2), 2)
     wide = 3.2 * n ** (2 / 3) * (place / n) * (1 - place / n)
     tied = e.p * share
-    half = jnp.maximum(narrow, wide * jnp.sqrt(share)) + tied / 2
+    half = jnp.maximum(jnp.maximum(narrow, wide * jnp.sqrt(share) * (rises > 0).astype(dtype)), 2 + tied / 2)
     low = jnp.maximum(jnp.floor(place - half), 0)
     high = jnp.minimum(jnp.ceil(place + half), n - 1)
+    width = e.width(low, high)
     # s spacings estimate the density as (s - 1) / width, but as s / width beside a rise that is
     # itself in proportion to one of them.
-    density = jnp.maximum(high - low - 1 + echo - tied, 0.5) / (n * e.width(low, high))
-    return jnp.sum(jnp.where(rises == 0, 0, rises * density))
+    density = jnp.maximum(high - low - 1 + echo - tied, 0.5) / (n * width)
+    terms = jnp.where(rises == 0, 0, rises * density)
+    c_H = jnp.sum(terms)
+
+    # Huber's correction 1 + (p / n) Var(psi') / c_H^2, for psi = phi(F), jumps aside. It counts
+    # twice: for the estimate's true error, and for the fit's flattering of its own residuals.
+    slopes = (at_rank(table, e.count, high) - at_rank(table, e.count, low)) / width
+    variance = jnp.maximum(jnp.sum(jnp.nan_to_num((1 - share) * terms * slopes)) - c_H**2, 0)
+    return c_H / jnp.minimum(1 + 2 * (1 - echo) * e.p / n * variance / c_H**2, 4)
 
 
 def fold_curvature(residuals: jax.Array, folds: Scoring, p: int, resolution: Any) -> jax.Array:

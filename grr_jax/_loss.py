@@ -1,5 +1,6 @@
 """The GRR loss, and the intercept that it leaves free."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -58,6 +59,9 @@ def _checked_rows(residuals: ArrayLike, **others: Any) -> list[Any]:
     rows = real_array("residuals", residuals)
     if rows.ndim == 0 or rows.shape[-1] == 0:
         raise ValueError(f"residuals need a non-empty last axis to rank, but have {rows.shape}.")
+    if rows.shape[-1] == 1 and rows.size > 1:
+        message = f"residuals of shape {rows.shape} are each ranked alone. Drop the last axis."
+        warnings.warn(message, UserWarning, stacklevel=3)
     arrays = [rows]
     for name, value in others.items():
         if value is not None:

@@ -44,7 +44,8 @@ class Fit:
         converged: Whether the solver reached its tolerance. `message` says what to do if not.
         n_iter: The number of steps, each one pass over the data.
         nobs: The number of rows used.
-        history: The loss after each of the first steps, and NaN after the last.
+        history: The loss after each of the first 255 steps (all, for `solvers.paper`). Entries from
+            `n_iter` on are 0.
         stage_one_steps: How many of the steps were on the surrogate loss.
         learned: Whether the score was learned from the data. False from `fit_adaptive` means that
             there were too few rows, and that the fit is Wilcoxon's.

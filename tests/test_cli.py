@@ -37,7 +37,7 @@ def estimates(output):
 
 def test_every_format_gives_the_librarys_answer_under_the_files_names(run, table, monkeypatch):
     fit = grr.fit(table.iloc[:, :3], table["=1+1"])
-    expected = dict(zip(["Intercept", *HEADERS], [fit.intercept, *fit.coef], strict=False))
+    expected = dict(zip(["Intercept", *HEADERS], np.append(fit.intercept, fit.coef), strict=False))
     table.to_csv("a.csv", index=False)
     table.to_csv("b.csv", index=False, sep=";", decimal=",", encoding="cp1252")
     table.to_csv("c.tsv", index=False, sep="\t", encoding="utf-16")

@@ -124,6 +124,11 @@ def test_bad_arguments(arguments, message):
         grr_loss(**{"residuals": np.ones(3)} | arguments)
 
 
+def test_a_column_of_residuals_gets_a_warning():
+    with pytest.warns(UserWarning, match="ranked alone"):
+        grr_loss(np.ones((5, 1)))
+
+
 def test_intercept_is_a_quantile(rng):
     r = rng.normal(size=(3, 10))
     np.testing.assert_allclose(grr.intercept(r), np.median(r, axis=1))

@@ -97,7 +97,7 @@ def test_prediction_keeps_transforms_and_rows(data):
 
 def test_nested_tests_against_a_linear_program(data):
     results = grr.regress("y ~ g + x", data)
-    rise = least_wilcoxon_loss(data[["x"]].to_numpy(), data.y.to_numpy()) - results.fit.loss
+    rise = least_wilcoxon_loss(data[["x"]].to_numpy(), data.y.to_numpy()) - float(results.fit.loss)
     F = rise * np.sqrt(60 * 61) / 2 / (results.tau / 2)
     b, cov = results.params.iloc[1:3], results.cov_params().iloc[1:3, 1:3]
     for reduced in ("y ~ x", ["g"], "~ I(2 * x + 1)", grr.regress("y ~ x", data)):

@@ -84,7 +84,7 @@ def test_row_sharded_data_keeps_global_ranks_and_is_not_gathered(rng, mesh):
 
 def test_draws_on_a_mesh_are_those_of_one_device(rng, mesh):
     X, y = sample(rng)
-    fit = grr.fit(X, y)
+    fit = jax.device_put(grr.fit(X, y), jax.devices()[0])
     spread, single = (
         grr.bootstrap(KEY, fit, X, y, n_draws=307, mesh=mesh),
         grr.bootstrap(KEY, fit, X, y),

@@ -126,17 +126,24 @@ def _checked(key: Any, fit: Fit, X: ArrayLike, y: ArrayLike) -> Data:
     return take_data(data.X, data.y, fit._where, others=(key, fit))
 
 
+def _free_to_move(mesh: Mesh, leaf: Any) -> Any:
+    """jit refuses an array that is pinned to devices other than the mesh's."""
+    pinned = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+    if pinned and leaf.sharding.device_set != set(mesh.devices.flat):
+        return jax.device_get(leaf)
+    return leaf
+
+
 def draw_range(
     key: Any, fit: Fit, X: ArrayLike, y: ArrayLike, first: int, n_draws: int, mesh: Mesh | None
 ) -> Bootstrap:
     """Draws number first, ..., first + n_draws - 1, so that a long run can go in parts."""
     key, data = random_key(key), _checked(key, fit, X, y)
-    run = _bootstrap
-    if mesh is not None and not is_traced(key, fit, data.X, data.y):
 
-        def run(*arguments: Any, **options: Any) -> Any:
-            everywhere = NamedSharding(mesh, PartitionSpec())
-            return _bootstrap(*jax.device_put(arguments, everywhere), **options)
+    def run(*arguments: Any, **options: Any) -> Any:
+        if mesh is not None:
+            arguments = jax.tree.map(functools.partial(_free_to_move, mesh), arguments)
+        return _bootstrap(*arguments, **options)
 
     result, usable = data.run(run, key, fit, np.int32(first), n_draws=n_draws, mesh=mesh)
     data.explain(usable, fit.score)

@@ -19,7 +19,7 @@ class Log(NamedTuple):
 
 
 def new_log(dtype: DTypeLike, size: int = HISTORY) -> Log:
-    return Log(jnp.int32(0), jnp.full(size, jnp.nan, dtype))
+    return Log(jnp.int32(0), jnp.zeros(size, dtype))
 
 
 def iterate(
