@@ -54,7 +54,9 @@ def curvature(e: Residuals, table: jax.Array, echo: Any = 0) -> jax.Array:
     narrow = jnp.maximum(jnp.minimum(jnp.minimum(place, n - place), jnp.sqrt(n) / 2), 2)
     wide = 3.2 * n ** (2 / 3) * (place / n) * (1 - place / n)
     tied = e.p * share
-    half = jnp.maximum(jnp.maximum(narrow, wide * jnp.sqrt(share) * (rises > 0).astype(dtype)), 2 + tied / 2)
+    half = jnp.maximum(
+        jnp.maximum(narrow, wide * jnp.sqrt(share) * (rises > 0).astype(dtype)), 2 + tied / 2
+    )
     low = jnp.maximum(jnp.floor(place - half), 0)
     high = jnp.minimum(jnp.ceil(place + half), n - 1)
     width = e.width(low, high)

@@ -26,7 +26,7 @@ from grr_jax.scores._score import Score, positions, standardise
 MIN_ROWS = 100
 _BINS = 2048
 _BANDWIDTHS = (0.015, 0.03, 0.06, 0.12, 0.24)  # Times 1 / f in the bulk of the data, at n = 1000.
-_TAIL_ROWS = 2.0  # Kernel scores fade where fewer rows than this are within a bandwidth.
+_TAIL_ROWS = 3.0  # Kernel scores fade where fewer rows than this are within a bandwidth.
 _GROSS = 15  # Interquartile ranges from the median, past which no kernel score is learned.
 _EVIDENCE = 2.5  # The standard errors by which a candidate must improve on Wilcoxon's score.
 
