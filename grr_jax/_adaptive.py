@@ -15,9 +15,10 @@ from grr_jax._result import Fit
 from grr_jax._runtime import program
 from grr_jax._scoring import Scoring
 from grr_jax.ranking._ranks import argsort, sort
-from grr_jax.scores import _estimate as learning
+from grr_jax.scores import _blend as learning
 from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._custom import Values
+from grr_jax.scores._estimate import warn_too_few
 from grr_jax.scores._score import Score
 from grr_jax.solvers._default import as_solver
 from grr_jax.solvers._solver import Solver
@@ -142,5 +143,5 @@ def fit_adaptive(
     )
     data.explain(result.intercept, wilcoxon())
     if not is_traced(result) and not result.learned:
-        learning.warn_too_few(result.nobs)
+        warn_too_few(result.nobs)
     return result

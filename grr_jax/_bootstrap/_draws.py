@@ -1,19 +1,17 @@
 """One bootstrap draw: Algorithm 3 from the fit, on centred and whitened columns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from grr_jax._bootstrap._multipliers import is_set, quantile_rows, unpack
-from grr_jax._curvature import Residuals, tied_at
-from grr_jax._order_statistics import at_rank, sample_quantile
+from grr_jax._bootstrap._multipliers import unpack
+from grr_jax._curvature import Residuals
 from grr_jax._pytree import pytree
 from grr_jax._scoring import Scoring
 
 _MAX_STEPS = 25
 _SETTLED = 0.2  # In standard errors. That last step is still taken, so far less than it remains.
-_WATCHED_ROWS = 64
 
 
 @pytree
@@ -93,59 +91,3 @@ def settle(
     start = _State(first, first, jnp.ones((), first.dtype), jnp.int32(1))
     state = jax.lax.while_loop(going, step, start)
     return state.shift, settled(state)
-
-
-@pytree
-class Level:
-    """A draw's intercept at the columns' means: the weighted quantile of its residuals.
-
-    To first order that is the weighted quantile of the fit's residuals, which are already sorted,
-    less the shift of the rows around it.
-    """
-
-    e: Residuals
-    level: jax.Array
-    tied: jax.Array
-    nearby_mean: jax.Array
-
-    def change(self, words: jax.Array, shift: jax.Array) -> jax.Array:
-        e, rows = self.e, quantile_rows(words, self.level).astype(shift.dtype)
-        rows += jnp.sign(rows + 0.5 - self.level * e.n) * self.tied / 2
-        moved = jnp.mean(at_rank(e.ordered, e.count, jnp.round(rows)))
-        return moved - sample_quantile(e.ordered, e.count, self.level) - self.nearby_mean @ shift
-
-
-def level_of(sample: Sample, level: Any, table: jax.Array) -> Level:
-    e, dtype = sample.e, table.dtype
-    level, place = jnp.asarray(level, dtype), jnp.arange(len(table), dtype=dtype)
-    near = jnp.abs(place - level * e.n) <= 1 + e.n**0.8 * jnp.sqrt(level * (1 - level))
-    near = (near & (place < e.n)).astype(dtype)
-    return Level(e, level, tied_at(e, level, table), near @ sample.Z / jnp.sum(near))
-
-
-@pytree
-class Leverage:
-    """The rows of highest leverage, which hold any rare category, and their hat matrix."""
-
-    rows: jax.Array
-    hat: jax.Array
-
-    def identified(self, words: jax.Array) -> jax.Array:
-        """For each of several draws, whether the rows that it keeps determine every slope."""
-
-        def of_draw(words: jax.Array) -> jax.Array:
-            dropped = ~is_set(words, self.rows)
-            lost = jnp.where(dropped[:, None] & dropped[None], self.hat, 0)
-            pivots = jnp.diag(jnp.linalg.cholesky(jnp.eye(len(lost), dtype=lost.dtype) - lost))
-            return jnp.all(pivots**2 > jnp.finfo(lost.dtype).eps ** 0.5)
-
-        # A category of k rows has leverage 1 / k or more, and vanishes from 2^-k of the draws.
-        rare = jnp.max(self.hat) > 1 / 16
-        return jax.lax.cond(rare, jax.vmap(of_draw), lambda w: jnp.ones(len(w), bool), words)
-
-
-def leverage_of(sample: Sample) -> Leverage:
-    Z, used = sample.Z, ~jnp.isnan(sample.e.ordered)
-    _, rows = jax.lax.top_k(jnp.where(used, jnp.sum(Z**2, axis=1), -1), min(len(Z), _WATCHED_ROWS))
-    hat = (1 + Z[rows] @ Z[rows].T) / sample.e.n
-    return Leverage(rows, jnp.where(used[rows][:, None] & used[rows][None], hat, 0))

@@ -9,10 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
-from grr_jax._bootstrap._draws import Sample, level_of, leverage_of, newton_matrix, settle
+from grr_jax._bootstrap._draws import Sample, newton_matrix, settle
+from grr_jax._bootstrap._level import level_of
+from grr_jax._bootstrap._leverage import leverage_of
 from grr_jax._bootstrap._multipliers import draw_words
 from grr_jax._bootstrap._result import Bootstrap
 from grr_jax._checks import is_traced, random_key, whole_number
