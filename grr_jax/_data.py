@@ -42,8 +42,10 @@ class Data:
         def compute() -> Any:
             X: Columns | jax.Array
             on_host = isinstance(self.X, np.ndarray) and not is_traced(self.where)
-            if on_host and self.dtype == np.float64:
-                X = centre_on_host(self.X, None if self.where is None else np.asarray(self.where))
+            if on_host and (self.dtype == np.float64 or self.X.dtype.itemsize == 8):
+                X = centre_on_host(
+                    self.X, None if self.where is None else np.asarray(self.where), self.dtype
+                )
             else:
                 X = _cast(self.X, self.dtype)
             return program(X, _cast(self.y, self.dtype), self.where, *arguments, **options)

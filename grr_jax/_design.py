@@ -24,8 +24,8 @@ class Columns:
     unit: Any
 
 
-def centre_on_host(X: np.ndarray, where: np.ndarray | None) -> Columns:
-    """Centres in float64 during the copy to the device, which saves holding a third X."""
+def centre_on_host(X: np.ndarray, where: np.ndarray | None, dtype: np.dtype) -> Columns:
+    """Centres in float64 on the way to the device: before any rounding, and with no third X."""
     raw = np.empty(8 * X.size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     values = raw[start : start + 8 * X.size].view(np.float64).reshape(X.shape)
@@ -37,7 +37,10 @@ def centre_on_host(X: np.ndarray, where: np.ndarray | None) -> Columns:
         np.subtract(X, origin, out=values)
     if where is not None:
         values[~where] = 0
-    return Columns(jax.device_put(values), origin, np.ones_like(origin))
+    if dtype == np.float64:
+        return Columns(jax.device_put(values), origin, np.ones_like(origin))
+    unit = np.ldexp(1.0, np.frexp(np.abs(values).max(axis=0))[1])
+    return Columns(*(array.astype(dtype) for array in (values / unit, origin, unit)))
 
 
 def centre(X: jax.Array | Columns, where: jax.Array | None) -> Columns:

@@ -82,8 +82,10 @@ def test_numpy_float64_keeps_its_accuracy_with_x64_off(rng):
     with jax.enable_x64(False):
         fit = grr.fit(X + 1.7e9, y)
         fitted = fit.predict(X + 1.7e9)
+        closed_over = jax.jit(lambda y: grr.fit(1e4 * X + 1.7e9, y).coef)(y)
         assert jnp.ones(1).dtype == grr.fit(jnp.asarray(X), jnp.asarray(y)).coef.dtype == "float32"
     np.testing.assert_allclose(fit.coef, exact.coef, atol=1e-5)
+    np.testing.assert_allclose(1e4 * closed_over, exact.coef, atol=1e-4)
     np.testing.assert_allclose(fitted, exact.predict(X), atol=1e-4)
 
 

@@ -103,7 +103,12 @@ def _bootstrap(
     columns, response = design.columns, problem.response
     offset = response.origin - columns.origin @ coef
     gap = sample_quantile(e.ordered, e.count, level.level) + offset - intercept
-    size = jnp.abs(response.origin) + response.scale + jnp.abs(columns.origin) @ jnp.abs(coef)
+    size = (
+        jnp.abs(intercept)
+        + jnp.abs(response.origin)
+        + response.scale
+        + jnp.abs(columns.origin) @ jnp.abs(coef)
+    )
     allowed = 0.01 * step / jnp.sqrt(e.n) + e.tie + 4e-6 * size
     usable = jnp.sum(design.whitener) + response.scale
     nan = jnp.where(jnp.abs(gap) <= allowed, 0 * usable, jnp.nan)
