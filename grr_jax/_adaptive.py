@@ -1,6 +1,8 @@
 """Fitting with a score learned from the data, by cross-fitting."""
 
+import dataclasses
 import functools
+import warnings
 from typing import Any
 
 import jax
@@ -18,7 +20,6 @@ from grr_jax.ranking._ranks import argsort, sort
 from grr_jax.scores import _blend as learning
 from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._custom import Values
-from grr_jax.scores._estimate import warn_too_few
 from grr_jax.scores._score import Score
 from grr_jax.solvers._default import as_solver
 from grr_jax.solvers._solver import Solver
@@ -50,13 +51,12 @@ def _ranks_by_fold(fold: jax.Array, count: Any, n_folds: int, size: int) -> jax.
 
 def _cross_fit(
     key: jax.Array, problem: Problem, pilot: jax.Array, n_folds: int, monotone: bool
-) -> tuple[Scoring, Score]:
-    """Each fold's scores, learned on the other folds; and the score learned on them all."""
+) -> tuple[Scoring, tuple[Score, jax.Array]]:
+    """Each fold's scores, learned on the other folds; the one learned on all, and if it was."""
     residuals, count = problem.residuals(pilot), problem.response.count
     n, order, needed = len(residuals), argsort(residuals), learning.MIN_ROWS + len(pilot)
     learned = jnp.asarray(count >= needed)
-    unit = learning.rounding_unit(sort(problem.response.values))
-    grid = learning.lay_out(residuals[order], count, unit)
+    grid = learning.lay_out(residuals[order], count, sort(problem.response.values))
 
     # With nothing to learn the first fold takes every row, so it needs room for them.
     size = max(-(-n // n_folds), min(needed, n) + 1)
@@ -68,7 +68,7 @@ def _cross_fit(
     training = jnp.sum(own, axis=0, keepdims=True) - jnp.pad(own, ((0, 1), (0, 0)))
     blends = jax.vmap(learning.learn, (0, None))(training, grid.bandwidths)
     places = jnp.vstack([places, learning.pooled_places(grid, count, size)])
-    smooth = learned & ~grid.on_lattice
+    smooth = learned & ~grid.discrete
     tabulate = functools.partial(learning.tabulate, learned=smooth, monotone=monotone)
     tables = jax.vmap(tabulate)(blends, places, jnp.append(counts, jnp.int32(size)))
 
@@ -77,7 +77,7 @@ def _cross_fit(
     slots = jnp.full(n, jnp.argmin(counts) * size + size - 1, jnp.int32)
     slots = slots.at[rows.ravel()].set(jnp.arange(rows.size, dtype=jnp.int32), mode="drop")
     echo = jnp.where(smooth, blends.kernel_share[:-1], 0)
-    return Scoring(tables[:-1], counts, rows, slots, echo), Values(tables[-1], "Learned")
+    return Scoring(tables[:-1], counts, rows, slots, echo), (Values(tables[-1], "Learned"), smooth)
 
 
 @functools.partial(program, static=("n_folds", "monotone"))
@@ -93,8 +93,8 @@ def _fit_adaptive(
 ) -> Fit:
     problem = linear_problem(X, y, where)
     learn = functools.partial(_cross_fit, key, problem, n_folds=n_folds, monotone=monotone)
-    outcome, (folds, score) = solver._solve_from_pilot(problem, learn)
-    return conclude(problem, score, outcome, where, folds)
+    outcome, (folds, (score, learned)) = solver._solve_from_pilot(problem, learn)
+    return dataclasses.replace(conclude(problem, score, outcome, where, folds), learned=learned)
 
 
 def fit_adaptive(
@@ -110,8 +110,8 @@ def fit_adaptive(
     """Fits a linear model with the optimal score for its noise, learned from the data.
 
     A Wilcoxon fit gives residuals. They are split into folds, and the refit ranks each fold under
-    the score learned on the others. With fewer than p + 100 rows the fit is Wilcoxon's,
-    `Fit.learned` is False, and outside `jit` a warning says so.
+    the score learned on the others. With fewer than p + 100 rows, or a heavily tied response, the
+    score stays Wilcoxon's: `Fit.learned` is False, and outside `jit` a warning says so.
 
     Args:
         key: A JAX random key, for the folds.
@@ -141,7 +141,7 @@ def fit_adaptive(
     result = data.run(
         _fit_adaptive, key, as_solver(solver), n_folds=n_folds, monotone=bool(monotone)
     )
-    data.explain(result.intercept, wilcoxon())
+    result = data.vetted(result, wilcoxon())
     if not is_traced(result) and not result.learned:
-        warn_too_few(result.nobs)
+        warnings.warn(result.message, RuntimeWarning, stacklevel=2)
     return result

@@ -35,7 +35,7 @@ class Residuals:
 
 
 def in_order(ordered: jax.Array, count: Any, p: Any, resolution: jax.Array) -> Residuals:
-    tie = jnp.maximum(1e-8 * spread(ordered, count), 64 * resolution)
+    tie = jnp.maximum(1e-6 * spread(ordered, count), 64 * resolution)
     return Residuals(ordered, count, jnp.asarray(p, ordered.dtype), tie)
 
 

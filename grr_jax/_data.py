@@ -10,6 +10,7 @@ import numpy as np
 from grr_jax._checks import is_traced, mask_array, real_array
 from grr_jax._collinearity import constant_columns, redundant_columns
 from grr_jax._design import Columns, centre_on_host
+from grr_jax._result import Fit
 from grr_jax._runtime import data_dtype, in_dtype
 from grr_jax.scores._score import Score
 
@@ -51,6 +52,11 @@ class Data:
             return program(X, _cast(self.y, self.dtype), self.where, *arguments, **options)
 
         return in_dtype(self.dtype, compute)
+
+    def vetted(self, fit: Fit, score: Score, *, full_rank: bool = True) -> Fit:
+        """The fit of this data, with its columns' names; or the error that explains its NaN."""
+        self.explain(fit.intercept, score, full_rank=full_rank)
+        return fit if self.names is None else dataclasses.replace(fit, _names=tuple(self.names))
 
     def explain(self, outcome: Any, score: Score, *, full_rank: bool = True) -> None:
         """Raises the cause, if `outcome` is NaN and the data can be looked at."""
@@ -113,6 +119,9 @@ def check_enough_rows(n: int, p: int) -> None:
 def take_data(X: Any, y: Any, where: Any = None, *, others: Any = (), wide: bool = False) -> Data:
     """Checks types and shapes. `others` are the call's remaining arguments, which may be traced."""
     names = list(X.columns) if hasattr(X, "columns") else None
+    indexes = [a.index for a in (X, y) if hasattr(a, "iloc")]
+    if len(indexes) == 2 and len(X) == len(y) and not indexes[0].equals(indexes[1]):
+        raise ValueError("The indexes of X and y differ. Align them, or pass arrays.")
     X, y = real_array("X", X), real_array("y", y)
     X = X[:, None] if X.ndim == 1 else X
     y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y

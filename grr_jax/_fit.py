@@ -56,7 +56,7 @@ def conclude(
         nobs=jnp.asarray(count, jnp.int32),
         history=outcome.log.losses,
         stage_one_steps=outcome.stage_one_steps,
-        learned=jnp.bool(False) if folds is None else folds.counts[1] > 0,
+        learned=jnp.bool(False),
         _uncertainty=Uncertainty(
             tau=tau + unusable,
             inverse_gram=root @ root.T / e.n,
@@ -126,5 +126,4 @@ def fit(
     score, solver = as_score(score), as_solver(solver)
     data = take_data(X, y, where, others=(score, init))
     result = data.run(_fit, score, solver, _checked_init(init, data.X.shape[1]))
-    data.explain(result.intercept, score)
-    return result
+    return data.vetted(result, score)

@@ -57,6 +57,8 @@ _loss, _intercept = _over_rows(_row_loss), _over_rows(_row_intercept)
 
 def _checked_rows(residuals: ArrayLike, **others: Any) -> list[Any]:
     rows = real_array("residuals", residuals)
+    if isinstance(rows, np.ndarray) and rows.dtype.kind in "iu":
+        rows = rows.astype(np.float64)  # With x64 off, JAX would wrap large integers around.
     if rows.ndim == 0 or rows.shape[-1] == 0:
         raise ValueError(f"residuals need a non-empty last axis to rank, but have {rows.shape}.")
     if rows.shape[-1] == 1 and rows.size > 1:

@@ -181,5 +181,8 @@ def minimize(
     with jax.default_matmul_precision("highest"):
         found = solve(flat)
     if not is_traced(found) and not jnp.isfinite(found.loss):
-        raise ValueError("The residuals at the starting point, or the score, hold NaN or infinity.")
+        raise ValueError(
+            "There is NaN or infinity in the residuals, their gradient or the score. A NaN input "
+            "spoils the gradient even in a row that `where` masks."
+        )
     return Solution(merge(found.params), found.intercept, found.loss, found.converged, found.n_iter)

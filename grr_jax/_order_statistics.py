@@ -70,4 +70,10 @@ def spacing(
     gap = jnp.minimum(jnp.where(first > 0, below, above), jnp.where(end < count, above, below))
     run = jnp.maximum(end - first, 1).astype(value.dtype)
     offset = gap * (2 * index + 1 - first - end).astype(value.dtype) / (2 * run)
-    return (value[1] - value[0]) + (offset[1] - offset[0])
+    width = (value[1] - value[0]) + (offset[1] - offset[0])
+    # Two long runs can lie a hair apart. No fit resolves less than its own error, so each counts
+    # as at least that wide.
+    ranks, longest = (index[1] - index[0]).astype(value.dtype), jnp.max(run, axis=0)
+    error = spread(ordered, count) * jax.lax.rsqrt(jnp.asarray(count, value.dtype))
+    least = error * jnp.minimum(ranks / longest, 1)
+    return jnp.where(4 * longest > ranks + 16, jnp.maximum(width, least), width)

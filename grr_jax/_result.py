@@ -8,9 +8,10 @@ from jax.typing import ArrayLike
 from scipy.special import stdtrit
 
 from grr_jax._checks import in_range, real_array
-from grr_jax._pytree import pytree
+from grr_jax._pytree import STATIC, pytree
 from grr_jax._runtime import matmul, namespace
 from grr_jax._scoring import Scoring, whole_sample
+from grr_jax.scores._blend import MIN_ROWS
 from grr_jax.scores._score import Score
 
 SELECTED = (
@@ -48,7 +49,7 @@ class Fit:
             `n_iter` on are 0.
         stage_one_steps: How many of the steps were on the surrogate loss.
         learned: Whether the score was learned from the data. False from `fit_adaptive` means that
-            there were too few rows, and that the fit is Wilcoxon's.
+            there were too few rows or too many ties, and that the score is Wilcoxon's.
         penalty: The l1 penalty of `fit_sparse`, and otherwise None.
     """
 
@@ -66,6 +67,7 @@ class Fit:
     _uncertainty: Uncertainty | None = dataclasses.field(default=None, repr=False)
     _where: Any = dataclasses.field(default=None, repr=False)
     _folds: Scoring | None = dataclasses.field(default=None, repr=False)
+    _names: tuple[Any, ...] | None = dataclasses.field(default=None, repr=False, metadata=STATIC)
 
     @property
     def _errors(self) -> Uncertainty:
@@ -118,7 +120,11 @@ class Fit:
                 "be; if the score is not increasing, try scores.monotone(score)."
             )
         if self._folds is not None and not np.all(self.learned):
-            return "The fit converged, on Wilcoxon's score: there are too few rows to learn one."
+            needed = MIN_ROWS + self.coef.shape[-1]
+            cause = "the response is too heavily tied to learn one from"
+            if np.min(self.nobs) < needed:
+                cause = f"there are too few rows to learn one, which takes {needed}"
+            return f"The fit converged, but on Wilcoxon's score: {cause}."
         return "The fit converged."
 
     def conf_int(self, level: float = 0.95) -> Any:
@@ -135,6 +141,8 @@ class Fit:
 
     def predict(self, X: ArrayLike) -> Any:
         """intercept + X @ coef, for X of shape `(m, p)`, or `(m,)` where p is 1."""
+        if self._names and tuple(getattr(X, "columns", self._names)) != self._names:
+            raise ValueError(f"X must have the fit's columns, in this order: {list(self._names)}.")
         rows, p = real_array("X", X), self.coef.shape[-1]
         rows = rows[:, None] if rows.ndim == 1 and p == 1 else rows
         if rows.ndim == 0 or rows.shape[-1] != p:

@@ -139,5 +139,4 @@ def fit_sparse(
     if data.X.shape[1] == 0:
         raise ValueError("X has no columns to select from.")
     result = data.run(_fit_sparse, key, score, penalty, debias=bool(debias))
-    data.explain(result.intercept, score, full_rank=False)
-    return result
+    return data.vetted(result, score, full_rank=False)

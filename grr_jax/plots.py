@@ -40,6 +40,8 @@ def _axes(ax: Any, width: float = 6, height: float = 4) -> Any:
 
 
 def _fit_of(result: Results | Fit) -> Fit:
+    if not isinstance(result, Results | Fit):
+        raise TypeError("This plot needs Results or a Fit, such as a GRRegressor's `fit_`.")
     return result.fit if isinstance(result, Results) else result
 
 
@@ -177,18 +179,13 @@ def convergence(result: Results | Fit, *, ax: Any = None) -> Any:
     losses = np.asarray(fit.history)[: int(fit.n_iter)]
     steps = np.append(np.arange(1, len(losses)), int(fit.n_iter))[: len(losses)]
     first = steps <= int(fit.stage_one_steps)
+    least = [np.min(losses[stage], initial=np.inf) for stage in (first, ~first)]
+    excess = losses - np.where(first, *least)
+    # A stage's best step has no excess, and is drawn at the foot of the logarithmic axis.
+    excess = np.maximum(excess, np.min(excess, where=excess > 0, initial=1e-3) / 2)
     for stage, name in ((first, "stage one: Wilcoxon loss"), (~first, "stage two: target loss")):
-        excess = losses[stage] - np.min(losses[stage], initial=np.inf)
-        ax.plot(
-            steps[stage][excess > 0],
-            excess[excess > 0],
-            ".-",
-            linewidth=1,
-            markersize=4,
-            label=name,
-        )
-    if any(len(line.get_xdata()) for line in ax.lines):
-        ax.set_yscale("log")
+        ax.plot(steps[stage], excess[stage], ".-", linewidth=1, markersize=4, label=name)
+    ax.set_yscale("log")
     ax.axvline(int(fit.stage_one_steps) + 0.5, color="0.6", linewidth=0.8)
     ax.xaxis.get_major_locator().set_params(integer=True)
     ended = "Converged" if fit.converged else "Not converged"

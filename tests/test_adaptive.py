@@ -57,7 +57,7 @@ def test_monotone_learns_an_increasing_score(rng):
 
 def test_too_few_rows_give_wilcoxons_fit_and_say_so(rng):
     X, y = sample(rng, n=30)
-    with pytest.warns(RuntimeWarning, match="30 rows are too few"):
+    with pytest.warns(RuntimeWarning, match="too few rows"):
         fit = grr.fit_adaptive(KEY, X, y)
     assert not fit.learned and "Wilcoxon" in fit.message
     np.testing.assert_allclose(fit.coef, grr.fit(X, y).coef, atol=1e-6)
@@ -76,7 +76,10 @@ def test_vmap_with_masks(rng):
 def test_degenerate_and_bad_data(rng):
     X, y = sample(rng, 0, ROWS)
     np.testing.assert_allclose(grr.fit_adaptive(KEY, X, y).coef, BETA, rtol=1e-12)
-    np.testing.assert_array_equal(grr.fit_adaptive(KEY, X, np.ones(ROWS)).coef, 0)
+    for tied in (np.ones(ROWS), rng.poisson(np.exp(X[:, 0])).astype(float)):
+        with pytest.warns(RuntimeWarning, match="too heavily tied"):
+            fit = grr.fit_adaptive(KEY, X, tied)
+        assert not fit.learned and np.all(abs(fit.coef - grr.fit(X, tied).coef) <= fit.std_error)
     with pytest.raises(ValueError, match="NaN in y"):
         grr.fit_adaptive(KEY, X, np.append(y[1:], np.nan))
     with pytest.raises(ValueError, match="n_folds must be at least 2"):

@@ -236,6 +236,8 @@ def test_bad_shapes_and_arguments(rng):
         (lambda: grr.fit(X, y, solver="paper"), "grr.solvers"),
         (lambda: grr.fit(X.astype(str), y), "real numbers"),
         (lambda: grr.fit(pd.DataFrame(X).assign(one=1).iloc[:, 1:], y), "column 'one' is constant"),
+        (lambda: grr.fit(pd.DataFrame(X), pd.Series(y)[::-1]), "indexes of X and y differ"),
+        (lambda: grr.fit(pd.DataFrame(X), y).predict(pd.DataFrame(X)[[2, 1, 0]]), "in this order"),
         (lambda: grr.fit(X, y).conf_int(95), r"level must lie in \(0, 1\)"),
         (lambda: grr.fit(X, y).predict(X[:, :2]), "3 column"),
     ):

@@ -55,6 +55,14 @@ def test_masks_failures_and_bad_input(rng):
         grr.minimize(lambda a: y - a * T[:, None], 0.0)
 
 
+def test_slow_progress_is_not_convergence(rng):
+    X, y = (np.float32(a) for a in sample(rng, n=60))
+    found = grr.minimize(
+        lambda b: 100 * y - X @ b, jnp.zeros(3, "float32"), optimizer=optax.sgd(1e-3)
+    )
+    assert not found.converged
+
+
 def test_score_switches_with_the_schedule_under_jit(rng):
     r = rng.normal(size=20)
     loss = jax.jit(lambda count: grr.grr_loss(r, grr.scores.two_stage("sign", count, 5)))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from oracles import KEY, least_wilcoxon_loss
 from scipy import stats
@@ -95,12 +96,30 @@ def test_prediction_keeps_transforms_and_rows(data):
     assert list(named.params.index) == ["Intercept", "scale", "np.sqrt(C)", "weight"]
 
 
+def test_new_rows_take_the_types_of_the_fit_and_series_align(data):
+    shuffled = data.x.sample(frac=1, random_state=0)  # noqa: F841  (the formula reads it)
+    results = grr.regress("y ~ h + x", data.assign(h=pd.Categorical(np.arange(60) % 3)))
+    new = data.assign(h=np.arange(60.0) % 3)
+    np.testing.assert_allclose(results.predict(new), results.fittedvalues)
+    assert results.predict({"h": 0, "x": data.x.iloc[0]})[0] == results.fittedvalues.iloc[0]
+    aligned = grr.regress("y ~ C(h) + shuffled", new)
+    np.testing.assert_allclose(aligned.params, results.params)
+
+
+def test_standard_errors_on_real_counts_match_row_resampling(rng):
+    counts = sm.datasets.randhie.load_pandas().data
+    X, y = counts[["lncoins", "disea", "physlm"]].to_numpy(), counts.mdvis.to_numpy(float)
+    resampled = [grr.fit(X[rows], y[rows]).coef for rows in rng.integers(0, len(y), (30, len(y)))]
+    ratio = grr.fit(X, y).std_error / np.std(resampled, axis=0)
+    assert np.all((ratio > 1 / 3) & (ratio < 3))  # The noise is neither continuous nor independent.
+
+
 def test_nested_tests_against_a_linear_program(data):
     results = grr.regress("y ~ g + x", data)
     rise = least_wilcoxon_loss(data[["x"]].to_numpy(), data.y.to_numpy()) - float(results.fit.loss)
     F = rise * np.sqrt(60 * 61) / 2 / (results.tau / 2)
     b, cov = results.params.iloc[1:3], results.cov_params().iloc[1:3, 1:3]
-    for reduced in ("y ~ x", ["g"], "~ I(2 * x + 1)", grr.regress("y ~ x", data)):
+    for reduced in ("y ~ x", ["g"], "g", "~ I(2 * x + 1)", grr.regress("y ~ x", data)):
         assert results.drop_test(reduced) == pytest.approx(
             (F, stats.f.sf(F, 2, 56), 2, 56), rel=1e-5
         )
@@ -123,6 +142,8 @@ def test_anova_ignores_the_coding_and_matches_linear_programs(data):
     table = results.anova()
     recoded = grr.regress("y ~ C(g, contr.treatment('c')) * C(h)", data).anova()
     np.testing.assert_allclose(table.RD, recoded.RD, atol=1e-6)
+    flagged = grr.regress("y ~ g * h", data.assign(h=data.h == 2)).anova()
+    np.testing.assert_allclose(table.RD, flagged.RD, atol=1e-6)
     assert table.df.to_dict() == {"g": 2, "C(h)": 1, "g:C(h)": 2}
 
     def loss(formula, without=()):
@@ -152,7 +173,7 @@ def test_warnings_reach_the_summary(data):
     with pytest.warns(RuntimeWarning, match="high-leverage.*r7"):
         assert "does not resist" in " ".join(grr.regress("y ~ g + x", data).summary().split())
     with pytest.warns(RuntimeWarning, match="too few rows"):
-        assert "wilcoxon (too few" in grr.regress("y ~ g + h", data, "adaptive").summary()
+        assert "wilcoxon (no score" in grr.regress("y ~ g + h", data, "adaptive").summary()
     with pytest.warns(RuntimeWarning, match="did not settle"):
         grr.regress("y ~ g + I(x > 99)", data, n_draws=200)
 
@@ -184,11 +205,16 @@ def test_an_intercept_alone(data):
         ("y ~ np.log(h - 1)", "infinite in row r0"),
         ("y ~ C(x)", "Too few rows"),
         ("y ~ day", "dates"),
+        ("y ~ x - gg", "no column 'gg'"),
+        ("y ~ x + y", "both sides"),
+        ("y ~ text", "numbers as text"),
+        ("y ~ scale(np.log(x - 2))", "NaN in every row"),
         ("y ~ typo", "has 'oops' in row r3"),
     ],
 )
 def test_bad_formulas(data, formula, message):
     data["day"] = pd.date_range("2020-01-01", periods=60)
+    data["text"] = data.x.astype(str)
     data["typo"] = data.x.astype(str).where(data.index != "r3", "oops")
     with pytest.raises(ValueError, match=message):
         grr.regress(formula, data)

@@ -7,6 +7,7 @@ import math
 import re
 import textwrap
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -38,10 +39,19 @@ def _score(text: str) -> scores.Score | str:
     return text.lower()
 
 
+def _frame(table: Table, names: Iterable[str]) -> Any:
+    """What the reader has kept as text is categories, even where it looks like numbers."""
+    frame = table.frame(names)
+    for name in [name for name, dtype in frame.dtypes.items() if dtype.kind == "O"]:
+        frame[name] = frame[name].astype("category")
+    return frame
+
+
 def _from_formula(table: Table, formula: str) -> Model:
+    formulas.check_removed(formula, table.names)
     sides = [side for side in formulas.parse(formula, table.names) if side is not None]
     names = formulas.columns_read(sides, table.names)
-    frame = table.frame(names)
+    frame = _frame(table, names)
     frame = frame[[table.resolve(name) for name in names]].set_axis(names, axis=1)
     for name in formulas.label_variables(*sides).intersection(names):
         if frame[name].dtype.kind == "f" and (frame[name].dropna() % 1 == 0).all():
@@ -52,7 +62,7 @@ def _from_formula(table: Table, formula: str) -> Model:
 def _from_response(table: Table, response: str, predictors: list[str]) -> Model:
     """The headers never enter the formula, which is code: it is written in stand-ins."""
     labels = {f"v{j}": name for j, name in enumerate([response, *predictors])}
-    frame = table.frame(labels.values()).set_axis(list(labels), axis=1)
+    frame = _frame(table, labels.values()).set_axis(list(labels), axis=1)
     return build("v0 ~ .", frame, {}, labels)
 
 

@@ -29,16 +29,18 @@ def studentized(residuals: np.ndarray, leverage: np.ndarray, fit: Fit) -> np.nda
     """Residuals over their standard deviations, after McKean, Sheather and Hettmansperger.
 
     The variance is sigma^2 - k1 / n - k2 h, for the centred leverage h and sigma from the MAD.
-    Where outliers leave that negative, it is sigma^2 (1 - h).
+    Where outliers leave that near zero or below, it is sigma^2 (1 - h).
     """
     n, df = len(residuals), len(residuals) - len(fit.coef)
     sigma = 1.4826 * np.median(np.abs(residuals - np.median(residuals)))
+    sigma *= np.sqrt(n / (df - 1))  # The fit has shrunk the residuals.
     tau_level = np.sqrt(n) * fit._errors.level_std_error
     k1 = tau_level * (2 * np.abs(residuals).sum() / df - tau_level)
     k2 = fit.tau * (2 * n * fit.loss / df - fit.tau)
     with np.errstate(all="ignore"):
         variance = sigma**2 - k1 / n - k2 * leverage
-        return residuals / np.sqrt(np.where(variance > 0, variance, sigma**2 * (1 - leverage)))
+        plain = sigma**2 * (1 - leverage)
+        return residuals / np.sqrt(np.where(variance > plain / 2, variance, plain))
 
 
 def leverage_warning(model: "Model", fit: Fit, refit: Callable[[np.ndarray], Fit]) -> str | None:
@@ -67,8 +69,8 @@ def leverage_warning(model: "Model", fit: Fit, refit: Callable[[np.ndarray], Fit
     worst = np.argsort(-leverage)[: min(outlying.sum(), 3)]
     listed = ", ".join(str(label) for label in model.index[worst])
     return (
-        f"{outlying.sum()} high-leverage row(s) drive the fit, first of all "
-        f"{model.index.name or 'row'} {listed}: without them the coefficient of "
+        f"{outlying.sum()} high-leverage row(s) drive the fit (highest: "
+        f"{model.index.name or 'row'} {listed}). Without them the coefficient of "
         f"{quoted(model.names[j + 1])} is {without.coef[j]:.4g}, not {fit.coef[j]:.4g}. "
         "Rank regression does not resist outliers in X."
     )

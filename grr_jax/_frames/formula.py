@@ -12,7 +12,7 @@ import numpy as np
 
 from grr_jax._extras import require
 from grr_jax._limits import check_design
-from grr_jax._text import printable, quoted
+from grr_jax._text import nearest, printable, quoted
 
 formulaic, pd = require("formulaic"), require("pandas")
 TRANSFORMS = require("formulaic.transforms").TRANSFORMS
@@ -27,9 +27,9 @@ def plain_errors() -> Iterator[None]:
             yield
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = printable(str(error).split("\n")[0])
-        raise ValueError(
-            f"The formula cannot be used: {reason} Put names with symbols in `backticks`."
-        ) from error
+        syntax = isinstance(error, formulaic.errors.FormulaParsingError | SyntaxError)
+        hint = " Put names with symbols in `backticks`." if syntax else ""
+        raise ValueError(f"The formula cannot be used: {reason}{hint}") from error
 
 
 def parse(formula: str, columns: list[str]) -> tuple[Any, Any]:
@@ -45,6 +45,16 @@ def parse(formula: str, columns: list[str]) -> tuple[Any, Any]:
     if not any(term.degree == 0 for term in right):
         raise ValueError("Rank regression always has an intercept: remove the '- 1' or '+ 0'.")
     return left, right
+
+
+def check_removed(formula: str, columns: list[str]) -> None:
+    """formulaic lets `- name` pass in silence when there is no such column."""
+    kept = factors(*filter(None, parse(formula, columns)))
+    added = re.sub(r"(`[^`]*`)|-", lambda match: match[1] or "+", formula)
+    for factor in factors(*filter(None, parse(added, columns))):
+        name = factor.expr
+        if factor.eval_method.value == "lookup" and factor not in kept and name not in columns:
+            raise ValueError(f"There is no column {quoted(name)}.{nearest(name, columns)}")
 
 
 def factors(*sides: Any) -> list[Any]:

@@ -16,27 +16,56 @@ def column_names(data: Any) -> list[str]:
         raise TypeError(f"data must be a pandas or polars data frame, not {type(data).__name__}.")
     if hasattr(data, "collect_schema") and hasattr(type(data), "collect"):
         raise TypeError("data is a lazy frame. Pass data.collect().")
-    return [n for n in (data if isinstance(data, Mapping) else data.columns) if isinstance(n, str)]
+    return [str(name) for name in (data if isinstance(data, Mapping) else data.columns)]
 
 
 def select(data: Any, names: list[str]) -> Any:
     """Those columns as a pandas frame, sharing memory where it can."""
     if isinstance(data, pd.DataFrame):
+        data = data if data.columns.inferred_type == "string" else data.rename(columns=str)
         for name in set(data.columns[data.columns.duplicated()]).intersection(names):
             raise ValueError(f"The data has more than one column named {quoted(name)}.")
         return data[names]
     if isinstance(data, Mapping):
-        return pd.DataFrame({name: data[name] for name in names})
+        return pd.DataFrame(
+            {str(k): v if np.ndim(v) else [v] for k, v in data.items() if str(k) in names}
+        )
     return data.select(names).to_pandas()
 
 
-def _stray_word(column: Any) -> Any:
-    """The label of the first word in a column of text that is otherwise numbers, or None."""
+def _check_not_numbers(name: str, column: Any) -> None:
+    """Many numbers held as text would silently become as many categories."""
     levels = column.cat.categories
     words = levels[pd.isna(pd.to_numeric(levels.astype(object), errors="coerce"))]
-    if len(levels) - len(words) < 20 or not 0 < len(words) <= 0.2 * len(levels):
-        return None
-    return np.argmax(column.isin(words).to_numpy())
+    if len(levels) - len(words) < 20 or len(words) > 0.2 * len(levels):
+        return
+    fault = "holds numbers as text"
+    for row in np.flatnonzero(column.isin(words))[:1]:
+        fault = f"holds numbers, but has {quoted(column.iloc[row])} in row {column.index[row]}"
+    raise ValueError(f"Column {quoted(name)} {fault}. Make it numeric, or use C() for categories.")
+
+
+def conformed(frame: Any, fitted: Any) -> Any:
+    """New rows with no missing values, in the types that their columns had in the fit."""
+    columns = {}
+    for name, column in frame.items():
+        known = fitted[name]
+        if isinstance(known.dtype, pd.CategoricalDtype):
+            for level in column[~column.isin(known.cat.categories)].iloc[:1]:
+                raise ValueError(
+                    f"The fit never saw the category {quoted(level)} of {quoted(name)}."
+                )
+            columns[name] = pd.Categorical(column.astype(object), dtype=known.dtype)
+        elif known.dtype.kind in "fib":
+            try:
+                numbers = column.to_numpy(np.float64)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"Column {quoted(name)} must be numeric: {error}.") from None
+            same = np.array_equal(numbers.astype(known.dtype), numbers)
+            columns[name] = numbers.astype(known.dtype) if same else numbers
+        else:
+            columns[name] = column.array
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
 
 
 def normalised(frame: Any, as_labels: Collection[str]) -> Any:
@@ -61,10 +90,7 @@ def normalised(frame: Any, as_labels: Collection[str]) -> Any:
             column = column.astype(np.int64 if labels else np.float64)
         elif column.dtype.kind not in "mM":
             column = column.astype("category")
-            if name not in as_labels and (row := _stray_word(column)) is not None:
-                raise ValueError(
-                    f"Column {quoted(name)} holds numbers, but has {quoted(column.iloc[row])} in "
-                    f"row {column.index[row]}. Correct it, or use C() for categories."
-                )
+            if name not in as_labels:
+                _check_not_numbers(name, column)
         columns[name] = column.array
     return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)

@@ -10,7 +10,7 @@ import numpy as np
 
 from grr_jax._frames import formula as formulas
 from grr_jax._frames.formula import TRANSFORMS, formulaic, plain_errors
-from grr_jax._frames.frame import column_names, normalised, select
+from grr_jax._frames.frame import column_names, conformed, normalised, select
 from grr_jax._text import nearest, quoted
 
 
@@ -21,7 +21,9 @@ def _matrix(spec: Any, frame: Any, context: Mapping[str, Any]) -> Any:
         try:
             return spec.get_model_matrix(frame, context=context, na_action="ignore")
         except formulaic.errors.DataMismatchWarning as warning:
-            levels = str(warning).partition(":")[2].partition(". They")[0].strip()
+            levels = re.sub(
+                r"np\.\w+", "", str(warning).partition(":")[2].partition(". They")[0].strip()
+            )
             raise ValueError(f"The data has categories that the fit never saw: {levels}.") from None
 
 
@@ -80,7 +82,7 @@ class Model:
         kept = np.flatnonzero(_complete(frame[needed]))
         X = np.full((len(frame), self.X.shape[1]), np.nan)
         if len(kept):
-            clean = normalised(frame[needed].iloc[kept], formulas.label_variables(right))
+            clean = conformed(frame[needed].iloc[kept], self.frame)
             X[kept] = _values(_matrix(self.spec, clean, self.context), np.arange(len(kept)), 1)
         return X, frame.index
 
@@ -124,7 +126,7 @@ def _gather(
     frame = select(data, [name for name in names if name in columns])
     for name in names:
         if np.shape(context.get(name, 0)) == (len(frame),):  # It must lose the rows that they lose.
-            frame = frame.assign(**{name: np.asarray(context.pop(name))})
+            frame = frame.assign(**{name: context.pop(name)})
     return frame, context
 
 
@@ -132,17 +134,21 @@ def _drop_missing(frame: Any, labels: Mapping[str, str]) -> Any:
     complete = _complete(frame)
     if len(frame) == 0:
         raise ValueError("The data has no rows.")
-    if not complete.any():
+    if not complete.all() and complete.sum() <= frame.shape[1]:
         emptiest = frame.notna().sum().idxmin()
-        name = quoted(labels.get(emptiest, emptiest))
-        raise ValueError(f"Every row has a missing value, most often in {name}.")
+        raise ValueError(
+            f"Too few rows: {complete.sum()} of {len(frame):,} have no missing value. The most are "
+            f"missing from {quoted(labels.get(emptiest, emptiest))}."
+        )
     return frame if complete.all() else frame[complete]
 
 
-def _check_numeric(left: Any, frame: Any, labels: Mapping[str, str]) -> None:
+def _check_response(left: Any, right: Any, frame: Any, labels: Mapping[str, str]) -> None:
     for name in (factor.expr for factor in formulas.factors(left)):
         if name.startswith("C(") or (name in frame and frame[name].dtype.kind not in "fib"):
             raise ValueError(f"The response {quoted(labels.get(name, name))} must be numeric.")
+        if name in [factor.expr for factor in formulas.factors(right)]:
+            raise ValueError(f"The response {quoted(name)} is on both sides of the formula.")
 
 
 def build(formula: str, data: Any, scope: Mapping[str, Any], labels: Mapping[str, str]) -> Model:
@@ -153,7 +159,7 @@ def build(formula: str, data: Any, scope: Mapping[str, Any], labels: Mapping[str
     frame, context = _gather(formula, (left, right), data, scope)
     total, frame = len(frame), _drop_missing(frame, labels)
     index, frame = frame.index, normalised(frame, formulas.label_variables(left, right))
-    _check_numeric(left, frame, labels)
+    _check_response(left, right, frame, labels)
     formulas.check_size(right, frame, context, labels)
     response, design = _matrix(left, frame, context), _matrix(right, frame, context)
     if response.shape[1] != 1:
@@ -164,6 +170,11 @@ def build(formula: str, data: Any, scope: Mapping[str, Any], labels: Mapping[str
         return labels.get(stand_in, stand_in) + bracket + level
 
     rows, spec = np.flatnonzero(_complete(response) & _complete(design)), design.model_spec
+    if len(rows) == 0:
+        worst = min([*response.items(), *design.items()], key=lambda item: item[1].count())[0]
+        raise ValueError(f"{quoted(worst)} is NaN in every row. Is a transform given a NaN?")
+    if "Intercept" in [labels.get(f.expr, f.expr) for f in formulas.factors(right)]:
+        raise ValueError("A column is named 'Intercept', as the model's own is. Rename it.")
     model = Model(
         X=_values(design, rows, 1),
         y=_values(response, rows, 0)[:, 0],

@@ -14,6 +14,7 @@ from grr_jax._text import nearest, quoted
 def _named_columns(model: Model, names: Any) -> list[int]:
     """The columns of X that a list of terms or coefficients stands for."""
     known = {name: [j] for j, name in enumerate(model.names[1:])} | model.terms
+    names = [names] if isinstance(names, str) else names
     for name in names:
         if name not in known:
             raise ValueError(f"The model has no term {quoted(name)}.{nearest(name, known)}")
@@ -21,6 +22,8 @@ def _named_columns(model: Model, names: Any) -> list[int]:
 
 
 def is_names(model: Model, value: Any) -> bool:
+    if isinstance(value, str):
+        return value in [*model.terms, *model.names[1:]]
     return isinstance(value, list | tuple) and all(
         isinstance(name, str) and (name in model.names or "=" not in name) for name in value
     )
@@ -34,6 +37,8 @@ def _reduced_design(model: Model, reduced: Any) -> np.ndarray:
                 f"{len(model.y)}). Pass the reduced model's formula, which keeps this fit's rows."
             )
         return reduced.X
+    if not isinstance(reduced, str) or "~" not in reduced:
+        raise ValueError(f"{quoted(reduced)} is neither a formula with a '~' nor a term to drop.")
     left, right = formulas.parse(reduced, list(model.frame))
     if left is not None and [factor.expr for factor in formulas.factors(left)] != [model.response]:
         raise ValueError(f"The reduced model must have the response {quoted(model.response)}.")
@@ -60,8 +65,6 @@ def reduced_basis(model: Model, fit: Fit, reduced: Any) -> np.ndarray:
 
 def restrictions(model: Model, fit: Fit, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
     """R and q such that the hypothesis is R @ params = q."""
-    if isinstance(hypothesis, str) and hypothesis in [*model.terms, *model.names[1:]]:
-        hypothesis = [hypothesis]
     is_formula = isinstance(hypothesis, str) and "~" in hypothesis
     if (
         hypothesis is None
@@ -95,9 +98,12 @@ def anova_pairs(model: Model, typ: int) -> tuple[np.ndarray, list[tuple[np.ndarr
     X, columns = model.X, list(model.terms.values())
     terms = [set(term.factors) for term in model.spec.formula if term.degree]
     if typ == 3 and any(len(term) > 1 for term in terms):
-        X, columns = model.design_of(
-            formulas.sum_coded(model.spec.formula, model.spec.factor_contrasts)
-        )
+        flags = model.frame.select_dtypes(bool).columns
+        categorical = [
+            *model.spec.factor_contrasts,
+            *(f for t in terms for f in t if f.expr in flags),
+        ]
+        X, columns = model.design_of(formulas.sum_coded(model.spec.formula, categorical))
     pairs = []
     for term, own in zip(terms, columns, strict=True):
         larger = np.ones(X.shape[1], bool)

@@ -61,7 +61,7 @@ def _tie_warning(model: "Model", fit: Fit) -> str | None:
     tied = np.sum(np.diff(residuals) <= 1e-7 * fit.tau)
     if tied - len(fit.coef) < 0.5 * len(residuals):
         return None
-    return "Most residuals are tied. Intervals assume continuous noise, and are only rough here."
+    return "Most residuals are tied. Intervals assume continuous noise: do not trust them here."
 
 
 def analyse(formula: str, model: "Model", score: Score | str, n_draws: int, seed: int) -> Results:
@@ -73,7 +73,7 @@ def analyse(formula: str, model: "Model", score: Score | str, n_draws: int, seed
 
     def fit_rows(where: np.ndarray) -> Fit:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* too few to learn")  # `Fit.message` has it.
+            warnings.filterwarnings("ignore", ".* on Wilcoxon's score")  # It becomes a note.
             if isinstance(score, str) and score == "adaptive":
                 return fit_adaptive(key, model.X, model.y, where=where)
             return fit_given(model.X, model.y, score, where=where)
@@ -115,10 +115,13 @@ def regress(
         >>> print(grr.regress("y ~ x", data).params["x"].round(1))
         2.0
     """
+    from grr_jax._frames.formula import check_removed
+    from grr_jax._frames.frame import column_names
     from grr_jax._frames.model import build
 
     if not (isinstance(score, str) and score == "adaptive"):
-        score = as_score(score)
+        score = as_score(score, also="adaptive")
+    check_removed(formula, column_names(data))
     caller = sys._getframe(1)
     model = build(formula, data, ChainMap(dict(caller.f_locals), caller.f_globals), {})
     results = analyse(formula, model, score, n_draws, seed)

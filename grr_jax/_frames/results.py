@@ -82,8 +82,8 @@ class Results:
 
     @property
     def tvalues(self) -> Any:
-        """The estimates over their standard errors."""
-        return self.params / self.bse
+        """The estimates over their standard errors. A perfect fit has none."""
+        return self.params / (self.bse if self.tau > 0 else np.nan)
 
     @property
     def pvalues(self) -> Any:

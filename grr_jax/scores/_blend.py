@@ -31,7 +31,7 @@ class Grid(NamedTuple):
 
     places: jax.Array
     bandwidths: jax.Array
-    on_lattice: jax.Array
+    discrete: jax.Array  # The noise has no density to learn.
 
 
 class Blend(NamedTuple):
@@ -42,7 +42,7 @@ class Blend(NamedTuple):
     kernel_share: jax.Array  # Of the curvature c_H.
 
 
-def rounding_unit(ordered: jax.Array) -> jax.Array:
+def _rounding_unit(ordered: jax.Array) -> jax.Array:
     """The least gap between distinct values."""
     gaps = jnp.diff(ordered)
     least = jnp.min(jnp.where(gaps > 0, gaps, jnp.inf), initial=jnp.inf)
@@ -57,12 +57,20 @@ def _on_lattice(ordered: jax.Array, count: Any, unit: jax.Array) -> jax.Array:
     return (bunching > 0.05 + 2 / jnp.sqrt(n)) & (unit > 0.05 * spread(ordered, count))
 
 
-def lay_out(ordered: jax.Array, count: Any, unit: jax.Array) -> Grid:
+def _has_atom(ordered: jax.Array, count: Any) -> jax.Array:
+    """Whether one value fills a fifth of the rows."""
+    starts = jnp.linspace(0, 0.8, 256, dtype=ordered.dtype) * jnp.asarray(count, ordered.dtype)
+    ends = starts.astype(jnp.int32) + count // 5
+    return jnp.any(at_rank(ordered, count, starts) == at_rank(ordered, count, ends))
+
+
+def lay_out(ordered: jax.Array, count: Any, observed: jax.Array) -> Grid:
     """Scales the grid to the width of the modes, not to the overall spread, and closes up gaps.
 
-    No bandwidth is much below `unit`, or the score would learn the rounding of the response.
+    `observed` is the sorted response. No bandwidth is much below its least gap, or the score would
+    learn its rounding.
     """
-    dtype = ordered.dtype
+    dtype, unit = ordered.dtype, _rounding_unit(observed)
     n = jnp.asarray(count, dtype)
     window = jnp.ceil(jnp.sqrt(n))
     starts = jnp.linspace(0, 1, 64, dtype=dtype) * (n - 1 - window)
@@ -78,7 +86,8 @@ def lay_out(ordered: jax.Array, count: Any, unit: jax.Array) -> Grid:
     # A cluster of gross outliers, such as a code of -999, would look like a sharp mode.
     gross = jnp.abs(ordered - ordered[count // 2]) > _GROSS * spread(ordered, count)
     places = jnp.where(gross, jnp.sign(places - _BINS / 2) * _BINS, places)
-    return Grid(places, bandwidths / bin_width, _on_lattice(ordered, count, unit))
+    discrete = _on_lattice(ordered, count, unit) | _has_atom(observed, count)
+    return Grid(places, bandwidths / bin_width, discrete)
 
 
 def histogram(places: jax.Array, keep: jax.Array) -> jax.Array:

@@ -125,10 +125,12 @@ def normal() -> Score:
 NAMED = {"wilcoxon": wilcoxon, "sign": sign, "sinusoidal": sinusoidal, "normal": normal}
 
 
-def as_score(score: Score | str) -> Score:
+def as_score(score: Score | str, also: str = "") -> Score:
     if isinstance(score, Score):
         return score
-    names = ", ".join(map(repr, NAMED))
+    names = ", ".join(map(repr, [*NAMED, also] if also else NAMED))
+    if any(score is make for make in NAMED.values()):
+        raise TypeError("This is the function that makes the score. Call it: add ().")
     if not isinstance(score, str):
         raise TypeError(
             f"A score is one of {names} or comes from grr.scores, but this is {score!r}. "

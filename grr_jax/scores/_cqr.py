@@ -35,6 +35,10 @@ class Composite(Score):
         rises = rises.at[below + 1].add(weights * (place % 1), mode="drop")
         return standardise(jnp.cumsum(rises), ranks <= count, count)
 
+    @property
+    def _level(self) -> Any:
+        return self.taus[0] if len(self.taus) == 1 else 0.5
+
 
 def check_cqr(taus: ArrayLike, weights: ArrayLike) -> tuple[Any, Any]:
     levels, sizes = real_array("taus", taus), real_array("weights", weights)

@@ -18,7 +18,6 @@ from grr_jax.scores._blend import (
     lay_out,
     learn,
     pooled_places,
-    rounding_unit,
     tabulate,
 )
 from grr_jax.scores._custom import Values
@@ -29,20 +28,11 @@ from grr_jax.scores._score import Score
 def _estimate(residuals: jax.Array, where: Any, *, monotone: bool) -> Score:
     residuals, count = masked(residuals, where)
     ordered, size = sort(residuals), min(len(residuals), 2048)
-    grid = lay_out(ordered, count, rounding_unit(ordered))
+    grid = lay_out(ordered, count, ordered)
     blend = learn(histogram(grid.places, ~jnp.isnan(ordered)), grid.bandwidths)
-    learned = (count >= MIN_ROWS) & ~grid.on_lattice
+    learned = (count >= MIN_ROWS) & ~grid.discrete
     table = tabulate(blend, pooled_places(grid, count, size), size, learned, monotone)
     return Values(table + 0 * ordered[0] + 0 * ordered[count - 1], "Learned")
-
-
-def warn_too_few(count: Any) -> None:
-    warnings.warn(
-        f"{count} rows are too few to learn a score from, so Wilcoxon's is used. Learning needs "
-        f"{MIN_ROWS} more rows than there are columns.",
-        RuntimeWarning,
-        stacklevel=3,
-    )
 
 
 def estimate(
@@ -53,7 +43,7 @@ def estimate(
     To fit a linear model with it, use `fit_adaptive`, which keeps learning and fitting apart.
 
     Args:
-        residuals: A vector of residuals. With fewer than 100 the result is Wilcoxon's score.
+        residuals: A vector. With fewer than 100, or many ties, the result is Wilcoxon's score.
         monotone: Whether to learn the best increasing score, whose loss is convex.
         where: A boolean mask of the residuals to use.
 
@@ -77,5 +67,6 @@ def estimate(
         if not jnp.isfinite(score(0.5)):
             raise ValueError("There is NaN or infinity in the residuals. Mask it with `where`.")
         if (count := len(values) if mask is None else int(mask.sum())) < MIN_ROWS:
-            warn_too_few(count)
+            message = f"{count} residuals are too few to learn from, so the score is Wilcoxon's."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
     return score

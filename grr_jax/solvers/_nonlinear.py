@@ -135,7 +135,7 @@ class _Training(NamedTuple):
     best: Point
     optimizer_state: Any
     damping: jax.Array
-    waited: jax.Array
+    window: jax.Array  # Since the last review: the steps, the new records, and their gain.
 
 
 def optimizer_stage(
@@ -155,16 +155,25 @@ def optimizer_stage(
     def step(state: _Training) -> tuple[_Training, jax.Array]:
         move, optimizer_state = update(state.point, scoring, state.optimizer_state)
         point = objective(state.point.x + state.damping * move, state.best)
-        waited = jnp.where(point.change < -worthwhile, 0, state.waited + 1)
-        damping = jnp.where(waited < _PATIENCE, state.damping, state.damping / 2)
         best = choose(point.change < 0, point, state.best)
-        return _Training(point, best, optimizer_state, damping, waited % _PATIENCE), point.loss
+        gained = jnp.stack(
+            [1.0, jnp.where(point.change < 0, 1.0, 0), -jnp.minimum(point.change, 0)]
+        )
+        steps, records, gain = window = state.window + gained
+        # Slow but steady progress is no plateau: it calls for longer steps, not shorter.
+        steady = (records > 0.8 * steps) & (gain > worthwhile / 1000)
+        factor = jnp.where(steady, 2.0, jnp.where(gain > worthwhile, 1.0, 0.5))
+        full = steps >= _PATIENCE
+        damping = jnp.where(full, jnp.minimum(factor * state.damping, 1), state.damping)
+        return _Training(
+            point, best, optimizer_state, damping, jnp.where(full, 0, window)
+        ), point.loss
 
     def going(state: _Training) -> jax.Array:
         return (state.damping > least_damping) & jnp.isfinite(state.point.loss)
 
     start = objective(x)
-    state = _Training(start, start, optimizer_state, jnp.ones((), x.dtype), jnp.int32(0))
+    state = _Training(start, start, optimizer_state, jnp.ones((), x.dtype), jnp.zeros(3, x.dtype))
     state, log = iterate(step, going, state, log, max_steps)
     # An optimizer that has flown off also finds no better point, and that is not convergence.
     settled = (state.damping <= least_damping) & (
