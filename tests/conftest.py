@@ -9,6 +9,8 @@ import grr_jax as grr
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
+# Compiling is most of the suite's time. The examples run in processes of their own, optimised.
+jax.config.update("jax_disable_most_optimizations", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 

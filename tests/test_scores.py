@@ -131,7 +131,10 @@ def test_optimal_across_an_empty_gap_is_normal_scores_in_each_mode(dist):
     score = scores.optimal(dist)
     np.testing.assert_allclose(score(U / 2), stats.norm.ppf(U), atol=1e-3)
     np.testing.assert_allclose(score(0.5 + U / 2), stats.norm.ppf(U), atol=1e-3)
-    assert np.abs(score.values(1801)).max() < 4
+    expected = [
+        np.mean(score(stats.beta(i, 1802 - i).ppf(np.arange(1, 500) / 500))) for i in (885, 901)
+    ]
+    np.testing.assert_allclose(score.values(1801)[np.array([884, 900])], expected, atol=0.2)
 
 
 def test_optimal_for_a_jumping_density_rests_on_the_extremes():

@@ -11,6 +11,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from grr_jax import plots, ranking, scores
 from grr_jax._checks import in_range
 from grr_jax._extras import require
@@ -24,6 +26,7 @@ from grr_jax._reading import Table, choose_predictors, read_table
 from grr_jax._text import nearest, printable, quoted
 from grr_jax.scores._classic import NAMED
 
+_SMALL_JOB = 3e6  # Below about this many cells, optimising the code takes longer than running it.
 _READING = "encoding delimiter decimal thousands header_row sheet na categorical"
 
 
@@ -129,6 +132,8 @@ def fit_file(arguments: argparse.Namespace) -> None:
     notes = table.notes
     del table
     model = dataclasses.replace(model, frame=None)  # A large file needs the memory back.
+    if model.X.size * (1 + arguments.bootstrap / 100) < _SMALL_JOB:
+        jax.config.update("jax_disable_most_optimizations", True)
     results = analyse(formula, model, score, arguments.bootstrap, arguments.seed)
 
     if arguments.json:

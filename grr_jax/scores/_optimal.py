@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtri
 
 from grr_jax._law import tabulate, unit_grid
 from grr_jax._pytree import pytree
 from grr_jax.scores._custom import Curve, interpolate
-from grr_jax.scores._score import Score, standardise
+from grr_jax.scores._score import Score, positions, standardise
 
 
 @pytree
@@ -24,6 +25,30 @@ class Spiked(Score):
 
     def _phi(self, u: jax.Array) -> jax.Array:
         return interpolate(self._table(1000, 1000, u.dtype), u * 1000 - 0.5, 1000)
+
+
+@pytree
+class Gapped(Score):
+    """A score that drops at each near-empty gap between modes.
+
+    The rank at which a sample has its gap varies, so ranks near one take E[phi(U_(i))], the
+    score's mean over where they might lie, in place of phi(i / (n + 1)).
+    """
+
+    curve: Curve
+    gaps: Any
+
+    def _phi(self, u: jax.Array) -> jax.Array:
+        return self.curve._phi(u)
+
+    def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
+        u = positions(ranks, count)
+        deviation = jnp.sqrt(u * (1 - u) / (count + 2))
+        distance = jnp.min(jnp.abs(u[:, None] - jnp.asarray(self.gaps, u.dtype)[None]), axis=1)
+        blur = jnp.clip(2 * deviation - distance / 2, 0, deviation)
+        normals = jnp.asarray(ndtri((np.arange(32) + 0.5) / 32), u.dtype)
+        total, _ = jax.lax.scan(lambda s, z: (s + self._phi(u + blur * z), None), 0 * u, normals)
+        return standardise(total, ranks <= count, count)
 
 
 def optimal(dist: Any) -> Score:
@@ -51,4 +76,7 @@ def optimal(dist: Any) -> Score:
     if np.isinf(law.fisher_information):
         return Spiked(Curve(u, J))
     mass = np.add.reduceat(law.mass[: edges[-1]], edges[:-1])
-    return Curve(u[:-1] + mass / 2, -np.diff(J) / mass / np.sqrt(law.fisher_information))
+    curve = Curve(u[:-1] + mass / 2, -np.diff(J) / mass / np.sqrt(law.fisher_information))
+    flanks = np.minimum(np.maximum.accumulate(J), np.maximum.accumulate(J[::-1])[::-1])
+    gaps = (J < 0.05 * flanks) & (J < np.roll(J, 1)) & (J <= np.roll(J, -1))
+    return Gapped(curve, u[gaps]) if gaps.any() else curve
