@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from grr_jax._checks import is_traced, random_key, whole_number
 from grr_jax._data import take_data
-from grr_jax._fit import conclude
+from grr_jax._fit import conclude, fit
 from grr_jax._problem import Problem, linear_problem
 from grr_jax._result import Fit
 from grr_jax._runtime import program
@@ -59,7 +59,7 @@ def _cross_fit(
     grid = learning.lay_out(residuals[order], count, sort(problem.response.values))
 
     # With nothing to learn the first fold takes every row, so it needs room for them.
-    size = max(-(-n // n_folds), min(needed, n) + 1)
+    size = max(-(-n // n_folds), needed + 1)
     fold = jnp.where(learned, _draw_folds(key, problem, order, n_folds), 0)
     ranks = _ranks_by_fold(fold, count, n_folds, size)
     counts = jnp.sum(ranks < n, axis=1, dtype=jnp.int32)
@@ -137,11 +137,15 @@ def fit_adaptive(
     key, n_folds = random_key(key), whole_number("n_folds", n_folds, 2)
     if n_folds > learning.MIN_ROWS // 5:
         raise ValueError(f"n_folds must be at most {learning.MIN_ROWS // 5}, but is {n_folds}.")
-    data = take_data(X, y, where, others=key)
-    result = data.run(
-        _fit_adaptive, key, as_solver(solver), n_folds=n_folds, monotone=bool(monotone)
-    )
-    result = data.vetted(result, wilcoxon())
+    data, solver = take_data(X, y, where, others=key), as_solver(solver)
+    result = None
+    if len(data.y) >= learning.MIN_ROWS + data.X.shape[1]:
+        result = data.run(_fit_adaptive, key, solver, n_folds=n_folds, monotone=bool(monotone))
+        result = data.vetted(result, wilcoxon())
+    # With nothing learned, Wilcoxon's own fit has the better standard errors.
+    if result is None or not (is_traced(result) or result.learned):
+        result = fit(X, y, solver=solver, where=where)
+    result = dataclasses.replace(result, _adaptive=True)
     if not is_traced(result) and not result.learned:
         warnings.warn(result.message, RuntimeWarning, stacklevel=2)
     return result

@@ -67,6 +67,7 @@ class Fit:
     _uncertainty: Uncertainty | None = dataclasses.field(default=None, repr=False)
     _where: Any = dataclasses.field(default=None, repr=False)
     _folds: Scoring | None = dataclasses.field(default=None, repr=False)
+    _adaptive: bool = dataclasses.field(default=False, repr=False, metadata=STATIC)
     _names: tuple[Any, ...] | None = dataclasses.field(default=None, repr=False, metadata=STATIC)
 
     @property
@@ -119,7 +120,7 @@ class Fit:
                 "The fit did not converge. Use the default solver, with a larger max_steps if need "
                 "be; if the score is not increasing, try scores.monotone(score)."
             )
-        if self._folds is not None and not np.all(self.learned):
+        if self._adaptive and not np.all(self.learned):
             needed = MIN_ROWS + self.coef.shape[-1]
             cause = "the response is too heavily tied to learn one from"
             if np.min(self.nobs) < needed:

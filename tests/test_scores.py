@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,6 +52,13 @@ def test_phi_is_standardised_and_generates_the_values(score):
     phi = np.asarray(score((np.arange(4000) + 0.5) / 4000))
     np.testing.assert_allclose([phi.mean(), phi.std()], [0, 1], atol=1e-3)
     assert np.mean(np.abs(phi - score.values(4000))) < 2e-3
+
+
+def test_different_scores_never_share_a_compiled_program():
+    kinds = [scores.wilcoxon(), scores.sinusoidal(), scores.normal()]
+    kinds += [scores.trim("sign", 0.1), scores.winsorize("sign", 0.1)]
+    for first, second in itertools.combinations(map(jax.tree.structure, kinds), 2):
+        assert first != second
 
 
 def test_trimmed_ends_are_exactly_zero_for_a_lopsided_score():

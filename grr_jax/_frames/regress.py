@@ -84,7 +84,7 @@ def analyse(formula: str, model: "Model", score: Score | str, n_draws: int, seed
         raise _redundant_term(model, error) from None
     draws = _draw(key, fit, model, n_draws) if n_draws else None
     notes = [
-        None if fit.converged and (fit.learned or fit._folds is None) else fit.message,
+        None if fit.converged and (fit.learned or not fit._adaptive) else fit.message,
         draws and unsettled_message(draws),
         _tie_warning(model, fit),
         leverage_warning(model, fit, fit_rows),

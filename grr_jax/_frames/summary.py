@@ -29,7 +29,7 @@ class Summary(str):
 
 def score_name(results: "Results") -> str:
     score: Score = results.fit.score
-    if results.fit._folds is not None:
+    if results.fit._adaptive:
         return "adaptive" if results.fit.learned else "wilcoxon (no score could be learned)"
     if isinstance(score, Quantile):
         return "sign" if score.tau == 0.5 else f"quantile({score.tau:g})"
