@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from grr_jax._checks import is_traced
 
@@ -70,6 +70,7 @@ def program(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Calla
     def traced(*args: Any, **options: Any) -> Any:
         body = functools.partial(function, **options)
         meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
+        meshes += [option.abstract_mesh for option in options.values() if isinstance(option, Mesh)]
         meshes.append(jax.sharding.get_abstract_mesh())
         explicit = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
         with jax.default_matmul_precision("highest"):

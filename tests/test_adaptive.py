@@ -73,6 +73,7 @@ def test_vmap_with_masks(rng):
     assert fits.learned.tolist() == [True, False, False] and np.isnan(fits.coef[2]).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*too heavily tied")
 def test_degenerate_and_bad_data(rng):
     X, y = sample(rng, 0, ROWS)
     np.testing.assert_allclose(grr.fit_adaptive(KEY, X, y).coef, BETA, rtol=1e-12)

@@ -48,7 +48,7 @@ def interface():
             [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
         )
         for member in sorted({*fields, *vars(value)}):
-            if not member.startswith("_"):
+            if not member.startswith(("_", "set_")):  # scikit-learn adds the latter.
                 found = getattr(value, member, None)
                 yield f"{name}.{member}" + (signature(found) if inspect.isfunction(found) else "")
 
@@ -103,7 +103,7 @@ def test_imports_point_down_the_layers():
 def test_docstring_examples(value):
     names = {"grr": grr, "jax": jax, "jnp": jnp, "np": np, "stats": stats, value.__name__: value}
     example = doctest.DocTestParser().get_doctest(value.__doc__, names, "example", None, 0)
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), np.printoptions(precision=5):  # float32's last digit varies.
         assert doctest.DocTestRunner().run(example).failed == 0
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from grr_jax._extras import require
+from grr_jax._limits import MAX_COLUMNS
 from grr_jax._text import quoted
 
 pd = require("pandas")
@@ -39,6 +40,8 @@ def _check_not_numbers(name: str, column: Any) -> None:
     words = levels[pd.isna(pd.to_numeric(levels.astype(object), errors="coerce"))]
     if len(levels) - len(words) < 20 or len(words) > 0.2 * len(levels):
         return
+    if len(words) == 0 and len(levels) > MAX_COLUMNS:
+        return  # An identifier, which the check of the design's size names.
     fault = "holds numbers as text"
     for row in np.flatnonzero(column.isin(words))[:1]:
         fault = f"holds numbers, but has {quoted(column.iloc[row])} in row {column.index[row]}"

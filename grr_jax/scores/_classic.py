@@ -88,7 +88,7 @@ def quantile(tau: ArrayLike) -> Score:
         tau: The quantile level, in (0, 1).
 
     Example:
-        >>> print(grr.scores.quantile(0.2).values(5))
+        >>> print(grr.scores.quantile(0.2).values(5).round(2))
         [-2.   0.5  0.5  0.5  0.5]
 
     Reference:
@@ -116,7 +116,7 @@ def normal() -> Score:
     """Normal scores, the standard normal quantile function. They are optimal for normal noise.
 
     Example:
-        >>> print(grr.scores.normal()(0.975).round(2))
+        >>> print(f"{grr.scores.normal()(0.975):.2f}")
         1.96
     """
     return Normal()

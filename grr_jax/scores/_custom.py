@@ -98,7 +98,7 @@ def from_function(phi: Callable[[jax.Array], ArrayLike]) -> Score:
         A score. Make it once: each new function object compiles anew.
 
     Example:
-        >>> print(grr.scores.from_function(lambda u: u**2).values(2))
+        >>> print(grr.scores.from_function(lambda u: u**2).values(2).round(2))
         [-1.  1.]
     """
     if not callable(phi):

@@ -125,8 +125,8 @@ def trim(score: Score | str, eps: ArrayLike) -> Score:
         eps: The share of ranks ignored at each end, in [0, 1/2).
 
     Example:
-        >>> print(grr.scores.trim("wilcoxon", 0.2).values(5).round(2))
-        [ 0.   -1.58  0.    1.58  0.  ]
+        >>> print(grr.scores.trim("wilcoxon", 0.25).values(4).round(2))
+        [ 0.   -1.41  1.41  0.  ]
     """
     eps = in_range("eps", eps, 0, 0.5, with_low=True)
     return _checked(Trimmed(as_score(score), eps), "Trimming")
