@@ -12,7 +12,7 @@ from grr_jax._bootstrap._multipliers import draw_words, quantile_rows, unpack
 def multipliers(draw, residuals):
     """The multipliers that the library gives to each row, which go by rank of residual."""
     bits = np.asarray(unpack(draw_words(KEY, draw, N, N)))
-    return 2.0 * bits[stats.rankdata(residuals, "ordinal") - 1]
+    return 2.0 * bits[stats.rankdata(residuals, "ordinal").astype(int) - 1]
 
 
 def test_draws_match_algorithm_3_run_to_the_end(path, rng):
@@ -26,7 +26,9 @@ def test_draws_match_algorithm_3_run_to_the_end(path, rng):
         beta = np.asarray(fit.coef)
         m = multipliers(b, y - X @ beta)
         for _ in range(150):
-            beta = beta + rate @ ((m * a[stats.rankdata(y - X @ beta, "ordinal") - 1]) @ centred)
+            beta = beta + rate @ (
+                (m * a[stats.rankdata(y - X @ beta, "ordinal").astype(int) - 1]) @ centred
+            )
         assert np.max(np.abs(draws[b] - beta) / fit.std_error) < 0.2
 
 

@@ -146,7 +146,7 @@ def test_paper_solver_is_the_recipe_as_written(rng):
     surrogate, target = standardised(i), standardised(np.sin((2 * i - 1) * np.pi))
 
     def gradient(beta, a):
-        return -a[stats.rankdata(y - X @ beta, "ordinal") - 1] @ X / N
+        return -a[stats.rankdata(y - X @ beta, "ordinal").astype(int) - 1] @ X / N
 
     path = [np.zeros(P)]
     for t in range(1, 51):
