@@ -1,0 +1,115 @@
+"""Stores one of everything that users pickle, with the answers that each gave at the time.
+
+Run it with a released commit installed, to add that release's format to the fixtures:
+
+    python tests/released/make_pickles.py tests/released/pickles/v1  # at 106e27a
+"""
+
+import json
+import operator
+import pickle
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import grr_jax as grr
+from grr_jax import scores
+from grr_jax.sklearn import GRRegressor
+
+ROWS = 150
+
+
+def data():
+    """Made without a random generator, whose stream may change between NumPy versions."""
+    u = np.arange(1, ROWS + 1)[:, None] * np.sqrt([2, 3, 5, 7]) % 1
+    X = 4 * u[:, :3] - 1
+    return X, 1 + X @ [2.0, -1.0, 0.0] + np.tan(np.pi * (u[:, 3] - 0.5)) / 5
+
+
+def frame():
+    X, y = data()
+    return pd.DataFrame({"y": y, "a": X[:, 0], "b": X[:, 1], "g": np.tile(list("pqr"), ROWS // 3)})
+
+
+def all_scores():
+    modes = stats.Mixture([stats.Normal(mu=m, sigma=0.1) for m in (-1.5, 1.5)])
+    return {
+        "wilcoxon": scores.wilcoxon(),
+        "sign": scores.sign(),
+        "quantile": scores.quantile(0.3),
+        "sinusoidal": scores.sinusoidal(),
+        "normal": scores.normal(),
+        "function": scores.from_function(operator.pos),
+        "function_of_arrays": scores.from_function(jax.tree_util.Partial(operator.pow, 3.0)),
+        "tabulated_function": scores.from_function(np.sqrt),
+        "values": scores.from_values([0, 1, 1, 4]),
+        "cqr": scores.from_cqr([0.2, 0.6], [1.0, 2.0]),
+        "optimal_with_a_jump": scores.optimal(stats.uniform()),
+        "optimal_with_a_gap": scores.optimal(modes),
+        "estimate": scores.estimate(data()[1]),
+        "winsorize": scores.winsorize("normal", 0.1),
+        "trim": scores.trim("wilcoxon", 0.1),
+        "monotone": scores.monotone("sinusoidal"),
+        "two_stage": scores.two_stage("sign", 3, 2),
+    }
+
+
+def objects():
+    (X, y), key = data(), jax.random.key(0)
+    fit, formula = grr.fit(X, y), "y ~ center(a) + b + g"
+    results = grr.regress(formula, frame())
+    return {
+        "fit": fit,
+        "fit_float32": grr.fit(jnp.asarray(X), jnp.asarray(y), "sign"),
+        "fit_masked": grr.fit(X, y, scores.quantile(0.7), where=np.arange(ROWS) % 10 > 0),
+        "fit_adaptive": grr.fit_adaptive(key, X, y),
+        "fit_sparse": grr.fit_sparse(key, X, y),
+        "bootstrap": grr.bootstrap(key, fit, X, y, n_draws=50),
+        "solution": grr.minimize(lambda p: y - X @ p["b"], {"b": jnp.zeros(3)}),
+        "results": results,
+        "results_drawn": grr.regress(formula, frame(), "adaptive", n_draws=50),
+        "summary": results.summary(),
+        "test": results.wald_test(),
+        "solvers": [grr.solvers.default(1e-6), grr.solvers.paper(5, 5)],
+        "functions": [grr.fit, grr.fit_adaptive, grr.fit_sparse, grr.minimize, grr.bootstrap],
+        "regressor": GRRegressor("adaptive").fit(X, y),
+        "regressor_unfitted": GRRegressor(scores.quantile(0.3), penalty="auto"),
+        "scores": all_scores(),
+    }
+
+
+def answers(value):
+    """Numbers that a stored object must go on giving."""
+    X, _ = data()
+    if isinstance(value, grr.Fit):
+        errors = [] if value.penalty is not None else [value.conf_int(), value.intercept_std_error]
+        parts = [value.predict(X[:5]), value.loss, *errors]
+    elif isinstance(value, grr.Bootstrap):
+        parts = [value.conf_int(), value.intercept_conf_int(), value.std_error]
+    elif isinstance(value, grr.Solution):
+        parts = [value.params["b"], value.intercept, value.loss]
+    elif isinstance(value, grr.Results):
+        parts = [value.predict(frame().iloc[5:9]), value.conf_int(), value.pvalues]
+        parts += [value.rsquared, value.wald_test(["g"]), value.resid_studentized.iloc[:5]]
+    elif isinstance(value, dict):
+        parts = [part for score in value.values() for part in (score.values(9), score(0.35))]
+    else:
+        parts = [value.predict(X[:5])] if hasattr(value, "coef_") else []
+    return [float(number) for part in parts for number in np.ravel(np.asarray(part))]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    (folder := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
+    stored = objects()
+    for name, value in stored.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value, protocol=4))
+    found = {name: answers(value) for name, value in stored.items()}
+    lines = (f" {json.dumps(name)}: {json.dumps(numbers)}" for name, numbers in found.items())
+    (folder / "answers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

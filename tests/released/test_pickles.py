@@ -1,0 +1,70 @@
+"""What each released format stored opens, gives the answers that it gave, and goes on working."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracles import KEY
+from released.make_pickles import answers, data, frame
+from sklearn.base import clone
+
+import grr_jax as grr
+
+FOLDERS = sorted(Path(__file__).with_name("pickles").iterdir())
+NAMES = sorted(path.stem for path in FOLDERS[0].glob("*.pickle"))
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+@pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
+def folder(request):
+    return request.param
+
+
+@pytest.fixture
+def load(folder):
+    return lambda name: pickle.loads((folder / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_gives_its_released_answers_and_can_be_stored_again(folder, load, name):
+    expected, stored = json.loads((folder / "answers.json").read_text())[name], load(name)
+    for value in (stored, pickle.loads(pickle.dumps(stored))):
+        assert type(value) is type(stored) and repr(value)
+        # They were recorded with x64 off, which evaluates scores in float32.
+        np.testing.assert_allclose(answers(value), expected, rtol=2e-5, atol=2e-5)
+
+
+@pytest.mark.parametrize("name", ["fit", "fit_float32", "fit_masked", "fit_adaptive"])
+def test_a_stored_fit_takes_a_new_bootstrap(load, name):
+    fit = load(name)
+    ratio = grr.bootstrap(KEY, fit, *data()).std_error / fit.std_error
+    assert np.all((ratio > 0.5) & (ratio < 2)) and fit.message == "The fit converged."
+
+
+def test_a_stored_selection_still_refuses_errors(load):
+    with pytest.raises(ValueError, match="selected by fit_sparse"):
+        load("fit_sparse").conf_int()
+
+
+def test_stored_results_summarise_and_test(load):
+    stored, new = load("results"), grr.regress("y ~ center(a) + b + g", frame())
+    assert "center(a)" in stored.summary() and "50 bootstrap" in load("results_drawn").summary()
+    np.testing.assert_allclose(stored.anova().F, new.anova().F, rtol=1e-4)
+    assert stored.drop_test("y ~ b") == pytest.approx(new.drop_test("y ~ b"), rel=1e-4)
+    assert "center(a)" in load("summary")._repr_html_() and load("test").df_num == 4
+
+
+def test_stored_estimators_clone_and_refit(load):
+    stored = load("regressor")
+    gap = clone(stored).fit(*data()).coef_ - stored.coef_
+    assert np.all(np.abs(gap) < 2 * stored.fit_.std_error)
+    assert load("regressor_unfitted").get_params()["penalty"] == "auto"
+
+
+def test_stored_functions_and_solvers_are_todays(load):
+    today = [grr.fit, grr.fit_adaptive, grr.fit_sparse, grr.minimize, grr.bootstrap]
+    assert load("functions") == today
+    assert load("solvers") == [grr.solvers.default(1e-6), grr.solvers.paper(5, 5)]
