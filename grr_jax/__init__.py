@@ -1,14 +1,15 @@
 """Generalized Rank Regression in JAX."""
 
+from grr_jax import _old_names as _old_names
 from grr_jax import plots, ranking, schedules, scores, solvers, theory
-from grr_jax._adaptive import fit_adaptive
-from grr_jax._bootstrap import Bootstrap, bootstrap
-from grr_jax._fit import fit
+from grr_jax._fits.adaptive import fit_adaptive
+from grr_jax._fits.fit import fit
+from grr_jax._fits.minimize import Solution, minimize
+from grr_jax._fits.result import Fit
+from grr_jax._fits.sparse import fit_sparse
 from grr_jax._frames import Results, regress
+from grr_jax._inference.bootstrap import Bootstrap, bootstrap
 from grr_jax._loss import grr_loss, intercept
-from grr_jax._minimize import Solution, minimize
-from grr_jax._result import Fit
-from grr_jax._sparse import fit_sparse
 
 __all__ = [
     "Bootstrap",

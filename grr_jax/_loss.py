@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._checks import mask_array, real_array
-from grr_jax._order_statistics import masked, sample_quantile
-from grr_jax._runtime import float_dtype, program
+from grr_jax._support.checks import mask_array, real_array
+from grr_jax._support.runtime import float_dtype, program
+from grr_jax.ranking._order_statistics import masked, sample_quantile
 from grr_jax.ranking._ranks import rank_scores, sort
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from grr_jax._bootstrap import Bootstrap
-from grr_jax._extras import require
+from grr_jax._fits.result import Fit
 from grr_jax._frames.results import Results
-from grr_jax._result import Fit
-from grr_jax._text import printable
+from grr_jax._inference.bootstrap import Bootstrap
+from grr_jax._support.extras import require
+from grr_jax._support.text import printable
 from grr_jax.scores._classic import as_score, wilcoxon
 from grr_jax.scores._score import Score
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from grr_jax._checks import in_range, whole_number
+from grr_jax._support.checks import in_range, whole_number
 
 __all__ = ["decaying", "two_stage"]
 

@@ -6,12 +6,13 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from grr_jax._adaptive import fit_adaptive
-from grr_jax._collinearity import constant_columns, redundant_columns
-from grr_jax._extras import require
-from grr_jax._fit import fit
-from grr_jax._result import Fit
-from grr_jax._sparse import fit_sparse
+from grr_jax._fits.adaptive import fit_adaptive
+from grr_jax._fits.fit import fit
+from grr_jax._fits.result import Fit
+from grr_jax._fits.sparse import fit_sparse
+from grr_jax._linear.collinearity import constant_columns, redundant_columns
+from grr_jax._support.extras import require
+from grr_jax._support.pickling import Stored
 from grr_jax.scores._score import Score
 
 require("sklearn")
@@ -34,7 +35,7 @@ def _padded(X: np.ndarray, y: np.ndarray) -> dict[str, Any]:
     return {"X": np.pad(X, ((0, extra), (0, 0))), "y": np.pad(y, (0, extra)), "where": where}
 
 
-class GRRegressor(RegressorMixin, BaseEstimator):
+class GRRegressor(Stored, RegressorMixin, BaseEstimator):
     """Generalized rank regression, computed in float64.
 
     A constant or collinear column, such as the last of a full set of dummies, gets the coefficient

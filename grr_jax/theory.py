@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._law import Law, tabulate, unit_grid
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._cqr import check_cqr
+from grr_jax.scores._law import Law, tabulate, unit_grid
 from grr_jax.scores._score import Score
 
 __all__ = [

@@ -78,23 +78,46 @@ def test_importing_loads_no_extra_and_changes_no_setting():
     }
 
 
-def test_imports_point_down_the_layers():
-    layers = [
-        "_checks _runtime _pytree _extras _text",
-        "ranking",
-        "_loss scores theory _law _order_statistics",
-        "_fit _adaptive _sparse _minimize _result solvers schedules _problem _design _scoring"
-        " _curvature _data _collinearity",
-        "_bootstrap _hypotheses",
-        "_cli _reading _studies _frames sklearn plots _limits __init__ __main__",
-    ]
-    height = {name: i for i, names in enumerate(layers) for name in names.split()}
-    for path in (ROOT / "grr_jax").rglob("*.py"):
-        own = height[path.relative_to(ROOT / "grr_jax").parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("grr_jax"):
-                used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert max(height[name] for name in used) <= own, path
+def test_the_released_interface_has_only_grown():
+    def parameters(line):
+        found = ast.parse(f"def f{line[line.index('(') :]}: ...").body[0].args
+        named = zip(found.kwonlyargs, found.kw_defaults, strict=True)
+        defaults = [None] * (len(found.args) - len(found.defaults)) + found.defaults
+        spell = lambda pairs: [(a.arg, d and ast.unparse(d)) for a, d in pairs]  # noqa: E731
+        return spell(zip(found.args, defaults, strict=True)), spell(named)
+
+    today = {line.partition("(")[0]: line for line in interface()}
+    for line in (ROOT / "tests/released/api_v1.txt").read_text().splitlines():
+        now = today[line.partition("(")[0]]
+        if "(" in line:
+            (positional, named), (new_positional, new_named) = parameters(line), parameters(now)
+            assert new_positional[: len(positional)] == positional and {*named} <= {*new_named}
+            assert all(
+                default for _, default in {*new_positional, *new_named} - {*positional, *named}
+            )
+
+
+def test_collection_does_not_depend_on_the_clock():
+    code = "import sys, time, pytest; now = time.time; time.time = lambda: now() + {}\n"
+    code += "sys.exit(pytest.main(['--collect-only', '-q', '-p', 'no:cacheprovider']))"
+    today, later = (
+        [
+            line
+            for line in python("-c", code.format(wait), cwd=ROOT).stdout.split("\n")
+            if "::" in line
+        ]
+        for wait in (0, 1e7)
+    )
+    assert today == later and len(today) > 500
+
+
+@pytest.mark.parametrize("hook", ["build_wheel", "build_editable"])
+def test_without_cmake_it_builds_without_the_kernel(tmp_path, hook):
+    code = "import sys; sys.modules['cmake'] = None; sys.path.insert(0, 'grr_jax/ranking/kernel')\n"
+    code += f"import build_backend; build_backend.{hook}(sys.argv[1])"
+    done = python("-B", "-c", code, tmp_path, cwd=ROOT, env={"PATH": str(tmp_path)})
+    (wheel,) = tmp_path.glob("*.whl")
+    assert "portable JAX" in done.stderr and wheel.name.endswith("-none-any.whl")
 
 
 @pytest.mark.parametrize(

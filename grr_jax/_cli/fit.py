@@ -14,16 +14,16 @@ from typing import Any
 import jax
 
 from grr_jax import plots, ranking, scores
-from grr_jax._checks import in_range
-from grr_jax._extras import require
 from grr_jax._frames import formula as formulas
 from grr_jax._frames.model import Model, build
 from grr_jax._frames.regress import analyse
 from grr_jax._frames.results import Results
 from grr_jax._frames.summary import score_name
-from grr_jax._limits import check_draws
 from grr_jax._reading import Table, choose_predictors, read_table
-from grr_jax._text import nearest, printable, quoted
+from grr_jax._support.checks import in_range
+from grr_jax._support.extras import require
+from grr_jax._support.limits import check_draws
+from grr_jax._support.text import nearest, printable, quoted
 from grr_jax.scores._classic import NAMED
 
 _SMALL_JOB = 3e6  # Below about this many cells, optimising the code takes longer than running it.
@@ -78,7 +78,7 @@ def _as_json(results: Results, level: float, left_out: dict[str, str], notes: li
     columns = (results.params, results.bse, ends[0], ends[1], results.pvalues)
     report = {
         "response": results._model.response,
-        "score": score_name(results),
+        "score": score_name(results.fit),
         "level": level,
         "coefficients": [
             {"term": term, **dict(zip(keys, map(number, values), strict=True))}
@@ -132,9 +132,13 @@ def fit_file(arguments: argparse.Namespace) -> None:
     notes = table.notes
     del table
     model = dataclasses.replace(model, frame=None)  # A large file needs the memory back.
-    if model.X.size * (1 + arguments.bootstrap / 100) < _SMALL_JOB:
-        jax.config.update("jax_disable_most_optimizations", True)
-    results = analyse(formula, model, score, arguments.bootstrap, arguments.seed)
+    before = jax.config.read("jax_disable_most_optimizations")
+    small = model.X.size * (1 + arguments.bootstrap / 100) < _SMALL_JOB
+    jax.config.update("jax_disable_most_optimizations", before or small)
+    try:
+        results = analyse(formula, model, score, arguments.bootstrap, arguments.seed)
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
 
     if arguments.json:
         print(_as_json(results, level, left_out, notes))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from grr_jax import ranking
-from grr_jax._text import printable
+from grr_jax._support.text import printable
 
 
 class _Parser(argparse.ArgumentParser):

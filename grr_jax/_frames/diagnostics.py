@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from grr_jax._result import Fit
-from grr_jax._text import quoted
+from grr_jax._fits.result import Fit
+from grr_jax._linear.curvature import MAD_TO_DEVIATION
+from grr_jax._support.text import quoted
 
 if TYPE_CHECKING:
     from grr_jax._frames.model import Model
@@ -32,7 +33,7 @@ def studentized(residuals: np.ndarray, leverage: np.ndarray, fit: Fit) -> np.nda
     Where outliers leave that near zero or below, it is sigma^2 (1 - h).
     """
     n, df = len(residuals), len(residuals) - len(fit.coef)
-    sigma = 1.4826 * np.median(np.abs(residuals - np.median(residuals)))
+    sigma = MAD_TO_DEVIATION * np.median(np.abs(residuals - np.median(residuals)))
     sigma *= np.sqrt(n / (df - 1))  # The fit has shrunk the residuals.
     tau_level = np.sqrt(n) * fit._errors.level_std_error
     k1 = tau_level * (2 * np.abs(residuals).sum() / df - tau_level)

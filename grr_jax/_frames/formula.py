@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from grr_jax._extras import require
-from grr_jax._limits import check_design
-from grr_jax._text import nearest, printable, quoted
+from grr_jax._support.extras import require
+from grr_jax._support.limits import check_design
+from grr_jax._support.text import nearest, printable, quoted
 
 formulaic, pd = require("formulaic"), require("pandas")
 TRANSFORMS = require("formulaic.transforms").TRANSFORMS

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from grr_jax._extras import require
-from grr_jax._limits import MAX_COLUMNS
-from grr_jax._text import quoted
+from grr_jax._support.extras import require
+from grr_jax._support.limits import MAX_COLUMNS
+from grr_jax._support.text import quoted
 
 pd = require("pandas")
 

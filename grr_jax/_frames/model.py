@@ -11,7 +11,7 @@ import numpy as np
 from grr_jax._frames import formula as formulas
 from grr_jax._frames.formula import TRANSFORMS, formulaic, plain_errors
 from grr_jax._frames.frame import column_names, conformed, normalised, select
-from grr_jax._text import nearest, quoted
+from grr_jax._support.text import nearest, quoted
 
 
 def _matrix(spec: Any, frame: Any, context: Mapping[str, Any]) -> Any:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
+from grr_jax._fits.result import Fit
 from grr_jax._frames import formula as formulas
 from grr_jax._frames.model import Model
-from grr_jax._result import Fit
-from grr_jax._text import nearest, quoted
+from grr_jax._support.text import nearest, quoted
 
 
 def _named_columns(model: Model, names: Any) -> list[int]:

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from grr_jax._adaptive import fit_adaptive
-from grr_jax._bootstrap import Bootstrap
-from grr_jax._bootstrap._run import draw_range, unsettled_message
-from grr_jax._checks import whole_number
-from grr_jax._data import ColumnError
-from grr_jax._extras import require
-from grr_jax._fit import fit as fit_given
+from grr_jax._fits.adaptive import fit_adaptive
+from grr_jax._fits.data import ColumnError
+from grr_jax._fits.fit import fit as fit_given
+from grr_jax._fits.result import Fit
 from grr_jax._frames.diagnostics import leverage_warning
 from grr_jax._frames.results import Results
-from grr_jax._limits import check_draws
-from grr_jax._result import Fit
-from grr_jax._text import quoted
+from grr_jax._inference.bootstrap import Bootstrap
+from grr_jax._inference.bootstrap.run import draw_range, unsettled_message
+from grr_jax._support.checks import whole_number
+from grr_jax._support.extras import require
+from grr_jax._support.limits import check_draws
+from grr_jax._support.text import quoted
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
 

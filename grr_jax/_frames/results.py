@@ -8,20 +8,21 @@ import jax
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from grr_jax import _hypotheses as hypotheses
-from grr_jax._bootstrap import Bootstrap
-from grr_jax._checks import in_range
-from grr_jax._extras import require
+from grr_jax._fits.result import Fit
 from grr_jax._frames.diagnostics import centred_leverage, studentized
-from grr_jax._frames.summary import Summary, summarise
-from grr_jax._hypotheses import FTest
-from grr_jax._result import Fit
+from grr_jax._frames.summary import Report, Summary, summarise
+from grr_jax._inference import hypotheses
+from grr_jax._inference.bootstrap import Bootstrap
+from grr_jax._inference.hypotheses import FTest
+from grr_jax._support.checks import in_range
+from grr_jax._support.extras import require
+from grr_jax._support.pickling import Stored
 
 if TYPE_CHECKING:
     from grr_jax._frames.model import Model
 
 
-class Results:
+class Results(Stored):
     """A model fitted by `regress`. Vectors are pandas Series, and the intercept comes first.
 
     With bootstrap draws, `bse`, `pvalues`, `conf_int` and `wald_test` come from them.
@@ -140,7 +141,24 @@ class Results:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a table: a string, which a notebook shows as HTML."""
-        return summarise(self, alpha)
+        draws, ends = self.bootstrap, self.conf_int(alpha)
+        errors = "asymptotic, for noise independent of X"
+        if draws is not None:
+            errors = f"{len(draws.draws):,} bootstrap draws, {draws.n_unsettled} unsettled"
+        testable = self.df_model > 0 and (draws is None or len(draws.draws) > self.df_model)
+        columns = (self.params, self.bse, ends[0], ends[1], self.tvalues, self.pvalues)
+        report = Report(
+            formula=self.formula,
+            fit=self.fit,
+            n_dropped=self.n_dropped,
+            errors=errors,
+            rsquared=self.rsquared,
+            all_slopes=self.wald_test() if testable else None,
+            alpha=alpha,
+            table=list(zip(self._model.names, *columns, strict=True)),
+            warnings=self.warnings,
+        )
+        return summarise(report)
 
     def _excess_loss(self, X: np.ndarray, columns: np.ndarray) -> float:
         if columns.all():

@@ -3,14 +3,12 @@
 import html
 import textwrap
 import unicodedata
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple
 
-from grr_jax._text import printable
+from grr_jax._fits.result import Fit
+from grr_jax._inference.hypotheses import FTest
+from grr_jax._support.text import printable
 from grr_jax.scores._classic import NAMED, Quantile
-from grr_jax.scores._score import Score
-
-if TYPE_CHECKING:
-    from grr_jax._frames.results import Results
 
 _WIDTH = 96
 
@@ -27,10 +25,24 @@ class Summary(str):
         return self._html
 
 
-def score_name(results: "Results") -> str:
-    score: Score = results.fit.score
-    if results.fit._adaptive:
-        return "adaptive" if results.fit.learned else "wilcoxon (no score could be learned)"
+class Report(NamedTuple):
+    """What a summary shows. `table` has a row a coefficient, in the order that is printed."""
+
+    formula: str
+    fit: Fit
+    n_dropped: int
+    errors: str
+    rsquared: float
+    all_slopes: FTest | None
+    alpha: float
+    table: Any
+    warnings: list[str]
+
+
+def score_name(fit: Fit) -> str:
+    score = fit.score
+    if fit._adaptive:
+        return "adaptive" if fit.learned else "wilcoxon (no score could be learned)"
     if isinstance(score, Quantile):
         return "sign" if score.tau == 0.5 else f"quantile({score.tau:g})"
     named = (name for name, make in NAMED.items() if type(score) is type(make()))
@@ -41,30 +53,26 @@ def _p_value(p: float) -> str:
     return "<1e-16" if p < 1e-16 else f"{p:.2g}" if p < 1e-3 else f"{p:.4f}"
 
 
-def _facts(results: "Results") -> list[tuple[str, str]]:
-    errors = "asymptotic, for noise independent of X"
-    if (draws := results.bootstrap) is not None:
-        errors = f"{len(draws.draws):,} bootstrap draws, {draws.n_unsettled} unsettled"
-    ended = "converged" if results.converged else "did NOT converge"
+def _facts(report: Report) -> list[tuple[str, str]]:
+    fit = report.fit
+    ended = "converged" if fit.converged else "did NOT converge"
     facts = [
-        ("Model", printable(results.formula)),
-        ("Score", f"{score_name(results)}; {ended} in {results.fit.n_iter} steps"),
-        ("Rows", f"{results.nobs:,} used, {results.n_dropped:,} dropped for missing values"),
-        ("Std errors", errors),
-        ("Fit", f"robust R-squared {results.rsquared:.3f}, tau {results.tau:.5g}"),
+        ("Model", printable(report.formula)),
+        ("Score", f"{score_name(fit)}; {ended} in {fit.n_iter} steps"),
+        ("Rows", f"{int(fit.nobs):,} used, {report.n_dropped:,} dropped for missing values"),
+        ("Std errors", printable(report.errors)),
+        ("Fit", f"robust R-squared {report.rsquared:.3f}, tau {float(fit.tau):.5g}"),
     ]
-    if results.df_model > 0 and (draws is None or len(draws.draws) > results.df_model):
-        F, p, *df = results.wald_test()
+    if report.all_slopes is not None:
+        F, p, *df = report.all_slopes
         facts.append(("All slopes", f"Wald F({df[0]}, {df[1]}) = {F:.4g}, p-value {_p_value(p)}"))
     return facts
 
 
-def _table(results: "Results", alpha: float) -> list[list[str]]:
-    ends = results.conf_int(alpha)
-    columns = (results.params, results.bse, ends[0], ends[1], results.tvalues, results.pvalues)
-    level = f"{100 * (1 - alpha):g}%"
+def _table(report: Report) -> list[list[str]]:
+    level = f"{100 * (1 - report.alpha):g}%"
     rows = [["term", "estimate", "std error", f"{level} lower", f"{level} upper", "t", "p-value"]]
-    for name, *numbers, t, p in zip(results.params.index, *columns, strict=True):
+    for name, *numbers, t, p in report.table:
         sizes = (f"{number:.6g}" for number in numbers)
         rows.append(
             [printable(name), *sizes, f"{t:.2f}" if abs(t) < 1e6 else f"{t:.2g}", _p_value(p)]
@@ -111,8 +119,8 @@ def _as_html(facts: list[tuple[str, str]], table: list[list[str]], notes: list[s
     ).replace("$", "<span>$</span>")
 
 
-def summarise(results: "Results", alpha: float) -> Summary:
-    parts = (_facts(results), _table(results, alpha), [printable(w) for w in results.warnings])
+def summarise(report: Report) -> Summary:
+    parts = (_facts(report), _table(report), [printable(w) for w in report.warnings])
     summary = Summary(_as_text(*parts))
     summary._html = _as_html(*parts)
     return summary

@@ -10,7 +10,6 @@ from typing import IO
 
 import numpy as np
 
-from grr_jax._extras import require
 from grr_jax._reading.cells import PADDING, mask, trimmed
 from grr_jax._reading.column import Column
 from grr_jax._reading.encoding import find_encoding, undecodable
@@ -20,7 +19,8 @@ from grr_jax._reading.libraries import pa
 from grr_jax._reading.numerals import Numerals, is_number, shared_decimal
 from grr_jax._reading.options import Options
 from grr_jax._reading.table import Table
-from grr_jax._text import printable, quoted
+from grr_jax._support.extras import require
+from grr_jax._support.text import printable, quoted
 
 _BLOCK = 1 << 23  # Characters parsed at a time. Only the first block's numbers are kept as text.
 _END = "\udfff"  # No decoded text holds this, so a cell that does has swallowed the file's end.

@@ -2,7 +2,7 @@
 
 import shlex
 
-from grr_jax._text import printable
+from grr_jax._support.text import printable
 
 
 class ReadError(ValueError):

@@ -11,7 +11,6 @@ from typing import IO, Any
 
 import numpy as np
 
-from grr_jax._extras import require
 from grr_jax._reading.cells import PADDING
 from grr_jax._reading.column import Column
 from grr_jax._reading.errors import ReadError
@@ -19,7 +18,8 @@ from grr_jax._reading.header import HEAD_ROWS, Row, find_header
 from grr_jax._reading.libraries import pa
 from grr_jax._reading.options import Options
 from grr_jax._reading.table import Table
-from grr_jax._text import nearest, printable, quoted
+from grr_jax._support.extras import require
+from grr_jax._support.text import nearest, printable, quoted
 
 Cell = str | float
 Sheets = dict[str, Callable[[], list[list[Cell]]]]  # Visible sheets come first.

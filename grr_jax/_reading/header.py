@@ -7,7 +7,7 @@ from typing import NamedTuple
 from grr_jax._reading.cells import MISSING
 from grr_jax._reading.errors import ReadError
 from grr_jax._reading.numerals import is_number
-from grr_jax._text import quoted
+from grr_jax._support.text import quoted
 
 HEAD_ROWS = 120  # The rows that are looked at to find the delimiter and the header.
 _HEAD_COLUMNS = 30

@@ -6,7 +6,7 @@ from grr_jax._reading.cells import MISSING, among, blank_out, mask
 from grr_jax._reading.errors import flag
 from grr_jax._reading.libraries import pa, pc
 from grr_jax._reading.options import name_key
-from grr_jax._text import quoted
+from grr_jax._support.text import quoted
 
 # What programs write for a missing label. "None", "-" and "Na" can be answers, so they stay.
 _MISSING_LABELS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N", ".")

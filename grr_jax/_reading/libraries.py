@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from grr_jax._extras import require
+from grr_jax._support.extras import require
 
 if TYPE_CHECKING:
     import pandas as pd

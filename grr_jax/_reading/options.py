@@ -4,7 +4,7 @@ import dataclasses
 import unicodedata
 
 from grr_jax._reading.errors import ReadError
-from grr_jax._text import quoted
+from grr_jax._support.text import quoted
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _NAMED |= {"dot": ".", "point": ".", "apostrophe": "'"}

@@ -4,14 +4,14 @@ from typing import IO
 
 import numpy as np
 
-from grr_jax._extras import require
 from grr_jax._reading.cells import PADDING
 from grr_jax._reading.column import Column
 from grr_jax._reading.errors import ReadError
 from grr_jax._reading.libraries import pa
 from grr_jax._reading.options import Options
 from grr_jax._reading.table import Table
-from grr_jax._text import printable
+from grr_jax._support.extras import require
+from grr_jax._support.text import printable
 
 
 def read_parquet(file: IO[bytes], options: Options) -> Table:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO
 
 from grr_jax._reading.errors import ReadError
-from grr_jax._text import nearest, printable, quoted
+from grr_jax._support.text import nearest, printable, quoted
 
 _COMPRESSED = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY&SY", "lzma": rb"\xfd7zXZ\x00"}
 

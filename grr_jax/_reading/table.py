@@ -14,7 +14,7 @@ from grr_jax._reading.libraries import pd
 from grr_jax._reading.numerals import shared_decimal
 from grr_jax._reading.options import Options, name_key
 from grr_jax._reading.variable import Variable
-from grr_jax._text import nearest, quoted
+from grr_jax._support.text import nearest, quoted
 
 _TOTAL = r"(?i)((grand |overall )?totals?|sum|summe|gesamt|totale|totaal|итого|合计|合計|합계) ?:?"
 _MOST_LISTED = 12

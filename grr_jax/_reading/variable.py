@@ -22,7 +22,7 @@ from grr_jax._reading.labels import read_labels
 from grr_jax._reading.libraries import pa, pc, pd
 from grr_jax._reading.numerals import Numerals
 from grr_jax._reading.options import Options
-from grr_jax._text import quoted
+from grr_jax._support.text import quoted
 
 Kind = Literal["number", "boolean", "date", "label"]
 

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from grr_jax import scores, solvers, theory
-from grr_jax._adaptive import fit_adaptive
-from grr_jax._fit import fit
-from grr_jax._law import tabulate
+from grr_jax._fits.adaptive import fit_adaptive
+from grr_jax._fits.fit import fit
 from grr_jax._studies.config import check_choice, one_of
 from grr_jax._studies.simulation import (
     COEFFICIENTS,
@@ -23,6 +22,7 @@ from grr_jax._studies.simulation import (
     paper_sample,
 )
 from grr_jax._studies.study import Repeat, Row, batched, dot_plot
+from grr_jax.scores._law import tabulate
 
 METHODS = ("SRR", "WRR", "ASM", "ORR(est)", "ORR(orc)", "Oracle MLE")
 SOLVERS = {"default": solvers.default(), "paper": solvers.paper()}

@@ -5,7 +5,7 @@ import typing
 from collections.abc import Collection, Mapping
 from typing import Any, TypeVar
 
-from grr_jax._text import nearest, quoted
+from grr_jax._support.text import nearest, quoted
 
 T = TypeVar("T")
 

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from grr_jax._adaptive import fit_adaptive
-from grr_jax._bootstrap import bootstrap
-from grr_jax._fit import fit
-from grr_jax._hypotheses import _excess_loss, drop_chi_squared
+from grr_jax._fits.adaptive import fit_adaptive
+from grr_jax._fits.fit import fit
+from grr_jax._inference.bootstrap import bootstrap
+from grr_jax._inference.hypotheses import _excess_loss, drop_chi_squared
 from grr_jax._studies.config import one_of
 from grr_jax._studies.simulation import COEFFICIENTS, NOISES, Simulation, paper_sample
 from grr_jax._studies.study import Repeat, Row, batched, dot_plot
+from grr_jax._support.nans import spoiled_by
 from grr_jax.scores._classic import NAMED
 
 _NULLS = 2  # The last slopes are zero, and are tested together.
@@ -78,7 +79,7 @@ class Coverage(Simulation):
                     row[f"{kind}_width"] = np.median(np.diff(found[kind]))
                 law = NOISES[noise].law
                 median = law.median() if hasattr(law, "median") else 0 if law else np.nan
-                row["intercept_coverage"] = _covers(found["intercept"], median) + 0 * median
+                row["intercept_coverage"] = spoiled_by(_covers(found["intercept"], median), median)
                 row |= {
                     f"{test}_size": np.mean(found[test] > critical) for test in ("wald", "drop")
                 }

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import jax
 
-from grr_jax._extras import require
 from grr_jax._studies.accuracy import Accuracy
 from grr_jax._studies.config import check_choice, from_table
 from grr_jax._studies.coverage import Coverage
 from grr_jax._studies.selection import Selection
 from grr_jax._studies.seoul import Seoul
 from grr_jax._studies.study import Repeat, Study
+from grr_jax._support.extras import require
 
 KINDS: dict[str, type[Study]] = {
     "accuracy": Accuracy,

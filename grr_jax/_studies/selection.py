@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from grr_jax._sparse import fit_sparse
+from grr_jax._fits.sparse import fit_sparse
 from grr_jax._studies.simulation import NOISES, Simulation
 from grr_jax._studies.study import Repeat, Row, batched, dot_plot
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from grr_jax import schedules, solvers
-from grr_jax._adaptive import fit_adaptive
-from grr_jax._bootstrap import bootstrap
-from grr_jax._fit import fit
+from grr_jax._fits.adaptive import fit_adaptive
+from grr_jax._fits.fit import fit
+from grr_jax._fits.result import Fit
+from grr_jax._inference.bootstrap import bootstrap
 from grr_jax._reading import read_table
-from grr_jax._result import Fit
 from grr_jax._studies.study import Repeat, Row, Study, batched
 
 _METHODS = {"SRR": "sign", "WRR": "wilcoxon", "ORR(est)": "adaptive"}

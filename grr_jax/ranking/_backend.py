@@ -20,7 +20,7 @@ def _is_native(name: str | None) -> bool:
         raise ValueError(f"Unknown ranking path {name!r}: choose 'native' or 'portable'.")
     if name == "native" and not _native.available():
         raise RuntimeError(
-            "The native ranking kernel is not available. Reinstall grr-jax with a C++17 compiler."
+            f"The native ranking kernel is not available. {_native.why_unavailable()}"
         )
     return name != "portable" and _native.available()
 

@@ -27,13 +27,22 @@ def _jaxlib_ffi_version() -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"#define XLA_FFI_API_(?:MAJOR|MINOR) (\d+)", header)))
 
 
+def _has_cpu() -> bool:
+    """Whether JAX's platforms include the CPU. If not, the kernel is neither needed nor at fault.
+
+    Asking starts that backend, so XLA refuses a handler at once, not by failing to start later.
+    """
+    try:
+        return bool(jax.local_devices(backend="cpu"))
+    except (RuntimeError, AssertionError):  # The latter where no listed platform can start.
+        return False
+
+
 def _register(path: Path) -> None:
     library = ctypes.CDLL(str(path))
     built, offered = (library.grr_ffi_major(), library.grr_ffi_minor()), _jaxlib_ffi_version()
     if built[0] != offered[0] or built > offered:
         raise RuntimeError(f"it was built for XLA's interface {built}, and jaxlib has {offered}")
-    # With the backend running, XLA refuses a handler here and now, not by failing to start later.
-    jax.local_devices(backend="cpu")
     for name in _HANDLERS:
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
 
@@ -42,7 +51,7 @@ def _register(path: Path) -> None:
 def available() -> bool:
     """Loads the kernel on first use. One that was built but is unusable gets one warning."""
     path = _find_library()
-    if path is None:
+    if path is None or not _has_cpu():
         return False
     try:
         _register(path)
@@ -55,6 +64,12 @@ def available() -> bool:
         )
         return False
     return True
+
+
+def why_unavailable() -> str:
+    if _has_cpu():
+        return "Reinstall grr-jax with a C++17 compiler."
+    return "It runs on the CPU, which is not among JAX's platforms: add cpu to JAX_PLATFORMS."
 
 
 def _call(name: str, result: jax.ShapeDtypeStruct, *arguments: jax.Array) -> jax.Array:

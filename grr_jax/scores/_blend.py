@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from grr_jax._order_statistics import at_rank, masked, spread, thin
+from grr_jax.ranking._order_statistics import at_rank, masked, spread, thin
 from grr_jax.ranking._ranks import sort
 from grr_jax.scores._custom import interpolate
 from grr_jax.scores._isotonic import isotonic

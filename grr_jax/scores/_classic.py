@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from grr_jax._checks import in_range
-from grr_jax._pytree import pytree
+from grr_jax._support.checks import in_range
+from grr_jax._support.pytree import pytree
 from grr_jax.scores._score import Score
 
 

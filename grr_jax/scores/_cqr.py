@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._checks import in_range, is_traced, real_array
-from grr_jax._pytree import pytree
+from grr_jax._support.checks import in_range, is_traced, real_array
+from grr_jax._support.pytree import pytree
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._custom import check_varies
 from grr_jax.scores._score import Score, standardise

@@ -10,8 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from scipy.special import expit
 
-from grr_jax._checks import is_traced, real_array
-from grr_jax._pytree import STATIC, pytree
+from grr_jax._support.checks import is_traced, real_array
+from grr_jax._support.pytree import STATIC, pytree
 from grr_jax.scores._score import Score, positions, standardise
 
 

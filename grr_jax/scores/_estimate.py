@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from grr_jax._checks import is_traced, mask_array, real_array
-from grr_jax._order_statistics import masked
-from grr_jax._runtime import data_dtype, in_dtype, program
+from grr_jax._support.checks import is_traced, mask_array, real_array
+from grr_jax._support.nans import spoiled_by
+from grr_jax._support.runtime import data_dtype, in_dtype, program
+from grr_jax.ranking._order_statistics import masked
 from grr_jax.ranking._ranks import sort
 from grr_jax.scores._blend import (
     MIN_ROWS,
@@ -32,7 +33,7 @@ def _estimate(residuals: jax.Array, where: Any, *, monotone: bool) -> Score:
     blend = learn(histogram(grid.places, ~jnp.isnan(ordered)), grid.bandwidths)
     learned = (count >= MIN_ROWS) & ~grid.discrete
     table = tabulate(blend, pooled_places(grid, count, size), size, learned, monotone)
-    return Values(table + 0 * ordered[0] + 0 * ordered[count - 1], "Learned")
+    return Values(spoiled_by(table, ordered[0], ordered[count - 1]), "Learned")
 
 
 def estimate(

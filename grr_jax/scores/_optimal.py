@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from grr_jax._law import tabulate, unit_grid
-from grr_jax._pytree import pytree
+from grr_jax._support.pytree import pytree
 from grr_jax.scores._custom import Curve, interpolate
+from grr_jax.scores._law import tabulate, unit_grid
 from grr_jax.scores._score import Score, positions, standardise
 
 
@@ -47,7 +47,9 @@ class Gapped(Score):
         distance = jnp.min(jnp.abs(u[:, None] - jnp.asarray(self.gaps, u.dtype)[None]), axis=1)
         blur = jnp.clip(2 * deviation - distance / 2, 0, deviation)
         normals = jnp.asarray(ndtri((np.arange(32) + 0.5) / 32), u.dtype)
-        total, _ = jax.lax.scan(lambda s, z: (s + self._phi(u + blur * z), None), 0 * u, normals)
+        total, _ = jax.lax.scan(
+            lambda s, z: (s + self._phi(u + blur * z), None), jnp.zeros_like(u), normals
+        )
         return standardise(total, ranks <= count, count)
 
 

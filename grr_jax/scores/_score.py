@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from grr_jax._checks import real_array, whole_number
-from grr_jax._runtime import float_dtype
+from grr_jax._support.checks import real_array, whole_number
+from grr_jax._support.pickling import Stored
+from grr_jax._support.runtime import float_dtype
 
 
 def standardise(raw: jax.Array, keep: jax.Array, count: Any) -> jax.Array:
@@ -24,7 +25,7 @@ def standardise(raw: jax.Array, keep: jax.Array, count: Any) -> jax.Array:
     return centred * jax.lax.rsqrt(jnp.where(count > 1, jnp.sum(centred**2) / count, 1))
 
 
-class Score:
+class Score(Stored):
     """A score-generating function phi on (0, 1), and the scores a_n(i) that it generates.
 
     Every score is a pytree, so it passes through `jit`, `vmap` and `grad` like an array.

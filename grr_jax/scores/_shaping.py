@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from grr_jax._checks import in_range, is_traced
-from grr_jax._pytree import pytree
+from grr_jax._support.checks import in_range, is_traced
+from grr_jax._support.pytree import pytree
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._custom import interpolate
 from grr_jax.scores._isotonic import isotonic

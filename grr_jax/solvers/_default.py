@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._checks import in_range, whole_number
-from grr_jax._problem import Problem
-from grr_jax._pytree import STATIC, pytree
-from grr_jax._scoring import Scoring
+from grr_jax._linear.problem import Problem
+from grr_jax._support.checks import in_range, whole_number
+from grr_jax._support.pytree import STATIC, pytree
+from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._dilation import Target
 from grr_jax.solvers._loop import Log, new_log
 from grr_jax.solvers._solver import Learner, Outcome, Solver, surrogate

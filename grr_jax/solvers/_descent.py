@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._problem import Point
+from grr_jax._linear.problem import Point
 from grr_jax.solvers._loop import Log, choose, iterate
 
 Objective = Callable[[jax.Array, Point | None], Point]

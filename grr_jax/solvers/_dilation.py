@@ -11,12 +11,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._problem import Point
+from grr_jax._linear.problem import Point
 from grr_jax.solvers._descent import Objective
 from grr_jax.solvers._loop import Log, choose, iterate
 
-_DILATION = 4.0
-_PATIENCE = 3
+_DILATION = 4.0  # Space shrinks by this much across a kink. Shor advises 2 to 4.
+_PATIENCE = 3  # Idle searches in a row. One alone may only have begun beside a kink.
+# A search is idle only if it also climbed by less than this many times the target decrease. A
+# larger climb shows a stride that is still too long to resolve the minimum.
+_IDLE_CLIMB = 1000
+# A search should take 2 or 3 strides. Every third one lengthens the stride a little, and past
+# `_LONG_SEARCH` each doubles it, so that a distant start costs only the log of its distance.
+_STRIDES_A_GROWTH, _GROWTH, _LONG_SEARCH = 3, 1.2, 8
+# A climb of this many times the fall that the slope promised is a leap, retried this much shorter.
+_LEAP, _RETREAT = 16, 4
 
 
 class Target(NamedTuple):
@@ -61,18 +69,24 @@ def dilate(
         across /= jnp.linalg.norm(across)
         dilated = basis - (1 - 1 / _DILATION) * jnp.outer(basis @ across, across)
         negligible = strides.astype(stride.dtype) * stride * steepness <= target.decrease
-        negligible &= trial.change <= 1000 * target.decrease
+        negligible &= trial.change <= _IDLE_CLIMB * target.decrease
         negligible |= jnp.linalg.norm(move) <= target.resolution(point.x)
         turned = _State(
-            trial, trial.gradient, dilated, stride, 0 * strides, jnp.where(negligible, calm + 1, 0)
+            trial,
+            trial.gradient,
+            dilated,
+            stride,
+            jnp.zeros_like(strides),
+            jnp.where(negligible, calm + 1, 0),
         )
-        growth = jnp.where(strides > 8, 2.0, jnp.where(strides % 3 == 0, 1.2, 1.0))
+        growth = jnp.where(strides % _STRIDES_A_GROWTH == 0, _GROWTH, 1.0)
+        growth = jnp.where(strides > _LONG_SEARCH, 2.0, growth)
         walking = state._replace(point=trial, stride=stride * growth, strides=strides)
         moved = choose(trial.gradient @ move >= 0, turned, walking)
 
         # A nonlinear model can overflow, or leap a ridge, where a linear one only climbs a little.
-        leapt = ~(trial.change <= jnp.maximum(scale, 16 * stride * steepness))
-        state = choose(leapt, state._replace(stride=stride / 4), moved)
+        leapt = ~(trial.change <= jnp.maximum(scale, _LEAP * stride * steepness))
+        state = choose(leapt, state._replace(stride=stride / _RETREAT), moved)
         return state, state.point.loss
 
     def converged(state: _State) -> jax.Array:

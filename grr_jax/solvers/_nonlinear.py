@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._order_statistics import masked, sample_quantile, spread
-from grr_jax._problem import Point
-from grr_jax._scoring import Scoring
+from grr_jax._linear.problem import Point
+from grr_jax._support.nans import spoiled_by
+from grr_jax.ranking._order_statistics import masked, sample_quantile, spread
 from grr_jax.ranking._ranks import sort
+from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._dilation import Target
 from grr_jax.solvers._loop import Log, choose, iterate
 from grr_jax.solvers._stage import best_step, run_stage
@@ -53,7 +54,9 @@ class Model:
             slopes = jax.jvp(self.residuals, ((x + reference.x) / 2,), (x - reference.x,))[1]
             moves = jnp.where(jnp.abs(old_residuals) > huge, slopes, residuals - old_residuals)
             change = ((weights - old_weights) @ residuals + old_weights @ moves) / n
-        return Point(x, pull_back(weights / n)[0] + 0 * loss, loss, change, (weights, residuals))
+        return Point(
+            x, spoiled_by(pull_back(weights / n)[0], loss), loss, change, (weights, residuals)
+        )
 
 
 class _Frame(NamedTuple):

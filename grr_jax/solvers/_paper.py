@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax import schedules
-from grr_jax._checks import whole_number
-from grr_jax._problem import Problem
-from grr_jax._pytree import STATIC, pytree
-from grr_jax._scoring import Scoring
+from grr_jax._linear.problem import Problem
+from grr_jax._support.checks import whole_number
+from grr_jax._support.nans import spoiled_by
+from grr_jax._support.pytree import STATIC, pytree
+from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._descent import descend
 from grr_jax.solvers._loop import Log, new_log
 from grr_jax.solvers._solver import Learner, Outcome, Solver, surrogate
@@ -50,7 +51,9 @@ class Paper(Solver):
         late, log = stage(learned[0], early.best.x, log, switch, self.target_steps)
         # A whitened sub-gradient of 0.1 / sqrt(n) is a tenth of a standard error from its root.
         converged = design.count * jnp.mean(late.gradient**2) <= 0.01
-        return Outcome(late.x + 0 * late.gradient, converged, log, jnp.int32(switch)), learned
+        return Outcome(
+            spoiled_by(late.x, late.gradient), converged, log, jnp.int32(switch)
+        ), learned
 
 
 def paper(surrogate_steps: int = 50, target_steps: int = 150) -> Solver:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._problem import Point, Response, rank_point
-from grr_jax._pytree import pytree
-from grr_jax._scoring import Scoring
+from grr_jax._linear.problem import Point, Response, rank_point
+from grr_jax._support.pytree import pytree
+from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._dilation import Target, dilate
 from grr_jax.solvers._loop import Log
 from grr_jax.solvers._stage import best_step

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from grr_jax._problem import Problem
-from grr_jax._scoring import Scoring, whole_sample
+from grr_jax._linear.problem import Problem
+from grr_jax._support.pickling import Stored
 from grr_jax.scores._classic import wilcoxon
+from grr_jax.scores._scoring import Scoring, whole_sample
 from grr_jax.solvers._loop import Log
 
 Learner = Callable[[jax.Array], tuple[Scoring, Any]]
@@ -20,7 +21,7 @@ class Outcome(NamedTuple):
     stage_one_steps: jax.Array
 
 
-class Solver:
+class Solver(Stored):
     """A way to minimise the loss of a linear model. Pass one to `fit` as `solver`."""
 
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:

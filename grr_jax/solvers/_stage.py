@@ -8,22 +8,28 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax import schedules
-from grr_jax._curvature import curvature, in_order
-from grr_jax._order_statistics import spread
-from grr_jax._scoring import Scoring
+from grr_jax._linear.curvature import LONGEST_STEP, ROUNDINGS, curvature, in_order
+from grr_jax._support.nans import spoiled_by
+from grr_jax.ranking._order_statistics import spread
 from grr_jax.ranking._ranks import sort
+from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._descent import Descent, Objective, descend
 from grr_jax.solvers._dilation import Target, dilate
 from grr_jax.solvers._loop import Log
 
 _MAX_SCHEDULED = 60
+# Scheduled steps go on while every two of them shrink the squared sub-gradient to this share.
+_WORTHWHILE_SHRINKAGE = 0.6
+# BFGS skips a step along which the loss curves by less than this share of c_H: it is mostly noise.
+_LEAST_CURVATURE = 0.02
 
 
 def best_step(residuals: jax.Array, scoring: Scoring, resolution: jax.Array) -> jax.Array:
     """1 / c_H at these residuals, held within reach of their spread."""
     e = in_order(sort(scoring.split(residuals)[0]), scoring.counts[0], 0, resolution)
     c_H, width = curvature(e, scoring.tables[0]), spread(e.ordered, e.count)
-    return jnp.maximum(jnp.where(c_H * width > 1 / 8, 1 / c_H, 8 * width), 64 * resolution)
+    step = jnp.where(c_H * width > 1 / LONGEST_STEP, 1 / c_H, LONGEST_STEP * width)
+    return jnp.maximum(step, ROUNDINGS * resolution)
 
 
 class _Secant(NamedTuple):
@@ -44,7 +50,7 @@ def _secant_step(
     s, y = state.move / step, gradient - state.gradient
     sy, image = s @ y, state.metric @ y
     update = (1 + y @ image / sy) * jnp.outer(s, s) - jnp.outer(s, image) - jnp.outer(image, s)
-    metric = jnp.where(sy > 0.02 * s @ s, state.metric + update / sy, state.metric)
+    metric = jnp.where(sy > _LEAST_CURVATURE * s @ s, state.metric + update / sy, state.metric)
     move = -schedule(count) * metric @ gradient
     least = jnp.stack([jnp.minimum(gradient @ gradient, state.least[0]), state.least[0]])
     return move, _Secant(metric, move, gradient, least)
@@ -70,11 +76,13 @@ def run_stage(
 
     def pays(state: Descent) -> jax.Array:
         size, least = state.gradient @ state.gradient, state.rule_state.least
-        return (size > target.gradient) & (jnp.minimum(size, least[0]) < 0.6 * least[1])
+        return (size > target.gradient) & (
+            jnp.minimum(size, least[0]) < _WORTHWHILE_SHRINKAGE * least[1]
+        )
 
     start, never = objective(x, None), jnp.full(2, jnp.inf, x.dtype)
     secant = _Secant(jnp.eye(len(x), dtype=x.dtype), jnp.zeros_like(x), start.gradient, never)
     limit = jnp.minimum(_MAX_SCHEDULED, max_steps)
     descent, log = descend(objective, start, rule, secant, log, limit, pays)
     point, converged, log = dilate(objective, descent.best, reach, target, log, end - log.steps)
-    return point.x + 0 * point.gradient, converged, log
+    return spoiled_by(point.x, point.gradient), converged, log

@@ -1,5 +1,6 @@
 """What each released format stored opens, gives the answers that it gave, and goes on working."""
 
+import copy
 import json
 import pickle
 from pathlib import Path
@@ -11,6 +12,7 @@ from released.make_pickles import answers, data, frame
 from sklearn.base import clone
 
 import grr_jax as grr
+from grr_jax._support import pickling
 
 FOLDERS = sorted(Path(__file__).with_name("pickles").iterdir())
 NAMES = sorted(path.stem for path in FOLDERS[0].glob("*.pickle"))
@@ -68,3 +70,21 @@ def test_stored_functions_and_solvers_are_todays(load):
     today = [grr.fit, grr.fit_adaptive, grr.fit_sparse, grr.minimize, grr.bootstrap]
     assert load("functions") == today
     assert load("solvers") == [grr.solvers.default(1e-6), grr.solvers.paper(5, 5)]
+
+
+@pytest.mark.parametrize("name", ["fit", "bootstrap", "solution", "results", "regressor", "scores"])
+def test_a_newer_format_is_a_clear_error_even_if_its_classes_are_unknown(load, monkeypatch, name):
+    value = load(name)
+    with monkeypatch.context() as future:
+        future.setattr(pickling, "FORMAT", pickling.FORMAT + 1)
+        stored = pickle.dumps(value)
+    for module in (b"_fits", b"_frames", b"_inference", b"scores"):
+        stored = stored.replace(b"grr_jax." + module, b"grr_jax." + module.upper())
+    with pytest.raises(pickle.UnpicklingError, match=r"newer release.*Upgrade grr-jax"):
+        pickle.loads(stored)
+
+
+def test_copies_keep_their_fields(load):
+    fit = load("fit")
+    for copied in (copy.copy(fit), copy.deepcopy(fit)):
+        assert vars(copied).keys() == vars(fit).keys() and answers(copied) == answers(fit)

@@ -1,0 +1,1 @@
+"""The public fits, their results, and taking in data."""

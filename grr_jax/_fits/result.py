@@ -1,0 +1,154 @@
+"""The result of a linear fit."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+from scipy.special import stdtrit
+
+from grr_jax._support.checks import in_range, real_array
+from grr_jax._support.pickling import Stored
+from grr_jax._support.pytree import STATIC, pytree
+from grr_jax._support.runtime import matmul, namespace
+from grr_jax.scores._blend import MIN_ROWS
+from grr_jax.scores._score import Score
+from grr_jax.scores._scoring import Scoring, whole_sample
+
+SELECTED = (
+    "This model was selected by fit_sparse from the same data, so standard errors, intervals and "
+    "tests that ignore the selection would be too small. Refit the chosen columns on fresh data."
+)
+
+
+@pytree
+class Uncertainty:
+    """The independent parts of a fit's error: the slopes, and the level at the columns' means."""
+
+    tau: Any
+    inverse_gram: Any
+    column_means: Any
+    level_std_error: Any
+
+
+@pytree
+class Fit(Stored):
+    """A fitted linear model. It is a pytree, and under `vmap` every array gains a leading axis.
+
+    The arrays are NumPy's when float64 NumPy data was fitted with JAX's x64 flag off. Standard
+    errors assume noise that is independent of X.
+
+    Attributes:
+        coef: The slopes, of shape `(p,)`. NaN if the data was unusable under `jit`.
+        intercept: The median residual, or the tau-quantile for `scores.quantile(tau)`.
+        loss: `grr_loss` of the residuals under `score`.
+        score: The score that was used, or learned.
+        converged: Whether the solver reached its tolerance. `message` says what to do if not.
+        n_iter: The number of steps, each one pass over the data.
+        nobs: The number of rows used.
+        history: The loss after each of the first 255 steps (all, for `solvers.paper`). Entries from
+            `n_iter` on are 0.
+        stage_one_steps: How many of the steps were on the surrogate loss.
+        learned: Whether the score was learned from the data. False from `fit_adaptive` means that
+            there were too few rows or too many ties, and that the score is Wilcoxon's.
+        penalty: The l1 penalty of `fit_sparse`, and otherwise None.
+    """
+
+    coef: Any
+    intercept: Any
+    loss: Any
+    score: Score
+    converged: Any
+    n_iter: Any
+    nobs: Any
+    history: Any = dataclasses.field(repr=False)
+    stage_one_steps: Any = dataclasses.field(repr=False)
+    learned: Any = dataclasses.field(repr=False)
+    penalty: Any = dataclasses.field(default=None, repr=False)
+    _uncertainty: Uncertainty | None = dataclasses.field(default=None, repr=False)
+    _where: Any = dataclasses.field(default=None, repr=False)
+    _folds: Scoring | None = dataclasses.field(default=None, repr=False)
+    _adaptive: bool = dataclasses.field(default=False, repr=False, metadata=STATIC)
+    _names: tuple[Any, ...] | None = dataclasses.field(default=None, repr=False, metadata=STATIC)
+
+    @property
+    def _errors(self) -> Uncertainty:
+        if self._uncertainty is None:
+            raise ValueError(SELECTED)
+        return self._uncertainty
+
+    def _scoring(self, y: Any) -> Scoring:
+        """The scores that the fit minimised under, in the dtype of its response."""
+        if self._folds is None:
+            return whole_sample(self.score, self.nobs, y)
+        return dataclasses.replace(self._folds, tables=self._folds.tables.astype(y.dtype))
+
+    @property
+    def tau(self) -> Any:
+        """1 / c_H, which plays the part of the noise's standard deviation in least squares."""
+        return self._errors.tau
+
+    @property
+    def cov(self) -> Any:
+        """The slopes' covariance, tau^2 (X'X)^-1 for centred X, of shape `(p, p)`."""
+        return self.tau[..., None, None] ** 2 * self._errors.inverse_gram
+
+    @property
+    def std_error(self) -> Any:
+        """The slopes' standard errors."""
+        diagonal = self._errors.inverse_gram.diagonal(axis1=-2, axis2=-1)
+        return self.tau[..., None] * diagonal**0.5
+
+    @property
+    def intercept_std_error(self) -> Any:
+        """The intercept's standard error."""
+        means = self._errors.column_means
+        from_slopes = (means[..., :, None] * self.cov * means[..., None, :]).sum(axis=(-2, -1))
+        return (self._errors.level_std_error**2 + from_slopes) ** 0.5
+
+    @property
+    def df_resid(self) -> Any:
+        """n - p - 1, the degrees of freedom of intervals and tests."""
+        return self.nobs - self.coef.shape[-1] - 1
+
+    @property
+    def message(self) -> str:
+        """How the fit ended and what to do about it. It cannot be read under `jit`."""
+        if not np.isfinite(self.intercept).all():
+            return "The data was unusable. Repeat the call outside jit and vmap to see why."
+        if not np.all(self.converged):
+            return (
+                "The fit did not converge. Use the default solver, with a larger max_steps if need "
+                "be; if the score is not increasing, try scores.monotone(score)."
+            )
+        if self._adaptive and not np.all(self.learned):
+            needed = MIN_ROWS + self.coef.shape[-1]
+            cause = "the response is too heavily tied to learn one from"
+            if np.min(self.nobs) < needed:
+                cause = f"there are too few rows to learn one, which takes {needed}"
+            return f"The fit converged, but on Wilcoxon's score: {cause}."
+        return "The fit converged."
+
+    def conf_int(self, level: float = 0.95) -> Any:
+        """Student's t intervals for the slopes, of shape `(p, 2)`. `level` is static under jit."""
+        level = in_range("The confidence level", float(level), 0, 1)
+        xp, dtype = namespace(self.coef), self.coef.dtype
+        # JAX has no t quantile. It is smooth in 1 / df, so a table serves a traced df.
+        inverse_df = np.append(np.linspace(1e-15, 1 / 500, 200)[:-1], 1 / np.arange(500, 0, -1))
+        table = stdtrit(1 / inverse_df, (1 + level) / 2)
+        df = xp.asarray(self.df_resid, dtype)
+        t = xp.interp(1 / df, inverse_df.astype(dtype), table.astype(dtype)).astype(dtype)
+        margin = t[..., None] * self.std_error
+        return xp.stack([self.coef - margin, self.coef + margin], axis=-1)
+
+    def predict(self, X: ArrayLike) -> Any:
+        """intercept + X @ coef, for X of shape `(m, p)`, or `(m,)` where p is 1."""
+        if self._names and tuple(getattr(X, "columns", self._names)) != self._names:
+            raise ValueError(f"X must have the fit's columns, in this order: {list(self._names)}.")
+        rows, p = real_array("X", X), self.coef.shape[-1]
+        rows = rows[:, None] if rows.ndim == 1 and p == 1 else rows
+        if rows.ndim == 0 or rows.shape[-1] != p:
+            raise ValueError(f"X must have the fit's {p} column(s), but has shape {rows.shape}.")
+        fitted = matmul(rows, self.coef[..., None])[..., 0]
+        level = self.intercept[..., None] if self.coef.ndim > 1 else self.intercept
+        return fitted + level.astype(fitted.dtype)

@@ -1,0 +1,1 @@
+"""The bootstrap, covariances and tests."""

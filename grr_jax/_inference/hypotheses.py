@@ -1,0 +1,84 @@
+"""Tests of nested linear models: Wald, and the drop in dispersion."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import fdtrc
+
+from grr_jax._fits.data import take_data
+from grr_jax._fits.result import Fit
+from grr_jax._linear.design import centre, whiten
+from grr_jax._linear.problem import Problem, centre_response
+from grr_jax._support.nans import spoiled_by
+from grr_jax._support.runtime import namespace, program
+from grr_jax.solvers._default import Default
+
+
+class FTest(NamedTuple):
+    """An F statistic, its p-value, and its degrees of freedom."""
+
+    statistic: float
+    pvalue: float
+    df_num: int
+    df_denom: int
+
+
+def _f_test(chi_squared: float, df_num: int, fit: Fit) -> FTest:
+    statistic, df_denom = float(chi_squared / df_num), int(fit.df_resid)
+    return FTest(statistic, float(fdtrc(df_num, df_denom, statistic)), df_num, df_denom)
+
+
+def joint_cov(fit: Fit) -> np.ndarray:
+    """The covariance of the intercept and the slopes, in that order."""
+    to_params = np.vstack([-fit._errors.column_means, np.eye(len(fit.coef))])
+    with np.errstate(invalid="ignore"):
+        cov = to_params @ np.asarray(fit.cov) @ to_params.T
+    cov[0, 0] += fit._errors.level_std_error**2
+    return cov
+
+
+def wald_test(fit: Fit, gap: np.ndarray, cov: np.ndarray) -> FTest:
+    """The F test that estimates `gap`, whose covariance is `cov`, are all zero."""
+    size = np.sqrt(np.diag(cov))
+    if not (np.isfinite(size) & (size > 0)).all():
+        return _f_test(np.inf if gap[size == 0].any() else np.nan, len(gap), fit)
+    z = gap / size
+    return _f_test(z @ np.linalg.solve(cov / np.outer(size, size), z), len(gap), fit)
+
+
+@program
+def _excess_loss(
+    X: Any, y: jax.Array, where: Any, columns: jax.Array, fit: Fit, residuals: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    problem = Problem(whiten(centre(X, where), where, columns), centre_response(y, where))
+    scoring = fit._scoring(y)
+    end, _ = Default()._solve_from_pilot(problem, lambda _: (scoring, None))
+    reduced = problem.residuals(end.theta)
+    terms = scoring(reduced) * reduced - scoring(spoiled_by(residuals, reduced)) * residuals
+    return spoiled_by(jnp.nansum(terms) / problem.design.count, jnp.sum(end.theta)), end.converged
+
+
+def excess_loss(
+    fit: Fit, residuals: np.ndarray, X: np.ndarray, y: np.ndarray, columns: np.ndarray
+) -> tuple[float, bool]:
+    """How far the least loss on the marked `columns` lies above the fit's; and if it converged.
+
+    Marking columns, where one might drop them, lets one compiled program serve a whole table.
+    """
+    data = take_data(X, y, fit._where)
+    excess, converged = data.run(_excess_loss, columns, fit, residuals)
+    return float(excess), bool(converged)
+
+
+def drop_chi_squared(fit: Fit, excess: Any) -> Any:
+    """The reduction in dispersion over tau / 2, with Rfit's scale of scores: sum(a^2) = n + 1."""
+    xp = namespace(fit.coef)
+    n = xp.asarray(fit.nobs, fit.coef.dtype)
+    with np.errstate(all="ignore"):
+        return xp.maximum(excess, 0) * xp.sqrt(n * (n + 1)) / (fit.tau / 2)
+
+
+def drop_test(fit: Fit, excess: float, df: int) -> FTest:
+    return _f_test(drop_chi_squared(fit, excess), df, fit)

@@ -1,0 +1,1 @@
+"""The linear model's loss: its design, sub-gradient and curvature."""

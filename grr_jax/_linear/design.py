@@ -1,0 +1,114 @@
+"""The columns of X, centred and whitened."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from grr_jax._support.pytree import pytree
+
+_ALIGNMENT = 64  # XLA borrows a host buffer with this alignment instead of copying it.
+
+
+@pytree
+class Columns:
+    """X = origin + unit * values, with the values near 0 and masked rows at 0.
+
+    This is the only copy of X that a fit makes.
+    """
+
+    values: Any
+    origin: Any
+    unit: Any
+
+
+def centre_on_host(X: np.ndarray, where: np.ndarray | None, dtype: np.dtype) -> Columns:
+    """Centres in float64 on the way to the device: before any rounding, and with no third X."""
+    raw = np.empty(8 * X.size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    values = raw[start : start + 8 * X.size].view(np.float64).reshape(X.shape)
+    with np.errstate(all="ignore"):
+        rows: Any = slice(None, None, 1 + len(X) // 1024)
+        if where is not None:
+            rows = np.flatnonzero(where)[:: 1 + where.sum() // 1024]
+        origin = X[rows].sum(axis=0, dtype=np.float64) / len(X[rows])
+        np.subtract(X, origin, out=values)
+    if where is not None:
+        values[~where] = 0
+    if dtype == np.float64:
+        return Columns(jax.device_put(values), origin, np.ones_like(origin))
+    unit = np.ldexp(1.0, np.frexp(np.abs(values).max(axis=0))[1])
+    return Columns(*(array.astype(dtype) for array in (values / unit, origin, unit)))
+
+
+def centre(X: jax.Array | Columns, where: jax.Array | None) -> Columns:
+    if isinstance(X, Columns):
+        return X
+    keep = jnp.ones((len(X), 1), bool) if where is None else where[:, None]
+    origin = jnp.sum(jnp.where(keep, X, 0), axis=0) / jnp.sum(keep, dtype=X.dtype)
+    values = jnp.where(keep, X - origin[None], 0)
+    if X.dtype == jnp.float64:
+        return Columns(values, origin, jnp.ones_like(origin))
+    # Squares leave float32's range early. Dividing by a power of two rounds nothing.
+    unit = jnp.ldexp(jnp.ones_like(origin), jnp.frexp(jnp.max(jnp.abs(values), axis=0))[1])
+    return Columns(values / unit[None], origin, unit)
+
+
+def varies(variance: Any, mean: Any, origin: Any, eps: float) -> Any:
+    """Whether a column's variance is more than its rounding."""
+    return variance > 100 * eps * mean**2 + (2 * eps * origin) ** 2
+
+
+def max_inflation(eps: float) -> float:
+    """The variance inflation factor past which a column counts as collinear."""
+    return 1 / (32 * eps)
+
+
+@pytree
+class Design:
+    """Z = (columns.values - mean) @ whitener has mean 0 and identity covariance.
+
+    Z is never formed: the whitener acts on the short side of each product. It is NaN where X is
+    unusable, and so then is everything computed from it.
+    """
+
+    columns: Columns
+    mean: jax.Array
+    whitener: jax.Array
+    covariance: jax.Array
+    count: jax.Array
+
+    def apply(self, theta: jax.Array) -> jax.Array:
+        """Z @ theta, up to a constant."""
+        return self.columns.values @ (self.whitener @ theta)
+
+    def correlate(self, weights: jax.Array) -> jax.Array:
+        """Z.T @ weights / n, for weights that sum to zero."""
+        return (weights @ self.columns.values) @ self.whitener / self.count
+
+    def to_coef(self, theta: jax.Array) -> jax.Array:
+        return self.whitener @ theta / self.columns.unit
+
+    def to_theta(self, coef: jax.Array) -> jax.Array:
+        return (self.covariance @ (coef * self.columns.unit)) @ self.whitener
+
+
+def whiten(columns: Columns, where: jax.Array | None, only: jax.Array | None = None) -> Design:
+    """`only` marks the columns to fit. The coefficients of the rest stay at zero."""
+    values = columns.values
+    (n, p), dtype, eps = values.shape, values.dtype, float(jnp.finfo(values.dtype).eps)
+    count = jnp.asarray(n, dtype) if where is None else jnp.sum(where, dtype=dtype)
+    mean = jnp.ones(n, dtype) @ values / count
+    covariance = values.T @ values / count - jnp.outer(mean, mean)
+    identity = jnp.eye(p, dtype=dtype)
+    only = jnp.ones(p, bool) if only is None else only
+    covariance = jnp.where(only[:, None] & only[None], covariance, identity)
+    variance = jnp.diag(covariance)
+    whitener = solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True).T
+    whitener = jnp.where(only[None], whitener, 0)
+    inflation = jnp.sum(whitener**2, axis=1) * variance
+    usable = varies(variance, mean, columns.origin / columns.unit, eps)
+    usable = jnp.all(usable & (inflation < max_inflation(eps)), where=only) & (count >= p + 2)
+    return Design(columns, mean, jnp.where(usable, whitener, jnp.nan), covariance, count)

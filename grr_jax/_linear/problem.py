@@ -1,0 +1,87 @@
+"""The linear model's loss, as a function of whitened coefficients."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from grr_jax._linear.design import Columns, Design, centre, whiten
+from grr_jax._support.nans import spoiled_by
+from grr_jax._support.pytree import pytree
+from grr_jax.ranking._order_statistics import masked, sample_quantile, spread
+from grr_jax.ranking._ranks import sort
+from grr_jax.scores._scoring import Scoring
+
+
+class Point(NamedTuple):
+    """An iterate. `change` is its loss minus that of the point it was evaluated against."""
+
+    x: jax.Array
+    gradient: jax.Array
+    loss: jax.Array
+    change: jax.Array
+    memory: Any
+
+
+def rank_point(
+    x: jax.Array,
+    gradient: jax.Array,
+    residuals: jax.Array,
+    weights: jax.Array,
+    count: jax.Array,
+    reference: Point | None,
+) -> Point:
+    """The point of a model that is linear in `x`, from its residuals and their scores.
+
+    Subtracting two losses would lose their difference beside a response of 1e12, and in float32.
+    So the change is taken as a linear term plus a sum over only those rows whose rank moved.
+    """
+    residuals = jnp.where(jnp.isnan(residuals), 0, residuals)
+    change = jnp.zeros_like(count)
+    if reference is not None:
+        moved = jnp.sum((weights - reference.memory) * residuals) / count
+        change = reference.gradient @ (x - reference.x) + moved
+    return Point(x, gradient, jnp.sum(weights * residuals) / count, change, weights)
+
+
+@pytree
+class Response:
+    """y = origin + values, NaN where masked. `scale` is a robust spread, NaN if y is unusable."""
+
+    values: jax.Array
+    origin: jax.Array
+    scale: jax.Array
+    count: Any
+
+    def resolution(self, theta: jax.Array) -> jax.Array:
+        """The rounding error of a typical residual, for standardised coefficients `theta`."""
+        return jnp.finfo(theta.dtype).eps * (self.scale + jnp.sum(jnp.abs(theta)))
+
+
+def centre_response(y: jax.Array, where: jax.Array | None) -> Response:
+    y, count = masked(y, where)
+    ordered = sort(y)
+    origin = sample_quantile(ordered, count, 0.5)
+    finite = jnp.isfinite(ordered[count - 1] - ordered[0])
+    return Response(y - origin, origin, jnp.where(finite, spread(ordered, count), jnp.nan), count)
+
+
+@pytree
+class Problem:
+    design: Design
+    response: Response
+
+    def residuals(self, theta: jax.Array) -> jax.Array:
+        """y - X @ coef, up to a constant."""
+        return self.response.values - self.design.apply(theta)
+
+    def evaluate(self, scoring: Scoring, theta: jax.Array, reference: Point | None = None) -> Point:
+        """The loss and its sub-gradient, -Z.T @ a(R) / n, from one ranking."""
+        residuals = self.residuals(theta)
+        weights = scoring(residuals)
+        gradient = spoiled_by(-self.design.correlate(weights), self.response.scale)
+        return rank_point(theta, gradient, residuals, weights, self.design.count, reference)
+
+
+def linear_problem(X: jax.Array | Columns, y: jax.Array, where: jax.Array | None) -> Problem:
+    return Problem(whiten(centre(X, where), where), centre_response(y, where))

@@ -1,0 +1,1 @@
+"""What every layer leans on: argument checks, dtypes, compiling, pytrees, extras and text."""

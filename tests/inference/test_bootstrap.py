@@ -1,0 +1,128 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import BETA, KEY, N, P, sample
+from scipy import stats
+
+import grr_jax as grr
+from grr_jax._inference.bootstrap.multipliers import draw_words, quantile_rows, unpack
+
+
+def multipliers(draw, residuals):
+    """The multipliers that the library gives to each row, which go by rank of residual."""
+    bits = np.asarray(unpack(draw_words(KEY, draw, N, N)))
+    return 2.0 * bits[stats.rankdata(residuals, "ordinal").astype(int) - 1]
+
+
+def test_draws_match_algorithm_3_run_to_the_end(path, rng):
+    X, y = sample(rng)
+    X += [5, -20, 0]
+    fit = grr.fit(X, y)
+    draws, a = grr.bootstrap(KEY, fit, X, y).draws, np.asarray(fit.score.values(N))
+    centred = X - X.mean(axis=0)
+    rate = 0.3 * float(fit.tau) * np.linalg.inv(centred.T @ centred)
+    for b in range(10):
+        beta = np.asarray(fit.coef)
+        m = multipliers(b, y - X @ beta)
+        for _ in range(150):
+            beta = beta + rate @ (
+                (m * a[stats.rankdata(y - X @ beta, "ordinal").astype(int) - 1]) @ centred
+            )
+        assert np.max(np.abs(draws[b] - beta) / fit.std_error) < 0.2
+
+
+def test_weighted_quantile_of_the_bits():
+    for draw in range(5):
+        words = draw_words(KEY, draw, 200, 170)
+        kept = np.flatnonzero(unpack(words))
+        assert kept.max() < 170
+        for level in (0.5, 0.25, 0.9):
+            expected = np.quantile(kept, level, method="averaged_inverted_cdf")
+            assert np.mean(quantile_rows(words, jnp.asarray(level))) == expected
+
+
+@pytest.mark.parametrize("score", ["wilcoxon", "sign", "sinusoidal"])
+def test_spread_of_draws_matches_spread_of_estimates(rng, score):
+    estimates, errors = [], []
+    for _ in range(60):
+        X, y = sample(rng)
+        X, y = X + 5, y + 5 * BETA.sum()
+        fit = grr.fit(X, y, score)
+        draws = grr.bootstrap(KEY, fit, X, y)
+        estimates.append([*(fit.coef - BETA), fit.intercept])
+        errors.append([*draws.std_error, draws.intercept_std_error])
+    z = np.array(estimates) / np.array(errors)
+    # Three standard errors of a root mean square of 180 values, and of 60.
+    assert np.sqrt(np.mean(z[:, :P] ** 2)) == pytest.approx(1, abs=0.16)
+    assert np.sqrt(np.mean(z[:, P] ** 2)) == pytest.approx(1, abs=0.28)
+
+
+def test_a_draw_depends_on_the_key_and_its_number_alone(rng):
+    X, y = sample(rng)
+    fit = grr.fit(X, y)
+    many, few = (
+        grr.bootstrap(KEY, fit, X, y),
+        grr.bootstrap(jax.random.PRNGKey(0), fit, X, y, n_draws=7),
+    )
+    np.testing.assert_allclose(few.draws, many.draws[:7], rtol=1e-12)
+    assert not np.allclose(grr.bootstrap(jax.random.key(1), fit, X, y).draws, many.draws)
+    np.testing.assert_allclose(many.conf_int(0.8), np.quantile(many.draws, [0.1, 0.9], axis=0).T)
+
+
+def test_intervals_move_with_units_and_not_with_row_order_or_padding(rng):
+    X, y = sample(rng)
+    fit, order = grr.fit(X, y), rng.permutation(N)
+    expected = grr.bootstrap(KEY, fit, X, y).conf_int()
+    with jax.enable_x64(False):
+        moved = 10 * X[order] + 1.7e9, y[order]
+        scaled = 10 * grr.bootstrap(KEY, grr.fit(*moved), *moved).conf_int()
+    padded = np.pad(X, ((0, 20), (0, 0)), constant_values=np.nan), np.pad(y, (0, 20))
+    masked = grr.bootstrap(KEY, grr.fit(*padded, where=np.arange(N + 20) < N), *padded).conf_int()
+    for found in (scaled, masked):
+        assert np.max(np.abs(found - expected) / fit.std_error[:, None]) < 0.1
+
+
+def test_draws_that_lose_a_rare_category_are_counted(rng):
+    X, y = sample(rng)
+    X[:, 2] = np.arange(N) >= 2  # The rare category is the baseline.
+    fit = grr.fit(X, y)
+    with pytest.warns(RuntimeWarning, match=r"\d+ of 1000 bootstrap draws did not settle"):
+        draws = grr.bootstrap(KEY, fit, X, y)
+    assert draws.n_unsettled == pytest.approx(250, abs=55) and np.isfinite(draws.draws).all()
+
+
+def test_a_perfect_fit_has_no_spread(rng):
+    X, y = sample(rng, 0)
+    draws = grr.bootstrap(KEY, grr.fit(X, y), X, y)
+    assert draws.converged.all() and np.abs(draws.draws - BETA).max() < 1e-12
+
+
+def test_memory_does_not_grow_with_draws(rng):
+    X, y = sample(rng, n=5000)
+
+    def scratch(n_draws):
+        run = jax.jit(lambda fit, X, y: grr.bootstrap(KEY, fit, X, y, n_draws=n_draws))
+        return (
+            run.lower(jax.eval_shape(grr.fit, X, y), X, y)
+            .compile()
+            .memory_analysis()
+            .temp_size_in_bytes
+        )
+
+    assert scratch(10_000) < 1.2 * scratch(500)
+
+
+def test_bad_arguments(rng):
+    X, y = sample(rng)
+    fit = grr.fit(X, y)
+    for call, message in (
+        (lambda: grr.bootstrap(0, fit, X, y), "random key"),
+        (lambda: grr.bootstrap(KEY, fit, X, y, n_draws=0), "n_draws must be at least 1"),
+        (lambda: grr.bootstrap(KEY, fit, X[1:], y[1:]), "made on 300 rows"),
+        (lambda: grr.bootstrap(KEY, fit, *sample(rng)), "not the data of this fit"),
+        (lambda: grr.bootstrap(KEY, fit, X, y * np.nan), "NaN in y"),
+        (lambda: grr.bootstrap(KEY, fit, X, y).conf_int(1.0), "level must lie"),
+    ):
+        with pytest.raises((ValueError, TypeError), match=message):
+            call()
