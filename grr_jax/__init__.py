@@ -9,6 +9,7 @@ from grr_jax._fits.result import Fit
 from grr_jax._fits.sparse import fit_sparse
 from grr_jax._frames import Results, regress
 from grr_jax._inference.bootstrap import Bootstrap, bootstrap
+from grr_jax._inference.covariance import robust_cov
 from grr_jax._loss import grr_loss, intercept
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "plots",
     "ranking",
     "regress",
+    "robust_cov",
     "schedules",
     "scores",
     "solvers",

@@ -10,32 +10,39 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._support.checks import mask_array, real_array
+from grr_jax._support.nans import nan_unless
 from grr_jax._support.runtime import float_dtype, program
-from grr_jax.ranking._order_statistics import masked, sample_quantile
-from grr_jax.ranking._ranks import rank_scores, sort
+from grr_jax._support.weights import check_weights, in_range_of, normalised, rows_kept, weight_array
+from grr_jax.ranking._order_statistics import masked, weighted_quantile
+from grr_jax.ranking._ranks import sort_weighted
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
+from grr_jax.scores._scoring import scoring_of
 
 
-def _row_loss(score: Score, residuals: jax.Array, multipliers: Any, where: Any) -> jax.Array:
-    dtype = float_dtype(residuals, multipliers)
-    residuals = residuals.astype(dtype)
+def _row_loss(
+    score: Score, residuals: jax.Array, multipliers: Any, where: Any, weights: Any
+) -> jax.Array:
+    dtype, where = float_dtype(residuals, multipliers), rows_kept(where, weights)
+    residuals, weights = residuals.astype(dtype), normalised(weights, where, dtype)
     ranked, count = masked(residuals, where)
-    weights = rank_scores(ranked, score._table(count, len(residuals), dtype))
+    terms = scoring_of(score, count, residuals, weights)(ranked)
     # Each factor is masked before the product, so that a masked NaN reaches no gradient.
     for factor in (multipliers, residuals):
         if factor is not None:
             factor = factor.astype(dtype)
-            weights *= factor if where is None else jnp.where(where, factor, 0)
-    loss = jnp.sum(weights) / jnp.asarray(count, dtype)
+            terms *= factor if where is None else jnp.where(where, factor, 0)
+    loss = jnp.sum(terms) / jnp.asarray(count, dtype)
     # The ranks of a row with a NaN mean nothing, so its gradient is NaN too.
-    return loss * jnp.where(jnp.isnan(loss), jnp.nan, 1.0)
+    usable = ~jnp.isnan(loss if weights is None else loss + weights[0])
+    return loss * nan_unless(usable, 1.0)
 
 
-def _row_intercept(score: Score, residuals: jax.Array, where: Any) -> jax.Array:
-    ranked, count = masked(residuals.astype(float_dtype(residuals)), where)
-    ordered = sort(ranked)
-    value = sample_quantile(ordered, count, score._level)
+def _row_intercept(score: Score, residuals: jax.Array, where: Any, weights: Any) -> jax.Array:
+    dtype, where = float_dtype(residuals), rows_kept(where, weights)
+    ranked, count = masked(residuals.astype(dtype), where)
+    ordered, weights = sort_weighted(ranked, normalised(weights, where, dtype))
+    value = weighted_quantile(ordered, weights, count, score._level)
     return jnp.where(jnp.isnan(ordered[count - 1]), jnp.nan, value)
 
 
@@ -64,15 +71,20 @@ def _checked_rows(residuals: ArrayLike, **others: Any) -> list[Any]:
     if rows.shape[-1] == 1 and rows.size > 1:
         message = f"residuals of shape {rows.shape} are each ranked alone. Drop the last axis."
         warnings.warn(message, UserWarning, stacklevel=3)
-    arrays = [rows]
+    arrays, readers = [rows], {"where": mask_array, "weights": weight_array}
     for name, value in others.items():
         if value is not None:
-            value = mask_array(value) if name == "where" else real_array(name, value)
+            value = readers[name](value) if name in readers else real_array(name, value)
             pairs = zip(value.shape[::-1], rows.shape[::-1], strict=False)
             if any(a != b and 1 not in (a, b) for a, b in pairs):
                 raise ValueError(f"{name} has shape {value.shape}, but residuals {rows.shape}.")
         arrays.append(value)
-    return arrays
+    *arrays, where, weights = arrays
+    if weights is not None:
+        if weights.shape[-1:] != rows.shape[-1:]:
+            raise ValueError(f"weights has shape {weights.shape}, but residuals {rows.shape}.")
+        check_weights(weights, where)
+    return [*arrays, where, in_range_of(weights, float_dtype(rows))]
 
 
 def grr_loss(
@@ -81,6 +93,7 @@ def grr_loss(
     *,
     multipliers: ArrayLike | None = None,
     where: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> jax.Array:
     """The mean of multipliers * a(rank) * residual over the last axis.
 
@@ -93,6 +106,8 @@ def grr_loss(
         score: A score, or the name of one.
         multipliers: A factor for each term, as in the bootstrap. The ranks stay unweighted.
         where: A boolean mask of the entries to rank and average. The others may hold NaN.
+        weights: Sampling weights, of any scale. Each entry then gets the integral of the score
+            over its stretch of the cumulative weight. 0 masks an entry. Gradients reach them.
 
     Returns:
         The loss, of shape `(...)`, in float32 or float64. It is NaN if a kept residual is.
@@ -104,11 +119,16 @@ def grr_loss(
     Reference:
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 2.
     """
-    return _loss(as_score(score), *_checked_rows(residuals, multipliers=multipliers, where=where))
+    rows = _checked_rows(residuals, multipliers=multipliers, where=where, weights=weights)
+    return _loss(as_score(score), *rows)
 
 
 def intercept(
-    residuals: ArrayLike, score: Score | str = "wilcoxon", *, where: ArrayLike | None = None
+    residuals: ArrayLike,
+    score: Score | str = "wilcoxon",
+    *,
+    where: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> jax.Array:
     """The constant to add to the predictions of a model trained with `grr_loss`.
 
@@ -116,6 +136,7 @@ def intercept(
         residuals: Target minus prediction, of shape `(..., n)`.
         score: The score that the model was trained with.
         where: A boolean mask of the entries to use.
+        weights: Sampling weights, of any scale.
 
     Returns:
         The median residual, or the tau-quantile for `scores.quantile(tau)`, of shape `(...)`.
@@ -124,4 +145,4 @@ def intercept(
         >>> print(grr.intercept(jnp.array([4.0, 0.0, 1.0, 3.0])))
         2.0
     """
-    return _intercept(as_score(score), *_checked_rows(residuals, where=where))
+    return _intercept(as_score(score), *_checked_rows(residuals, where=where, weights=weights))

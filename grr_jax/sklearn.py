@@ -8,11 +8,12 @@ import numpy as np
 
 from grr_jax._fits.adaptive import fit_adaptive
 from grr_jax._fits.fit import fit
-from grr_jax._fits.result import Fit
+from grr_jax._fits.result import Fit, FitWarning
 from grr_jax._fits.sparse import fit_sparse
 from grr_jax._linear.collinearity import constant_columns, redundant_columns
 from grr_jax._support.extras import require
 from grr_jax._support.pickling import Stored
+from grr_jax._support.weights import check_weights, weight_array
 from grr_jax.scores._score import Score
 
 require("sklearn")
@@ -26,13 +27,23 @@ __all__ = ["GRRegressor"]
 _EPS = float(np.finfo(np.float64).eps)
 
 
-def _padded(X: np.ndarray, y: np.ndarray) -> dict[str, Any]:
+def _padded(X: np.ndarray, y: np.ndarray, weights: Any) -> dict[str, Any]:
     """Masked rows up to a round size, so that the folds of a search share one compiled program."""
     n = len(y)
     unit = max(128, 1 << (n - 1).bit_length() - (0 if n <= 1 << 14 else 3))
     extra = -n % unit
     where = np.arange(n + extra) < n
-    return {"X": np.pad(X, ((0, extra), (0, 0))), "y": np.pad(y, (0, extra)), "where": where}
+    rows = {"where": where, "weights": None if weights is None else np.pad(weights, (0, extra))}
+    return {"X": np.pad(X, ((0, extra), (0, 0))), "y": np.pad(y, (0, extra)), **rows}
+
+
+def _checked_weights(sample_weight: Any, n: int) -> np.ndarray:
+    weights = np.asarray(weight_array(sample_weight), np.float64)
+    weights = np.full(n, weights) if weights.ndim == 0 else weights
+    if weights.shape != (n,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but there are {n} rows.")
+    check_weights(weights)
+    return weights
 
 
 class GRRegressor(Stored, RegressorMixin, BaseEstimator):
@@ -45,9 +56,9 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         rank_score: A score, the name of one, or `"adaptive"`. (`score` is the R^2 method.)
         penalty: None for no penalty; `"auto"` or a number for `fit_sparse`'s. With `"adaptive"`,
             Wilcoxon's score chooses the columns and the learned score refits them.
-        n_folds: The folds of the adaptive score.
+        n_folds: It has no effect, as in `fit_adaptive`.
         monotone: Whether the adaptive score must increase.
-        random_state: The seed of the adaptive score's folds and of the automatic penalty.
+        random_state: The seed of the automatic penalty.
 
     Attributes:
         coef_: The slopes.
@@ -77,13 +88,13 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         self.monotone = monotone
         self.random_state = random_state
 
-    def _usable_columns(self, X: np.ndarray) -> np.ndarray:
+    def _usable_columns(self, X: np.ndarray, weighted: bool) -> np.ndarray:
         n, p = X.shape
         if self.penalty is not None:
             dropped = constant_columns(X, _EPS).tolist()
         else:
             dropped = [j for j, _ in redundant_columns(X, _EPS)]
-            if n < p - len(dropped) + 2:
+            if n < p - len(dropped) + 2 and not weighted:
                 raise ValueError(
                     f"Too few rows: n_samples = {n} for n_features = {p}. Try penalty='auto'."
                 )
@@ -93,30 +104,44 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
             warnings.warn(message, UserWarning, stacklevel=3)
         return np.delete(np.arange(p), dropped)
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fits the model to X, of shape `(n, p)`, and y, of shape `(n,)`."""
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
-        if isinstance(self.penalty, str) and self.penalty != "auto":
-            raise ValueError(f"penalty must be None, 'auto' or a number, but is {self.penalty!r}.")
-        y, columns = y.astype(np.float64), self._usable_columns(X)
+    def _solved(
+        self, X: np.ndarray, y: np.ndarray, weights: Any, columns: np.ndarray
+    ) -> tuple[Fit, np.ndarray]:
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         adaptive = isinstance(self.rank_score, str) and self.rank_score == "adaptive"
-        data = _padded(X[:, columns], y)
-
-        result: Fit | None = None
         if self.penalty is not None and len(columns):
             penalty = None if isinstance(self.penalty, str) else self.penalty
             score = "wilcoxon" if adaptive else self.rank_score
-            result = fit_sparse(key, score=score, penalty=penalty, **data)
-            if adaptive:
-                columns = columns[np.asarray(result.coef) != 0]
-                data = _padded(X[:, columns], y)
+            result = fit_sparse(
+                key, score=score, penalty=penalty, **_padded(X[:, columns], y, weights)
+            )
+            if not adaptive:
+                return result, columns
+            columns = columns[np.asarray(result.coef) != 0]
+        data = _padded(X[:, columns], y, weights)
         if adaptive:
-            result = fit_adaptive(key, n_folds=self.n_folds, monotone=self.monotone, **data)
-        elif result is None:
-            result = fit(score=self.rank_score, **data)
+            return fit_adaptive(key, n_folds=self.n_folds, monotone=self.monotone, **data), columns
+        return fit(score=self.rank_score, **data), columns
 
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fits the model to X, of shape `(n, p)`, and y and the weights, of shape `(n,)`."""
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        if isinstance(self.penalty, str) and self.penalty != "auto":
+            raise ValueError(f"penalty must be None, 'auto' or a number, but is {self.penalty!r}.")
+        y, weights = y.astype(np.float64), None
+        if sample_weight is not None:
+            kept = (weights := _checked_weights(sample_weight, len(y))) > 0
+            X, y, weights = X[kept], y[kept], weights[kept]
+        columns = self._usable_columns(X, weights is not None)
+        if weights is not None and len(y) < len(columns) + 2 and self.penalty is None:
+            # Each row may stand for several. Two copies have the same loss, and leave a scale.
+            X, y, weights = (np.repeat(array, 2, axis=0) for array in (X, y, weights))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            result, columns = self._solved(X, y, weights, columns)
         self.fit_, self.columns_ = jax.device_get(result), columns
+        if result.converged and result._adaptive and not result.learned:
+            warnings.warn(result.message, RuntimeWarning, stacklevel=2)
         if not result.converged:
             warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
         self.coef_ = np.zeros(X.shape[1])

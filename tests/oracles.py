@@ -19,6 +19,13 @@ def sample(rng, noise=None, n=N):
     return X, X @ BETA + (rng.standard_t(3, n) if noise is None else noise)
 
 
+def population(shared, name, rng, count, n=400):
+    """Samples of a real table."""
+    table = np.loadtxt(shared / f"populations/{name}.csv", delimiter=",", skiprows=1)
+    samples = (table[rng.choice(len(table), n, replace=False)] for _ in range(count))
+    return [(rows[:, 1:], rows[:, 0]) for rows in samples]
+
+
 def python(*arguments, check=True, **options):
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=400, **options)

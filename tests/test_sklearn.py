@@ -48,3 +48,12 @@ def test_a_full_set_of_dummies_in_a_pipeline(rng):
     with pytest.warns(UserWarning, match=r"Columns \[2\] are constant or collinear"):
         pipeline = make_pipeline(encoder, GRRegressor()).fit(X, y)
     np.testing.assert_allclose(pipeline.predict(X), y, atol=1e-9)
+
+
+def test_sample_weights_are_repeated_rows(rng):
+    (X, y), w = sample(rng), rng.integers(0, 4, 300)
+    repeated = GRRegressor().fit(np.repeat(X, w, axis=0), np.repeat(y, w))
+    weighted = GRRegressor().fit(X, y, sample_weight=w)
+    np.testing.assert_allclose(weighted.predict(X), repeated.predict(X), atol=1e-5)
+    with pytest.raises(ValueError, match="is negative"):
+        GRRegressor().fit(X, y, sample_weight=w - 1)

@@ -27,6 +27,15 @@ CALLS = {
     "adaptive": lambda X, y: grr.fit_adaptive(KEY, X, y).conf_int(),
     "sparse": lambda X, y: grr.fit_sparse(KEY, X, y).coef,
     "bootstrap": lambda X, y: grr.bootstrap(KEY, grr.fit(X, y), X, y).conf_int(),
+    "weighted": lambda X, y: (
+        jax.grad(lambda w: grr.grr_loss(y, "sign", weights=w))(y * y),
+        grr.intercept(y, weights=y * y),
+        grr.fit_adaptive(KEY, X, y, weights=1 + X[:, 0] ** 2).conf_int(),
+    ),
+    "robust": lambda X, y: (
+        grr.robust_cov(fit := grr.fit(X, y), X, y, lags=2),
+        grr.robust_cov(fit, X, y, groups=jnp.round(9 * X[:, 0])),
+    ),
     "minimize": lambda X, y: grr.minimize(lambda b: y - X @ b, 0 * X[0]).params,
     "optimizer": lambda X, y: (
         grr.minimize(lambda b: y - X @ b, 0 * X[0], optimizer=optax.sgd(1.0)).params

@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 import json
 import math
-import re
 import textwrap
 import warnings
 from collections.abc import Iterable
@@ -13,33 +12,21 @@ from typing import Any
 
 import jax
 
-from grr_jax import plots, ranking, scores
+from grr_jax import plots, ranking
 from grr_jax._frames import formula as formulas
+from grr_jax._frames.analysis import analyse
 from grr_jax._frames.model import Model, build
-from grr_jax._frames.regress import analyse
 from grr_jax._frames.results import Results
-from grr_jax._frames.summary import score_name
+from grr_jax._frames.sampling import Sampling, choose_cov_type, sampling_of
+from grr_jax._frames.score_names import score_from_text, score_name
 from grr_jax._reading import Table, choose_predictors, read_table
 from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require
 from grr_jax._support.limits import check_draws
-from grr_jax._support.text import nearest, printable, quoted
-from grr_jax.scores._classic import NAMED
+from grr_jax._support.text import printable, quoted
 
 _SMALL_JOB = 3e6  # Below about this many cells, optimising the code takes longer than running it.
 _READING = "encoding delimiter decimal thousands header_row sheet na categorical"
-
-
-def _score(text: str) -> scores.Score | str:
-    if found := re.fullmatch(r"quantile[:=(]\s*(-?\d*\.?\d+)\)?", text):
-        return scores.quantile(float(found[1]))
-    names = [*NAMED, "adaptive"]
-    if text.lower() not in names:
-        raise ValueError(
-            f"Unknown score {quoted(text)}.{nearest(text, names)} Choose from {', '.join(names)}, "
-            "or a quantile as in quantile:0.9."
-        )
-    return text.lower()
 
 
 def _frame(table: Table, names: Iterable[str]) -> Any:
@@ -50,23 +37,29 @@ def _frame(table: Table, names: Iterable[str]) -> Any:
     return frame
 
 
-def _from_formula(table: Table, formula: str) -> Model:
+def _sampling(table: Table, weights: str | None, groups: str | None) -> Sampling:
+    weights, groups = (name if name is None else table.resolve(name) for name in (weights, groups))
+    return sampling_of(table.frame(dict.fromkeys(filter(None, (weights, groups)))), weights, groups)
+
+
+def _from_formula(table: Table, formula: str, sampling: Sampling) -> Model:
     formulas.check_removed(formula, table.names)
-    sides = [side for side in formulas.parse(formula, table.names) if side is not None]
+    others = [name for name in table.names if name not in sampling.columns]
+    sides = [side for side in formulas.parse(formula, others) if side is not None]
     names = formulas.columns_read(sides, table.names)
     frame = _frame(table, names)
     frame = frame[[table.resolve(name) for name in names]].set_axis(names, axis=1)
     for name in formulas.label_variables(*sides).intersection(names):
         if frame[name].dtype.kind == "f" and (frame[name].dropna() % 1 == 0).all():
             frame[name] = frame[name].astype("Int64")  # Label a category 3, as the file does.
-    return build(formula, frame, {}, {})
+    return build(formula, frame, {}, {}, sampling)
 
 
-def _from_response(table: Table, response: str, predictors: list[str]) -> Model:
+def _from_response(table: Table, response: str, predictors: list[str], sampling: Sampling) -> Model:
     """The headers never enter the formula, which is code: it is written in stand-ins."""
     labels = {f"v{j}": name for j, name in enumerate([response, *predictors])}
     frame = _frame(table, labels.values()).set_axis(list(labels), axis=1)
-    return build("v0 ~ .", frame, {}, labels)
+    return build("v0 ~ .", frame, {}, labels, sampling._replace(columns=()))
 
 
 def _as_json(results: Results, level: float, left_out: dict[str, str], notes: list[str]) -> str:
@@ -80,6 +73,8 @@ def _as_json(results: Results, level: float, left_out: dict[str, str], notes: li
         "response": results._model.response,
         "score": score_name(results.fit),
         "level": level,
+        "cov_type": results.cov_type,
+        "n_groups": results._errors.n_groups,
         "coefficients": [
             {"term": term, **dict(zip(keys, map(number, values), strict=True))}
             for term, *values in zip(results.params.index, *columns, strict=True)
@@ -93,7 +88,7 @@ def _as_json(results: Results, level: float, left_out: dict[str, str], notes: li
         "n_unsettled": 0 if draws is None else int(draws.n_unsettled),
         "left_out": left_out,
         "warnings": results.warnings,
-        "notes": notes,
+        "notes": [*results.fit._remarks, *notes],
         "ranking": ranking.backend(),
     }
     return json.dumps(report, indent=2)
@@ -110,25 +105,28 @@ def _check_plot_path(plot: str, source: str) -> None:
 
 
 def fit_file(arguments: argparse.Namespace) -> None:
-    score, level = _score(arguments.score), in_range("--level", arguments.level, 0, 1)
+    score, level = score_from_text(arguments.score), in_range("--level", arguments.level, 0, 1)
     if arguments.bootstrap < 0:
         raise ValueError(f"--bootstrap must not be negative, but is {arguments.bootstrap}.")
     check_draws(arguments.bootstrap, 1)
+    rows = (arguments.weights, arguments.groups, arguments.lags)
+    cov_type = choose_cov_type(arguments.cov_type, *rows, arguments.bootstrap)
     if arguments.plot:
         _check_plot_path(arguments.plot, arguments.file)
 
     table = read_table(arguments.file, **{k: getattr(arguments, k) for k in _READING.split()})
     left_out: dict[str, str] = {}
+    sampling = _sampling(table, arguments.weights, arguments.groups)
     if arguments.formula is not None:
-        formula, model = arguments.formula, _from_formula(table, arguments.formula)
+        formula, model = arguments.formula, _from_formula(table, arguments.formula, sampling)
     else:
         response = table.resolve(arguments.response)
-        predictors, left_out = choose_predictors(table, response)
+        predictors, left_out = choose_predictors(table, response, sampling.columns)
         if not predictors:
             reasons = "".join(f" {quoted(name)}: {why}." for name, why in left_out.items())
             raise ValueError(f"No column is left to predict {quoted(response)} from.{reasons}")
         formula = f"{response} on {len(predictors)} other column(s)"
-        model = _from_response(table, response, predictors)
+        model = _from_response(table, response, predictors, sampling)
     notes = table.notes
     del table
     model = dataclasses.replace(model, frame=None)  # A large file needs the memory back.
@@ -136,7 +134,9 @@ def fit_file(arguments: argparse.Namespace) -> None:
     small = model.X.size * (1 + arguments.bootstrap / 100) < _SMALL_JOB
     jax.config.update("jax_disable_most_optimizations", before or small)
     try:
-        results = analyse(formula, model, score, arguments.bootstrap, arguments.seed)
+        results = analyse(
+            formula, model, score, arguments.bootstrap, arguments.seed, cov_type, arguments.lags
+        )
     finally:
         jax.config.update("jax_disable_most_optimizations", before)
 

@@ -26,8 +26,13 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     scores = "wilcoxon (the default), adaptive, sign, sinusoidal, normal or quantile:TAU"
     add("--score", metavar="S", default="wilcoxon", help=scores)
     add("--bootstrap", metavar="N", type=int, default=0, help="take intervals from N draws")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    kinds = "classical, robust, cluster or hac; the default follows --weights, --groups and --lags"
+    add("--cov-type", metavar="T", help=kinds)
+    add("--groups", metavar="COLUMN", help="labels of rows that may be correlated")
+    add("--lags", metavar="N", type=int, help="rows are in time order, and correlated over N")
     add("--level", type=float, default=0.95, help="the intervals' confidence level (0.95)")
-    add("--seed", type=int, default=0, help="for the draws and the adaptive score (0)")
+    add("--seed", type=int, default=0, help="for the draws (0)")
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("--plot", metavar="PNG", help="save coefficient and diagnostic plots")
 
@@ -51,7 +56,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 def _add_study(study: argparse.ArgumentParser) -> None:
     add = study.add_argument
     add("config", metavar="CONFIG", help="a TOML file, such as configs/table1.toml")
-    add("data", metavar="DATA", nargs="?", help="the data file, for a study that needs one")
+    add("data", metavar="DATA", nargs="?", help="the file or folder, for a study that needs one")
     add("--data", dest="data_option", metavar="DATA", help="the same")
     add("--out", metavar="DIR", default="results", help="where the table and plot go (results)")
     add("--repetitions", metavar="N", type=int, help="in place of the config's")
@@ -62,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="store_true", help="and the ranking path in use")
     commands = parser.add_subparsers(dest="command")
     _add_fit(commands.add_parser("fit", help="fit a linear model to a file"))
-    _add_study(commands.add_parser("study", help="run a simulation study"))
+    _add_study(commands.add_parser("study", help="run a study on simulated or real data"))
     return parser
 
 

@@ -1,17 +1,21 @@
-"""Taking in X, y and a mask, and saying what is wrong with them."""
+"""Taking in X, y, a mask and weights, and saying what is wrong with them."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from grr_jax._fits.result import Fit
 from grr_jax._linear.collinearity import constant_columns, redundant_columns
 from grr_jax._linear.design import Columns, centre_on_host
+from grr_jax._linear.problem import Observed
 from grr_jax._support.checks import is_traced, mask_array, real_array
 from grr_jax._support.runtime import data_dtype, in_dtype
+from grr_jax._support.weights import check_weights, in_range_of, rows_kept, weight_array
 from grr_jax.scores._score import Score
 
 
@@ -34,11 +38,12 @@ class Data:
     X: Any
     y: Any
     where: Any
+    weights: Any
     dtype: np.dtype
     names: Sequence[Any] | None
 
     def run(self, program: Any, *arguments: Any, **options: Any) -> Any:
-        """`program(X, y, where, *arguments, **options)` in this data's dtype."""
+        """`program(Observed(...), *arguments, **options)` in this data's dtype."""
 
         def compute() -> Any:
             X: Columns | jax.Array
@@ -49,7 +54,9 @@ class Data:
                 )
             else:
                 X = _cast(self.X, self.dtype)
-            return program(X, _cast(self.y, self.dtype), self.where, *arguments, **options)
+            weights = None if self.weights is None else _cast(self.weights, self.dtype)
+            data = Observed(X, _cast(self.y, self.dtype), self.where, weights)
+            return program(data, *arguments, **options)
 
         return in_dtype(self.dtype, compute)
 
@@ -96,6 +103,10 @@ class Data:
             )
 
 
+def weights_used(data: Observed) -> Any:
+    return None if data.weights is None else jnp.where(data.where, data.weights, 0)
+
+
 def _cast(array: Any, dtype: np.dtype) -> Any:
     return np.asarray(array, dtype) if isinstance(array, np.ndarray) else array.astype(dtype)
 
@@ -116,12 +127,22 @@ def check_enough_rows(n: int, p: int) -> None:
         )
 
 
-def take_data(X: Any, y: Any, where: Any = None, *, others: Any = (), wide: bool = False) -> Data:
+def check_aligned(**arguments: Any) -> None:
+    """pandas users expect rows to be matched by label, and here they are matched by place."""
+    labelled = [(name, a.index) for name, a in arguments.items() if hasattr(a, "iloc")]
+    for (first, ours), (second, theirs) in itertools.pairwise(labelled):
+        if len(ours) == len(theirs) and not ours.equals(theirs):
+            raise ValueError(
+                f"The indexes of {first} and {second} differ. Align them, or pass arrays."
+            )
+
+
+def take_data(
+    X: Any, y: Any, where: Any = None, weights: Any = None, *, others: Any = (), wide: bool = False
+) -> Data:
     """Checks types and shapes. `others` are the call's remaining arguments, which may be traced."""
     names = list(X.columns) if hasattr(X, "columns") else None
-    indexes = [a.index for a in (X, y) if hasattr(a, "iloc")]
-    if len(indexes) == 2 and len(X) == len(y) and not indexes[0].equals(indexes[1]):
-        raise ValueError("The indexes of X and y differ. Align them, or pass arrays.")
+    check_aligned(X=X, y=y, weights=weights)
     X, y = real_array("X", X), real_array("y", y)
     X = X[:, None] if X.ndim == 1 else X
     y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
@@ -135,4 +156,11 @@ def take_data(X: Any, y: Any, where: Any = None, *, others: Any = (), wide: bool
     if where is not None and (where := mask_array(where)).shape != y.shape:
         raise ValueError(f"The shapes disagree: where has {where.shape} and y has {y.shape}.")
     check_enough_rows(len(y), 0 if wide else X.shape[1])
-    return Data(X, y, where, data_dtype(X, y, others=(where, others)), names)
+    dtype = data_dtype(X, y, others=(where, weights, others))
+    if weights is not None:
+        if (weights := weight_array(weights)).shape != y.shape:
+            raise ValueError(f"The shapes disagree: weights has {weights.shape} and y {y.shape}.")
+        check_weights(weights, where)
+        weights = in_range_of(weights, dtype)
+        where = rows_kept(where, weights)
+    return Data(X, y, where, weights, dtype, names)

@@ -1,5 +1,6 @@
 """Fitting a linear model with a given score."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,50 +8,73 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._fits.data import take_data
-from grr_jax._fits.result import Fit, Uncertainty
+from grr_jax._fits.data import take_data, weights_used
+from grr_jax._fits.learning import Learning
+from grr_jax._fits.result import Fit, Uncertainty, announced
+from grr_jax._fits.robust import robust_errors
 from grr_jax._linear.curvature import (
+    Residuals,
     curvature,
-    fold_curvature,
-    in_order,
+    effective,
     quantile_std_error,
     to_tau,
     wilcoxon_tau,
 )
-from grr_jax._linear.problem import Problem, linear_problem
+from grr_jax._linear.problem import Observed, Problem, linear_problem
+from grr_jax._linear.sandwich import snapped
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.runtime import program
-from grr_jax.ranking._order_statistics import sample_quantile
-from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._order_statistics import weighted_quantile
+from grr_jax.ranking._ranks import sort_weighted
 from grr_jax.scores._classic import Wilcoxon, as_score
 from grr_jax.scores._score import Score
-from grr_jax.scores._scoring import Scoring, whole_sample
 from grr_jax.solvers._default import as_solver
 from grr_jax.solvers._solver import Outcome, Solver
 
 
+def _tau(e: Residuals, table: jax.Array, is_wilcoxon: Any, learning: Learning | None) -> jax.Array:
+    if learning is None:
+        tau = to_tau(curvature(e, table), e)
+    else:
+        # The learner's own estimate is positive, and stands in where the spacings lose the score.
+        c_H = curvature(e, table, learning.kernel_share) / learning.inflation
+        tau = to_tau(jnp.maximum(c_H, learning.curvature / 2), e)
+    if is_wilcoxon is False:
+        return tau
+    return jnp.where(is_wilcoxon, wilcoxon_tau(e, fallback=tau), tau)
+
+
 def conclude(
-    problem: Problem, score: Score, outcome: Outcome, where: Any, folds: Scoring | None = None
+    data: Observed,
+    problem: Problem,
+    score: Score,
+    outcome: Outcome,
+    is_wilcoxon: Any,
+    learning: Learning | None = None,
 ) -> Fit:
-    """The intercept, loss and standard errors at a solver's answer, from one more sort."""
+    """The intercept, loss and standard errors at a solver's answer."""
     design, response, theta = problem.design, problem.response, outcome.theta
     columns, count, coef = design.columns, response.count, design.to_coef(theta)
-    table = score._table(count, len(response.values), theta.dtype)
-    residuals, p, resolution = problem.residuals(theta), len(theta), response.resolution(theta)
-    e = in_order(sort(residuals), count, p, resolution)
-    level = sample_quantile(e.ordered, count, score._level)
-    loss = jnp.sum(jnp.where(jnp.isnan(e.ordered), 0, table * (e.ordered - level))) / e.n
-    c_H = curvature(e, table) if folds is None else fold_curvature(residuals, folds, p, resolution)
-    tau = to_tau(c_H, e)
-    if isinstance(score, Wilcoxon):
-        tau = wilcoxon_tau(e, fallback=tau)
+    scoring, residuals = problem.scoring(score), problem.residuals(theta)
+    ordered, weights = sort_weighted(residuals, design.weights)
+    e, table = effective(ordered, scoring, weights, design.rank, response.resolution(theta))
+    level = weighted_quantile(ordered, weights, count, score._level)
+    terms = (
+        table * (ordered - level) if weights is None else scoring(residuals) * (residuals - level)
+    )
     inputs = jnp.sum(theta) + response.scale + table[0]
     root = design.whitener / columns.unit[:, None]
-    return Fit(
+    errors = Uncertainty(
+        tau=spoiled_by(_tau(e, table, is_wilcoxon, learning), inputs),
+        inverse_gram=root @ root.T / design.count,
+        column_means=design.column_means,
+        level_std_error=quantile_std_error(e, score._level, table),
+    )
+    fit = Fit(
         coef=spoiled_by(coef, inputs),
         intercept=spoiled_by(response.origin + level - columns.origin @ coef, inputs),
-        loss=spoiled_by(loss, inputs),
+        loss=spoiled_by(jnp.sum(jnp.where(jnp.isnan(terms), 0, terms)) / design.count, inputs),
         score=score,
         converged=outcome.converged & jnp.isfinite(inputs),
         n_iter=outcome.log.steps,
@@ -58,23 +82,24 @@ def conclude(
         history=outcome.log.losses,
         stage_one_steps=outcome.stage_one_steps,
         learned=jnp.bool(False),
-        _uncertainty=Uncertainty(
-            tau=spoiled_by(tau, inputs),
-            inverse_gram=root @ root.T / e.n,
-            column_means=columns.origin + columns.unit * design.mean,
-            level_std_error=quantile_std_error(e, score._level, table),
-        ),
-        _where=where,
-        _folds=folds,
+        weights=weights_used(data),
+        _uncertainty=errors,
+        _where=data.where,
+        _strayed=outcome.strayed,
+        _learning=learning,
     )
+    if weights is None:
+        return fit
+    cov = robust_errors(problem, scoring, fit, snapped(residuals - level, e.tie)).cov
+    return dataclasses.replace(fit, _uncertainty=dataclasses.replace(errors, robust=cov))
 
 
 @program
-def _fit(X: Any, y: jax.Array, where: Any, score: Score, solver: Solver, init: Any) -> Fit:
-    problem = linear_problem(X, y, where)
-    scoring = whole_sample(score, problem.response.count, y)
-    init = None if init is None else init.astype(y.dtype)
-    return conclude(problem, score, solver._solve(problem, scoring, init), where)
+def _fit(data: Observed, score: Score, solver: Solver, init: Any) -> Fit:
+    problem = linear_problem(data)
+    init = None if init is None else init.astype(data.y.dtype)
+    outcome = solver._solve(problem, problem.scoring(score), init)
+    return conclude(data, problem, score, outcome, isinstance(score, Wilcoxon))
 
 
 def _checked_init(init: ArrayLike | None, p: int) -> Any:
@@ -96,6 +121,7 @@ def fit(
     solver: Solver | None = None,
     init: ArrayLike | None = None,
     where: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Fit:
     """Fits y = intercept + X @ coef + noise by minimising `grr_loss`.
 
@@ -109,9 +135,11 @@ def fit(
         solver: One of `grr.solvers`. The default needs no tuning.
         init: The slopes to start from.
         where: A boolean mask of the rows to use. The others may hold NaN.
+        weights: Sampling weights, of any scale. 0 masks a row. The fit's errors are then robust.
 
     Returns:
-        A `Fit`. Under `jit` or `vmap`, unusable data gives NaN and `converged=False`.
+        A `Fit`. Under `jit` or `vmap`, unusable data gives NaN and `converged=False`. Outside
+        them, a fit that has not converged warns.
 
     Raises:
         ValueError: For unusable data, naming the cause and the column.
@@ -125,6 +153,6 @@ def fit(
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 3.
     """
     score, solver = as_score(score), as_solver(solver)
-    data = take_data(X, y, where, others=(score, init))
+    data = take_data(X, y, where, weights, others=(score, init))
     result = data.run(_fit, score, solver, _checked_init(init, data.X.shape[1]))
-    return data.vetted(result, score)
+    return announced(data.vetted(result, score))

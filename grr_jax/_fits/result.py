@@ -1,19 +1,21 @@
 """The result of a linear fit."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
-from scipy.special import stdtrit
 
-from grr_jax._support.checks import in_range, real_array
+from grr_jax._fits.learning import Learning
+from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.pickling import Stored
 from grr_jax._support.pytree import STATIC, pytree
 from grr_jax._support.runtime import matmul, namespace
+from grr_jax._support.student import t_quantile
 from grr_jax.scores._blend import MIN_ROWS
 from grr_jax.scores._score import Score
-from grr_jax.scores._scoring import Scoring, whole_sample
+from grr_jax.solvers._leash import STRAYED
 
 SELECTED = (
     "This model was selected by fit_sparse from the same data, so standard errors, intervals and "
@@ -21,14 +23,22 @@ SELECTED = (
 )
 
 
+class FitWarning(RuntimeWarning):
+    """A fit's `message`, which the front ends pass on in their own way."""
+
+
 @pytree
 class Uncertainty:
-    """The independent parts of a fit's error: the slopes, and the level at the columns' means."""
+    """The independent parts of a fit's error: the slopes, and the level at the columns' means.
+
+    Under weights, `robust` takes their place: the covariance of the intercept and the slopes.
+    """
 
     tau: Any
     inverse_gram: Any
     column_means: Any
     level_std_error: Any
+    robust: Any = None
 
 
 @pytree
@@ -36,7 +46,7 @@ class Fit(Stored):
     """A fitted linear model. It is a pytree, and under `vmap` every array gains a leading axis.
 
     The arrays are NumPy's when float64 NumPy data was fitted with JAX's x64 flag off. Standard
-    errors assume noise that is independent of X.
+    errors assume noise that is independent of X, except under weights. See `robust_cov`.
 
     Attributes:
         coef: The slopes, of shape `(p,)`. NaN if the data was unusable under `jit`.
@@ -50,7 +60,8 @@ class Fit(Stored):
             `n_iter` on are 0.
         stage_one_steps: How many of the steps were on the surrogate loss.
         learned: Whether the score was learned from the data. False from `fit_adaptive` means that
-            there were too few rows or too many ties, and that the score is Wilcoxon's.
+            the score is Wilcoxon's, and `message` says why.
+        weights: None, or the weights that the fit used, with 0 in masked rows.
         penalty: The l1 penalty of `fit_sparse`, and otherwise None.
     """
 
@@ -65,9 +76,11 @@ class Fit(Stored):
     stage_one_steps: Any = dataclasses.field(repr=False)
     learned: Any = dataclasses.field(repr=False)
     penalty: Any = dataclasses.field(default=None, repr=False)
+    weights: Any = dataclasses.field(default=None, repr=False)
     _uncertainty: Uncertainty | None = dataclasses.field(default=None, repr=False)
     _where: Any = dataclasses.field(default=None, repr=False)
-    _folds: Scoring | None = dataclasses.field(default=None, repr=False)
+    _strayed: Any = dataclasses.field(default=None, repr=False)
+    _learning: Learning | None = dataclasses.field(default=None, repr=False)
     _adaptive: bool = dataclasses.field(default=False, repr=False, metadata=STATIC)
     _names: tuple[Any, ...] | None = dataclasses.field(default=None, repr=False, metadata=STATIC)
 
@@ -77,11 +90,11 @@ class Fit(Stored):
             raise ValueError(SELECTED)
         return self._uncertainty
 
-    def _scoring(self, y: Any) -> Scoring:
-        """The scores that the fit minimised under, in the dtype of its response."""
-        if self._folds is None:
-            return whole_sample(self.score, self.nobs, y)
-        return dataclasses.replace(self._folds, tables=self._folds.tables.astype(y.dtype))
+    @classmethod
+    def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        # Format 1 also held a table of scores for each fold. `score` is the one learned on all.
+        state.pop("_folds")
+        return {"weights": None, "_strayed": None, "_learning": None, **state}
 
     @property
     def tau(self) -> Any:
@@ -90,18 +103,24 @@ class Fit(Stored):
 
     @property
     def cov(self) -> Any:
-        """The slopes' covariance, tau^2 (X'X)^-1 for centred X, of shape `(p, p)`."""
+        """The slopes' covariance, of shape `(p, p)`: tau^2 (X'X)^-1 for centred, unweighted X."""
+        if (robust := self._errors.robust) is not None:
+            return robust[..., 1:, 1:]
         return self.tau[..., None, None] ** 2 * self._errors.inverse_gram
 
     @property
     def std_error(self) -> Any:
         """The slopes' standard errors."""
+        if self._errors.robust is not None:
+            return self.cov.diagonal(axis1=-2, axis2=-1) ** 0.5
         diagonal = self._errors.inverse_gram.diagonal(axis1=-2, axis2=-1)
         return self.tau[..., None] * diagonal**0.5
 
     @property
     def intercept_std_error(self) -> Any:
         """The intercept's standard error."""
+        if (robust := self._errors.robust) is not None:
+            return robust[..., 0, 0] ** 0.5
         means = self._errors.column_means
         from_slopes = (means[..., :, None] * self.cov * means[..., None, :]).sum(axis=(-2, -1))
         return (self._errors.level_std_error**2 + from_slopes) ** 0.5
@@ -117,27 +136,34 @@ class Fit(Stored):
         if not np.isfinite(self.intercept).all():
             return "The data was unusable. Repeat the call outside jit and vmap to see why."
         if not np.all(self.converged):
+            if np.any(self._strayed):
+                return STRAYED
             return (
                 "The fit did not converge. Use the default solver, with a larger max_steps if need "
                 "be; if the score is not increasing, try scores.monotone(score)."
             )
         if self._adaptive and not np.all(self.learned):
-            needed = MIN_ROWS + self.coef.shape[-1]
-            cause = "the response is too heavily tied to learn one from"
-            if np.min(self.nobs) < needed:
-                cause = f"there are too few rows to learn one, which takes {needed}"
-            return f"The fit converged, but on Wilcoxon's score: {cause}."
-        return "The fit converged."
+            return f"The fit converged, but on Wilcoxon's score: {self._why_not_learned()}."
+        return " ".join(["The fit converged.", *self._remarks])
+
+    @property
+    def _remarks(self) -> list[str]:
+        return self._learning.remarks() if self._learning and np.all(self.learned) else []
+
+    def _why_not_learned(self) -> str:
+        needed = MIN_ROWS + self.coef.shape[-1]
+        if np.min(self.nobs) < needed:
+            return f"there are too few rows to learn one, which takes {needed}"
+        if self._learning and not np.all(self._learning.enough_rows):
+            return f"the weights leave too few rows to learn one, which takes {needed} even ones"
+        if np.any(self._strayed):
+            return "the learned one led far from its slopes"
+        return "the response is too heavily tied to learn one from"
 
     def conf_int(self, level: float = 0.95) -> Any:
         """Student's t intervals for the slopes, of shape `(p, 2)`. `level` is static under jit."""
-        level = in_range("The confidence level", float(level), 0, 1)
-        xp, dtype = namespace(self.coef), self.coef.dtype
-        # JAX has no t quantile. It is smooth in 1 / df, so a table serves a traced df.
-        inverse_df = np.append(np.linspace(1e-15, 1 / 500, 200)[:-1], 1 / np.arange(500, 0, -1))
-        table = stdtrit(1 / inverse_df, (1 + level) / 2)
-        df = xp.asarray(self.df_resid, dtype)
-        t = xp.interp(1 / df, inverse_df.astype(dtype), table.astype(dtype)).astype(dtype)
+        xp = namespace(self.coef)
+        t = t_quantile(level, xp.asarray(self.df_resid, self.coef.dtype))
         margin = t[..., None] * self.std_error
         return xp.stack([self.coef - margin, self.coef + margin], axis=-1)
 
@@ -152,3 +178,10 @@ class Fit(Stored):
         fitted = matmul(rows, self.coef[..., None])[..., 0]
         level = self.intercept[..., None] if self.coef.ndim > 1 else self.intercept
         return fitted + level.astype(fitted.dtype)
+
+
+def announced(fit: Fit) -> Fit:
+    """Warns the caller of a public fit, outside `jit`, if it is not the one that was asked for."""
+    if not is_traced(fit) and (not fit.converged or (fit._adaptive and not fit.learned)):
+        warnings.warn(fit.message, FitWarning, stacklevel=3)
+    return fit

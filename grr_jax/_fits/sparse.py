@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from grr_jax._fits.data import take_data
-from grr_jax._fits.result import Fit
+from grr_jax._fits.data import take_data, weights_used
+from grr_jax._fits.result import Fit, announced
 from grr_jax._linear.design import centre, varies
-from grr_jax._linear.problem import centre_response
+from grr_jax._linear.problem import Observed, centre_response
 from grr_jax._loss import grr_loss, intercept
 from grr_jax._support.checks import in_range, random_key
 from grr_jax._support.nans import nan_unless, spoiled_by
 from grr_jax._support.runtime import program
+from grr_jax._support.weights import times
 from grr_jax.scores._classic import as_score, wilcoxon
 from grr_jax.scores._score import Score
-from grr_jax.scores._scoring import Scoring, whole_sample
-from grr_jax.solvers._loop import Log, new_log
+from grr_jax.scores._scoring import Scoring, scoring_of
+from grr_jax.solvers._loop import Log, choose, new_log
 from grr_jax.solvers._penalised import WideProblem, solve_penalised
 
 _SIMULATIONS = 500
@@ -44,17 +45,16 @@ def tuning_free_penalty(key: jax.Array, problem: WideProblem, scoring: Scoring) 
 
 
 @functools.partial(program, static=("debias",))
-def _fit_sparse(
-    X: Any, y: jax.Array, where: Any, key: jax.Array, score: Score, penalty: Any, *, debias: bool
-) -> Fit:
-    columns, response = centre(X, where), centre_response(y, where)
+def _fit_sparse(data: Observed, key: jax.Array, score: Score, penalty: Any, *, debias: bool) -> Fit:
+    y, where, weights = data.y, data.where, data.unit_weights
+    columns, response = centre(data.X, where), centre_response(y, where)
     n = jnp.asarray(response.count, y.dtype)
-    mean = jnp.sum(columns.values, axis=0) / n
-    variance = jnp.sum(columns.values**2, axis=0) / n - mean**2
+    mean = jnp.sum(times(weights, columns.values), axis=0) / n
+    variance = jnp.sum(times(weights, columns.values**2), axis=0) / n - mean**2
     usable = varies(variance, mean, columns.origin / columns.unit, float(jnp.finfo(y.dtype).eps))
     inputs = nan_unless(jnp.all(usable) & (n >= 2), response.scale)
     problem = WideProblem(columns.values, spoiled_by(jnp.sqrt(variance), inputs), response)
-    surrogate, target = (whole_sample(s, response.count, y) for s in (wilcoxon(), score))
+    surrogate, target = (scoring_of(s, response.count, y, weights) for s in (wilcoxon(), score))
     if penalty is None:
         penalty = tuning_free_penalty(key, problem, target)
     penalty = jnp.asarray(penalty, y.dtype)
@@ -65,7 +65,7 @@ def _fit_sparse(
     # coefficients (SCAD); and a refit.
     def run(state: tuple[jax.Array, Log], stage: jax.Array) -> tuple[Any, Any]:
         theta, log = state
-        scoring = Scoring(jnp.where(stage == 0, surrogate.tables, target.tables), target.counts)
+        scoring = choose(stage == 0, surrogate, target)
         size = jnp.nan_to_num(jnp.abs(theta) / (penalty * problem.step(scoring, theta)))
         lifted = penalty * jnp.clip((_SCAD - size) / (_SCAD - 1), 0, 1)
         few = jnp.sum(theta != 0, dtype=n.dtype) * math.log(len(theta) + 1) < n / 2
@@ -77,15 +77,15 @@ def _fit_sparse(
 
     start = (jnp.zeros_like(mean), new_log(y.dtype))
     (theta, log), (converged, steps) = jax.lax.scan(run, start, jnp.arange(stages))
-    inputs = spoiled_by(inputs, penalty, target.tables[0, 0])
+    inputs = spoiled_by(inputs, penalty, target.table[0])
     coef = spoiled_by(theta / problem.deviation / columns.unit, inputs)
     residuals = problem.residuals(theta)
     return Fit(
         coef=coef,
         intercept=response.origin
-        + intercept(residuals, score, where=where)
+        + intercept(residuals, score, where=where, weights=weights)
         - columns.origin @ coef,
-        loss=spoiled_by(grr_loss(residuals, score, where=where), inputs),
+        loss=spoiled_by(grr_loss(residuals, score, where=where, weights=weights), inputs),
         score=score,
         converged=jnp.all(converged[1:]) & jnp.isfinite(inputs),
         n_iter=log.steps,
@@ -94,6 +94,7 @@ def _fit_sparse(
         stage_one_steps=steps[0],
         learned=jnp.bool(False),
         penalty=penalty,
+        weights=weights_used(data),
     )
 
 
@@ -106,6 +107,7 @@ def fit_sparse(
     penalty: ArrayLike | None = None,
     debias: bool = True,
     where: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Fit:
     """Selects columns by minimising grr_loss + penalty * sum(sd(X_j) * |coef_j|), and refits them.
 
@@ -118,6 +120,7 @@ def fit_sparse(
         debias: Whether to remove the shrinkage, by lifting the penalty from large coefficients
             (SCAD) and then refitting the chosen columns. False gives the l1 optimum itself.
         where: A boolean mask of the rows to use. The others may hold NaN.
+        weights: Sampling weights, of any scale. The columns' deviations are weighted too.
 
     Returns:
         A `Fit` whose unchosen coefficients are exactly 0. It refuses to give standard errors.
@@ -137,8 +140,8 @@ def fit_sparse(
         if jnp.ndim(penalty) != 0:
             raise ValueError("penalty must be one number. Use jax.vmap for a path of them.")
         penalty = in_range("penalty", penalty, 0, float("inf"), with_low=True)
-    data = take_data(X, y, where, others=(key, score, penalty), wide=True)
+    data = take_data(X, y, where, weights, others=(key, score, penalty), wide=True)
     if data.X.shape[1] == 0:
         raise ValueError("X has no columns to select from.")
     result = data.run(_fit_sparse, key, score, penalty, debias=bool(debias))
-    return data.vetted(result, score, full_rank=False)
+    return announced(data.vetted(result, score, full_rank=False))

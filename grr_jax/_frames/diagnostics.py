@@ -54,7 +54,7 @@ def leverage_warning(model: "Model", fit: Fit, refit: Callable[[np.ndarray], Fit
     measured = np.any((X != X.min(axis=0)) & (X != X.max(axis=0)), axis=0)
     if not measured.any():
         return None
-    leverage = centred_leverage(X, fit, measured) + 1 / n
+    leverage = (centred_leverage(X, fit, measured) + 1 / n) * np.minimum(model.unit_weights, 1)
     outlying = leverage > min(0.4, 5 * (measured.sum() + 2) / n)
     if not outlying.any() or n - outlying.sum() < p + 3:
         return None

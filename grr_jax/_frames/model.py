@@ -11,7 +11,10 @@ import numpy as np
 from grr_jax._frames import formula as formulas
 from grr_jax._frames.formula import TRANSFORMS, formulaic, plain_errors
 from grr_jax._frames.frame import column_names, conformed, normalised, select
+from grr_jax._frames.sampling import Sampling
+from grr_jax._inference.groups import group_codes
 from grr_jax._support.text import nearest, quoted
+from grr_jax._support.weights import check_weights
 
 
 def _matrix(spec: Any, frame: Any, context: Mapping[str, Any]) -> Any:
@@ -55,6 +58,8 @@ class Model:
         index: The data's labels for the rows kept.
         frame: The variables in the rows with no missing value, and `rows` those of them kept.
         labels: Where the formula uses stand-ins for column names, the real ones.
+        weights: None, or each row's. `n_weightless` rows of weight 0 were left out.
+        groups: None, or each row's group as a number from 0.
     """
 
     X: np.ndarray
@@ -69,6 +74,16 @@ class Model:
     rows: np.ndarray
     context: dict[str, Any]
     labels: Mapping[str, str]
+    weights: np.ndarray | None = None
+    n_weightless: int = 0
+    groups: np.ndarray | None = None
+
+    @property
+    def unit_weights(self) -> np.ndarray:
+        """Weights of mean 1."""
+        if self.weights is None:
+            return np.ones(len(self.y))
+        return (relative := self.weights / self.weights.max()) / relative.mean()
 
     def term_of(self, column: int) -> str:
         return next(term for term, columns in self.terms.items() if column in columns)
@@ -130,17 +145,19 @@ def _gather(
     return frame, context
 
 
-def _drop_missing(frame: Any, labels: Mapping[str, str]) -> Any:
+def _usable_rows(frame: Any, labels: Mapping[str, str], wanted: np.ndarray) -> np.ndarray:
     complete = _complete(frame)
     if len(frame) == 0:
         raise ValueError("The data has no rows.")
+    if not wanted.any():
+        raise ValueError("The weights are all zero, so no row is left.")
     if not complete.all() and complete.sum() <= frame.shape[1]:
         emptiest = frame.notna().sum().idxmin()
         raise ValueError(
             f"Too few rows: {complete.sum()} of {len(frame):,} have no missing value. The most are "
             f"missing from {quoted(labels.get(emptiest, emptiest))}."
         )
-    return frame if complete.all() else frame[complete]
+    return np.flatnonzero(complete & wanted)
 
 
 def _check_response(left: Any, right: Any, frame: Any, labels: Mapping[str, str]) -> None:
@@ -151,13 +168,19 @@ def _check_response(left: Any, right: Any, frame: Any, labels: Mapping[str, str]
             raise ValueError(f"The response {quoted(name)} is on both sides of the formula.")
 
 
-def build(formula: str, data: Any, scope: Mapping[str, Any], labels: Mapping[str, str]) -> Model:
+def build(
+    formula: str, data: Any, scope: Mapping[str, Any], labels: Mapping[str, str], sampling: Sampling
+) -> Model:
     """Evaluates a formula, dropping the rows in which any of its values is missing."""
-    left, right = formulas.parse(formula, column_names(data))
+    left, right = formulas.parse(
+        formula, [c for c in column_names(data) if c not in sampling.columns]
+    )
     if left is None:
         raise ValueError("The formula has no response. Write it as 'y ~ a + b'.")
     frame, context = _gather(formula, (left, right), data, scope)
-    total, frame = len(frame), _drop_missing(frame, labels)
+    wanted = np.ones(len(frame), bool) if sampling.weights is None else sampling.weights != 0
+    places = _usable_rows(frame, labels, wanted)
+    frame = frame if len(places) == len(frame) else frame.iloc[places]
     index, frame = frame.index, normalised(frame, formulas.label_variables(left, right))
     _check_response(left, right, frame, labels)
     formulas.check_size(right, frame, context, labels)
@@ -175,6 +198,11 @@ def build(formula: str, data: Any, scope: Mapping[str, Any], labels: Mapping[str
         raise ValueError(f"{quoted(worst)} is NaN in every row. Is a transform given a NaN?")
     if "Intercept" in [labels.get(f.expr, f.expr) for f in formulas.factors(right)]:
         raise ValueError("A column is named 'Intercept', as the model's own is. Rename it.")
+    index, places, weights, groups = index[rows], places[rows], None, None
+    if sampling.weights is not None:
+        check_weights(weights := sampling.weights[places], rows=index)
+    if sampling.groups is not None:
+        groups = group_codes(sampling.groups[places], len(places), None, index)
     model = Model(
         X=_values(design, rows, 1),
         y=_values(response, rows, 0)[:, 0],
@@ -183,13 +211,16 @@ def build(formula: str, data: Any, scope: Mapping[str, Any], labels: Mapping[str
         terms={
             spelled(":".join(f.expr for f in t.factors)): c for t, c in _term_columns(spec).items()
         },
-        index=index[rows],
-        n_dropped=total - len(rows),
+        index=index,
+        n_dropped=int(wanted.sum()) - len(rows),
         spec=spec,
         frame=frame,
         rows=rows,
         context=context,
         labels=labels,
+        weights=weights,
+        n_weightless=int(np.sum(~wanted)),
+        groups=groups,
     )
     if not np.isfinite(model.X.sum() + model.y.sum()):
         _check_finite(model)

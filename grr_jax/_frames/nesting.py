@@ -45,6 +45,14 @@ def _reduced_design(model: Model, reduced: Any) -> np.ndarray:
     return model.design_of(right)[0]
 
 
+def recoding(columns: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """B such that design @ B is nearest to `columns`, but for a constant."""
+    if columns is design:
+        return np.eye(design.shape[1])
+    centred, size = design - design.mean(axis=0), design.std(axis=0)
+    return np.linalg.lstsq(centred / size, columns - columns.mean(axis=0))[0] / size[:, None]
+
+
 def reduced_basis(model: Model, fit: Fit, reduced: Any) -> np.ndarray:
     """B such that the reduced model is the slopes B @ anything: shape (p, fewer)."""
     p = model.X.shape[1]
@@ -53,9 +61,8 @@ def reduced_basis(model: Model, fit: Fit, reduced: Any) -> np.ndarray:
     elif is_names(model, reduced):
         basis = np.delete(np.eye(p), _named_columns(model, reduced), axis=1)
     else:
-        small, full = _reduced_design(model, reduced), model.X - fit._errors.column_means
-        small, size = small - small.mean(axis=0), full.std(axis=0)
-        basis = np.linalg.lstsq(full / size, small)[0] / size[:, None]
+        basis = recoding(small := _reduced_design(model, reduced), model.X)
+        full = model.X - fit._errors.column_means
         if not np.all(np.std(full @ basis - small, axis=0) <= 1e-6 * small.std(axis=0)):
             raise ValueError("The reduced model is not nested in the full one.")
     if basis.shape[1] >= p:

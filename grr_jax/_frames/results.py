@@ -10,10 +10,13 @@ from scipy.special import stdtr, stdtrit
 
 from grr_jax._fits.result import Fit
 from grr_jax._frames.diagnostics import centred_leverage, studentized
+from grr_jax._frames.errors import Errors
 from grr_jax._frames.summary import Report, Summary, summarise
 from grr_jax._inference import hypotheses
 from grr_jax._inference.bootstrap import Bootstrap
+from grr_jax._inference.covariance import errors_of
 from grr_jax._inference.hypotheses import FTest
+from grr_jax._inference.rejoining import data_of
 from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require
 from grr_jax._support.pickling import Stored
@@ -25,7 +28,7 @@ if TYPE_CHECKING:
 class Results(Stored):
     """A model fitted by `regress`. Vectors are pandas Series, and the intercept comes first.
 
-    With bootstrap draws, `bse`, `pvalues`, `conf_int` and `wald_test` come from them.
+    `bse`, `pvalues`, `conf_int` and `wald_test` follow `cov_type` or, with draws, come from them.
 
     Attributes:
         formula: The formula.
@@ -35,19 +38,40 @@ class Results(Stored):
         n_dropped: The number of rows dropped for missing values.
         df_model: The number of slopes.
         df_resid: nobs - df_model - 1.
+        cov_type: `"classical"`, `"robust"`, `"cluster"` or `"hac"`.
+        df_resid_inference: That of intervals and tests: with groups, one fewer than there are.
         tau: The scale 1 / c_H.
         converged: Whether the fit converged.
         warnings: What `summary` warns of, as sentences.
     """
 
     def __init__(
-        self, formula: str, model: "Model", fit: Fit, bootstrap: Bootstrap | None, notes: list[str]
+        self,
+        formula: str,
+        model: "Model",
+        fit: Fit,
+        bootstrap: Bootstrap | None,
+        notes: list[str],
+        errors: Errors,
     ) -> None:
         self.formula, self.fit, self.bootstrap, self.warnings = formula, fit, bootstrap, notes
         self.nobs, self.n_dropped = len(model.y), model.n_dropped
         self.df_model, self.df_resid = len(fit.coef), int(fit.df_resid)
         self.tau, self.converged = float(fit.tau), bool(fit.converged)
-        self._model = model
+        self._model, self._errors = model, errors
+
+    @classmethod
+    def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return {"_errors": Errors(), **state}
+
+    @property
+    def cov_type(self) -> str:
+        return self._errors.cov_type
+
+    @property
+    def df_resid_inference(self) -> int:
+        groups = self._errors.n_groups
+        return self.df_resid if groups is None else min(groups - 1, self.df_resid)
 
     def __repr__(self) -> str:
         return f"<Results of {self.formula!r} on {self.nobs} rows; see .summary()>"
@@ -69,15 +93,21 @@ class Results(Stored):
         """The estimates."""
         return self._by_name(np.append(self.fit.intercept, self.fit.coef))
 
+    @property
+    def _cov(self) -> np.ndarray:
+        if (draws := self._draws) is not None:
+            return np.atleast_2d(np.cov(draws.T))
+        return hypotheses.joint_cov(self.fit) if self._errors.cov is None else self._errors.cov
+
     def cov_params(self) -> Any:
         """The covariance of the estimates, as a data frame."""
-        draws, names = self._draws, self._model.names
-        cov = hypotheses.joint_cov(self.fit) if draws is None else np.atleast_2d(np.cov(draws.T))
-        return require("pandas").DataFrame(cov, names, names)
+        return require("pandas").DataFrame(self._cov, self._model.names, self._model.names)
 
     @property
     def bse(self) -> Any:
         """The standard errors."""
+        if self._errors.cov is not None:
+            return self._by_name(np.sqrt(np.diag(self._errors.cov)))
         source = self.fit if self.bootstrap is None else self.bootstrap
         return self._by_name(np.append(source.intercept_std_error, source.std_error))
 
@@ -89,16 +119,16 @@ class Results(Stored):
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values from Student's t."""
-        return self._by_name(2 * stdtr(self.df_resid, -np.abs(self.tvalues.to_numpy())))
+        return self._by_name(2 * stdtr(self.df_resid_inference, -np.abs(self.tvalues.to_numpy())))
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """1 - alpha intervals, as a data frame with the lower ends in column 0 and upper in 1."""
         tail = in_range("alpha", alpha, 0, 1) / 2
-        if (draws := self._draws) is None:
-            t = stdtrit(self.df_resid, [tail, 1 - tail])
+        if (draws := self.bootstrap) is None:
+            t = stdtrit(self.df_resid_inference, [tail, 1 - tail])
             ends = self.params.to_numpy()[:, None] + self.bse.to_numpy()[:, None] * t
         else:
-            ends = np.quantile(draws, [tail, 1 - tail], axis=0).T
+            ends = draws._percentiles(self._draws, 1 - 2 * tail)
         return require("pandas").DataFrame(ends, self._model.names)
 
     @property
@@ -114,7 +144,15 @@ class Results(Stored):
     @property
     def leverage(self) -> Any:
         """The diagonal of the hat matrix."""
-        return self._by_row(centred_leverage(self._model.X, self.fit) + 1 / self.nobs)
+        leverage = centred_leverage(self._model.X, self.fit) + 1 / self.nobs
+        return self._by_row(leverage * self._model.unit_weights)
+
+    @property
+    def influence(self) -> Any:
+        """Each row's effect: the estimates less those without it, to first order, as a frame."""
+        model = self._model
+        found = errors_of(data_of(self.fit, model.X, model.y, ()), self.fit, whole=True)
+        return require("pandas").DataFrame(np.asarray(found.influence), model.index, model.names)
 
     @property
     def resid_studentized(self) -> Any:
@@ -127,8 +165,15 @@ class Results(Stored):
         """The robust R^2 of Hettmansperger and McKean: F p / (F p + n - p - 1), for the drop F."""
         with jax.enable_x64(True):
             a = np.asarray(self.fit.score.values(self.nobs))
-        y, resid = np.sort(self._model.y), np.sort(self.resid)
-        excess = a @ (y - y[len(y) // 2] - resid) / self.nobs
+        weights, integral = self._model.unit_weights, np.append(0, np.cumsum(a))
+
+        def loss(values: np.ndarray) -> float:
+            order = np.argsort(values)
+            ends = np.interp(np.cumsum(weights[order]), np.arange(self.nobs + 1), integral)
+            scores = a if self._model.weights is None else np.diff(ends, prepend=0)
+            return scores @ (values[order] - values[order[self.nobs // 2]]) / self.nobs
+
+        excess = loss(self._model.y) - loss(self.resid.to_numpy())
         explained = hypotheses.drop_test(self.fit, excess, 1).statistic
         return 1 - self.df_resid / (explained + self.df_resid)
 
@@ -141,24 +186,30 @@ class Results(Stored):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a table: a string, which a notebook shows as HTML."""
-        draws, ends = self.bootstrap, self.conf_int(alpha)
-        errors = "asymptotic, for noise independent of X"
-        if draws is not None:
-            errors = f"{len(draws.draws):,} bootstrap draws, {draws.n_unsettled} unsettled"
-        testable = self.df_model > 0 and (draws is None or len(draws.draws) > self.df_model)
+        ends, model = self.conf_int(alpha), self._model
+        testable = self.df_model > 0 and not self._too_many(self.df_model)
         columns = (self.params, self.bse, ends[0], ends[1], self.tvalues, self.pvalues)
         report = Report(
             formula=self.formula,
             fit=self.fit,
             n_dropped=self.n_dropped,
-            errors=errors,
+            n_weightless=None if model.weights is None else model.n_weightless,
+            errors=self._errors.described(self.bootstrap),
             rsquared=self.rsquared,
             all_slopes=self.wald_test() if testable else None,
             alpha=alpha,
-            table=list(zip(self._model.names, *columns, strict=True)),
+            table=list(zip(model.names, *columns, strict=True)),
             warnings=self.warnings,
         )
         return summarise(report)
+
+    def _too_many(self, restrictions: int) -> str | None:
+        """Why the covariance cannot test so many restrictions at once, if it cannot."""
+        if self.bootstrap is not None and len(self.bootstrap.draws) <= restrictions:
+            return f"A test of {restrictions} restrictions needs more draws than that."
+        if (self._errors.n_groups or np.inf) <= restrictions:
+            return f"A test of {restrictions} restrictions needs more groups than that."
+        return None
 
     def _excess_loss(self, X: np.ndarray, columns: np.ndarray) -> float:
         if columns.all():
@@ -181,6 +232,11 @@ class Results(Stored):
         """
         from grr_jax._frames.nesting import reduced_basis
 
+        if self.cov_type != "classical":
+            raise ValueError(
+                f"drop_test cannot use cov_type {self.cov_type!r}: it assumes unweighted rows "
+                "whose noise is independent. Use wald_test, which takes the same argument."
+            )
         basis = reduced_basis(self._model, self.fit, getattr(reduced, "_model", reduced))
         p, kept = basis.shape
         X = (self._model.X - self.fit._errors.column_means) @ np.pad(basis, ((0, 0), (0, p - kept)))
@@ -199,14 +255,31 @@ class Results(Stored):
         from grr_jax._frames.nesting import restrictions
 
         R, q = restrictions(self._model, self.fit, getattr(hypothesis, "_model", hypothesis))
-        if self.bootstrap is not None and len(self.bootstrap.draws) <= len(R):
-            raise ValueError(f"A test of {len(R)} restrictions needs more draws than that.")
+        if reason := self._too_many(len(R)):
+            raise ValueError(reason)
         with np.errstate(invalid="ignore"):
-            cov = R @ self.cov_params().to_numpy() @ R.T
-        return hypotheses.wald_test(self.fit, R @ self.params.to_numpy() - q, cov)
+            cov = R @ self._cov @ R.T
+        return hypotheses.wald_test(R @ self.params.to_numpy() - q, cov, self.df_resid_inference)
+
+    def _drop_row(self, X: np.ndarray, larger: np.ndarray, smaller: np.ndarray) -> tuple[Any, ...]:
+        excess = self._excess_loss(X, smaller) - self._excess_loss(X, larger)
+        test = hypotheses.drop_test(self.fit, excess, int(larger.sum() - smaller.sum()))
+        reduction = max(excess, 0) * np.sqrt(self.nobs * (self.nobs + 1))
+        return test.df_num, reduction, test.statistic, test.pvalue
+
+    def _wald_row(self, T: np.ndarray, larger: np.ndarray, smaller: np.ndarray) -> tuple[Any, ...]:
+        """`T` maps the slopes to those of the design that the marks are for."""
+        df = int(larger.sum() - smaller.sum())
+        if self._too_many(int(np.sum(~smaller))):
+            return df, np.nan, np.nan, np.nan
+        slopes, cov = T @ np.asarray(self.fit.coef), T @ self._cov[1:, 1:] @ T.T
+        test = hypotheses.nested_wald_test(slopes, cov, larger, smaller, self.df_resid_inference)
+        return df, np.nan, test.statistic, test.pvalue
 
     def anova(self, typ: int = 3) -> Any:
-        """A drop-in-dispersion test of each term. It does not depend on how categories are coded.
+        """A test of each term. It does not depend on how categories are coded.
+
+        It is the drop in dispersion under classical errors, and otherwise Wald's test.
 
         Args:
             typ: 3 tests a term against all the others, under sum-to-zero contrasts. 2 leaves out
@@ -214,17 +287,16 @@ class Results(Stored):
 
         Returns:
             A data frame with a row a term, and the columns `df`, `RD` (the reduction in
-            dispersion), `F` and `pvalue`.
+            dispersion, NaN for Wald's test), `F` and `pvalue`.
         """
-        from grr_jax._frames.nesting import anova_pairs
+        from grr_jax._frames.nesting import anova_pairs, recoding
 
         X, pairs = anova_pairs(self._model, typ)
-        rows = []
-        for larger, smaller in pairs:
-            excess = self._excess_loss(X, smaller) - self._excess_loss(X, larger)
-            test = hypotheses.drop_test(self.fit, excess, int(larger.sum() - smaller.sum()))
-            reduction = max(excess, 0) * np.sqrt(self.nobs * (self.nobs + 1))
-            rows.append((test.df_num, reduction, test.statistic, test.pvalue))
+        if self.cov_type == "classical":
+            rows = [self._drop_row(X, *pair) for pair in pairs]
+        else:
+            T = recoding(self._model.X, X)
+            rows = [self._wald_row(T, *pair) for pair in pairs]
         return require("pandas").DataFrame(
             rows, list(self._model.terms), ["df", "RD", "F", "pvalue"]
         )

@@ -6,9 +6,9 @@ import unicodedata
 from typing import Any, NamedTuple
 
 from grr_jax._fits.result import Fit
+from grr_jax._frames.score_names import score_name
 from grr_jax._inference.hypotheses import FTest
 from grr_jax._support.text import printable
-from grr_jax.scores._classic import NAMED, Quantile
 
 _WIDTH = 96
 
@@ -31,22 +31,13 @@ class Report(NamedTuple):
     formula: str
     fit: Fit
     n_dropped: int
+    n_weightless: int | None  # None without weights.
     errors: str
     rsquared: float
     all_slopes: FTest | None
     alpha: float
     table: Any
     warnings: list[str]
-
-
-def score_name(fit: Fit) -> str:
-    score = fit.score
-    if fit._adaptive:
-        return "adaptive" if fit.learned else "wilcoxon (no score could be learned)"
-    if isinstance(score, Quantile):
-        return "sign" if score.tau == 0.5 else f"quantile({score.tau:g})"
-    named = (name for name, make in NAMED.items() if type(score) is type(make()))
-    return next(named, type(score).__name__.lower())
 
 
 def _p_value(p: float) -> str:
@@ -56,10 +47,13 @@ def _p_value(p: float) -> str:
 def _facts(report: Report) -> list[tuple[str, str]]:
     fit = report.fit
     ended = "converged" if fit.converged else "did NOT converge"
+    rows = f"{int(fit.nobs):,} used, {report.n_dropped:,} dropped for missing values"
+    if report.n_weightless is not None:
+        rows += f"; weighted, with {report.n_weightless:,} left out at weight 0"
     facts = [
         ("Model", printable(report.formula)),
         ("Score", f"{score_name(fit)}; {ended} in {fit.n_iter} steps"),
-        ("Rows", f"{int(fit.nobs):,} used, {report.n_dropped:,} dropped for missing values"),
+        ("Rows", rows),
         ("Std errors", printable(report.errors)),
         ("Fit", f"robust R-squared {report.rsquared:.3f}, tau {float(fit.tau):.5g}"),
     ]
@@ -96,7 +90,7 @@ def _as_text(facts: list[tuple[str, str]], table: list[list[str]], notes: list[s
     ]
     rule = "-" * len(body[0])
     head = [textwrap.fill(f"{k + ':':12}{v}", _WIDTH, subsequent_indent=" " * 12) for k, v in facts]
-    foot = [textwrap.fill(f"Warning: {note}", _WIDTH, subsequent_indent="  ") for note in notes]
+    foot = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes]
     return "\n".join(
         ["Generalized rank regression", *head, rule, body[0], rule, *body[1:], rule, *foot]
     )
@@ -111,7 +105,7 @@ def _as_html(facts: list[tuple[str, str]], table: list[list[str]], notes: list[s
         f"<tr>{tag('th', name)}{''.join(tag('td' if i else 'th', c, 'right') for c in cells)}</tr>"
         for i, (name, *cells) in enumerate(table)
     )
-    foot = "".join(tag("p", f"Warning: {note}") for note in notes)
+    foot = "".join(tag("p", note) for note in notes)
     # The classes stop a notebook from reading the text between two dollar signs as LaTeX.
     return (
         '<div class="tex2jax_ignore mathjax_ignore"><table><caption>Generalized rank regression'
@@ -120,7 +114,9 @@ def _as_html(facts: list[tuple[str, str]], table: list[list[str]], notes: list[s
 
 
 def summarise(report: Report) -> Summary:
-    parts = (_facts(report), _table(report), [printable(w) for w in report.warnings])
+    notes = [f"Warning: {printable(warning)}" for warning in report.warnings]
+    notes += [f"Note: {remark}" for remark in report.fit._remarks]
+    parts = (_facts(report), _table(report), notes)
     summary = Summary(_as_text(*parts))
     summary._html = _as_html(*parts)
     return summary

@@ -9,10 +9,10 @@ from scipy.special import fdtrc
 
 from grr_jax._fits.data import take_data
 from grr_jax._fits.result import Fit
-from grr_jax._linear.design import centre, whiten
-from grr_jax._linear.problem import Problem, centre_response
+from grr_jax._linear.problem import Observed, linear_problem
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.runtime import namespace, program
+from grr_jax.scores._score import Score
 from grr_jax.solvers._default import Default
 
 
@@ -25,13 +25,15 @@ class FTest(NamedTuple):
     df_denom: int
 
 
-def _f_test(chi_squared: float, df_num: int, fit: Fit) -> FTest:
-    statistic, df_denom = float(chi_squared / df_num), int(fit.df_resid)
+def _f_test(chi_squared: float, df_num: int, df_denom: int) -> FTest:
+    statistic = float(chi_squared / df_num)
     return FTest(statistic, float(fdtrc(df_num, df_denom, statistic)), df_num, df_denom)
 
 
 def joint_cov(fit: Fit) -> np.ndarray:
     """The covariance of the intercept and the slopes, in that order."""
+    if fit._errors.robust is not None:
+        return np.asarray(fit._errors.robust)
     to_params = np.vstack([-fit._errors.column_means, np.eye(len(fit.coef))])
     with np.errstate(invalid="ignore"):
         cov = to_params @ np.asarray(fit.cov) @ to_params.T
@@ -39,22 +41,36 @@ def joint_cov(fit: Fit) -> np.ndarray:
     return cov
 
 
-def wald_test(fit: Fit, gap: np.ndarray, cov: np.ndarray) -> FTest:
+def wald_test(gap: np.ndarray, cov: np.ndarray, df_denom: int) -> FTest:
     """The F test that estimates `gap`, whose covariance is `cov`, are all zero."""
     size = np.sqrt(np.diag(cov))
     if not (np.isfinite(size) & (size > 0)).all():
-        return _f_test(np.inf if gap[size == 0].any() else np.nan, len(gap), fit)
+        return _f_test(np.inf if gap[size == 0].any() else np.nan, len(gap), df_denom)
     z = gap / size
-    return _f_test(z @ np.linalg.solve(cov / np.outer(size, size), z), len(gap), fit)
+    return _f_test(z @ np.linalg.solve(cov / np.outer(size, size), z), len(gap), df_denom)
+
+
+def nested_wald_test(
+    slopes: np.ndarray, cov: np.ndarray, larger: np.ndarray, smaller: np.ndarray, df_denom: int
+) -> FTest:
+    """The test that only the `smaller` set of slopes is not zero, given that of the `larger`."""
+
+    def chi_squared(zero: np.ndarray) -> float:
+        if not zero.any():
+            return 0.0
+        return wald_test(slopes[zero], cov[np.ix_(zero, zero)], df_denom).statistic * zero.sum()
+
+    rise = chi_squared(~smaller) - chi_squared(~larger)
+    return _f_test(np.maximum(rise, 0), int(larger.sum() - smaller.sum()), df_denom)
 
 
 @program
 def _excess_loss(
-    X: Any, y: jax.Array, where: Any, columns: jax.Array, fit: Fit, residuals: jax.Array
+    data: Observed, columns: jax.Array, score: Score, residuals: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    problem = Problem(whiten(centre(X, where), where, columns), centre_response(y, where))
-    scoring = fit._scoring(y)
-    end, _ = Default()._solve_from_pilot(problem, lambda _: (scoring, None))
+    problem = linear_problem(data._replace(only=columns))
+    scoring = problem.scoring(score)
+    end = Default()._solve(problem, scoring, None)
     reduced = problem.residuals(end.theta)
     terms = scoring(reduced) * reduced - scoring(spoiled_by(residuals, reduced)) * residuals
     return spoiled_by(jnp.nansum(terms) / problem.design.count, jnp.sum(end.theta)), end.converged
@@ -67,8 +83,8 @@ def excess_loss(
 
     Marking columns, where one might drop them, lets one compiled program serve a whole table.
     """
-    data = take_data(X, y, fit._where)
-    excess, converged = data.run(_excess_loss, columns, fit, residuals)
+    data = take_data(X, y, fit._where, fit.weights)
+    excess, converged = data.run(_excess_loss, columns, fit.score, residuals)
     return float(excess), bool(converged)
 
 
@@ -81,4 +97,4 @@ def drop_chi_squared(fit: Fit, excess: Any) -> Any:
 
 
 def drop_test(fit: Fit, excess: float, df: int) -> FTest:
-    return _f_test(drop_chi_squared(fit, excess), df, fit)
+    return _f_test(drop_chi_squared(fit, excess), df, int(fit.df_resid))

@@ -13,9 +13,11 @@ from grr_jax._support.pytree import pytree
 from grr_jax.ranking._order_statistics import (
     at_rank,
     count_below,
+    evenly_weighted,
     sample_quantile,
     spacing,
     spread,
+    stretched,
     thin,
 )
 from grr_jax.ranking._ranks import sort
@@ -103,17 +105,16 @@ def curvature(e: Residuals, table: jax.Array, echo: Any = 0) -> jax.Array:
     )
 
 
-def fold_curvature(residuals: jax.Array, folds: Scoring, p: int, resolution: Any) -> jax.Array:
-    """c_H of a cross-fitted loss: the mean over the folds, each under the score that it used."""
-
-    def of_fold(values: jax.Array, count: jax.Array, share: jax.Array, *table: Any) -> Any:
-        c_H = curvature(in_order(sort(values), count, p * share, resolution), *table)
-        return jnp.where(count > 0, share * c_H, 0)
-
-    counts = folds.counts.astype(residuals.dtype)
-    shares = counts / jnp.sum(counts)
-    return jnp.sum(
-        jax.vmap(of_fold)(folds.split(residuals), folds.counts, shares, folds.tables, folds.echo)
+def effective(
+    ordered: jax.Array, scoring: Scoring, weights: Any, p: Any, resolution: jax.Array
+) -> tuple[Residuals, jax.Array]:
+    """Sorted residuals and their scores, as the unweighted sample that tells as much."""
+    if weights is None:
+        return in_order(ordered, scoring.count, p, resolution), scoring.table
+    even, size = evenly_weighted(ordered, weights, scoring.count)
+    share = size.astype(ordered.dtype) / scoring.count.astype(ordered.dtype)
+    return in_order(even, size, p * share, resolution), stretched(
+        scoring.table, scoring.count, size
     )
 
 

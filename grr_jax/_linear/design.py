@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from grr_jax._support.nans import nan_unless
 from grr_jax._support.pytree import pytree
+from grr_jax._support.weights import times
 
 _ALIGNMENT = 64  # XLA borrows a host buffer with this alignment instead of copying it.
 
@@ -70,8 +72,8 @@ def max_inflation(eps: float) -> float:
 class Design:
     """Z = (columns.values - mean) @ whitener has mean 0 and identity covariance.
 
-    Z is never formed: the whitener acts on the short side of each product. It is NaN where X is
-    unusable, and so then is everything computed from it.
+    Both are under `weights`, if there are any. A solver never forms Z: the whitener acts on the
+    short side of each product. It is NaN where X is unusable, and so then is all that follows.
     """
 
     columns: Columns
@@ -79,6 +81,21 @@ class Design:
     whitener: jax.Array
     covariance: jax.Array
     count: jax.Array
+    fitted: jax.Array
+    weights: Any = None
+
+    @property
+    def rank(self) -> jax.Array:
+        """The number of slopes, which leaves out the columns that are not `fitted`."""
+        return jnp.sum(self.fitted, dtype=self.count.dtype)
+
+    @property
+    def column_means(self) -> jax.Array:
+        return self.columns.origin + self.columns.unit * self.mean
+
+    def whitened(self, rows: Any = slice(None)) -> jax.Array:
+        """Those rows of Z."""
+        return (self.columns.values[rows] - self.mean[None]) @ self.whitener
 
     def apply(self, theta: jax.Array) -> jax.Array:
         """Z @ theta, up to a constant."""
@@ -95,13 +112,13 @@ class Design:
         return (self.covariance @ (coef * self.columns.unit)) @ self.whitener
 
 
-def whiten(columns: Columns, where: jax.Array | None, only: jax.Array | None = None) -> Design:
+def whiten(columns: Columns, where: Any, weights: Any = None, only: Any = None) -> Design:
     """`only` marks the columns to fit. The coefficients of the rest stay at zero."""
     values = columns.values
     (n, p), dtype, eps = values.shape, values.dtype, float(jnp.finfo(values.dtype).eps)
     count = jnp.asarray(n, dtype) if where is None else jnp.sum(where, dtype=dtype)
-    mean = jnp.ones(n, dtype) @ values / count
-    covariance = values.T @ values / count - jnp.outer(mean, mean)
+    mean = times(weights, jnp.ones(n, dtype)) @ values / count
+    covariance = times(weights, values).T @ values / count - jnp.outer(mean, mean)
     identity = jnp.eye(p, dtype=dtype)
     only = jnp.ones(p, bool) if only is None else only
     covariance = jnp.where(only[:, None] & only[None], covariance, identity)
@@ -110,5 +127,6 @@ def whiten(columns: Columns, where: jax.Array | None, only: jax.Array | None = N
     whitener = jnp.where(only[None], whitener, 0)
     inflation = jnp.sum(whitener**2, axis=1) * variance
     usable = varies(variance, mean, columns.origin / columns.unit, eps)
-    usable = jnp.all(usable & (inflation < max_inflation(eps)), where=only) & (count >= p + 2)
-    return Design(columns, mean, jnp.where(usable, whitener, jnp.nan), covariance, count)
+    usable = jnp.all(usable & (inflation < max_inflation(eps)), where=only)
+    usable &= count >= jnp.sum(only, dtype=dtype) + 2
+    return Design(columns, mean, nan_unless(usable, whitener), covariance, count, only, weights)

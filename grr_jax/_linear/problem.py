@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from grr_jax._linear.design import Columns, Design, centre, whiten
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.pytree import pytree
+from grr_jax._support.weights import normalised
 from grr_jax.ranking._order_statistics import masked, sample_quantile, spread
 from grr_jax.ranking._ranks import sort
-from grr_jax.scores._scoring import Scoring
+from grr_jax.scores._score import Score
+from grr_jax.scores._scoring import Scoring, scoring_of
 
 
 class Point(NamedTuple):
@@ -27,7 +29,7 @@ def rank_point(
     x: jax.Array,
     gradient: jax.Array,
     residuals: jax.Array,
-    weights: jax.Array,
+    scores: jax.Array,
     count: jax.Array,
     reference: Point | None,
 ) -> Point:
@@ -39,9 +41,9 @@ def rank_point(
     residuals = jnp.where(jnp.isnan(residuals), 0, residuals)
     change = jnp.zeros_like(count)
     if reference is not None:
-        moved = jnp.sum((weights - reference.memory) * residuals) / count
+        moved = jnp.sum((scores - reference.memory) * residuals) / count
         change = reference.gradient @ (x - reference.x) + moved
-    return Point(x, gradient, jnp.sum(weights * residuals) / count, change, weights)
+    return Point(x, gradient, jnp.sum(scores * residuals) / count, change, scores)
 
 
 @pytree
@@ -75,13 +77,37 @@ class Problem:
         """y - X @ coef, up to a constant."""
         return self.response.values - self.design.apply(theta)
 
+    def scoring(self, score: Score) -> Scoring:
+        return scoring_of(score, self.response.count, self.response.values, self.design.weights)
+
     def evaluate(self, scoring: Scoring, theta: jax.Array, reference: Point | None = None) -> Point:
         """The loss and its sub-gradient, -Z.T @ a(R) / n, from one ranking."""
         residuals = self.residuals(theta)
-        weights = scoring(residuals)
-        gradient = spoiled_by(-self.design.correlate(weights), self.response.scale)
-        return rank_point(theta, gradient, residuals, weights, self.design.count, reference)
+        scores = scoring(residuals)
+        gradient = spoiled_by(-self.design.correlate(scores), self.response.scale)
+        return rank_point(theta, gradient, residuals, scores, self.design.count, reference)
 
 
-def linear_problem(X: jax.Array | Columns, y: jax.Array, where: jax.Array | None) -> Problem:
-    return Problem(whiten(centre(X, where), where), centre_response(y, where))
+class Observed(NamedTuple):
+    """Data as a program takes it, in one dtype.
+
+    Attributes:
+        where: None, or the rows to use. It leaves out those of weight 0.
+        weights: None, or the weights as they were given.
+        only: None, or the columns to fit.
+    """
+
+    X: jax.Array | Columns
+    y: jax.Array
+    where: Any = None
+    weights: Any = None
+    only: Any = None
+
+    @property
+    def unit_weights(self) -> Any:
+        return normalised(self.weights, self.where, self.y.dtype)
+
+
+def linear_problem(data: Observed) -> Problem:
+    design = whiten(centre(data.X, data.where), data.where, data.unit_weights, data.only)
+    return Problem(design, centre_response(data.y, data.where))

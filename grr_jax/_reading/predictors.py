@@ -1,6 +1,7 @@
 """Choosing the predictors when only the response is named."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 
@@ -25,10 +26,19 @@ _COUNTER = re.compile(
 _DATE = re.compile(r"(.* )?(date|datum|fecha)( .*)?")
 
 
-def choose_predictors(table: Table, response: str) -> tuple[list[str], dict[str, str]]:
-    """Returns the columns to regress `response` on, and the reason each other one is left out."""
+def choose_predictors(
+    table: Table, response: str, others: Collection[str] = ()
+) -> tuple[list[str], dict[str, str]]:
+    """Returns the columns to regress `response` on, and the reason each other one is left out.
+
+    `others` are the columns of weights and groups.
+    """
     response = table.resolve(response)
-    reasons = {name: _reason(table.variable(name)) for name in table.names if name != response}
+    reasons = {
+        name: "it gives the weights or groups" if name in others else _reason(table.variable(name))
+        for name in table.names
+        if name != response
+    }
     left_out = {name: reason for name, reason in reasons.items() if reason}
     for name in left_out:  # How its cells were read no longer matters.
         table.variable(name).remarks.clear()

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from grr_jax._fits.adaptive import fit_adaptive
-from grr_jax._fits.fit import fit
-from grr_jax._inference.bootstrap import bootstrap
 from grr_jax._inference.hypotheses import _excess_loss, drop_chi_squared
+from grr_jax._linear.problem import Observed
 from grr_jax._studies.config import one_of
+from grr_jax._studies.intervals import KINDS, covers, fitted, intervals
 from grr_jax._studies.simulation import COEFFICIENTS, NOISES, Simulation, paper_sample
 from grr_jax._studies.study import Repeat, Row, batched, dot_plot
 from grr_jax._support.nans import spoiled_by
@@ -26,18 +25,12 @@ _OFF_CENTRE = 5.0
 
 
 def _infer(score: str, draws: int, key: jax.Array, X: jax.Array, y: jax.Array) -> Row:
-    fit_key, draw_key = jax.random.split(key)
-    result = fit_adaptive(fit_key, X, y) if score == "adaptive" else fit(X, y, score)
-    drawn, kept = bootstrap(draw_key, result, X, y, n_draws=draws), X.shape[1] - _NULLS
+    result, kept = fitted(score, key, X, y), X.shape[1] - _NULLS
     excess, _ = _excess_loss(
-        X, y, None, jnp.arange(X.shape[1]) < kept, result, y - result.predict(X)
+        Observed(X, y), jnp.arange(X.shape[1]) < kept, result.score, y - result.predict(X)
     )
     tested = result.coef[kept:]
-    return {
-        "asymptotic": result.conf_int(),
-        "bootstrap": drawn.conf_int(),
-        "intercept": drawn.intercept_conf_int(),
-        "unsettled": drawn.n_unsettled / draws,
+    return intervals(key, result, X, y, draws) | {
         "wald": tested @ jnp.linalg.solve(result.cov[kept:, kept:], tested),
         "drop": drop_chi_squared(result, excess),
     }
@@ -46,10 +39,6 @@ def _infer(score: str, draws: int, key: jax.Array, X: jax.Array, y: jax.Array) -
 def _sample(n: int, beta: np.ndarray, noise: str, random: np.random.Generator) -> tuple[Any, Any]:
     X, y = paper_sample(n, beta, noise, random)
     return X + _OFF_CENTRE, y + _OFF_CENTRE * beta.sum()
-
-
-def _covers(ends: np.ndarray, truth: Any) -> float:
-    return float(np.mean((ends[..., 0] <= truth) & (truth <= ends[..., 1])))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -74,12 +63,14 @@ class Coverage(Simulation):
             for noise in self.noises:
                 found = repeat(infer, functools.partial(_sample, n, beta, noise), batch=8)
                 row: Row = {"n": n, "p": p, "score": score, "noise": noise}
-                for kind in ("asymptotic", "bootstrap"):
-                    row[f"{kind}_coverage"] = _covers(found[kind], beta)
-                    row[f"{kind}_width"] = np.median(np.diff(found[kind]))
+                for kind, name in zip(KINDS, ("asymptotic", *KINDS[1:]), strict=True):
+                    row[f"{name}_coverage"] = covers(found[kind], beta).mean()
+                    row[f"{name}_width"] = np.median(np.diff(found[kind]))
                 law = NOISES[noise].law
                 median = law.median() if hasattr(law, "median") else 0 if law else np.nan
-                row["intercept_coverage"] = spoiled_by(_covers(found["intercept"], median), median)
+                row["intercept_coverage"] = spoiled_by(
+                    covers(found["intercept"], median).mean(), median
+                )
                 row |= {
                     f"{test}_size": np.mean(found[test] > critical) for test in ("wald", "drop")
                 }

@@ -7,7 +7,9 @@ import jax
 
 from grr_jax._studies.accuracy import Accuracy
 from grr_jax._studies.config import check_choice, from_table
+from grr_jax._studies.correlated import Correlated
 from grr_jax._studies.coverage import Coverage
+from grr_jax._studies.populations import Populations
 from grr_jax._studies.selection import Selection
 from grr_jax._studies.seoul import Seoul
 from grr_jax._studies.study import Repeat, Study
@@ -16,6 +18,8 @@ from grr_jax._support.extras import require
 KINDS: dict[str, type[Study]] = {
     "accuracy": Accuracy,
     "coverage": Coverage,
+    "correlated": Correlated,
+    "populations": Populations,
     "selection": Selection,
     "seoul": Seoul,
 }
@@ -39,11 +43,14 @@ def run_study(config: str, data: str | None, out: str, repetitions: int | None) 
     name = Path(config).stem
     with jax.enable_x64(True):
         study = load(Path(config), repetitions)
-        if (data is not None) != isinstance(study, Seoul):
-            raise ValueError("The Seoul study, and no other, takes a data file after its config.")
+        if (data is None) != (study.takes is None):
+            raise ValueError(f"This study takes {study.takes or 'no data'} after its config.")
         Path(out).mkdir(parents=True, exist_ok=True)
         with tqdm(
-            total=study.cases() * study.repetitions, desc=name, unit="run", mininterval=1
+            total=study.cases() * study.tables(data) * study.repetitions,
+            desc=name,
+            unit="run",
+            mininterval=1,
         ) as bar:
             table = pandas.DataFrame(study.rows(Repeat(study, bar.update), data))
     shown, figure = table.dropna(axis=1, how="all"), figures.Figure(layout="constrained")
@@ -51,4 +58,6 @@ def run_study(config: str, data: str | None, out: str, repetitions: int | None) 
     study.plot(table, figure)
     figure.savefig(png := Path(out, f"{name}.png"), dpi=110)
     print(shown.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+    if (digest := study.digest(table)) is not None:
+        print(f"\n{digest.to_string(float_format='{:.4g}'.format, na_rep='')}")
     print(f"Wrote {csv} and {png}.")

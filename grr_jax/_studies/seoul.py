@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from grr_jax._fits.result import Fit
 from grr_jax._inference.bootstrap import bootstrap
 from grr_jax._reading import read_table
 from grr_jax._studies.study import Repeat, Row, Study, batched
+from grr_jax.scores._scoring import scoring_of
 
 _METHODS = {"SRR": "sign", "WRR": "wilcoxon", "ORR(est)": "adaptive"}
 _SEASONS = {"Spring": 1, "Summer": 2, "Autumn": 3, "Winter": 4}
@@ -48,7 +49,10 @@ def _errors(coef: jax.Array, train: Any, test: Any) -> Row:
 def _papers_path(key: jax.Array, start: Fit, train: Any, test: Any, draws: int) -> Row:
     """Algorithms 2 and 3 with the paper's constant step, measured after each iteration."""
     X, y = train[0] - train[0].mean(axis=0), train[1]
-    scoring, rate = start._scoring(y), schedules.two_stage(1.0, _STAGE_ONE)(_STAGE_ONE)
+    scoring, rate = (
+        scoring_of(start.score, len(y), y),
+        schedules.two_stage(1.0, _STAGE_ONE)(_STAGE_ONE),
+    )
     # The first row of multipliers is all ones, and follows the fit itself.
     multipliers = (2.0 * jax.random.bernoulli(key, shape=(draws + 1, len(y)))).at[0].set(1)
 
@@ -61,6 +65,7 @@ def _papers_path(key: jax.Array, start: Fit, train: Any, test: Any, draws: int) 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Seoul(Study):
+    takes: ClassVar[str | None] = "a data file"
     test_rows: int = dataclasses.field(default=660, metadata={"least": 1})
     draws: int = dataclasses.field(default=1000, metadata={"least": 2})
     path_draws: int = dataclasses.field(default=10, metadata={"least": 2})

@@ -1,8 +1,8 @@
-"""What all studies share: repetitions run in vmapped batches, under a progress bar."""
+"""What all studies share: repetitions run in compiled batches, under a progress bar."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -15,12 +15,21 @@ class Study:
     repetitions: int = dataclasses.field(metadata={"least": 2})
     seed: int = 0
 
+    takes: ClassVar[str | None] = None  # The data that it is given after its config.
+
     def cases(self) -> int:
-        """How many times `rows` calls `repeat`."""
+        """How many times `rows` calls `repeat`, for each table of data."""
         raise NotImplementedError
+
+    def tables(self, data: str | None) -> int:
+        return 1
 
     def rows(self, repeat: "Repeat", data: str | None) -> Iterator[Row]:
         raise NotImplementedError
+
+    def digest(self, table: Any) -> Any:
+        """A shorter table to print after a long one, or None."""
+        return None
 
     def plot(self, table: Any, figure: Any) -> None:
         raise NotImplementedError
@@ -32,6 +41,10 @@ class Repeat:
 
     study: Study
     advance: Callable[[int], Any]
+
+    def samples(self, sample: Callable[..., tuple[Any, ...]], numbers: Any = None) -> Iterator[Any]:
+        for number in range(self.study.repetitions) if numbers is None else numbers:
+            yield sample(np.random.default_rng([self.study.seed, int(number)]))
 
     def __call__(
         self,
@@ -45,7 +58,7 @@ class Repeat:
         batch = min(batch, total)
         for first in range(0, total, batch):
             numbers = np.arange(first, first + batch)
-            samples = [sample(np.random.default_rng([seed, int(number)])) for number in numbers]
+            samples = self.samples(sample, numbers)
             arrays = map(np.stack, zip(*samples, strict=True))
             parts.append(jax.device_get(function(shared, seed, numbers, *arrays)))
             self.advance(min(batch, total - first))
@@ -53,13 +66,14 @@ class Repeat:
 
 
 def batched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiles function(*shared, key, *sample) for `Repeat`, with vmap across repetitions."""
+    """Compiles function(*shared, key, *sample) for `Repeat`, over a batch of repetitions."""
 
     def run(shared: Any, seed: int, numbers: jax.Array, *arrays: jax.Array) -> Any:
         def once(number: jax.Array, *sample: jax.Array) -> Any:
             return function(*shared, jax.random.fold_in(jax.random.key(seed), number), *sample)
 
-        return jax.vmap(once)(numbers, *arrays)
+        # Under vmap every repetition would take as many steps as the slowest.
+        return jax.lax.map(lambda arguments: once(*arguments), (numbers, *arrays))
 
     return jax.jit(run)
 

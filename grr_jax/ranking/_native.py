@@ -6,12 +6,13 @@ import importlib.metadata
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 _LIBRARY = "libgrr_kernel.so"
-_HANDLERS = ("grr_order", "grr_scores")
+_HANDLERS = ("grr_order", "grr_scores", "grr_weighted")
 
 
 def _find_library() -> Path | None:
@@ -83,3 +84,8 @@ def order(values: jax.Array) -> jax.Array:
 
 def scores(values: jax.Array, table: jax.Array) -> jax.Array:
     return _call("grr_scores", jax.ShapeDtypeStruct(values.shape, values.dtype), values, table)
+
+
+def weighted(values: jax.Array, weights: jax.Array, cells: Any) -> jax.Array:
+    result = jax.ShapeDtypeStruct(values.shape, values.dtype)
+    return _call("grr_weighted", result, values, weights, *cells)

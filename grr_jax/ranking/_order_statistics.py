@@ -5,6 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from grr_jax._support.nans import spoiled_by
+
+_FEWEST_EFFECTIVE = 10  # Rows. Fewer have no spacings to estimate a density from.
+
 
 def masked(values: jax.Array, where: jax.Array | None) -> tuple[jax.Array, Any]:
     """The values with NaN, which ranks last, in the masked places, and the number kept."""
@@ -24,6 +28,65 @@ def sample_quantile(ordered: jax.Array, count: Any, level: Any) -> jax.Array:
     slack = 2 * jnp.finfo(ordered.dtype).eps * place  # 0.3 * 10 is meant to be whole.
     low, high = at_rank(ordered, count, place - slack), at_rank(ordered, count, place + slack)
     return low / 2 + high / 2
+
+
+def weighted_quantile(ordered: jax.Array, weights: Any, count: Any, level: Any) -> jax.Array:
+    """`sample_quantile` under sorted weights that sum to `count`, or under None."""
+    if weights is None:
+        return sample_quantile(ordered, count, level)
+    through = jnp.cumsum(jax.lax.stop_gradient(weights))
+    place = jnp.asarray(level, ordered.dtype) * through[-1]
+    # As above, with the rounding of the running sum too.
+    slack = jnp.minimum(16 * jnp.finfo(ordered.dtype).eps * place, 0.25)
+    low, high = (
+        at_rank(ordered, count, jnp.sum(through <= end, dtype=jnp.int32))
+        for end in (place - slack, place + slack)
+    )
+    return spoiled_by(low / 2 + high / 2, place)
+
+
+def effective_size(weights: Any, n: jax.Array) -> jax.Array:
+    """The number of unweighted rows that tell as much as n weighted ones (Kish)."""
+    if weights is None:
+        return n
+    return jnp.clip(jnp.round(n * n / jnp.sum(weights**2)), jnp.minimum(n, _FEWEST_EFFECTIVE), n)
+
+
+def evenly_weighted(ordered: jax.Array, weights: Any, count: Any) -> tuple[jax.Array, Any]:
+    """An unweighted sample with the same law and as much information, and its size.
+
+    The values are weighted quantiles, on straight lines between the middles of the rows'
+    stretches, so equal weights give back the sample.
+    """
+    if weights is None:
+        return ordered, count
+    n, ranks = jnp.asarray(count, ordered.dtype), jnp.arange(len(ordered), dtype=jnp.int32)
+    size = effective_size(weights, n)
+    middles = (jnp.cumsum(weights) - weights / 2) * (size / n) - 0.5
+    starts = jnp.where(ranks < count, jnp.ceil(middles).astype(jnp.int32), len(ordered))
+    passed = jnp.zeros_like(ranks).at[jnp.maximum(starts, 0)].add(1, mode="drop")
+    below = jnp.cumsum(passed, dtype=jnp.int32) - 1
+    low, high = at_rank(middles, count, below), at_rank(middles, count, below + 1)
+    part = jnp.where(high > low, (ranks.astype(n.dtype) - low) / (high - low), 0)
+    first, second = at_rank(ordered, count, below), at_rank(ordered, count, below + 1)
+    size = size.astype(jnp.int32)
+    return jnp.where(ranks < size, first + part * (second - first), jnp.nan), size
+
+
+def interpolate(values: jax.Array, places: jax.Array, count: Any) -> jax.Array:
+    """The first `count` values at fractional indices, constant past either end."""
+    last = jnp.asarray(count, jnp.int32) - 1
+    places = jnp.clip(places, 0, last.astype(places.dtype))
+    below = places.astype(jnp.int32)
+    low, high = values[below], values[jnp.minimum(below + 1, last)]
+    return low + (places % 1) * (high - low)
+
+
+def stretched(values: jax.Array, count: Any, size: Any) -> jax.Array:
+    """A function of `count` ranks, read at `size` evenly spread ranks and followed by zeros."""
+    ranks, size = jnp.arange(len(values), dtype=values.dtype), jnp.asarray(size, values.dtype)
+    places = (ranks + 0.5) * (jnp.asarray(count, values.dtype) / size) - 0.5
+    return jnp.where(ranks < size, interpolate(values, places, count), 0)
 
 
 def spread(ordered: jax.Array, count: Any) -> jax.Array:

@@ -78,6 +78,11 @@ def _run_numbers(keys: jax.Array) -> jax.Array:
     return jnp.cumsum(jnp.append(False, keys[1:] != keys[:-1]), dtype=jnp.int32)
 
 
+def runs_of_ties(values: jax.Array, order: jax.Array) -> jax.Array:
+    """For each value in `order`, the number of its run of equal values."""
+    return _run_numbers(_keys(values)[order])
+
+
 def _group_means(table: jax.Array, group: jax.Array) -> jax.Array:
     n = len(table)
     terms, owner = jnp.stack([table, jnp.ones_like(table)], axis=1), group
@@ -90,17 +95,17 @@ def _group_means(table: jax.Array, group: jax.Array) -> jax.Array:
     return sums[:, 0] / sums[:, 1]
 
 
-def _unsort(sorted_values: jax.Array, order: jax.Array) -> jax.Array:
+def unsort(sorted_values: jax.Array, order: jax.Array) -> jax.Array:
     blank = jnp.zeros_like(sorted_values)
     return blank.at[order].set(sorted_values, unique_indices=True, mode="promise_in_bounds")
 
 
 def scores_in_order(values: jax.Array, order: jax.Array, table: jax.Array) -> jax.Array:
     """`scores` for values whose order is known. It is linear in the table."""
-    return _unsort(_group_means(table, _run_numbers(_keys(values)[order])), order)
+    return unsort(_group_means(table, runs_of_ties(values, order)), order)
 
 
 def scores(values: jax.Array, table: jax.Array) -> jax.Array:
     keys, order = _sort(values)
     tied = jnp.any(keys[1:] == keys[:-1])
-    return _unsort(_only_if(tied, lambda a: _group_means(a, _run_numbers(keys)), table), order)
+    return unsort(_only_if(tied, lambda a: _group_means(a, _run_numbers(keys)), table), order)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from grr_jax.ranking import _native, _portable
+from grr_jax.ranking import _native, _portable, _weighted
 from grr_jax.ranking._backend import dispatch
 
 
@@ -17,6 +17,12 @@ def argsort(values: jax.Array) -> jax.Array:
 
 def sort(values: jax.Array) -> jax.Array:
     return values[argsort(values)]
+
+
+def sort_weighted(values: jax.Array, weights: Any) -> tuple[jax.Array, Any]:
+    """The sorted values, and their weights if there are any."""
+    order = argsort(values)
+    return values[order], None if weights is None else weights[order]
 
 
 def invert(order: jax.Array) -> jax.Array:
@@ -43,3 +49,31 @@ def _rank_scores_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
 
 
 rank_scores.defjvp(_rank_scores_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def weighted_scores(values: jax.Array, weights: jax.Array, cells: _weighted.Cells) -> jax.Array:
+    """The integral of the score over each value's stretch of the cumulative weight."""
+    return dispatch(_native.weighted, _weighted.scores, values, weights, cells)
+
+
+def _weighted_scores_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
+    values, *others = primals
+    flat, structure = jax.tree.flatten(others)
+    dots = jax.tree.leaves(tangents[1:], is_leaf=lambda dot: isinstance(dot, SymbolicZero))
+    moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
+    if not moving:
+        return weighted_scores(*primals), dots[0]
+    values = jax.lax.stop_gradient(values)
+    order = argsort(values)
+
+    def in_order(changed: dict[int, jax.Array]) -> jax.Array:
+        arrays = jax.tree.unflatten(
+            structure, [changed.get(i, array) for i, array in enumerate(flat)]
+        )
+        return _weighted.scores_in_order(values, order, *arrays)
+
+    return jax.jvp(in_order, ({i: flat[i] for i in moving},), (moving,))
+
+
+weighted_scores.defjvp(_weighted_scores_jvp, symbolic_zeros=True)

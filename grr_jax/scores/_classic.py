@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import in_range
 from grr_jax._support.pytree import pytree
-from grr_jax.scores._score import Score
+from grr_jax.ranking._weighted import Cells
+from grr_jax.scores._score import Score, jumping_cells
 
 
 @pytree
@@ -30,13 +31,21 @@ class Quantile(Score):
         tau = jnp.asarray(self.tau, u.dtype)
         return (tau - 0.5 + jnp.sign(u - tau) / 2) / jnp.sqrt(tau * (1 - tau))
 
+    def _jump(self, count: jax.Array) -> jax.Array:
+        tau = jnp.asarray(self.tau, count.dtype)
+        straddle = count * tau % 1
+        variance = tau * (1 - tau) - straddle * (1 - straddle) / count
+        return jax.lax.rsqrt(jnp.where(count > 1, variance, 1))
+
     def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
         # The rank that straddles n * tau gets a share of each side, so the scores sum to zero.
         tau = jnp.asarray(self.tau, ranks.dtype)
-        straddle = count * tau % 1
-        variance = tau * (1 - tau) - straddle * (1 - straddle) / count
-        raw = tau - jnp.clip(count * tau - (ranks - 1), 0, 1)
-        return raw * jax.lax.rsqrt(jnp.where(count > 1, variance, 1))
+        return (tau - jnp.clip(count * tau - (ranks - 1), 0, 1)) * self._jump(count)
+
+    def _cells(self, count: ArrayLike, size: int, dtype: DTypeLike) -> Cells:
+        total = jnp.asarray(count, dtype)
+        place, jump = total * jnp.asarray(self.tau, dtype), self._jump(total)
+        return jumping_cells(self._table(count, size, dtype), place[None], jump[None])
 
     @property
     def _level(self) -> Any:

@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import in_range, is_traced, real_array
 from grr_jax._support.pytree import pytree
+from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._custom import check_varies
-from grr_jax.scores._score import Score, standardise
+from grr_jax.scores._score import Score, jumping_cells, standardise
 
 
 @pytree
@@ -27,13 +28,23 @@ class Composite(Score):
         steps -= jnp.sum(widths * steps)
         return steps[jnp.searchsorted(taus, u)] / jnp.sqrt(jnp.sum(widths * steps**2))
 
-    def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
-        # The weighted sum of `Quantile`'s scores, built from its increments in O(n + K).
+    def _raw(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
+        """The weighted sum of `Quantile`'s scores, built from its increments in O(n + K)."""
         place = jnp.asarray(self.taus, ranks.dtype) * count
         weights, below = jnp.asarray(self.weights, ranks.dtype), place.astype(jnp.int32)
         rises = jnp.zeros_like(ranks).at[below].add(weights * (1 - place % 1), mode="drop")
         rises = rises.at[below + 1].add(weights * (place % 1), mode="drop")
-        return standardise(jnp.cumsum(rises), ranks <= count, count)
+        return jnp.cumsum(rises)
+
+    def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
+        return standardise(self._raw(ranks, count), ranks <= count, count)
+
+    def _cells(self, count: ArrayLike, size: int, dtype: DTypeLike) -> Cells:
+        table, total = self._table(count, size, dtype), jnp.asarray(count, dtype)
+        raw = self._raw(jnp.arange(1, size + 1, dtype=dtype), total)
+        scale = total / jnp.where(total > 1, jnp.sum(table * raw), 1)  # That of `standardise`.
+        places, jumps = jnp.asarray(self.taus, dtype) * total, jnp.asarray(self.weights, dtype)
+        return jumping_cells(table, places, scale * jumps)
 
     @property
     def _level(self) -> Any:

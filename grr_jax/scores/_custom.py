@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.pytree import STATIC, pytree
+from grr_jax.ranking._order_statistics import interpolate
 from grr_jax.scores._score import Score, positions, standardise
 
 
@@ -39,32 +40,31 @@ class Curve(Score):
 
 @pytree
 class Values(Score):
-    """phi through the points (i / (m + 1), a[i]) for m values, standardised."""
+    """phi through the points (i / (m + 1), a[i]), standardised, for the first m = `used` values."""
 
     a: Any
     name: str = dataclasses.field(default="Values", metadata=STATIC)
+    used: Any = None
+
+    def _used(self, dtype: Any) -> jax.Array:
+        return jnp.asarray(len(self.a) if self.used is None else self.used, dtype)
 
     def _phi(self, u: jax.Array) -> jax.Array:
-        m = len(self.a)
-        a = standardise(jnp.asarray(self.a, u.dtype), jnp.ones(m, bool), m)
+        m, a = self._used(u.dtype), jnp.asarray(self.a, u.dtype)
+        a = standardise(a, jnp.arange(len(a), dtype=u.dtype) < m, m)
         return interpolate(a, u * (m + 1) - 1, m)
 
     def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
-        m, a = len(self.a), jnp.asarray(self.a, ranks.dtype)
+        m, a = self._used(ranks.dtype), jnp.asarray(self.a, ranks.dtype)
         places = jnp.where(count == m, ranks, positions(ranks, count) * (m + 1)) - 1
         return standardise(interpolate(a, places, m), ranks <= count, count)
 
+    @classmethod
+    def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return {"used": None, **state}
+
     def __repr__(self) -> str:
         return f"{self.name}({np.shape(self.a)[-1]} values)"
-
-
-def interpolate(values: jax.Array, places: jax.Array, count: ArrayLike) -> jax.Array:
-    """The first `count` values at fractional indices, constant past either end."""
-    last = jnp.asarray(count, jnp.int32) - 1
-    places = jnp.clip(places, 0, last.astype(places.dtype))
-    below = places.astype(jnp.int32)
-    low, high = values[below], values[jnp.minimum(below + 1, last)]
-    return low + (places % 1) * (high - low)
 
 
 def check_varies(values: Any) -> None:

@@ -13,15 +13,9 @@ from grr_jax._support.nans import spoiled_by
 from grr_jax._support.runtime import data_dtype, in_dtype, program
 from grr_jax.ranking._order_statistics import masked
 from grr_jax.ranking._ranks import sort
-from grr_jax.scores._blend import (
-    MIN_ROWS,
-    histogram,
-    lay_out,
-    learn,
-    pooled_places,
-    tabulate,
-)
+from grr_jax.scores._blend import BEST, MIN_ROWS, WILCOXON, as_table, evaluate, learn
 from grr_jax.scores._custom import Values
+from grr_jax.scores._grid import lay_out
 from grr_jax.scores._score import Score
 
 
@@ -29,10 +23,12 @@ from grr_jax.scores._score import Score
 def _estimate(residuals: jax.Array, where: Any, *, monotone: bool) -> Score:
     residuals, count = masked(residuals, where)
     ordered, size = sort(residuals), min(len(residuals), 2048)
-    grid = lay_out(ordered, count, ordered)
-    blend = learn(histogram(grid.places, ~jnp.isnan(ordered)), grid.bandwidths)
-    learned = (count >= MIN_ROWS) & ~grid.discrete
-    table = tabulate(blend, pooled_places(grid, count, size), size, learned, monotone)
+    grid = lay_out(ordered, count, ordered, count)
+    values = evaluate(learn(grid), grid, size, size)
+    share = jnp.where(count >= MIN_ROWS, grid.continuous, 0)
+    raw = values[WILCOXON] + share * (values[BEST] - values[WILCOXON])
+    ranks = jnp.arange(size, dtype=raw.dtype)
+    table = as_table(jnp.where((share > 0) & jnp.isfinite(raw[0]), raw, ranks), size, monotone)
     return Values(spoiled_by(table, ordered[0], ordered[count - 1]), "Learned")
 
 
@@ -41,7 +37,8 @@ def estimate(
 ) -> Score:
     """Learns the optimal score from a sample of the noise, in O(n log n).
 
-    To fit a linear model with it, use `fit_adaptive`, which keeps learning and fitting apart.
+    To fit a linear model with it, use `fit_adaptive`, which also checks that the noise is
+    independent of X and counts the noise of learning in its errors.
 
     Args:
         residuals: A vector. With fewer than 100, or many ties, the result is Wilcoxon's score.

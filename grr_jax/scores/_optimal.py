@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from grr_jax._support.pytree import pytree
-from grr_jax.scores._custom import Curve, interpolate
+from grr_jax.ranking._order_statistics import interpolate
+from grr_jax.scores._custom import Curve
 from grr_jax.scores._law import tabulate, unit_grid
 from grr_jax.scores._score import Score, positions, standardise
 

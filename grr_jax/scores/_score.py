@@ -10,6 +10,7 @@ from jax.typing import ArrayLike, DTypeLike
 from grr_jax._support.checks import real_array, whole_number
 from grr_jax._support.pickling import Stored
 from grr_jax._support.runtime import float_dtype
+from grr_jax.ranking._weighted import Cells
 
 
 def standardise(raw: jax.Array, keep: jax.Array, count: Any) -> jax.Array:
@@ -61,6 +62,34 @@ class Score(Stored):
         """`values(count)` followed by zeros up to `size`, for a count that may be traced."""
         ranks, total = jnp.arange(1, size + 1, dtype=dtype), jnp.asarray(count, dtype)
         return jnp.where(ranks <= total, self._scores(ranks, total), 0)
+
+    def _cells(self, count: ArrayLike, size: int, dtype: DTypeLike) -> Cells:
+        """`_table`, and the score between the ranks, which weights reach."""
+        return even_cells(self._table(count, size, dtype), count)
+
+
+def even_cells(table: jax.Array, count: Any) -> Cells:
+    """Cells that each rise by the gentler of the steps to their two neighbours.
+
+    That is exact for Wilcoxon's score, and an increasing table gives an increasing score.
+    """
+    ranks, steps = jnp.arange(len(table), dtype=jnp.int32), jnp.diff(table)
+    before, after = jnp.pad(steps, (1, 0)), jnp.pad(steps, (0, 1))
+    before, after = jnp.where(ranks > 0, before, after), jnp.where(ranks < count - 1, after, before)
+    rises = jnp.where(jnp.abs(before) < jnp.abs(after), before, after)
+    rises = jnp.where((before * after > 0) & (ranks < count), rises, 0)
+    return Cells(table, rises, jnp.full_like(table, -1))
+
+
+def jumping_cells(table: jax.Array, places: jax.Array, jumps: jax.Array) -> Cells:
+    """The cells of a score that is flat but for `jumps` at these places among the ranks.
+
+    Several jumps in one cell act as one, at their mean place.
+    """
+    cell, sizes = places.astype(jnp.int32), jnp.abs(jumps)
+    terms = jnp.stack([jumps, sizes, sizes * (places % 1)], axis=1)
+    rises, sizes, moments = jax.ops.segment_sum(terms, cell, len(table)).T
+    return Cells(table, rises, moments / jnp.where(sizes > 0, sizes, 1))
 
 
 @jax.jit

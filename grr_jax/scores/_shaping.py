@@ -8,8 +8,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import in_range, is_traced
 from grr_jax._support.pytree import pytree
+from grr_jax.ranking._order_statistics import interpolate
+from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._classic import as_score
-from grr_jax.scores._custom import interpolate
 from grr_jax.scores._isotonic import isotonic
 from grr_jax.scores._score import Score, positions, standardise
 
@@ -86,6 +87,10 @@ class Switch(Score):
     def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
         first, second = self.first._scores(ranks, count), self.second._scores(ranks, count)
         return jnp.where(self.switched, second, first)
+
+    def _cells(self, count: ArrayLike, size: int, dtype: DTypeLike) -> Cells:
+        pairs = zip(*(s._cells(count, size, dtype) for s in (self.second, self.first)), strict=True)
+        return Cells(*(jnp.where(self.switched, *pair) for pair in pairs))
 
     @property
     def _level(self) -> Any:

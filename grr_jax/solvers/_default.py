@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from grr_jax._linear.problem import Problem
 from grr_jax._support.checks import in_range, whole_number
 from grr_jax._support.pytree import STATIC, pytree
+from grr_jax._support.weights import times
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._dilation import Target
-from grr_jax.solvers._loop import Log, new_log
+from grr_jax.solvers._leash import leash
+from grr_jax.solvers._loop import Log, choose, new_log
 from grr_jax.solvers._solver import Learner, Outcome, Solver, surrogate
-from grr_jax.solvers._stage import best_step, run_stage
+from grr_jax.solvers._stage import run_stage, step_and_spread
 
 _GROSS = 1e6  # Times the interquartile range of y.
 
@@ -23,30 +25,31 @@ class Progress(NamedTuple):
     theta: jax.Array
     step: jax.Array
     converged: jax.Array
+    strayed: jax.Array
     log: Log
 
 
-def _default_tolerance(n: jax.Array, p: int) -> jax.Array:
+def _default_tolerance(n: jax.Array, p: jax.Array) -> jax.Array:
     """Small data is solved to rounding. On large data, where a pass costs, 0.03 standard errors."""
-    return jnp.clip(1e-18 * n * n, 1e-11, jnp.minimum(1e-8, 1e-4 * max(p, 1) / n))
+    return jnp.clip(1e-18 * n * n, 1e-11, jnp.minimum(1e-8, 1e-4 * jnp.maximum(p, 1) / n))
 
 
 def _least_squares(problem: Problem) -> jax.Array:
     """Least squares without the grossest outliers, whose absence costs a few more passes."""
     design, y = problem.design, problem.response.values
     keep = jnp.abs(y) <= _GROSS * problem.response.scale
-    kept = jnp.sum(keep, dtype=y.dtype)
+    weights = times(design.weights, keep.astype(y.dtype))
 
     def correction(residuals: jax.Array) -> jax.Array:
         residuals = jnp.where(keep, residuals, 0)
-        return design.correlate(jnp.where(keep, residuals - jnp.sum(residuals) / kept, 0))
+        return design.correlate(weights * (residuals - weights @ residuals / jnp.sum(weights)))
 
     def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
         theta, _, passes = state
         move = correction(problem.residuals(theta))
         return theta + move, jnp.linalg.norm(move) > problem.response.resolution(theta), passes + 1
 
-    start = (correction(y), kept < design.count, 0)
+    start = (correction(y), jnp.sum(keep, dtype=y.dtype) < design.count, 0)
     return jax.lax.while_loop(lambda state: state[1] & (state[2] < 30), refine, start)[0]
 
 
@@ -59,8 +62,13 @@ def _begin(problem: Problem, init: jax.Array | None) -> Progress:
     theta = _least_squares(problem) if init is None else problem.design.to_theta(init)
     # Rounded data has exact ties here. Left to rounding, they would make the path erratic.
     uneven = jnp.sin(jnp.arange(1, len(theta) + 1, dtype=theta.dtype))
-    theta += float(jnp.finfo(theta.dtype).eps) ** 0.75 * scale * uneven
-    return Progress(theta, jnp.zeros_like(scale), jnp.bool(False), new_log(theta.dtype))
+    theta += (
+        float(jnp.finfo(theta.dtype).eps) ** 0.75
+        * scale
+        * jnp.where(problem.design.fitted, uneven, 0)
+    )
+    no = jnp.bool(False)
+    return Progress(theta, jnp.zeros_like(scale), no, no, new_log(theta.dtype))
 
 
 @pytree
@@ -69,38 +77,47 @@ class Default(Solver):
     max_steps: int | None = dataclasses.field(default=None, metadata=STATIC)
 
     def _stage(self, problem: Problem, scoring: Scoring, state: Progress, last: Any) -> Progress:
-        theta, previous_step, _, log = state
-        n, resolution = problem.design.count, problem.response.resolution
-        step = best_step(problem.residuals(theta), scoring, resolution(theta))
+        theta, previous_step, _, _, log = state
+        n, p, resolution = problem.design.count, problem.design.rank, problem.response.resolution
+        step, spread = step_and_spread(problem.residuals(theta), scoring, resolution(theta))
         # Where most residuals have become equal, their spread says nothing of the way left to go.
-        reach = jnp.maximum(step, 1e-4 * previous_step)
+        reach, near = jnp.maximum(step, 1e-4 * previous_step), leash(theta, scoring, spread, p)
         # Sub-gradients of squared norm 1 / n are one standard error from their root.
-        tolerance = self.tolerance or _default_tolerance(n, len(theta))
-        target = Target(jnp.where(last, 10 * tolerance, 0.25 / n), tolerance * step, resolution)
-        budget = (2000 + 200 * len(theta) if self.max_steps is None else self.max_steps) - log.steps
+        tolerance = self.tolerance or _default_tolerance(n, p)
+        small = jnp.where(last, 10 * tolerance, 0.25 / n)
+        target = Target(small, tolerance * step, resolution, near.allows)
+        most = 2000 + 200 * p.astype(jnp.int32) if self.max_steps is None else self.max_steps
         objective, decays = functools.partial(problem.evaluate, scoring), jnp.logical_not(last)
         theta, converged, log = run_stage(
-            objective, theta, step, reach, decays, target, log, budget
+            objective, theta, step, reach, decays, target, log, most - log.steps
         )
-        return Progress(theta, step, converged, log)
+        strayed = near.strayed(theta)
+        return Progress(near.held(theta), step, converged & ~strayed, strayed, log)
 
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:
         first = surrogate(problem)
 
         # A loop over the stages compiles their code once.
         def run(state: Progress, last: jax.Array) -> tuple[Progress, jax.Array]:
-            tables = jnp.where(last, scoring.tables, first.tables)
-            state = self._stage(problem, Scoring(tables, scoring.counts), state, last)
+            state = self._stage(problem, choose(last, scoring, first), state, last)
             return state, state.log.steps
 
-        state, steps = jax.lax.scan(run, _begin(problem, init), jnp.array([False, True]))
-        return Outcome(state.theta, state.converged, state.log, steps[0])
+        end, steps = jax.lax.scan(run, _begin(problem, init), jnp.array([False, True]))
+        return Outcome(end.theta, end.converged, end.log, steps[0], end.strayed)
 
     def _solve_from_pilot(self, problem: Problem, learn: Learner) -> tuple[Outcome, Any]:
-        pilot = self._stage(problem, surrogate(problem), _begin(problem, None), last=False)
-        learned = learn(pilot.theta)
-        end = self._stage(problem, learned[0], pilot, last=True)
-        return Outcome(end.theta, end.converged, end.log, pilot.log.steps), learned
+        first = surrogate(problem)
+        pilot = self._stage(problem, first, _begin(problem, None), last=False)
+        scoring, learned = learn(pilot.theta)
+
+        def attempt(state: tuple[Progress, jax.Array]) -> tuple[Progress, jax.Array]:
+            start, tries = pilot._replace(log=state[0].log), state[1]
+            return self._stage(problem, choose(tries == 0, scoring, first), start, True), tries + 1
+
+        end, tries = jax.lax.while_loop(
+            lambda state: (state[1] == 0) | state[0].strayed, attempt, (pilot, jnp.int32(0))
+        )
+        return Outcome(end.theta, end.converged, end.log, pilot.log.steps, tries > 1), learned
 
 
 def default(tolerance: float | None = None, max_steps: int | None = None) -> Solver:

@@ -34,11 +34,13 @@ class Target(NamedTuple):
         gradient: A squared sub-gradient norm that is small enough.
         decrease: A further decrease in the loss that is not worth having.
         resolution: The length below which a step from x is lost to rounding.
+        allows: Whether x is within the region to search.
     """
 
     gradient: Any
     decrease: Any
     resolution: Callable[[jax.Array], jax.Array]
+    allows: Callable[[jax.Array], Any] = lambda _: True
 
 
 class _State(NamedTuple):
@@ -94,7 +96,8 @@ def dilate(
         return (gradient @ gradient <= target.gradient) | (state.calm >= _PATIENCE)
 
     def going(state: _State) -> jax.Array:
-        return ~converged(state) & (state.stride > 0) & jnp.isfinite(state.point.loss)
+        sound = jnp.isfinite(state.point.loss) & target.allows(state.point.x)
+        return ~converged(state) & (state.stride > 0) & sound
 
     basis, zero = jnp.eye(len(start.x), dtype=start.x.dtype), jnp.int32(0)
     state = _State(

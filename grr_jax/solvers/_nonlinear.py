@@ -10,12 +10,14 @@ import jax.numpy as jnp
 
 from grr_jax._linear.problem import Point
 from grr_jax._support.nans import spoiled_by
+from grr_jax._support.weights import times
 from grr_jax.ranking._order_statistics import masked, sample_quantile, spread
 from grr_jax.ranking._ranks import sort
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._dilation import Target
+from grr_jax.solvers._leash import leash
 from grr_jax.solvers._loop import Log, choose, iterate
-from grr_jax.solvers._stage import best_step, run_stage
+from grr_jax.solvers._stage import run_stage, step_and_spread
 
 _PATIENCE = 30
 _RIDGE = 1e-4  # Parameters may be redundant, as a network's are.
@@ -42,20 +44,27 @@ class Model:
         residuals, count = masked(jnp.abs(self.function(x)), self.where)
         return 1e3 * sample_quantile(sort(residuals), count, 0.5)
 
+    def distance(self, scoring: Scoring, x: jax.Array, other: jax.Array) -> jax.Array:
+        """The standard deviation of the change in the predictions from one point to the other."""
+        n, change = scoring.count.astype(x.dtype), self.residuals(other) - self.residuals(x)
+        change -= jnp.sum(times(scoring.weights, change)) / n
+        squares = times(scoring.weights, change**2)
+        return jnp.nan_to_num(jnp.sqrt(jnp.sum(squares, where=self.where) / n), nan=jnp.inf)
+
     def evaluate(
         self, scoring: Scoring, huge: Any, x: jax.Array, reference: Point | None = None
     ) -> Point:
         """As `rank_point` does for a linear model. Residuals past `huge` move by their slope."""
         residuals, pull_back = jax.vjp(self.residuals, x)
-        weights, n = scoring(self.ranked(residuals)), scoring.counts[0].astype(x.dtype)
-        loss, change = weights @ residuals / n, jnp.zeros((), x.dtype)
+        scores, n = scoring(self.ranked(residuals)), scoring.count.astype(x.dtype)
+        loss, change = scores @ residuals / n, jnp.zeros((), x.dtype)
         if reference is not None:
-            old_weights, old_residuals = reference.memory
+            old_scores, old_residuals = reference.memory
             slopes = jax.jvp(self.residuals, ((x + reference.x) / 2,), (x - reference.x,))[1]
             moves = jnp.where(jnp.abs(old_residuals) > huge, slopes, residuals - old_residuals)
-            change = ((weights - old_weights) @ residuals + old_weights @ moves) / n
+            change = ((scores - old_scores) @ residuals + old_scores @ moves) / n
         return Point(
-            x, spoiled_by(pull_back(weights / n)[0], loss), loss, change, (weights, residuals)
+            x, spoiled_by(pull_back(scores / n)[0], loss), loss, change, (scores, residuals)
         )
 
 
@@ -65,6 +74,7 @@ class _Frame(NamedTuple):
     axes: jax.Array
     variances: jax.Array
     step: jax.Array
+    spread: jax.Array
     rounding: jax.Array
 
     def whitener(self, damping: Any) -> jax.Array:
@@ -72,20 +82,20 @@ class _Frame(NamedTuple):
 
 
 def _linearise(model: Model, scoring: Scoring, x: jax.Array) -> _Frame:
-    n, eps = scoring.counts[0].astype(x.dtype), jnp.finfo(x.dtype).eps
+    n, eps = scoring.count.astype(x.dtype), jnp.finfo(x.dtype).eps
     jacobian = jax.jacfwd(model.residuals)(x)
-    mean = jnp.sum(jacobian, axis=0) / n
+    mean = jnp.sum(times(scoring.weights, jacobian), axis=0) / n
     centred = jnp.where(
         True if model.where is None else model.where[:, None], jacobian - mean[None], 0
     )
-    deviation = jnp.sqrt(jnp.sum(centred**2, axis=0) / n)
+    deviation = jnp.sqrt(jnp.sum(times(scoring.weights, centred**2), axis=0) / n)
     # A parameter that only shifts the residuals, such as a bias, stays where it is.
     unit = jnp.where(deviation > 64 * eps * jnp.abs(mean), 1 / deviation, 0)
     standard = centred * unit[None]
-    variances, vectors = jnp.linalg.eigh(standard.T @ standard / n)
+    variances, vectors = jnp.linalg.eigh(times(scoring.weights, standard).T @ standard / n)
     rounding = eps * (model.scale(x) + deviation @ jnp.abs(x))
-    step = best_step(model.ranked(model.function(x)), scoring, rounding)
-    return _Frame(unit[:, None] * vectors, jnp.maximum(variances, 0), step, rounding)
+    step, width = step_and_spread(model.ranked(model.function(x)), scoring, rounding)
+    return _Frame(unit[:, None] * vectors, jnp.maximum(variances, 0), step, width, rounding)
 
 
 def marquardt_stage(
@@ -109,7 +119,7 @@ def marquardt_stage(
         return (point, jnp.where(better, damping / 3, damping * 4), distance), point.loss
 
     def going(state: tuple[Point, jax.Array, jax.Array]) -> jax.Array:
-        return (state[2] * scoring.counts[0].astype(x.dtype) > 0.25) & (state[1] < 1e4)
+        return (state[2] * scoring.count.astype(x.dtype) > 0.25) & (state[1] < 1e4)
 
     one = jnp.ones((), x.dtype)
     (point, _, _), log = iterate(step, going, (objective(x), one, one), log, max_steps)
@@ -124,8 +134,12 @@ def whitened_stage(
     whitener, step = frame.whitener(_RIDGE), frame.step
     white = Model(lambda theta: model.function(x + whitener @ theta), model.where)
     objective = functools.partial(white.evaluate, scoring, model.huge(x))
+    near = leash(jnp.zeros_like(x), scoring, frame.spread, len(x))
     target = Target(
-        1e-11, 1e-11 * step, lambda theta: frame.rounding + eps * jnp.linalg.norm(theta)
+        1e-11,
+        1e-11 * step,
+        lambda theta: frame.rounding + eps * jnp.linalg.norm(theta),
+        near.allows,
     )
     end, converged, log = run_stage(
         objective, jnp.zeros_like(x), step, step, False, target, log, max_steps

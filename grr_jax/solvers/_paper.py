@@ -12,8 +12,11 @@ from grr_jax._linear.problem import Problem
 from grr_jax._support.checks import whole_number
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.pytree import STATIC, pytree
+from grr_jax.ranking._order_statistics import spread
+from grr_jax.ranking._ranks import sort
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._descent import descend
+from grr_jax.solvers._leash import leash
 from grr_jax.solvers._loop import Log, new_log
 from grr_jax.solvers._solver import Learner, Outcome, Solver, surrogate
 
@@ -47,13 +50,14 @@ class Paper(Solver):
         theta = jnp.zeros_like(design.mean) if init is None else design.to_theta(init)
         log = new_log(theta.dtype, max(switch + self.target_steps, 1))
         early, log = stage(surrogate(problem), theta, log, 0, switch)
-        learned = learn(early.best.x)
-        late, log = stage(learned[0], early.best.x, log, switch, self.target_steps)
+        scoring, learned = learn(early.best.x)
+        late, log = stage(scoring, early.best.x, log, switch, self.target_steps)
         # A whitened sub-gradient of 0.1 / sqrt(n) is a tenth of a standard error from its root.
-        converged = design.count * jnp.mean(late.gradient**2) <= 0.01
-        return Outcome(
-            spoiled_by(late.x, late.gradient), converged, log, jnp.int32(switch)
-        ), learned
+        converged = design.count * jnp.sum(late.gradient**2) <= 0.01 * design.rank
+        width = spread(sort(problem.residuals(early.best.x)), scoring.count)
+        strayed = leash(early.best.x, scoring, width, design.rank).strayed(late.x)
+        theta = spoiled_by(late.x, late.gradient)
+        return Outcome(theta, converged & ~strayed, log, jnp.int32(switch), strayed), learned
 
 
 def paper(surrogate_steps: int = 50, target_steps: int = 150) -> Solver:

@@ -16,7 +16,7 @@ from grr_jax._support.pytree import pytree
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._dilation import Target, dilate
 from grr_jax.solvers._loop import Log
-from grr_jax.solvers._stage import best_step
+from grr_jax.solvers._stage import step_and_spread
 
 _SIZES = (32, 128, 512, 2048)
 _MAX_ROUNDS = 40
@@ -34,11 +34,11 @@ class WideProblem:
     def residuals(self, theta: jax.Array) -> jax.Array:
         return self.response.values - self.values @ (theta / self.deviation)
 
-    def correlate(self, weights: jax.Array) -> jax.Array:
-        return weights @ self.values / self.deviation / self.count
+    def correlate(self, scores: jax.Array) -> jax.Array:
+        return scores @ self.values / self.deviation / self.count
 
     def step(self, scoring: Scoring, theta: jax.Array) -> jax.Array:
-        return best_step(self.residuals(theta), scoring, self.response.resolution(theta))
+        return step_and_spread(self.residuals(theta), scoring, self.response.resolution(theta))[0]
 
     @property
     def count(self) -> jax.Array:
@@ -48,10 +48,10 @@ class WideProblem:
         self, scoring: Scoring, penalties: jax.Array, theta: jax.Array, reference: Point | None
     ) -> Point:
         residuals = self.residuals(theta)
-        weights = scoring(residuals)
-        slope = -self.correlate(weights)
+        scores = scoring(residuals)
+        slope = -self.correlate(scores)
         plain = rank_point(
-            theta, slope, residuals, weights, self.count, reference and reference.memory
+            theta, slope, residuals, scores, self.count, reference and reference.memory
         )
         # At zero the smallest sub-gradient is taken, so an idle coefficient stays exactly there.
         pull = jnp.where(

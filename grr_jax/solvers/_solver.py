@@ -8,7 +8,7 @@ import jax
 from grr_jax._linear.problem import Problem
 from grr_jax._support.pickling import Stored
 from grr_jax.scores._classic import wilcoxon
-from grr_jax.scores._scoring import Scoring, whole_sample
+from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import Log
 
 Learner = Callable[[jax.Array], tuple[Scoring, Any]]
@@ -19,6 +19,7 @@ class Outcome(NamedTuple):
     converged: jax.Array
     log: Log
     stage_one_steps: jax.Array
+    strayed: jax.Array  # Stage two left the neighbourhood of stage one's answer.
 
 
 class Solver(Stored):
@@ -30,11 +31,12 @@ class Solver(Stored):
     def _solve_from_pilot(self, problem: Problem, learn: Learner) -> tuple[Outcome, Any]:
         """As `_solve`, but stage two's scoring is `learn(stage one's answer)[0]`.
 
-        Also returns all that `learn` did.
+        Also returns `learn`'s second result. A solver may fall back on stage one's scores where
+        those make stage two stray.
         """
         raise NotImplementedError
 
 
 def surrogate(problem: Problem) -> Scoring:
     """Stage one's scores, which are Wilcoxon's."""
-    return whole_sample(wilcoxon(), problem.response.count, problem.response.values)
+    return problem.scoring(wilcoxon())

@@ -24,12 +24,17 @@ _WORTHWHILE_SHRINKAGE = 0.6
 _LEAST_CURVATURE = 0.02
 
 
-def best_step(residuals: jax.Array, scoring: Scoring, resolution: jax.Array) -> jax.Array:
-    """1 / c_H at these residuals, held within reach of their spread."""
-    e = in_order(sort(scoring.split(residuals)[0]), scoring.counts[0], 0, resolution)
-    c_H, width = curvature(e, scoring.tables[0]), spread(e.ordered, e.count)
+def step_and_spread(
+    residuals: jax.Array, scoring: Scoring, resolution: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """1 / c_H at these residuals, held within reach of their spread; and that spread.
+
+    It ignores weights, which the solvers' learned metric makes up for.
+    """
+    e = in_order(sort(residuals), scoring.count, 0, resolution)
+    c_H, width = curvature(e, scoring.table), spread(e.ordered, e.count)
     step = jnp.where(c_H * width > 1 / LONGEST_STEP, 1 / c_H, LONGEST_STEP * width)
-    return jnp.maximum(step, ROUNDINGS * resolution)
+    return jnp.maximum(step, ROUNDINGS * resolution), jnp.maximum(width, ROUNDINGS * resolution)
 
 
 class _Secant(NamedTuple):
@@ -76,8 +81,10 @@ def run_stage(
 
     def pays(state: Descent) -> jax.Array:
         size, least = state.gradient @ state.gradient, state.rule_state.least
-        return (size > target.gradient) & (
-            jnp.minimum(size, least[0]) < _WORTHWHILE_SHRINKAGE * least[1]
+        return (
+            (size > target.gradient)
+            & target.allows(state.x)
+            & (jnp.minimum(size, least[0]) < _WORTHWHILE_SHRINKAGE * least[1])
         )
 
     start, never = objective(x, None), jnp.full(2, jnp.inf, x.dtype)

@@ -113,3 +113,15 @@ def test_the_command_leaves_jaxs_settings_alone(table, tmp_path):
     code += "assert main(['fit', sys.argv[1], '--response', '=1+1']) == 0\n"
     code += "print(before.items() <= dict(jax.config.values).items())"
     assert python("-c", code, tmp_path / "a.csv").stdout.endswith("True\n")
+
+
+def test_weights_and_groups_are_no_predictors_and_set_the_errors(run, table):
+    frame = table.set_axis(list("abwy"), axis=1).assign(site=np.arange(60) // 3)
+    frame.to_csv("a.csv", index=False)
+    expected = grr.regress("y ~ a + b", frame, weights="w", groups="site").bse
+    for model in (["--response", "y"], ["--formula", "y ~ ."]):
+        report = json.loads(run("a.csv", *model, "--weights", "w", "--groups", "site", "--json")[1])
+        assert (report["cov_type"], report["n_groups"]) == ("cluster", 20)
+        np.testing.assert_allclose([row["std_error"] for row in report["coefficients"]], expected)
+    assert "over 2 lag(s)" in run("a.csv", "--formula", "y ~ a", "--lags", 2)[1]
+    assert "needs groups" in run("a.csv", "--response", "y", "--cov-type", "cluster")[2]

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from oracles import BETA, KEY, P, sample
+from oracles import BETA, KEY, P, population, sample
 
 import grr_jax as grr
 
@@ -85,3 +85,35 @@ def test_degenerate_and_bad_data(rng):
         grr.fit_adaptive(KEY, X, np.append(y[1:], np.nan))
     with pytest.raises(ValueError, match="n_folds must be at least 2"):
         grr.fit_adaptive(KEY, X, y, n_folds=1)
+
+
+def test_the_fall_back_is_wilcoxons_fit_under_jit_too(rng):
+    X, _ = sample(rng)
+    counts = rng.poisson(np.exp(X[:, 0])).astype(float)
+    fit, plain = jax.jit(grr.fit_adaptive)(KEY, X, counts), grr.fit(X, counts)
+    assert not fit.learned and "too heavily tied" in fit.message
+    np.testing.assert_allclose([*fit.coef, fit.tau], [*plain.coef, plain.tau], rtol=1e-4, atol=1e-6)
+
+
+def test_the_key_does_not_move_the_fit(rng):
+    X, y = sample(rng)
+    first, second = (grr.fit_adaptive(jax.random.key(seed), X, y) for seed in (0, 1))
+    assert np.array_equal(first.coef, second.coef) and first.message == "The fit converged."
+
+
+@pytest.mark.filterwarnings("ignore:.*too heavily tied")
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [("causaldata.cps_mixtape", 1.25), ("Ecdat.Computers", 1.25), ("DAAG.nassCDS", 0.7)],
+)
+def test_real_tables_lose_little_and_keep_their_gains(shared, rng, name, most):
+    samples = population(shared, name, rng, 100)
+    fits = [grr.fit_adaptive(KEY, X, y) for X, y in samples]
+    assert all(fit.converged and np.isfinite(fit.tau) for fit in fits)
+    coef = np.array([fit.coef for fit in fits])
+    wilcoxon = np.std([grr.fit(X, y).coef for X, y in samples], axis=0)
+    assert np.all(coef.std(axis=0) < most * wilcoxon)
+    errors = [
+        np.diag(grr.robust_cov(f, *rows))[1:] ** 0.5 for f, rows in zip(fits, samples, strict=True)
+    ]
+    assert np.mean(np.abs(coef - np.median(coef, axis=0)) < 1.97 * np.array(errors)) > 0.9

@@ -243,3 +243,26 @@ def test_bad_shapes_and_arguments(rng):
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+def test_a_loss_with_no_lower_bound_says_that_it_failed(rng):
+    X, y = sample(rng)
+    falling = grr.scores.from_values([1, 0, -1])
+    with pytest.warns(RuntimeWarning, match="did not converge near stage one"):
+        fit = grr.fit(X, y, falling)
+    with pytest.warns(RuntimeWarning, match="did not converge near stage one"):
+        found = grr.minimize(lambda b: y - X @ b, np.zeros(P), falling)
+    assert not fit.converged and not found.converged
+    np.testing.assert_allclose([fit.coef, found.params], [BETA, BETA], atol=0.3)
+
+
+def test_every_fit_warns_if_it_has_not_converged(rng):
+    (X, y), short, key = sample(rng), grr.solvers.default(max_steps=2), jax.random.key(0)
+    for call in (
+        lambda: grr.fit(X, y, solver=short),
+        lambda: grr.fit_adaptive(key, X, y, solver=short),
+        lambda: grr.minimize(lambda b: y - X @ b, np.zeros(P), max_steps=2),
+        lambda: grr.fit_sparse(key, X, y, grr.scores.from_values([1, 0, -1])),
+    ):
+        with pytest.warns(RuntimeWarning, match="did not converge"):
+            assert not call().converged

@@ -6,40 +6,34 @@ from oracles import BETA, KEY, N, P, sample
 from scipy import stats
 
 import grr_jax as grr
-from grr_jax._inference.bootstrap.multipliers import draw_words, quantile_rows, unpack
+from grr_jax._inference.bootstrap.level import quantile_rows
+from grr_jax._inference.bootstrap.multipliers import kept_rows
 
 
-def multipliers(draw, residuals):
-    """The multipliers that the library gives to each row, which go by rank of residual."""
-    bits = np.asarray(unpack(draw_words(KEY, draw, N, N)))
-    return 2.0 * bits[stats.rankdata(residuals, "ordinal").astype(int) - 1]
-
-
-def test_draws_match_algorithm_3_run_to_the_end(path, rng):
+@pytest.mark.parametrize("grouped", [False, True])
+def test_draws_are_refits_on_random_halves(path, rng, grouped):
     X, y = sample(rng)
     X += [5, -20, 0]
-    fit = grr.fit(X, y)
-    draws, a = grr.bootstrap(KEY, fit, X, y).draws, np.asarray(fit.score.values(N))
-    centred = X - X.mean(axis=0)
-    rate = 0.3 * float(fit.tau) * np.linalg.inv(centred.T @ centred)
+    fit, groups = grr.fit(X, y), np.arange(N) // 5 if grouped else None
+    draws = grr.bootstrap(KEY, fit, X, y, groups=groups).draws
+    ranks = stats.rankdata(y - fit.predict(X), "ordinal").astype(int) - 1
     for b in range(10):
-        beta = np.asarray(fit.coef)
-        m = multipliers(b, y - X @ beta)
-        for _ in range(150):
-            beta = beta + rate @ (
-                (m * a[stats.rankdata(y - X @ beta, "ordinal").astype(int) - 1]) @ centred
-            )
-        assert np.max(np.abs(draws[b] - beta) / fit.std_error) < 0.2
+        coins = np.asarray(kept_rows(jax.random.fold_in(KEY, b), N))
+        move = grr.fit(X, y, where=coins[groups if grouped else ranks]).coef - fit.coef
+        gaps = (np.abs(draws[b] - fit.coef - mirror * move) / fit.std_error for mirror in (1, -1))
+        assert min(map(np.max, gaps)) < 0.4  # Twice the step at which a draw stops.
 
 
-def test_weighted_quantile_of_the_bits():
-    for draw in range(5):
-        words = draw_words(KEY, draw, 200, 170)
-        kept = np.flatnonzero(unpack(words))
-        assert kept.max() < 170
+def test_weighted_quantile_of_the_kept_rows(rng):
+    for _ in range(5):
+        weights = rng.integers(0, 3, 200) * (np.arange(200) < 170)
         for level in (0.5, 0.25, 0.9):
-            expected = np.quantile(kept, level, method="averaged_inverted_cdf")
-            assert np.mean(quantile_rows(words, jnp.asarray(level))) == expected
+            expected = np.quantile(
+                np.repeat(np.arange(200), weights), level, method="averaged_inverted_cdf"
+            )
+            assert (
+                np.mean(quantile_rows(jnp.asarray(weights, float), jnp.asarray(level))) == expected
+            )
 
 
 @pytest.mark.parametrize("score", ["wilcoxon", "sign", "sinusoidal"])

@@ -6,6 +6,7 @@
 #include <random>
 
 #include "ranks.h"
+#include "weighted.h"
 
 template <typename T>
 T Generate(int kind, std::mt19937_64& random) {
@@ -43,6 +44,21 @@ bool Agrees(int kind, int64_t n, std::mt19937_64& random, const grr::Workers& wo
     while (end < n && !less(expected[first], expected[end])) ++end;
     for (int64_t i = first; i < end; ++i) {
       if (scores[expected[i]] != static_cast<T>(first + end - 1) / 2) return false;
+    }
+  }
+  // Whole weights that sum to n, and a score equal to the cumulative weight, keep the sums exact.
+  std::vector<T> weights(n), ones(n, 1), even(n, -1);
+  for (int64_t i = 0; i < n; ++i) ++weights[random() % n];
+  for (T& mean : table) mean += T{0.5};
+  if (n == 0) return true;
+  const grr::Cells<T> cells{table.data(), ones.data(), even.data(), n};
+  grr::WeightedScores(values.data(), weights.data(), cells, n, scores.data(), workers);
+  double below = 0, through = 0;
+  for (int64_t first = 0, end = 0; first < n; first = end, below = through) {
+    while (end < n && !less(expected[first], expected[end])) through += weights[expected[end++]];
+    for (int64_t i = first; i < end; ++i) {
+      const T wanted = static_cast<T>(weights[expected[i]] * (below + through) / 2);
+      if (scores[expected[i]] != wanted) return false;
     }
   }
   return order == expected;

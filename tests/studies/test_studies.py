@@ -48,6 +48,27 @@ def test_coverage(study):
     assert min(row.asymptotic_coverage, row.bootstrap_coverage) > 0.8 and row.drop_size < 0.25
 
 
+def test_populations(study, tmp_path, rng, capsys):
+    (folder := tmp_path / "tables").mkdir()
+    x, noise = rng.exponential(size=5000), rng.logistic(size=5000)
+    for name, y in {"even": 2 * x + noise, "fanning": 2 * x + x * noise}.items():
+        pd.DataFrame({"y": y, "x": x}).to_csv(folder / f"{name}.csv", index=False)
+    text = 'kind = "populations"\nrepetitions = 100\ndraws = 100\nsample_rows = '
+    even, fanning = study(text + "300", folder).itertuples()
+    assert even.spread == pytest.approx((3 / 300) ** 0.5, rel=0.25)  # tau^2 is 3 for this noise.
+    assert even.warned < 0.1 and fanning.warned > 0.8 and fanning.classical_coverage < 0.8
+    assert min(fanning.robust_coverage, fanning.bootstrap_coverage) > 0.85
+    assert study(text + "3000", folder) is None and "too few for samples" in capsys.readouterr().err
+
+
+def test_correlated(study):
+    text = 'kind = "correlated"\nrepetitions = 60\ndraws = 100\nscores = ["wilcoxon"]\n'
+    table = study(text + "groups = [[30, 10]]\nseries = [[300, 6]]")
+    assert (
+        table.robust_coverage > table.classical_coverage
+    ).all() and table.robust_coverage.min() > 0.87
+
+
 def test_selection(study):
     assert study(f'kind = "selection"\n{SMALL}', "--repetitions", 2).found_all[0] == 1
 

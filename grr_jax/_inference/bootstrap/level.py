@@ -6,13 +6,31 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._inference.bootstrap.draws import Sample
-from grr_jax._inference.bootstrap.multipliers import quantile_rows
 from grr_jax._linear.curvature import Residuals, tied_at
+from grr_jax._linear.sandwich import mean_near
 from grr_jax._support.pytree import pytree
-from grr_jax.ranking._order_statistics import at_rank, sample_quantile
+from grr_jax.ranking._order_statistics import at_rank
 
-# A window of n^(4/5) ranks balances bias and noise in a local mean.
-_WINDOW_POWER = 0.8
+_BLOCK = 32
+
+
+def quantile_rows(weights: jax.Array, level: jax.Array) -> jax.Array:
+    """The two rows, often one and the same, either side of a quantile of the cumulative weight.
+
+    It searches the blocks and then one block, since a running sum over all rows is slow.
+    """
+    blocks = jnp.pad(weights, (0, -len(weights) % _BLOCK)).reshape(-1, _BLOCK)
+    running = jnp.cumsum(jnp.sum(blocks, axis=1))
+
+    def find(place: jax.Array) -> jax.Array:
+        block = jnp.sum(running[:-1] <= place, dtype=jnp.int32)
+        inside = jnp.cumsum(blocks[block])
+        return _BLOCK * block + jnp.sum(
+            inside - inside[-1] + running[block] <= place, dtype=jnp.int32
+        )
+
+    slack = 16 * jnp.finfo(weights.dtype).eps * jnp.array([-1, 1], weights.dtype)
+    return jax.vmap(find)(level * running[-1] * (1 + slack))
 
 
 @pytree
@@ -25,19 +43,20 @@ class Level:
 
     e: Residuals
     level: jax.Array
+    own_row: jax.Array
     tied: jax.Array
     nearby_mean: jax.Array
 
-    def change(self, words: jax.Array, shift: jax.Array) -> jax.Array:
-        e, rows = self.e, quantile_rows(words, self.level).astype(shift.dtype)
-        rows += jnp.sign(rows + 0.5 - self.level * e.n) * self.tied / 2
-        moved = jnp.mean(at_rank(e.ordered, e.count, jnp.round(rows)))
-        return moved - sample_quantile(e.ordered, e.count, self.level) - self.nearby_mean @ shift
+    def change(self, weights: jax.Array, shift: jax.Array) -> jax.Array:
+        rows = quantile_rows(weights, self.level).astype(shift.dtype)
+        rows += jnp.sign(rows - self.own_row) * self.tied / 2
+        moved = jnp.mean(at_rank(self.e.ordered, self.e.count, jnp.round(rows)))
+        return moved - self.nearby_mean @ shift
 
 
-def level_of(sample: Sample, level: Any, table: jax.Array) -> Level:
-    e, dtype = sample.e, table.dtype
-    level, place = jnp.asarray(level, dtype), jnp.arange(len(table), dtype=dtype)
-    near = jnp.abs(place - level * e.n) <= 1 + e.n**_WINDOW_POWER * jnp.sqrt(level * (1 - level))
-    near = (near & (place < e.n)).astype(dtype)
-    return Level(e, level, tied_at(e, level, table), near @ sample.Z / jnp.sum(near))
+def level_of(sample: Sample, ranks: jax.Array, level: Any) -> Level:
+    e, weights = sample.e, sample.weights
+    level = jnp.asarray(level, weights.dtype)
+    own_row = jnp.mean(quantile_rows(weights, level).astype(weights.dtype))
+    nearby_mean = mean_near(sample.Z, ranks, weights, level, e.n)
+    return Level(e, level, own_row, tied_at(e, level, sample.scoring.table), nearby_mean)

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._inference.bootstrap.draws import Sample
-from grr_jax._inference.bootstrap.multipliers import is_set
 from grr_jax._support.pytree import pytree
 
 _WATCHED_ROWS = 64  # Each draw factors a matrix of this size.
@@ -19,21 +18,22 @@ class Leverage:
     rows: jax.Array
     hat: jax.Array
 
-    def identified(self, words: jax.Array) -> jax.Array:
+    def identified(self, kept: jax.Array) -> jax.Array:
         """For each of several draws, whether the rows that it keeps determine every slope."""
 
-        def of_draw(words: jax.Array) -> jax.Array:
-            dropped = ~is_set(words, self.rows)
+        def of_draw(dropped: jax.Array) -> jax.Array:
             lost = jnp.where(dropped[:, None] & dropped[None], self.hat, 0)
             pivots = jnp.diag(jnp.linalg.cholesky(jnp.eye(len(lost), dtype=lost.dtype) - lost))
             return jnp.all(pivots**2 > jnp.finfo(lost.dtype).eps ** 0.5)
 
+        dropped = ~kept[:, self.rows]
         rare = jnp.max(self.hat) > 1 / _RARE_ROWS
-        return jax.lax.cond(rare, jax.vmap(of_draw), lambda w: jnp.ones(len(w), bool), words)
+        return jax.lax.cond(rare, jax.vmap(of_draw), lambda w: jnp.ones(len(w), bool), dropped)
 
 
 def leverage_of(sample: Sample) -> Leverage:
-    Z, used = sample.Z, ~jnp.isnan(sample.e.ordered)
+    roots, used = jnp.sqrt(sample.weights), sample.weights > 0
+    Z = sample.Z * roots[:, None]
     _, rows = jax.lax.top_k(jnp.where(used, jnp.sum(Z**2, axis=1), -1), min(len(Z), _WATCHED_ROWS))
-    hat = (1 + Z[rows] @ Z[rows].T) / sample.e.n
+    hat = (jnp.outer(roots[rows], roots[rows]) + Z[rows] @ Z[rows].T) / sample.e.n
     return Leverage(rows, jnp.where(used[rows][:, None] & used[rows][None], hat, 0))

@@ -1,17 +1,15 @@
 """The result of a bootstrap."""
 
+import dataclasses
 from typing import Any
+
+from scipy.special import ndtri
 
 from grr_jax._support.checks import in_range
 from grr_jax._support.pickling import Stored
 from grr_jax._support.pytree import pytree
 from grr_jax._support.runtime import namespace
-
-
-def _percentiles(draws: Any, level: float, axis: int) -> Any:
-    xp, level = namespace(draws), in_range("The confidence level", level, 0, 1)
-    ends = xp.asarray([1 - level, 1 + level], draws.dtype) / 2
-    return xp.moveaxis(xp.quantile(draws, ends, axis=axis), 0, -1)
+from grr_jax._support.student import t_quantile
 
 
 @pytree
@@ -28,6 +26,23 @@ class Bootstrap(Stored):
     draws: Any
     intercept_draws: Any
     converged: Any
+    _n_groups: Any = dataclasses.field(default=None, repr=False)
+
+    @classmethod
+    def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return {"_n_groups": None, **state}
+
+    def _percentiles(self, draws: Any, level: float) -> Any:
+        """The intervals of draws of shape `(..., n_draws, k)`."""
+        xp, level = namespace(draws), in_range("The confidence level", level, 0, 1)
+        points = xp.asarray([1 - level, 1 + level, 1], draws.dtype) / 2
+        found = xp.moveaxis(xp.quantile(draws, points, axis=-2), 0, -1)
+        if self._n_groups is None:
+            return found[..., :2]
+        # The draws' spread rests on few groups, so it widens as Student's t does on the normal.
+        df = xp.asarray(self._n_groups - 1, draws.dtype)[..., None, None]
+        widening = t_quantile(level, df) / float(ndtri((1 + level) / 2))
+        return found[..., 2:] + widening * (found[..., :2] - found[..., 2:])
 
     @property
     def n_unsettled(self) -> Any:
@@ -45,9 +60,9 @@ class Bootstrap(Stored):
         return self.intercept_draws.std(axis=-1, ddof=1)
 
     def conf_int(self, level: float = 0.95) -> Any:
-        """Percentile intervals for the slopes, of shape `(p, 2)`."""
-        return _percentiles(self.draws, level, -2)
+        """Percentile intervals for the slopes, of shape `(p, 2)`; wider for few groups."""
+        return self._percentiles(self.draws, level)
 
     def intercept_conf_int(self, level: float = 0.95) -> Any:
         """The percentile interval for the intercept, of shape `(2,)`."""
-        return _percentiles(self.intercept_draws, level, -1)
+        return self._percentiles(self.intercept_draws[..., None], level)[..., 0, :]

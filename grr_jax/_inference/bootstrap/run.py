@@ -1,6 +1,5 @@
 """Running the draws, in chunks and across devices."""
 
-import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -12,42 +11,44 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
-from grr_jax._fits.data import Data, take_data
-from grr_jax._fits.result import SELECTED, Fit
-from grr_jax._inference.bootstrap.draws import Sample, newton_matrix, settle
+from grr_jax._fits.data import Data, check_aligned
+from grr_jax._fits.result import Fit
+from grr_jax._inference.bootstrap.draws import Newton, Sample, draw
 from grr_jax._inference.bootstrap.level import level_of
 from grr_jax._inference.bootstrap.leverage import leverage_of
-from grr_jax._inference.bootstrap.multipliers import draw_words
 from grr_jax._inference.bootstrap.result import Bootstrap
-from grr_jax._linear.curvature import LONGEST_STEP, in_order
-from grr_jax._linear.problem import Problem, linear_problem
+from grr_jax._inference.groups import few_groups_message, group_codes
+from grr_jax._inference.rejoining import Rejoined, check_rejoined, data_of, rejoin
+from grr_jax._linear.curvature import Residuals
+from grr_jax._linear.problem import Observed
+from grr_jax._linear.sensitivity import sensitivity
 from grr_jax._support.checks import is_traced, random_key, whole_number
 from grr_jax._support.nans import nan_unless, spoiled_by
 from grr_jax._support.runtime import program
-from grr_jax.ranking._order_statistics import sample_quantile, spread
-from grr_jax.ranking._ranks import argsort, invert
+from grr_jax.ranking._ranks import argsort
+from grr_jax.scores._score import Score
 
 _CHUNK_VALUES = 1 << 18  # Draws times rows in memory at once.
 _CHUNK_DRAWS = (2, 50)  # A chunk waits for its slowest draw, so a larger one gains nothing.
 _MOST_UNSETTLED = 0.01  # Fewer cannot move the ends of a 95% interval by much.
-# The fit's own data gives back its intercept to within this share of a standard error, plus the
-# rounding of a fit that was made or stored in float32.
-_SAME_INTERCEPT, _FLOAT32_ROUNDING = 0.01, 4e-6
 
 
-def _sample(problem: Problem, fit: Fit) -> Sample:
-    design, response = problem.design, problem.response
-    coef = fit.coef.astype(design.mean.dtype)
-    residuals = response.values - design.columns.values @ (coef * design.columns.unit)
-    order = argsort(residuals)
-    resolution = response.resolution(design.to_theta(coef))
-    e = in_order(residuals[order], response.count, len(coef), resolution)
-    Z = (design.columns.values[order] - design.mean[None]) @ design.whitener
-    scoring = fit._scoring(residuals)
-    if scoring.rows is not None:
-        rows = invert(order).at[scoring.rows].get(mode="fill", fill_value=len(order))
-        scoring = dataclasses.replace(scoring, rows=rows, slots=scoring.slots[order])
-    return Sample(Z, e, scoring)
+def _sample(joined: Rejoined, score: Score, groups: Any) -> Sample:
+    design, residuals = joined.problem.design, joined.residuals
+    # Tied rows go by their distance from the centre, which no shuffle or change of units alters.
+    distance = jnp.sum(
+        (design.columns.values - design.mean[None]) ** 2 / jnp.diag(design.covariance)[None], axis=1
+    )
+    by_distance = argsort(distance.astype(jnp.float32))
+    order = by_distance[argsort(residuals[by_distance])]
+    e = Residuals(residuals[order], joined.problem.response.count, design.rank, joined.tie)
+    used, scoring = ~jnp.isnan(e.ordered), joined.problem.scoring(score)
+    weights = used.astype(residuals.dtype)
+    if design.weights is not None:
+        weights = design.weights[order]
+        scoring = scoring.weighted(weights)
+    Z = jnp.where(used[:, None], design.whitened(order), 0)
+    return Sample(Z, e, scoring, weights, None if groups is None else groups[order])
 
 
 def _in_chunks(
@@ -76,68 +77,46 @@ def _in_chunks(
 
 @functools.partial(program, static=("n_draws", "mesh"))
 def _bootstrap(
-    X: Any,
-    y: jax.Array,
-    where: Any,
-    key: jax.Array,
-    fit: Fit,
-    first: Any,
-    *,
-    n_draws: int,
-    mesh: Any,
-) -> tuple[Bootstrap, jax.Array]:
-    problem = linear_problem(X, y, where)
-    design, sample = problem.design, _sample(problem, fit)
-    e, n, dtype = sample.e, len(y), y.dtype
-    coef, intercept = fit.coef.astype(dtype), fit.intercept.astype(dtype)
-    chunk = int(np.clip(_CHUNK_VALUES // n, *_CHUNK_DRAWS))
-    step = jnp.minimum(fit.tau.astype(dtype), LONGEST_STEP * spread(e.ordered, e.count))
-    table = fit.score._table(e.count, n, dtype)
+    data: Observed, key: jax.Array, fit: Fit, groups: Any, first: Any, *, n_draws: int, mesh: Any
+) -> tuple[Bootstrap, jax.Array, jax.Array]:
+    joined = rejoin(data, fit)
+    design, sample = joined.problem.design, _sample(joined, fit.score, groups)
+    n, dtype, step = len(data.y), data.y.dtype, joined.step
+    parts = sensitivity(
+        sample.Z, sample.e.ordered, sample.scoring, jnp.where(step > 0, step, 1), design.rank
+    )
+    # A learned score from format 1 is not quite the one that its fit minimised.
+    own_pull = sample.pull(sample.scoring, jnp.zeros_like(design.mean))
+    tilt = jnp.where(fit.learned, own_pull, 0)
+    unseen = (parts.hat * sample.weights)[:, None] * parts.centred / sample.e.n
+    newton = Newton(jnp.where(step > 0, parts.inverse_hessian, 0), parts.influence, unseen, tilt)
 
     def of_chunk(shared: Any, numbers: jax.Array) -> tuple[jax.Array, ...]:
-        key, first, sample, newton, scores, level, leverage = shared
-        words = jax.vmap(lambda b: draw_words(key, first + b, n, sample.e.count))(numbers)
-        shifts, settled = jax.vmap(functools.partial(settle, sample, newton, scores))(words)
-        return shifts, jax.vmap(level.change)(words, shifts), settled & leverage.identified(words)
+        key, first, sample, newton, level, leverage = shared
 
-    newton, scores = newton_matrix(sample, step, chunk), sample.scoring(e.ordered)
-    level, leverage = level_of(sample, fit.score._level, table), leverage_of(sample)
-    shared = (key, first, sample, newton, scores, level, leverage)
-    shifts, level_changes, converged = _in_chunks(of_chunk, shared, n_draws, chunk, mesh)
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, first + numbers)
+        kept, shifts, mirrors, luck, settled = jax.vmap(draw, (None, None, 0))(sample, newton, keys)
+        changes = jax.vmap(level.change)(jnp.where(kept, sample.weights[None], 0), shifts)
+        settled &= leverage.identified(kept)
+        return mirrors[:, None] * shifts, mirrors * changes, luck, settled
 
-    # The data is the fit's own only if it gives back the fit's intercept.
-    columns, response = design.columns, problem.response
-    offset = response.origin - columns.origin @ coef
-    gap = sample_quantile(e.ordered, e.count, level.level) + offset - intercept
-    size = (
-        jnp.abs(intercept)
-        + jnp.abs(response.origin)
-        + response.scale
-        + jnp.abs(columns.origin) @ jnp.abs(coef)
+    level, leverage = level_of(sample, parts.ranks, fit.score._level), leverage_of(sample)
+    shared, chunk = (
+        (key, first, sample, newton, level, leverage),
+        int(np.clip(_CHUNK_VALUES // n, *_CHUNK_DRAWS)),
     )
-    allowed = _SAME_INTERCEPT * step / jnp.sqrt(e.n) + e.tie + _FLOAT32_ROUNDING * size
-    usable = jnp.sum(design.whitener) + response.scale
-    inputs = nan_unless(jnp.abs(gap) <= allowed, usable)
+    shifts, level_changes, luck, converged = _in_chunks(of_chunk, shared, n_draws, chunk, mesh)
 
-    changes = jax.vmap(design.to_coef)(shifts)
-    intercepts = intercept + level_changes - changes @ (columns.origin + columns.unit * design.mean)
-    draws = spoiled_by(coef[None] + changes, inputs), spoiled_by(intercepts, inputs)
-    return Bootstrap(*draws, converged & jnp.isfinite(inputs)), usable
-
-
-def _checked(key: Any, fit: Fit, X: ArrayLike, y: ArrayLike) -> Data:
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fit must be a result of grr.fit or grr.fit_adaptive, not {type(fit)}.")
-    if fit._uncertainty is None:
-        raise ValueError(SELECTED)
-    data = take_data(X, y, others=(key, fit))
-    rows = fit.nobs if fit._where is None else len(fit._where)
-    if fit.coef.shape != data.X.shape[1:] or (not is_traced(rows) and rows != len(data.y)):
-        raise ValueError(
-            f"The shapes disagree: X has {data.X.shape}, but the fit was made on {rows} rows and "
-            f"has coefficients of shape {fit.coef.shape}."
-        )
-    return take_data(data.X, data.y, fit._where, others=(key, fit))
+    changes, own = jax.vmap(design.to_coef)(shifts), joined.own
+    if (learning := fit._learning) is not None:
+        changes *= learning.inflation.astype(dtype)
+        changes += jnp.outer(luck, learning.noise.astype(dtype))
+    n_groups = None if groups is None else jnp.max(groups) + 1
+    if n_groups is not None:
+        own = nan_unless(n_groups > 1, own)
+    intercepts = fit.intercept.astype(dtype) + level_changes - changes @ design.column_means
+    draws = spoiled_by(fit.coef.astype(dtype)[None] + changes, own), spoiled_by(intercepts, own)
+    return Bootstrap(*draws, converged & jnp.isfinite(own), n_groups), joined.usable, own
 
 
 def _free_to_move(mesh: Mesh, leaf: Any) -> Any:
@@ -149,21 +128,17 @@ def _free_to_move(mesh: Mesh, leaf: Any) -> Any:
 
 
 def draw_range(
-    key: Any, fit: Fit, X: ArrayLike, y: ArrayLike, first: int, n_draws: int, mesh: Mesh | None
+    key: Any, fit: Fit, data: Data, codes: Any, first: int, n_draws: int, mesh: Mesh | None = None
 ) -> Bootstrap:
     """Draws number first, ..., first + n_draws - 1, so that a long run can go in parts."""
-    key, data = random_key(key), _checked(key, fit, X, y)
 
     def run(*arguments: Any, **options: Any) -> Any:
         if mesh is not None:
             arguments = jax.tree.map(functools.partial(_free_to_move, mesh), arguments)
         return _bootstrap(*arguments, **options)
 
-    result, usable = data.run(run, key, fit, np.int32(first), n_draws=n_draws, mesh=mesh)
-    data.explain(usable, fit.score)
-    if not is_traced(result) and np.isnan(result.intercept_draws).all():
-        known = np.isfinite(fit.intercept)
-        raise ValueError("X and y are not the data of this fit." if known else fit.message)
+    result, *checks = data.run(run, key, fit, codes, np.int32(first), n_draws=n_draws, mesh=mesh)
+    check_rejoined(data, fit, *checks)
     return result
 
 
@@ -185,19 +160,23 @@ def bootstrap(
     X: ArrayLike,
     y: ArrayLike,
     *,
+    groups: Any = None,
     n_draws: int = 1000,
     mesh: Mesh | None = None,
 ) -> Bootstrap:
     """Draws of the coefficients from the Rademacher multiplier bootstrap.
 
     Draw b depends only on the key and b. Draws run in chunks, so memory does not grow with their
-    number. Outside `jit` it warns if more than 1% of them do not settle.
+    number. They allow for noise that depends on X, and count the noise of learning a score. Outside
+    `jit` it warns if more than 1% of them do not settle, or if there are few groups.
 
     Args:
         key: A JAX random key.
-        fit: A result of `fit` or `fit_adaptive`. Its `where` mask applies here too.
+        fit: A result of `fit` or `fit_adaptive`. Its mask and weights apply here too.
         X: The predictors that it was fitted on.
         y: The response that it was fitted on.
+        groups: A label for each row, of any type; under `jit`, numbers. Rows with one label share
+            a multiplier, and so may be correlated.
         n_draws: The number of draws.
         mesh: Devices to spread the draws over. Each gets a copy of the data.
 
@@ -213,7 +192,13 @@ def bootstrap(
     Reference:
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Algorithm 3.
     """
-    result = draw_range(key, fit, X, y, 0, whole_number("n_draws", n_draws, 1), mesh)
-    if not is_traced(result) and (message := unsettled_message(result)):
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    key, n_draws = random_key(key), whole_number("n_draws", n_draws, 1)
+    check_aligned(X=X, y=y, groups=groups)
+    data = data_of(fit, X, y, (key, groups))
+    codes = None if groups is None else group_codes(groups, len(data.y), data.where)
+    result = draw_range(key, fit, data, codes, 0, n_draws, mesh)
+    if not is_traced(result):
+        few = None if codes is None else few_groups_message(codes, data.where, fit.weights)
+        for message in filter(None, (few, unsettled_message(result))):
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result

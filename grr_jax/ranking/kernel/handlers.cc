@@ -3,6 +3,7 @@
 #include <new>
 
 #include "ranks.h"
+#include "weighted.h"
 #include "xla/ffi/api/ffi.h"
 
 #ifdef _WIN32
@@ -81,16 +82,31 @@ ffi::Error Scores(ffi::ThreadPool pool, Argument values, Argument table, Result 
   });
 }
 
+ffi::Error Weighted(ffi::ThreadPool pool, Argument values, Argument weights, Argument means,
+                    Argument rises, Argument knots, Result scores) {
+  const int64_t n = values.dimensions().back();
+  return ForEachRow(pool, values, *scores, [&](auto zero, int64_t row, const Workers& workers) {
+    using T = decltype(zero);
+    const auto of = [&](const Argument& argument) { return Row<T>(argument, *scores, row); };
+    WeightedScores(of(values), of(weights), Cells<T>{of(means), of(rises), of(knots), n}, n,
+                   static_cast<T*>(scores->untyped_data()) + row * n, workers);
+  });
+}
+
 auto Binding() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Argument>(); }
 
 XLA_FFI_DEFINE_HANDLER(kOrder, Order, Binding().Ret<Argument>());
 XLA_FFI_DEFINE_HANDLER(kScores, Scores, Binding().Arg<Argument>().Ret<Argument>());
+XLA_FFI_DEFINE_HANDLER(
+    kWeighted, Weighted,
+    Binding().Arg<Argument>().Arg<Argument>().Arg<Argument>().Arg<Argument>().Ret<Argument>());
 
 }  // namespace
 }  // namespace grr
 
 GRR_EXPORT XLA_FFI_Error* grr_order(XLA_FFI_CallFrame* call) { return grr::kOrder(call); }
 GRR_EXPORT XLA_FFI_Error* grr_scores(XLA_FFI_CallFrame* call) { return grr::kScores(call); }
+GRR_EXPORT XLA_FFI_Error* grr_weighted(XLA_FFI_CallFrame* call) { return grr::kWeighted(call); }
 
 // The version of XLA's interface that this library was built for, checked before it is used.
 GRR_EXPORT int grr_ffi_major() { return XLA_FFI_API_MAJOR; }

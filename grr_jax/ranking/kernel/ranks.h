@@ -69,8 +69,16 @@ class Partition {
   // Calls visit(start, size).
   template <typename Visit>
   void ForEachPart(const Visit& visit) const {
-    workers_.ForEach(parts_, [&](int64_t k) { visit(starts_[k], starts_[k + 1] - starts_[k]); });
+    ForEachNumberedPart([&](int64_t, int64_t start, int64_t size) { visit(start, size); });
   }
+
+  // Calls visit(part, start, size).
+  template <typename Visit>
+  void ForEachNumberedPart(const Visit& visit) const {
+    workers_.ForEach(parts_, [&](int64_t k) { visit(k, starts_[k], starts_[k + 1] - starts_[k]); });
+  }
+
+  int64_t parts() const { return parts_; }
 
  private:
   static constexpr int kMaxBits = 10;

@@ -1,0 +1,112 @@
+"""From a model's arrays to `Results`: the fit, its errors, and what to warn of."""
+
+import functools
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from grr_jax._fits.adaptive import fit_adaptive
+from grr_jax._fits.data import ColumnError, Data
+from grr_jax._fits.fit import fit as fit_given
+from grr_jax._fits.result import Fit, FitWarning
+from grr_jax._frames import cautions
+from grr_jax._frames.diagnostics import leverage_warning
+from grr_jax._frames.errors import Errors
+from grr_jax._frames.results import Results
+from grr_jax._inference.bootstrap import Bootstrap
+from grr_jax._inference.bootstrap.run import draw_range, unsettled_message
+from grr_jax._inference.covariance import checked_lags, errors_of, many_lags_message
+from grr_jax._inference.groups import few_groups_message
+from grr_jax._inference.rejoining import data_of
+from grr_jax._support.checks import whole_number
+from grr_jax._support.extras import require
+from grr_jax._support.limits import check_draws
+from grr_jax._support.text import quoted
+from grr_jax.scores._score import Score
+
+if TYPE_CHECKING:
+    from grr_jax._frames.model import Model
+
+_VALUES_A_PART = 30_000_000  # Rows times draws between two updates of the progress bar.
+
+
+def _redundant_term(model: "Model", error: ColumnError) -> ValueError:
+    name, term = model.names[error.column + 1], model.term_of(error.column)
+    subject = f"The term {quoted(term)}" + ("" if name == term else f", in {quoted(name)},")
+    if not error.partners:
+        return ValueError(f"{subject} is constant over the rows used. Remove it.")
+    others = ", ".join(quoted(model.names[j + 1]) for j in error.partners[:6])
+    return ValueError(f"{subject} is collinear with {others} and the intercept. Remove one.")
+
+
+def _draw(key: jax.Array, fit: Fit, data: Data, groups: Any, n_draws: int) -> Bootstrap:
+    """The draws of `bootstrap`, in parts so that a long run shows its progress."""
+    most = max(_VALUES_A_PART // len(data.y), 4 * len(fit.coef), 50)
+    size, parts = -(-n_draws // -(-n_draws // most)), []
+    bar = require("tqdm").tqdm(
+        total=n_draws, desc="Bootstrap", unit="draw", disable=size == n_draws
+    )
+    with bar:
+        for first in range(0, n_draws, size):
+            parts.append(draw_range(key, fit, data, groups, first, size))
+            bar.update(min(size, n_draws - first))
+    return jax.tree.map(
+        lambda *leaves: np.concatenate(leaves)[:n_draws] if np.ndim(leaves[0]) else leaves[0],
+        *parts,
+    )
+
+
+def analyse(
+    formula: str,
+    model: "Model",
+    score: Score | str,
+    n_draws: int,
+    seed: int,
+    cov_type: str,
+    lags: int | None,
+) -> Results:
+    if whole_number("n_draws", n_draws, 0) == 1:
+        raise ValueError("The bootstrap needs at least 2 draws; 1,000 is usual.")
+    check_draws(n_draws, model.X.shape[1])
+    key = jax.random.key(whole_number("seed", seed, 0) % 2**32)
+    n, groups, weights = len(model.y), model.groups, model.weights
+    lags = None if lags is None else checked_lags(lags, n)
+
+    def fitter(X: np.ndarray, y: np.ndarray, weights: Any, where: Any = None) -> Fit:
+        where = (
+            np.ones(len(y), bool) if where is None else where
+        )  # So that a refit compiles nothing.
+        if isinstance(score, str) and score == "adaptive":
+            return fit_adaptive(key, X, y, where=where, weights=weights)
+        return fit_given(X, y, score, where=where, weights=weights)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # The fit's own message becomes a note.
+        try:
+            fit = fitter(model.X, model.y, weights)
+        except ColumnError as error:
+            raise _redundant_term(model, error) from None
+        data = data_of(fit, model.X, model.y, ())
+        draws = _draw(key, fit, data, groups, n_draws) if n_draws else None
+        cov = None
+        if cov_type != "classical" and draws is None:
+            cov = np.asarray(errors_of(data, fit, groups, lags).cov)
+        wilcoxon = functools.cache(lambda: cautions.wilcoxon_fit(model, fit))
+        notes = [
+            None if fit.converged and (fit.learned or not fit._adaptive) else fit.message,
+            draws and unsettled_message(draws),
+            cautions.ties(model, fit),
+            cautions.unsuited_score(model, fit, wilcoxon),
+            cautions.thin_tail(model, fit),
+            cautions.atom(model, fit),
+            None if groups is None else few_groups_message(groups, None, weights),
+            None if lags is None else many_lags_message(lags, n),
+            None
+            if draws or cov_type != "classical"
+            else cautions.dependence(model, fit, fitter, wilcoxon),
+            leverage_warning(model, fit, lambda where: fitter(model.X, model.y, weights, where)),
+        ]
+    errors = Errors(cov_type, cov, None if groups is None else int(groups.max()) + 1, lags)
+    return Results(formula, model, fit, draws, [note for note in notes if note], errors)

@@ -1,0 +1,117 @@
+"""Covariances for noise that depends on X, for clusters and for serial correlation."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from grr_jax._fits.data import Data, check_aligned
+from grr_jax._fits.result import Fit
+from grr_jax._fits.robust import robust_errors
+from grr_jax._inference.groups import few_groups_message, group_codes
+from grr_jax._inference.rejoining import check_rejoined, data_of, rejoin
+from grr_jax._linear.problem import Observed
+from grr_jax._linear.sandwich import Sandwich
+from grr_jax._support.checks import is_traced, whole_number
+from grr_jax._support.nans import nan_unless, spoiled_by
+from grr_jax._support.runtime import program
+
+_FEWEST_WINDOWS = (
+    10  # Of lags + 1 rows. They stand to serial errors as groups do to clustered ones.
+)
+
+
+@functools.partial(program, static=("whole",))
+def _errors(data: Observed, fit: Fit, groups: Any, lags: Any, *, whole: bool) -> Any:
+    joined = rejoin(data, fit)
+    problem, own = joined.problem, joined.own
+    if groups is not None:
+        own = nan_unless(jnp.max(groups) > 0, own)
+    elif lags is not None:  # Rows that are left out close up.
+        groups = jnp.maximum(jnp.cumsum(~jnp.isnan(joined.residuals), dtype=jnp.int32) - 1, 0)
+    if lags is not None:
+        own = nan_unless((lags >= 0) & (lags < problem.response.count), own)
+    found = robust_errors(problem, problem.scoring(fit.score), fit, joined.residuals, groups, lags)
+    # An infinite tau has made NaN of its products with zero.
+    cov = jnp.where(jnp.isinf(fit.tau), jnp.inf, (found.cov + found.cov.T) / 2)
+    found = Sandwich(spoiled_by(cov, own), found.influence if whole else None)
+    return found, joined.usable, own
+
+
+def errors_of(
+    data: Data, fit: Fit, codes: Any = None, lags: Any = None, whole: bool = False
+) -> Sandwich:
+    """The sandwich of a fit on its data, with the rows' influence only if `whole`."""
+    lags = lags if lags is None or is_traced(lags) else np.int32(lags)
+    found, usable, own = data.run(_errors, fit, codes, lags, whole=whole)
+    check_rejoined(data, fit, usable, own)
+    return found
+
+
+def checked_lags(lags: Any, rows: Any) -> Any:
+    if is_traced(lags) and lags.shape == () and jnp.issubdtype(lags.dtype, jnp.integer):
+        return lags.astype(jnp.int32)
+    lags = whole_number("lags", lags.item() if getattr(lags, "shape", None) == () else lags, 0)
+    if not is_traced(rows) and lags >= int(rows):
+        raise ValueError(f"lags must be less than the {rows} rows, but is {lags}.")
+    return min(lags, np.iinfo(np.int32).max)
+
+
+def many_lags_message(lags: Any, rows: Any) -> str | None:
+    if is_traced(lags, rows) or lags == 0 or int(rows) >= _FEWEST_WINDOWS * (lags + 1):
+        return None
+    return f"{rows} rows are few for {lags} lags, so the intervals may be too narrow."
+
+
+def check_one_kind(groups: Any, lags: Any) -> None:
+    if groups is not None and lags is not None:
+        raise ValueError(
+            "Pass groups or lags, not both. Groups already allow any correlation within each one."
+        )
+
+
+def robust_cov(
+    fit: Fit, X: ArrayLike, y: ArrayLike, *, groups: Any = None, lags: int | None = None
+) -> jax.Array:
+    """The covariance of the intercept and slopes, where the noise may depend on X.
+
+    It is the sandwich H^-1 M H^-1, for the loss's Hessian H and the covariance M of the rows'
+    pulls, and takes O(n p (p + log n)) time. It counts the noise of learning a score.
+
+    Args:
+        fit: A result of `fit` or `fit_adaptive`. Its mask and weights apply here too.
+        X: The predictors that it was fitted on.
+        y: The response that it was fitted on.
+        groups: A label for each row, of any type; under `jit`, numbers. Rows with one label may be
+            correlated. Intervals should then take Student's t with one degree of freedom fewer
+            than there are groups.
+        lags: For rows in time order, how many on each side may be correlated (Newey and West).
+
+    Returns:
+        A matrix of shape `(p + 1, p + 1)`, with the intercept first. Under `jit`, bad input gives
+        NaN. Outside it, few groups bring a warning.
+
+    Example:
+        >>> x, noise = jax.random.normal(jax.random.key(0), (2, 1000))
+        >>> y = 2 * x + x * noise
+        >>> fit = grr.fit(x, y)
+        >>> bool(grr.robust_cov(fit, x, y)[1, 1] > 2 * fit.cov[0, 0])
+        True
+    """
+    check_one_kind(groups, lags)
+    check_aligned(X=X, y=y, groups=groups)
+    data, codes, message = data_of(fit, X, y, (groups, lags)), None, None
+    if groups is not None:
+        codes = group_codes(groups, len(data.y), data.where)
+        message = few_groups_message(codes, data.where, fit.weights)
+    if lags is not None:
+        lags = checked_lags(lags, fit.nobs)
+        message = many_lags_message(lags, fit.nobs)
+    cov = errors_of(data, fit, codes, lags).cov
+    if message and not is_traced(cov):
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return cov

@@ -1,0 +1,44 @@
+"""The three kinds of 95% interval, for the studies that compare them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from grr_jax._fits.adaptive import fit_adaptive
+from grr_jax._fits.fit import fit
+from grr_jax._fits.result import Fit
+from grr_jax._inference.bootstrap import bootstrap
+from grr_jax._inference.covariance import robust_cov
+from grr_jax._studies.study import Row
+from grr_jax._support.student import t_quantile
+from grr_jax.scores._score import Score
+
+KINDS = ("classical", "robust", "bootstrap")
+
+
+def fitted(score: Score | str, key: jax.Array, X: jax.Array, y: jax.Array) -> Fit:
+    return fit_adaptive(key, X, y) if score == "adaptive" else fit(X, y, score)
+
+
+def intervals(
+    key: jax.Array, result: Fit, X: jax.Array, y: jax.Array, draws: int, **rows: Any
+) -> Row:
+    """The slopes' intervals of each kind. `rows` may give groups, numbered from 0, or lags."""
+    df = rows["groups"].max() if "groups" in rows else result.df_resid
+    errors = jnp.sqrt(jnp.diag(robust_cov(result, X, y, **rows)))[1:]
+    margin = t_quantile(0.95, df.astype(y.dtype)) * errors
+    robust = jnp.stack([result.coef - margin, result.coef + margin], axis=1)
+    found = {"classical": result.conf_int(), "robust": robust}
+    if draws and "lags" not in rows:
+        drawn = bootstrap(key, result, X, y, n_draws=draws, **rows)
+        found |= {"bootstrap": drawn.conf_int(), "intercept": drawn.intercept_conf_int()}
+        found["unsettled"] = drawn.n_unsettled / draws
+    return found
+
+
+def covers(ends: np.ndarray, truth: Any) -> np.ndarray:
+    """Whether each interval holds the truth, to within a solver's last digits."""
+    slack = 1e-7 * np.abs(ends[..., 1] - ends[..., 0])
+    return (ends[..., 0] - slack <= truth) & (truth <= ends[..., 1] + slack)
