@@ -37,9 +37,10 @@ def _tau(e: Residuals, table: jax.Array, is_wilcoxon: Any, learning: Learning | 
     if learning is None:
         tau = to_tau(curvature(e, table), e)
     else:
-        # The learner's own estimate is positive, and stands in where the spacings lose the score.
+        # The learner's own estimate bounds it: the fit has tied rows at a sharp score's steps, and
+        # spacings can lose such a score altogether.
         c_H = curvature(e, table, learning.kernel_share) / learning.inflation
-        tau = to_tau(jnp.maximum(c_H, learning.curvature / 2), e)
+        tau = to_tau(jnp.fmin(jnp.fmax(c_H, learning.curvature / 2), learning.curvature), e)
     if is_wilcoxon is False:
         return tau
     return jnp.where(is_wilcoxon, wilcoxon_tau(e, fallback=tau), tau)

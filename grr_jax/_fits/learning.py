@@ -53,7 +53,7 @@ class Learning:
 
     def unless_unused(self, learned: jax.Array) -> "Learning":
         """The findings, adding nothing to the errors of a fit that ended on Wilcoxon's score."""
-        neutral = {"curvature": 0, "kernel_share": 0, "inflation": 1, "noise": 0}
+        neutral = {"curvature": jnp.nan, "kernel_share": 0, "inflation": 1, "noise": 0}
         kept = {k: jnp.where(learned, getattr(self, k), value) for k, value in neutral.items()}
         return dataclasses.replace(self, **kept)
 

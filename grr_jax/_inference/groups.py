@@ -29,7 +29,7 @@ def _numbered(labels: np.ndarray) -> np.ndarray:
 
 def _as_labels(groups: Any) -> np.ndarray:
     if isinstance(groups, np.ma.MaskedArray):
-        return np.where(groups.mask, None, groups.data)
+        return np.where(groups.mask, np.array(None), groups.data)
     if isinstance(groups, list | tuple):  # NumPy would turn a NaN among strings into "nan".
         return np.fromiter(groups, object, len(groups))
     return np.asarray(groups)

@@ -81,7 +81,8 @@ class Default(Solver):
         n, p, resolution = problem.design.count, problem.design.rank, problem.response.resolution
         step, spread = step_and_spread(problem.residuals(theta), scoring, resolution(theta))
         # Where most residuals have become equal, their spread says nothing of the way left to go.
-        reach, near = jnp.maximum(step, 1e-4 * previous_step), leash(theta, scoring, spread, p)
+        reach = jnp.maximum(step, 1e-4 * previous_step)
+        near = leash(theta, scoring, jnp.maximum(spread, 1e-6 * problem.response.scale), p)
         # Sub-gradients of squared norm 1 / n are one standard error from their root.
         tolerance = self.tolerance or _default_tolerance(n, p)
         small = jnp.where(last, 10 * tolerance, 0.25 / n)

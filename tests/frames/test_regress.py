@@ -24,7 +24,7 @@ def data(rng):
     return frame.set_axis([f"r{i}" for i in range(60)])
 
 
-@pytest.mark.filterwarnings("ignore:.*high-leverage")
+@pytest.mark.filterwarnings("ignore:.*high-leverage", "ignore:The noise depends on X")
 @pytest.mark.parametrize(
     "name", ["telephone", "baseball", "bbsalaries", "ffa", "serumLH", "stackloss", "engel"]
 )
@@ -158,7 +158,7 @@ def test_anova_ignores_the_coding_and_matches_linear_programs(data):
 
 
 def test_bootstrap_in_parts_shows_progress_and_gives_the_same_draws(data, monkeypatch, capsys):
-    monkeypatch.setitem(grr.regress.__globals__, "_VALUES_A_PART", 60 * 70)
+    monkeypatch.setattr("grr_jax._frames.analysis._VALUES_A_PART", 60 * 70)
     results = grr.regress("y ~ g + x", data, n_draws=200)
     assert "200/200" in capsys.readouterr().err and "200 bootstrap draws" in results.summary()
     whole = grr.bootstrap(
