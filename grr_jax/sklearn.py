@@ -27,16 +27,6 @@ __all__ = ["GRRegressor"]
 _EPS = float(np.finfo(np.float64).eps)
 
 
-def _padded(X: np.ndarray, y: np.ndarray, weights: Any) -> dict[str, Any]:
-    """Masked rows up to a round size, so that the folds of a search share one compiled program."""
-    n = len(y)
-    unit = max(128, 1 << (n - 1).bit_length() - (0 if n <= 1 << 14 else 3))
-    extra = -n % unit
-    where = np.arange(n + extra) < n
-    rows = {"where": where, "weights": None if weights is None else np.pad(weights, (0, extra))}
-    return {"X": np.pad(X, ((0, extra), (0, 0))), "y": np.pad(y, (0, extra)), **rows}
-
-
 def _checked_weights(sample_weight: Any, n: int) -> np.ndarray:
     weights = np.asarray(weight_array(sample_weight), np.float64)
     weights = np.full(n, weights) if weights.ndim == 0 else weights
@@ -112,13 +102,11 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         if self.penalty is not None and len(columns):
             penalty = None if isinstance(self.penalty, str) else self.penalty
             score = "wilcoxon" if adaptive else self.rank_score
-            result = fit_sparse(
-                key, score=score, penalty=penalty, **_padded(X[:, columns], y, weights)
-            )
+            result = fit_sparse(key, X[:, columns], y, score, penalty=penalty, weights=weights)
             if not adaptive:
                 return result, columns
             columns = columns[np.asarray(result.coef) != 0]
-        data = _padded(X[:, columns], y, weights)
+        data: dict[str, Any] = {"X": X[:, columns], "y": y, "weights": weights}
         if adaptive:
             return fit_adaptive(key, n_folds=self.n_folds, monotone=self.monotone, **data), columns
         return fit(score=self.rank_score, **data), columns

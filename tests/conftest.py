@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -12,6 +13,15 @@ jax.config.update("jax_num_cpu_devices", 3)
 # Compiling is most of the suite's time. The examples run in processes of their own, optimised.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def pytest_configure(config):
+    """Gives the run a cache of its own, which its workers and their processes share."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="grr-jax-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["GRR_JAX_CACHE_DIR"] = folder.name
+        os.environ.pop("GRR_JAX_CACHE_MB", None)
 
 
 def _missing(reason):

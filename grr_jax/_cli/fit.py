@@ -10,8 +10,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from grr_jax import plots, ranking
 from grr_jax._frames import formula as formulas
 from grr_jax._frames.analysis import analyse
@@ -25,7 +23,6 @@ from grr_jax._support.extras import require
 from grr_jax._support.limits import check_draws
 from grr_jax._support.text import printable, quoted
 
-_SMALL_JOB = 3e6  # Below about this many cells, optimising the code takes longer than running it.
 _READING = "encoding delimiter decimal thousands header_row sheet na categorical"
 
 
@@ -130,15 +127,9 @@ def fit_file(arguments: argparse.Namespace) -> None:
     notes = table.notes
     del table
     model = dataclasses.replace(model, frame=None)  # A large file needs the memory back.
-    before = jax.config.read("jax_disable_most_optimizations")
-    small = model.X.size * (1 + arguments.bootstrap / 100) < _SMALL_JOB
-    jax.config.update("jax_disable_most_optimizations", before or small)
-    try:
-        results = analyse(
-            formula, model, score, arguments.bootstrap, arguments.seed, cov_type, arguments.lags
-        )
-    finally:
-        jax.config.update("jax_disable_most_optimizations", before)
+    results = analyse(
+        formula, model, score, arguments.bootstrap, arguments.seed, cov_type, arguments.lags
+    )
 
     if arguments.json:
         print(_as_json(results, level, left_out, notes))

@@ -5,6 +5,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._fits.data import take_data
@@ -74,7 +75,7 @@ def fit_adaptive(
     """
     random_key(key), whole_number("n_folds", n_folds, 2)
     data = take_data(X, y, where, weights, others=key)
-    result = data.run(_fit_adaptive, as_solver(solver), monotone=bool(monotone))
-    if not is_traced(result) and not result.learned:
+    result = data.fit(_fit_adaptive, as_solver(solver), monotone=bool(monotone))
+    if not is_traced(result) and not np.asarray(result.learned):
         result = dataclasses.replace(result, score=wilcoxon())
     return announced(data.vetted(result, wilcoxon()))

@@ -11,12 +11,16 @@ import numpy as np
 
 from grr_jax._fits.result import Fit
 from grr_jax._linear.collinearity import constant_columns, redundant_columns
-from grr_jax._linear.design import Columns, centre_on_host
+from grr_jax._linear.design import centre_on_host
 from grr_jax._linear.problem import Observed
 from grr_jax._support.checks import is_traced, mask_array, real_array
-from grr_jax._support.runtime import data_dtype, in_dtype
+from grr_jax._support.padding import pad, padded_shape
+from grr_jax._support.runtime import data_dtype, in_dtype, jax_holds, on_first_cpu, to_host
 from grr_jax._support.weights import check_weights, in_range_of, rows_kept, weight_array
+from grr_jax.ranking._waiting import awaited
+from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
+from grr_jax.scores._tabulated import tabulated
 
 
 class ColumnError(ValueError):
@@ -41,24 +45,65 @@ class Data:
     weights: Any
     dtype: np.dtype
     names: Sequence[Any] | None
+    padded: tuple[int, int] | None  # The shape that programs see, if it is not X's.
 
-    def run(self, program: Any, *arguments: Any, **options: Any) -> Any:
-        """`program(Observed(...), *arguments, **options)` in this data's dtype."""
+    def _observed(self) -> Observed:
+        X, y, where, weights = self.X, self.y, self.where, self.weights
+        if self.padded is not None:
+            y, weights = to_host((y, weights))
+        y = _cast(y, self.dtype)
+        weights = None if weights is None else _cast(weights, self.dtype)
+        if self.padded is not None:
+            kept = np.ones(len(y), bool) if where is None else np.asarray(where)
+            columns = centre_on_host(np.asarray(X), kept, self.dtype, self.padded)
+            only = self.by_column(np.ones(X.shape[1], bool))
+            return Observed(columns, self.by_row(y), self.by_row(kept), self.by_row(weights), only)
+        on_host = isinstance(X, np.ndarray) and not is_traced(where)
+        if on_host and (self.dtype == np.float64 or X.dtype.itemsize == 8):
+            X = centre_on_host(X, None if where is None else np.asarray(where), self.dtype)
+        else:
+            X = _cast(X, self.dtype)
+        return Observed(X, y, where, weights, np.ones(self.X.shape[1], bool))
+
+    def by_row(self, values: Any) -> Any:
+        """A value for each row, or None, as a program takes it."""
+        return values if values is None or self.padded is None else pad(values, self.padded[0])
+
+    def by_column(self, values: Any) -> Any:
+        return values if values is None or self.padded is None else pad(values, self.padded[1])
+
+    def _tabulated(self, node: Any) -> Any:
+        if self.padded is None or not isinstance(node, Score):
+            return node
+        count = len(self.y) if self.where is None else np.count_nonzero(np.asarray(self.where))
+        return tabulated(node, int(count), self.padded[0], self.dtype)
+
+    def run(self, program: Any, *arguments: Any, trim: Any = None, **options: Any) -> Any:
+        """`program(Observed(...), *arguments, **options)` in this data's dtype.
+
+        Where the data is padded, scores go in as tables, and the result comes back through
+        `trim(result, n, p)`.
+        """
 
         def compute() -> Any:
-            X: Columns | jax.Array
-            on_host = isinstance(self.X, np.ndarray) and not is_traced(self.where)
-            if on_host and (self.dtype == np.float64 or self.X.dtype.itemsize == 8):
-                X = centre_on_host(
-                    self.X, None if self.where is None else np.asarray(self.where), self.dtype
-                )
-            else:
-                X = _cast(self.X, self.dtype)
-            weights = None if self.weights is None else _cast(self.weights, self.dtype)
-            data = Observed(X, _cast(self.y, self.dtype), self.where, weights)
-            return program(data, *arguments, **options)
+            given = jax.tree.map(self._tabulated, arguments, is_leaf=lambda x: isinstance(x, Score))
+            observed = self._observed()
+            return awaited(program(observed, *given, **options), len(observed.y))
 
-        return in_dtype(self.dtype, compute)
+        if self.padded is None or trim is None:
+            return in_dtype(self.dtype, compute)
+        result = trim(to_host(in_dtype(self.dtype, compute)), *self.X.shape)
+        return jax.device_put(result) if jax_holds(self.dtype) else result
+
+    def fit(self, program: Any, *arguments: Any, score: Score | None = None, **options: Any) -> Fit:
+        """`run` for a program that gives a `Fit`, which used `score` unless it learned one."""
+        found = self.run(program, *arguments, trim=_trimmed, **options)
+        if self.padded is None:
+            return found
+        where = None if self.where is None or found._where is None else found._where
+        return dataclasses.replace(
+            found, score=found.score if score is None else score, _where=where
+        )
 
     def vetted(self, fit: Fit, score: Score, *, full_rank: bool = True) -> Fit:
         """The fit of this data, with its columns' names; or the error that explains its NaN."""
@@ -67,7 +112,7 @@ class Data:
 
     def explain(self, outcome: Any, score: Score, *, full_rank: bool = True) -> None:
         """Raises the cause, if `outcome` is NaN and the data can be looked at."""
-        if is_traced(outcome) or np.isfinite(outcome):
+        if is_traced(outcome) or np.isfinite(np.asarray(outcome)):
             return
         rows = np.arange(len(self.y)) if self.where is None else np.flatnonzero(self.where)
         if not all(getattr(x, "is_fully_addressable", True) for x in (self.X, self.y)):
@@ -101,6 +146,30 @@ class Data:
                 j,
                 partners.tolist(),
             )
+
+
+def _trimmed(fit: Fit, n: int, p: int) -> Fit:
+    def first(values: Any, *shape: int) -> Any:
+        return None if values is None else values[tuple(map(slice, shape))].copy()
+
+    errors, learning, score = fit._uncertainty, fit._learning, fit.score
+    return dataclasses.replace(
+        fit,
+        coef=first(fit.coef, p),
+        weights=first(fit.weights, n),
+        score=dataclasses.replace(score, a=first(score.a, n))
+        if isinstance(score, Values)
+        else None,
+        _where=first(fit._where, n),
+        _learning=learning and dataclasses.replace(learning, noise=first(learning.noise, p)),
+        _uncertainty=errors
+        and dataclasses.replace(
+            errors,
+            inverse_gram=first(errors.inverse_gram, p, p),
+            column_means=first(errors.column_means, p),
+            robust=first(errors.robust, p + 1, p + 1),
+        ),
+    )
 
 
 def weights_used(data: Observed) -> Any:
@@ -163,4 +232,7 @@ def take_data(
         check_weights(weights, where)
         weights = in_range_of(weights, dtype)
         where = rows_kept(where, weights)
-    return Data(X, y, where, weights, dtype, names)
+    padded = padded_shape(*X.shape) if on_first_cpu(X, y, where, weights, others) else None
+    if padded is not None and wide:  # A selection has no use for idle columns.
+        padded = padded[0], X.shape[1]
+    return Data(X, y, where, weights, dtype, names, padded)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from grr_jax._fits.data import take_data, weights_used
 from grr_jax._fits.learning import Learning
 from grr_jax._fits.result import Fit, Uncertainty, announced
-from grr_jax._fits.robust import robust_errors
+from grr_jax._fits.robust import estimate_of, robust_errors
 from grr_jax._linear.curvature import (
     Residuals,
     curvature,
@@ -27,7 +27,7 @@ from grr_jax._support.nans import spoiled_by
 from grr_jax._support.runtime import program
 from grr_jax.ranking._order_statistics import weighted_quantile
 from grr_jax.ranking._ranks import sort_weighted
-from grr_jax.scores._classic import Wilcoxon, as_score
+from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
 from grr_jax.solvers._default import as_solver
 from grr_jax.solvers._solver import Outcome, Solver
@@ -91,16 +91,16 @@ def conclude(
     )
     if weights is None:
         return fit
-    cov = robust_errors(problem, scoring, fit, snapped(residuals - level, e.tie)).cov
+    cov = robust_errors(problem, scoring, estimate_of(fit), snapped(residuals - level, e.tie)).cov
     return dataclasses.replace(fit, _uncertainty=dataclasses.replace(errors, robust=cov))
 
 
 @program
-def _fit(data: Observed, score: Score, solver: Solver, init: Any) -> Fit:
+def fit_program(data: Observed, score: Score, solver: Solver, init: Any) -> Fit:
     problem = linear_problem(data)
     init = None if init is None else init.astype(data.y.dtype)
     outcome = solver._solve(problem, problem.scoring(score), init)
-    return conclude(data, problem, score, outcome, isinstance(score, Wilcoxon))
+    return conclude(data, problem, score, outcome, score._is_wilcoxon)
 
 
 def _checked_init(init: ArrayLike | None, p: int) -> Any:
@@ -155,5 +155,6 @@ def fit(
     """
     score, solver = as_score(score), as_solver(solver)
     data = take_data(X, y, where, weights, others=(score, init))
-    result = data.run(_fit, score, solver, _checked_init(init, data.X.shape[1]))
+    init = data.by_column(_checked_init(init, data.X.shape[1]))
+    result = data.fit(fit_program, score, solver, init, score=score)
     return announced(data.vetted(result, score))

@@ -11,7 +11,7 @@ from grr_jax._fits.learning import Learning
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.pickling import Stored
 from grr_jax._support.pytree import STATIC, pytree
-from grr_jax._support.runtime import matmul, namespace
+from grr_jax._support.runtime import matmul, namespace, on_host
 from grr_jax._support.student import t_quantile
 from grr_jax.scores._blend import MIN_ROWS
 from grr_jax.scores._score import Score
@@ -102,6 +102,7 @@ class Fit(Stored):
         return self._errors.tau
 
     @property
+    @on_host
     def cov(self) -> Any:
         """The slopes' covariance, of shape `(p, p)`: tau^2 (X'X)^-1 for centred, unweighted X."""
         if (robust := self._errors.robust) is not None:
@@ -109,6 +110,7 @@ class Fit(Stored):
         return self.tau[..., None, None] ** 2 * self._errors.inverse_gram
 
     @property
+    @on_host
     def std_error(self) -> Any:
         """The slopes' standard errors."""
         if self._errors.robust is not None:
@@ -117,6 +119,7 @@ class Fit(Stored):
         return self.tau[..., None] * diagonal**0.5
 
     @property
+    @on_host
     def intercept_std_error(self) -> Any:
         """The intercept's standard error."""
         if (robust := self._errors.robust) is not None:
@@ -160,6 +163,7 @@ class Fit(Stored):
             return "the learned one led far from its slopes"
         return "the response is too heavily tied to learn one from"
 
+    @on_host
     def conf_int(self, level: float = 0.95) -> Any:
         """Student's t intervals for the slopes, of shape `(p, 2)`. `level` is static under jit."""
         xp = namespace(self.coef)
@@ -175,6 +179,10 @@ class Fit(Stored):
         rows = rows[:, None] if rows.ndim == 1 and p == 1 else rows
         if rows.ndim == 0 or rows.shape[-1] != p:
             raise ValueError(f"X must have the fit's {p} column(s), but has shape {rows.shape}.")
+        return self._fitted(rows)
+
+    @on_host
+    def _fitted(self, rows: Any) -> Any:
         fitted = matmul(rows, self.coef[..., None])[..., 0]
         level = self.intercept[..., None] if self.coef.ndim > 1 else self.intercept
         return fitted + level.astype(fitted.dtype)
@@ -182,6 +190,8 @@ class Fit(Stored):
 
 def announced(fit: Fit) -> Fit:
     """Warns the caller of a public fit, outside `jit`, if it is not the one that was asked for."""
-    if not is_traced(fit) and (not fit.converged or (fit._adaptive and not fit.learned)):
+    if not is_traced(fit) and (
+        not np.asarray(fit.converged) or (fit._adaptive and not np.asarray(fit.learned))
+    ):
         warnings.warn(fit.message, FitWarning, stacklevel=3)
     return fit

@@ -143,5 +143,5 @@ def fit_sparse(
     data = take_data(X, y, where, weights, others=(key, score, penalty), wide=True)
     if data.X.shape[1] == 0:
         raise ValueError("X has no columns to select from.")
-    result = data.run(_fit_sparse, key, score, penalty, debias=bool(debias))
+    result = data.fit(_fit_sparse, key, score, penalty, score=score, debias=bool(debias))
     return announced(data.vetted(result, score, full_rank=False))

@@ -14,6 +14,7 @@ from grr_jax._fits.result import Fit, FitWarning
 from grr_jax._frames import cautions
 from grr_jax._frames.diagnostics import leverage_warning
 from grr_jax._frames.errors import Errors
+from grr_jax._frames.progress import showing_progress
 from grr_jax._frames.results import Results
 from grr_jax._inference.bootstrap import Bootstrap
 from grr_jax._inference.bootstrap.run import draw_range, unsettled_message
@@ -23,13 +24,16 @@ from grr_jax._inference.rejoining import data_of
 from grr_jax._support.checks import whole_number
 from grr_jax._support.extras import require
 from grr_jax._support.limits import check_draws
+from grr_jax._support.runtime import to_host
 from grr_jax._support.text import quoted
+from grr_jax.ranking._waiting import watched_by
 from grr_jax.scores._score import Score
 
 if TYPE_CHECKING:
     from grr_jax._frames.model import Model
 
 _VALUES_A_PART = 30_000_000  # Rows times draws between two updates of the progress bar.
+_NO_KEY = np.zeros(2, np.uint32)
 
 
 def _redundant_term(model: "Model", error: ColumnError) -> ValueError:
@@ -45,10 +49,10 @@ def _draw(key: jax.Array, fit: Fit, data: Data, groups: Any, n_draws: int) -> Bo
     """The draws of `bootstrap`, in parts so that a long run shows its progress."""
     most = max(_VALUES_A_PART // len(data.y), 4 * len(fit.coef), 50)
     size, parts = -(-n_draws // -(-n_draws // most)), []
-    bar = require("tqdm").tqdm(
-        total=n_draws, desc="Bootstrap", unit="draw", disable=size == n_draws
-    )
-    with bar:
+    if size == n_draws:
+        return to_host(draw_range(key, fit, data, groups, 0, n_draws))
+    bar = require("tqdm").tqdm(total=n_draws, desc="Bootstrap", unit="draw")
+    with bar, watched_by(lambda _: None):
         for first in range(0, n_draws, size):
             parts.append(draw_range(key, fit, data, groups, first, size))
             bar.update(min(size, n_draws - first))
@@ -70,26 +74,24 @@ def analyse(
     if whole_number("n_draws", n_draws, 0) == 1:
         raise ValueError("The bootstrap needs at least 2 draws; 1,000 is usual.")
     check_draws(n_draws, model.X.shape[1])
-    key = jax.random.key(whole_number("seed", seed, 0) % 2**32)
+    seed = whole_number("seed", seed, 0) % 2**32
     n, groups, weights = len(model.y), model.groups, model.weights
     lags = None if lags is None else checked_lags(lags, n)
 
     def fitter(X: np.ndarray, y: np.ndarray, weights: Any, where: Any = None) -> Fit:
-        where = (
-            np.ones(len(y), bool) if where is None else where
-        )  # So that a refit compiles nothing.
+        where = np.ones(len(y), bool) if where is None else where  # A refit then compiles nothing.
         if isinstance(score, str) and score == "adaptive":
-            return fit_adaptive(key, X, y, where=where, weights=weights)
-        return fit_given(X, y, score, where=where, weights=weights)
+            return to_host(fit_adaptive(_NO_KEY, X, y, where=where, weights=weights))
+        return to_host(fit_given(X, y, score, where=where, weights=weights))
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), showing_progress("Fitting"):
         warnings.simplefilter("ignore", FitWarning)  # The fit's own message becomes a note.
         try:
             fit = fitter(model.X, model.y, weights)
         except ColumnError as error:
             raise _redundant_term(model, error) from None
         data = data_of(fit, model.X, model.y, ())
-        draws = _draw(key, fit, data, groups, n_draws) if n_draws else None
+        draws = _draw(jax.random.key(seed), fit, data, groups, n_draws) if n_draws else None
         cov = None
         if cov_type != "classical" and draws is None:
             cov = np.asarray(errors_of(data, fit, groups, lags).cov)

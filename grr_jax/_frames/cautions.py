@@ -10,6 +10,7 @@ from grr_jax._fits.fit import fit as fit_given
 from grr_jax._fits.result import Fit
 from grr_jax._inference.covariance import errors_of
 from grr_jax._inference.rejoining import data_of
+from grr_jax._support.runtime import to_host
 from grr_jax._support.text import quoted
 from grr_jax.scores._classic import Quantile, Wilcoxon
 
@@ -38,7 +39,9 @@ def wilcoxon_fit(model: "Model", fit: Fit) -> tuple[Fit, slice] | None:
 
     def on(rows: slice) -> tuple[Fit, slice]:
         weights = None if model.weights is None else model.weights[rows]
-        return fit_given(model.X[rows], model.y[rows], weights=weights), rows
+        y = model.y[rows]
+        every = np.ones(len(y), bool)  # As the model's own fit has it, to share its program.
+        return to_host(fit_given(model.X[rows], y, where=every, weights=weights)), rows
 
     if step > 1:
         try:

@@ -4,18 +4,19 @@ import functools
 import warnings
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from grr_jax._fits.result import Fit
 from grr_jax._frames.diagnostics import centred_leverage, studentized
 from grr_jax._frames.errors import Errors
+from grr_jax._frames.progress import showing_progress
 from grr_jax._frames.summary import Report, Summary, summarise
 from grr_jax._inference import hypotheses
 from grr_jax._inference.bootstrap import Bootstrap
 from grr_jax._inference.covariance import errors_of
 from grr_jax._inference.hypotheses import FTest
+from grr_jax._inference.reduced import excess_losses, score_table
 from grr_jax._inference.rejoining import data_of
 from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require
@@ -163,8 +164,7 @@ class Results(Stored):
     @functools.cached_property
     def rsquared(self) -> float:
         """The robust R^2 of Hettmansperger and McKean: F p / (F p + n - p - 1), for the drop F."""
-        with jax.enable_x64(True):
-            a = np.asarray(self.fit.score.values(self.nobs))
+        a = score_table(self.fit)
         weights, integral = self._model.unit_weights, np.append(0, np.cumsum(a))
 
         def loss(values: np.ndarray) -> float:
@@ -211,14 +211,17 @@ class Results(Stored):
             return f"A test of {restrictions} restrictions needs more groups than that."
         return None
 
-    def _excess_loss(self, X: np.ndarray, columns: np.ndarray) -> float:
-        if columns.all():
-            return 0.0
-        resid = self.resid.to_numpy()
-        excess, converged = hypotheses.excess_loss(self.fit, resid, X, self._model.y, columns)
+    def _excess_losses(self, X: np.ndarray, marks: list[np.ndarray]) -> list[float]:
+        distinct = {columns.tobytes(): columns for columns in marks if not columns.all()}
+        resid = self._model.y - np.asarray(self.fit.predict(self._model.X))
+        with showing_progress("Reduced models"):
+            excess, converged = excess_losses(
+                self.fit, resid, X, self._model.y, [*distinct.values()]
+            )
         if not converged:
-            warnings.warn("The reduced model's fit did not converge.", RuntimeWarning, stacklevel=3)
-        return excess
+            warnings.warn("A reduced model's fit did not converge.", RuntimeWarning, stacklevel=3)
+        found = dict(zip(distinct, excess, strict=True))
+        return [found.get(columns.tobytes(), 0.0) for columns in marks]
 
     def drop_test(self, reduced: Any = None) -> FTest:
         """The drop-in-dispersion test of a nested model, refitted on these rows with this score.
@@ -240,7 +243,9 @@ class Results(Stored):
         basis = reduced_basis(self._model, self.fit, getattr(reduced, "_model", reduced))
         p, kept = basis.shape
         X = (self._model.X - self.fit._errors.column_means) @ np.pad(basis, ((0, 0), (0, p - kept)))
-        return hypotheses.drop_test(self.fit, self._excess_loss(X, np.arange(p) < kept), p - kept)
+        return hypotheses.drop_test(
+            self.fit, self._excess_losses(X, [np.arange(p) < kept])[0], p - kept
+        )
 
     def wald_test(self, hypothesis: Any = None) -> FTest:
         """The Wald test of a nested model or of linear restrictions.
@@ -261,8 +266,7 @@ class Results(Stored):
             cov = R @ self._cov @ R.T
         return hypotheses.wald_test(R @ self.params.to_numpy() - q, cov, self.df_resid_inference)
 
-    def _drop_row(self, X: np.ndarray, larger: np.ndarray, smaller: np.ndarray) -> tuple[Any, ...]:
-        excess = self._excess_loss(X, smaller) - self._excess_loss(X, larger)
+    def _drop_row(self, excess: float, larger: np.ndarray, smaller: np.ndarray) -> tuple[Any, ...]:
         test = hypotheses.drop_test(self.fit, excess, int(larger.sum() - smaller.sum()))
         reduction = max(excess, 0) * np.sqrt(self.nobs * (self.nobs + 1))
         return test.df_num, reduction, test.statistic, test.pvalue
@@ -293,7 +297,12 @@ class Results(Stored):
 
         X, pairs = anova_pairs(self._model, typ)
         if self.cov_type == "classical":
-            rows = [self._drop_row(X, *pair) for pair in pairs]
+            excess = np.reshape(
+                self._excess_losses(X, [m for pair in pairs for m in pair]), (-1, 2)
+            )
+            rows = [
+                self._drop_row(e[1] - e[0], *pair) for e, pair in zip(excess, pairs, strict=True)
+            ]
         else:
             T = recoding(self._model.X, X)
             rows = [self._wald_row(T, *pair) for pair in pairs]

@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 
 from grr_jax._fits.data import Data, check_aligned
 from grr_jax._fits.result import Fit
-from grr_jax._fits.robust import robust_errors
+from grr_jax._fits.robust import Estimate, robust_errors
 from grr_jax._inference.groups import few_groups_message, group_codes
-from grr_jax._inference.rejoining import check_rejoined, data_of, rejoin
+from grr_jax._inference.rejoining import check_rejoined, data_of, estimate_for, rejoin
 from grr_jax._linear.problem import Observed
 from grr_jax._linear.sandwich import Sandwich
 from grr_jax._support.checks import is_traced, whole_number
@@ -26,7 +26,7 @@ _FEWEST_WINDOWS = (
 
 
 @functools.partial(program, static=("whole",))
-def _errors(data: Observed, fit: Fit, groups: Any, lags: Any, *, whole: bool) -> Any:
+def _errors(data: Observed, fit: Estimate, groups: Any, lags: Any, *, whole: bool) -> Any:
     joined = rejoin(data, fit)
     problem, own = joined.problem, joined.own
     if groups is not None:
@@ -42,12 +42,19 @@ def _errors(data: Observed, fit: Fit, groups: Any, lags: Any, *, whole: bool) ->
     return found, joined.usable, own
 
 
+def _trimmed(result: Any, n: int, p: int) -> Any:
+    (cov, influence), *checks = result
+    return Sandwich(cov[: p + 1, : p + 1].copy(), influence[:n, : p + 1].copy()), *checks
+
+
 def errors_of(
     data: Data, fit: Fit, codes: Any = None, lags: Any = None, whole: bool = False
 ) -> Sandwich:
     """The sandwich of a fit on its data, with the rows' influence only if `whole`."""
     lags = lags if lags is None or is_traced(lags) else np.int32(lags)
-    found, usable, own = data.run(_errors, fit, codes, lags, whole=whole)
+    arguments = estimate_for(data, fit), data.by_row(codes), lags
+    whole |= data.padded is not None  # It costs little there, and saves compiling both ways.
+    found, usable, own = data.run(_errors, *arguments, trim=_trimmed, whole=whole)
     check_rejoined(data, fit, usable, own)
     return found
 

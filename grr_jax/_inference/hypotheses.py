@@ -2,18 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import fdtrc
 
-from grr_jax._fits.data import take_data
 from grr_jax._fits.result import Fit
-from grr_jax._linear.problem import Observed, linear_problem
-from grr_jax._support.nans import spoiled_by
-from grr_jax._support.runtime import namespace, program
-from grr_jax.scores._score import Score
-from grr_jax.solvers._default import Default
+from grr_jax._support.runtime import namespace
 
 
 class FTest(NamedTuple):
@@ -62,30 +55,6 @@ def nested_wald_test(
 
     rise = chi_squared(~smaller) - chi_squared(~larger)
     return _f_test(np.maximum(rise, 0), int(larger.sum() - smaller.sum()), df_denom)
-
-
-@program
-def _excess_loss(
-    data: Observed, columns: jax.Array, score: Score, residuals: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    problem = linear_problem(data._replace(only=columns))
-    scoring = problem.scoring(score)
-    end = Default()._solve(problem, scoring, None)
-    reduced = problem.residuals(end.theta)
-    terms = scoring(reduced) * reduced - scoring(spoiled_by(residuals, reduced)) * residuals
-    return spoiled_by(jnp.nansum(terms) / problem.design.count, jnp.sum(end.theta)), end.converged
-
-
-def excess_loss(
-    fit: Fit, residuals: np.ndarray, X: np.ndarray, y: np.ndarray, columns: np.ndarray
-) -> tuple[float, bool]:
-    """How far the least loss on the marked `columns` lies above the fit's; and if it converged.
-
-    Marking columns, where one might drop them, lets one compiled program serve a whole table.
-    """
-    data = take_data(X, y, fit._where, fit.weights)
-    excess, converged = data.run(_excess_loss, columns, fit.score, residuals)
-    return float(excess), bool(converged)
 
 
 def drop_chi_squared(fit: Fit, excess: Any) -> Any:

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from grr_jax._fits.data import Data, take_data
 from grr_jax._fits.result import SELECTED, Fit
+from grr_jax._fits.robust import Estimate, estimate_of
 from grr_jax._linear.curvature import LONGEST_STEP, in_order
 from grr_jax._linear.problem import Observed, Problem, linear_problem
 from grr_jax._linear.sandwich import snapped
@@ -39,7 +40,7 @@ class Rejoined(NamedTuple):
     own: jax.Array
 
 
-def rejoin(data: Observed, fit: Fit) -> Rejoined:
+def rejoin(data: Observed, fit: Estimate) -> Rejoined:
     problem = linear_problem(data)
     design, response, dtype = problem.design, problem.response, data.y.dtype
     columns, count = design.columns, response.count
@@ -75,9 +76,16 @@ def data_of(fit: Fit, X: ArrayLike, y: ArrayLike, others: Any) -> Data:
     return take_data(data.X, data.y, fit._where, fit.weights, others=(others, fit))
 
 
+def estimate_for(data: Data, fit: Fit) -> Estimate:
+    estimate = estimate_of(fit)
+    return estimate._replace(
+        coef=data.by_column(estimate.coef), noise=data.by_column(estimate.noise)
+    )
+
+
 def check_rejoined(data: Data, fit: Fit, usable: Any, own: Any) -> None:
     """Raises the cause of a NaN in `Rejoined`, outside `jit`."""
     data.explain(usable, fit.score)
-    if not is_traced(own) and np.isnan(own):
+    if not is_traced(own) and np.isnan(np.asarray(own)):
         known = np.isfinite(fit.intercept)
         raise ValueError("X and y are not the data of this fit." if known else fit.message)

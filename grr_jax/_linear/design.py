@@ -26,22 +26,33 @@ class Columns:
     unit: Any
 
 
-def centre_on_host(X: np.ndarray, where: np.ndarray | None, dtype: np.dtype) -> Columns:
-    """Centres in float64 on the way to the device: before any rounding, and with no third X."""
-    raw = np.empty(8 * X.size + _ALIGNMENT, np.uint8)
+def centre_on_host(
+    X: np.ndarray, where: np.ndarray | None, dtype: np.dtype, shape: tuple[int, int] | None = None
+) -> Columns:
+    """Centres in float64 on the way to the device: before any rounding, and with no third X.
+
+    The values are padded with zeros up to `shape`.
+    """
+    (n, p), (rows_padded, columns) = X.shape, shape or X.shape
+    raw = (np.zeros if shape else np.empty)(8 * rows_padded * columns + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
-    values = raw[start : start + 8 * X.size].view(np.float64).reshape(X.shape)
+    values = (
+        raw[start : start + raw.size - _ALIGNMENT].view(np.float64).reshape(rows_padded, columns)
+    )
+    origin = np.zeros(columns)
     with np.errstate(all="ignore"):
         rows: Any = slice(None, None, 1 + len(X) // 1024)
         if where is not None:
             rows = np.flatnonzero(where)[:: 1 + where.sum() // 1024]
-        origin = X[rows].sum(axis=0, dtype=np.float64) / len(X[rows])
-        np.subtract(X, origin, out=values)
+        origin[:p] = X[rows].sum(axis=0, dtype=np.float64) / len(X[rows])
+        np.subtract(X, origin[:p], out=values[:n, :p])
     if where is not None:
-        values[~where] = 0
+        values[:n][~where] = 0
     if dtype == np.float64:
         return Columns(jax.device_put(values), origin, np.ones_like(origin))
-    unit = np.ldexp(1.0, np.frexp(np.abs(values).max(axis=0))[1])
+    unit = np.ldexp(
+        1.0, np.frexp(np.abs(values).max(axis=0))[1].clip(max=np.finfo(dtype).maxexp - 1)
+    )
     return Columns(*(array.astype(dtype) for array in (values / unit, origin, unit)))
 
 
@@ -92,6 +103,11 @@ class Design:
     @property
     def column_means(self) -> jax.Array:
         return self.columns.origin + self.columns.unit * self.mean
+
+    def squared_distances(self) -> jax.Array:
+        """Of the standardised rows from the centre. No shuffle or change of units alters them."""
+        squares = (self.columns.values - self.mean[None]) ** 2
+        return squares @ (self.fitted.astype(squares.dtype) / jnp.diag(self.covariance))
 
     def whitened(self, rows: Any = slice(None)) -> jax.Array:
         """Those rows of Z."""

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from grr_jax._inference.hypotheses import _excess_loss, drop_chi_squared
-from grr_jax._linear.problem import Observed
+from grr_jax._fits.fit import fit
+from grr_jax._inference.hypotheses import drop_chi_squared
 from grr_jax._studies.config import one_of
 from grr_jax._studies.intervals import KINDS, covers, fitted, intervals
 from grr_jax._studies.simulation import COEFFICIENTS, NOISES, Simulation, paper_sample
@@ -26,9 +26,7 @@ _OFF_CENTRE = 5.0
 
 def _infer(score: str, draws: int, key: jax.Array, X: jax.Array, y: jax.Array) -> Row:
     result, kept = fitted(score, key, X, y), X.shape[1] - _NULLS
-    excess, _ = _excess_loss(
-        Observed(X, y), jnp.arange(X.shape[1]) < kept, result.score, y - result.predict(X)
-    )
+    excess = fit(X[:, :kept], y, result.score).loss - result.loss
     tested = result.coef[kept:]
     return intervals(key, result, X, y, draws) | {
         "wald": tested @ jnp.linalg.solve(result.cov[kept:, kept:], tested),

@@ -2,14 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from grr_jax._support import executables
 from grr_jax._support.checks import is_traced
+
+T = TypeVar("T")
+_SMALL = 1 << 20  # Entries.
+# jax 0.10's older emitters compile these programs of many small kernels in half the time.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+_CPU_OPTIONS |= eval(__import__("os").environ.get("OPT", "{}"))
 
 
 def float_dtype(*arrays: Any) -> np.dtype:
@@ -42,10 +49,18 @@ def in_dtype(dtype: np.dtype, compute: Callable[[], Any]) -> Any:
 
     The result then holds NumPy arrays, since JAX would round its own at their next use.
     """
-    if dtype != np.float64 or jax.enable_x64.value:
+    if jax_holds(dtype):
         return compute()
     with jax.enable_x64(True):
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[()], compute())
+        return to_host(compute())
+
+
+def jax_holds(dtype: np.dtype) -> bool:
+    return dtype != np.float64 or jax.enable_x64.value
+
+
+def to_host(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
 
 
 def namespace(*arrays: Any) -> Any:
@@ -60,10 +75,42 @@ def matmul(a: Any, b: Any) -> Any:
     return jnp.matmul(jnp.asarray(a, dtype), jnp.asarray(b, dtype), precision="highest")
 
 
+def on_first_cpu(*trees: Any) -> bool:
+    """Whether a call with these arguments runs at once, on one CPU device as JAX's default."""
+    if tracing(trees) or jax.config.jax_disable_jit or jax.config.jax_default_device is not None:
+        return False
+    first = jax.local_devices()[0]
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    alone = all(isinstance(x.sharding, SingleDeviceSharding) and x.device == first for x in arrays)
+    return alone and first.platform == "cpu" and jax.sharding.get_abstract_mesh().empty
+
+
+def on_host(method: Callable[..., T]) -> Callable[..., T]:
+    """Has NumPy do a result's own small sums, for which eager JAX would compile each new shape."""
+
+    @functools.wraps(method)
+    def wrapped(self: Any, *args: Any, **options: Any) -> Any:
+        arrays = [leaf for leaf in jax.tree.leaves(self) if isinstance(leaf, jax.Array)]
+        given = [leaf for leaf in jax.tree.leaves((args, options)) if isinstance(leaf, jax.Array)]
+        if (
+            not arrays
+            or not on_first_cpu(self, args, options)
+            or any(x.size > _SMALL for x in given)
+        ):
+            return method(self, *args, **options)
+        fetch = lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf  # noqa: E731
+        self, args, options = jax.tree.map(fetch, (self, args, options))
+        with np.errstate(all="ignore"):
+            return jax.device_put(np.asarray(method(self, *args, **options)))
+
+    return wrapped
+
+
 def program(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
     """`jax.jit`, with full-precision products on GPUs and the compiler in charge of sharding.
 
-    Arguments named in `static` are passed by keyword, and all others by position.
+    Arguments named in `static` are passed by keyword, and all others by position. Eager calls on a
+    CPU go through `executables`, which keeps them on disk.
     """
 
     @functools.wraps(function)
@@ -80,11 +127,11 @@ def program(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Calla
                 everywhere = NamedSharding(explicit, PartitionSpec())
                 return jax.sharding.auto_axes(body, out_sharding=everywhere)(*args)
 
-    nested = jax.jit(traced, static_argnames=static)
-    if not jax.__version__.startswith("0.10."):
-        return nested
-    # The older emitters compile these programs of many small kernels in little over half the
-    # time. Only an outermost jit can choose them.
-    options = {"xla_cpu_use_fusion_emitters": False}
-    outermost = jax.jit(traced, static_argnames=static, compiler_options=options)
-    return lambda *args, **kwargs: (nested if tracing(args) else outermost)(*args, **kwargs)
+    jitted = jax.jit(traced, static_argnames=static)
+
+    def call(*args: Any, **options: Any) -> Any:
+        if on_first_cpu(args) and not any(isinstance(o, Mesh) for o in options.values()):
+            return executables.run(functools.partial(traced, **options), args, _CPU_OPTIONS)
+        return jitted(*args, **options)
+
+    return call

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from grr_jax._support.executables import influences
 from grr_jax.ranking import _native
 
 _VARIABLE = "GRR_JAX_RANKING"
@@ -37,6 +38,9 @@ def backend() -> str:
     """
     name = _requested.value or os.environ.get(_VARIABLE) or None
     return "native" if _is_native(name) else "portable"
+
+
+influences.append(lambda: _native.digest() if backend() == "native" else "portable")
 
 
 def use(name: str) -> AbstractContextManager[Any]:

@@ -1,10 +1,13 @@
 """Finding, vetting and calling the C++ kernel."""
 
+import contextlib
 import ctypes
 import functools
+import hashlib
 import importlib.metadata
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,7 @@ import jax.numpy as jnp
 
 _LIBRARY = "libgrr_kernel.so"
 _HANDLERS = ("grr_order", "grr_scores", "grr_weighted")
+_loaded: dict[str, Any] = {}
 
 
 def _find_library() -> Path | None:
@@ -46,6 +50,8 @@ def _register(path: Path) -> None:
         raise RuntimeError(f"it was built for XLA's interface {built}, and jaxlib has {offered}")
     for name in _HANDLERS:
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+    library.grr_rankings.restype, library.grr_refuse.argtypes = ctypes.c_int64, [ctypes.c_int64]
+    _loaded.update(library=library, digest=hashlib.sha256(path.read_bytes()).hexdigest())
 
 
 @functools.cache
@@ -65,6 +71,25 @@ def available() -> bool:
         )
         return False
     return True
+
+
+def digest() -> str:
+    return _loaded["digest"]
+
+
+def rankings() -> int:
+    """How many calls the kernel has served in this process."""
+    return _loaded["library"].grr_rankings()
+
+
+@contextlib.contextmanager
+def refusing(length: int) -> Iterator[None]:
+    """Makes the kernel fail on rows of this length, which ends a running program that has them."""
+    _loaded["library"].grr_refuse(length)
+    try:
+        yield
+    finally:
+        _loaded["library"].grr_refuse(0)
 
 
 def why_unavailable() -> str:

@@ -27,6 +27,11 @@ class Cells(NamedTuple):
     rises: Any
     knots: Any
 
+    def at(self, cell: jax.Array, part: jax.Array) -> jax.Array:
+        knot = self.knots[cell]
+        risen = jnp.where(knot < 0, part - 0.5, jnp.where(part < knot, knot - 1, knot))
+        return self.means[cell] + self.rises[cell] * risen
+
     def within(self, cell: jax.Array, part: jax.Array) -> jax.Array:
         """The integral over the first `part` of each cell."""
         knot = self.knots[cell]
@@ -47,15 +52,16 @@ def _sums_before(terms: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.repeat(coarse, _BLOCK)[: n + 1], fine.ravel()[: n + 1]
 
 
-def _integrals(weights: jax.Array, cells: Cells) -> jax.Array:
-    """The integrals over consecutive stretches of these lengths."""
-    coarse, fine = _sums_before(weights)
+def along(lengths: jax.Array, cells: Cells, count: Any) -> tuple[jax.Array, jax.Array]:
+    """The score's integrals over consecutive stretches of these lengths, and its values between."""
+    coarse, fine = _sums_before(lengths)
     whole = jnp.floor(coarse)
     fine += coarse - whole
-    cell = jnp.clip(whole.astype(jnp.int32) + fine.astype(jnp.int32), 0, len(weights) - 1)
+    cell = jnp.clip(whole.astype(jnp.int32) + fine.astype(jnp.int32), 0, count - 1)
     part = fine - (cell - whole.astype(jnp.int32)).astype(fine.dtype)
     coarse, fine = _sums_before(cells.means)
-    return jnp.diff(coarse[cell]) + jnp.diff(fine[cell]) + jnp.diff(cells.within(cell, part))
+    integrals = jnp.diff(coarse[cell]) + jnp.diff(fine[cell]) + jnp.diff(cells.within(cell, part))
+    return integrals, cells.at(cell, part)
 
 
 def scores_in_order(
@@ -63,7 +69,7 @@ def scores_in_order(
 ) -> jax.Array:
     """`scores` for values whose order is known. Ties share their integral by weight."""
     weights, run = weights[order], _portable.runs_of_ties(values, order)
-    terms = jnp.stack([_integrals(weights, cells), weights], axis=1)
+    terms = jnp.stack([along(weights, cells, len(weights))[0], weights], axis=1)
     integral, total = jax.ops.segment_sum(terms, run, len(run), indices_are_sorted=True)[run].T
     return _portable.unsort(integral * (weights / jnp.where(total > 0, total, 1)), order)
 

@@ -16,6 +16,10 @@ from grr_jax.scores._score import Score, jumping_cells
 
 @pytree
 class Wilcoxon(Score):
+    @property
+    def _is_wilcoxon(self) -> Any:
+        return True
+
     def _phi(self, u: jax.Array) -> jax.Array:
         return math.sqrt(12) * (u - 0.5)
 

@@ -58,6 +58,10 @@ class Score(Stored):
         """The quantile of the residuals that serves as the intercept."""
         return 0.5
 
+    @property
+    def _is_wilcoxon(self) -> Any:
+        return False
+
     def _table(self, count: ArrayLike, size: int, dtype: DTypeLike) -> jax.Array:
         """`values(count)` followed by zeros up to `size`, for a count that may be traced."""
         ranks, total = jnp.arange(1, size + 1, dtype=dtype), jnp.asarray(count, dtype)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.problem import Problem
+from grr_jax._linear.problem import Point, Problem
 from grr_jax._support.checks import in_range, whole_number
 from grr_jax._support.pytree import STATIC, pytree
 from grr_jax._support.weights import times
@@ -15,10 +15,14 @@ from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._dilation import Target
 from grr_jax.solvers._leash import leash
 from grr_jax.solvers._loop import Log, choose, new_log
+from grr_jax.solvers._screening import screen
+from grr_jax.solvers._smoothing import smooth_newton
 from grr_jax.solvers._solver import Learner, Outcome, Solver, surrogate
-from grr_jax.solvers._stage import run_stage, step_and_spread
+from grr_jax.solvers._stage import Shortcut, run_stage, step_and_spread
 
 _GROSS = 1e6  # Times the interquartile range of y.
+# Up to these sizes the r-algorithm alone takes a fraction of a second. The work is n p^2.
+_MANY_COLUMNS, _MUCH_WORK, _MANY_ROWS = 32, 1e7, 65_537
 
 
 class Progress(NamedTuple):
@@ -71,6 +75,24 @@ def _begin(problem: Problem, init: jax.Array | None) -> Progress:
     return Progress(theta, jnp.zeros_like(scale), no, no, new_log(theta.dtype))
 
 
+def _shortcut(problem: Problem, scoring: Scoring) -> Shortcut | None:
+    """What finishes large problems sooner than the r-algorithm on all the data does."""
+    design = problem.design
+    (n, p), single = design.columns.values.shape, design.mean.dtype == jnp.float32
+    if p <= _MANY_COLUMNS:
+        unweighted = n >= _MANY_ROWS and scoring.weights is None
+        return functools.partial(screen, problem, scoring) if unweighted else None
+    if n * p * p <= _MUCH_WORK or (single and n > _MANY_ROWS):  # Its sums would lose their digits.
+        return None
+
+    def newton(start: Point, tau: jax.Array, target: Target, log: Log, steps: jax.Array) -> Any:
+        wide = (design.rank > _MANY_COLUMNS) & (design.count * design.rank**2 > _MUCH_WORK)
+        steps = jnp.where(wide & scoring.increases, steps, 0)
+        return smooth_newton(problem, scoring, start, tau, target, log, steps)
+
+    return newton
+
+
 @pytree
 class Default(Solver):
     tolerance: float | None = dataclasses.field(default=None, metadata=STATIC)
@@ -90,7 +112,15 @@ class Default(Solver):
         most = 2000 + 200 * p.astype(jnp.int32) if self.max_steps is None else self.max_steps
         objective, decays = functools.partial(problem.evaluate, scoring), jnp.logical_not(last)
         theta, converged, log = run_stage(
-            objective, theta, step, reach, decays, target, log, most - log.steps
+            objective,
+            theta,
+            step,
+            reach,
+            decays,
+            target,
+            log,
+            most - log.steps,
+            _shortcut(problem, scoring),
         )
         strayed = near.strayed(theta)
         return Progress(near.held(theta), step, converged & ~strayed, strayed, log)

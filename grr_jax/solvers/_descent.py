@@ -40,3 +40,10 @@ def descend(
 
     first = Descent(start.x, start.gradient, jnp.int32(0), rule_state, start)
     return iterate(step, going, first, log, max_steps)
+
+
+def bfgs_update(metric: jax.Array, s: jax.Array, y: jax.Array, least: float) -> jax.Array:
+    """The inverse Hessian after a move s changed the gradient by y, if that is over `least` s."""
+    sy, image = s @ y, metric @ y
+    update = (1 + y @ image / sy) * jnp.outer(s, s) - jnp.outer(s, image) - jnp.outer(image, s)
+    return jnp.where(sy > least * s @ s, metric + update / sy, metric)

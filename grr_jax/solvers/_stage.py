@@ -9,13 +9,16 @@ import jax.numpy as jnp
 
 from grr_jax import schedules
 from grr_jax._linear.curvature import LONGEST_STEP, ROUNDINGS, curvature, in_order
+from grr_jax._linear.problem import Point
 from grr_jax._support.nans import spoiled_by
 from grr_jax.ranking._order_statistics import spread
 from grr_jax.ranking._ranks import sort
 from grr_jax.scores._scoring import Scoring
-from grr_jax.solvers._descent import Descent, Objective, descend
+from grr_jax.solvers._descent import Descent, Objective, bfgs_update, descend
 from grr_jax.solvers._dilation import Target, dilate
 from grr_jax.solvers._loop import Log
+
+Shortcut = Callable[[Point, jax.Array, Target, Log, jax.Array], tuple[Point, jax.Array, Log]]
 
 _MAX_SCHEDULED = 60
 # Scheduled steps go on while every two of them shrink the squared sub-gradient to this share.
@@ -52,10 +55,9 @@ def _secant_step(
     Noise that is independent of X leaves the metric at the identity. On real data it can be far
     from that, and plain steps would crawl.
     """
-    s, y = state.move / step, gradient - state.gradient
-    sy, image = s @ y, state.metric @ y
-    update = (1 + y @ image / sy) * jnp.outer(s, s) - jnp.outer(s, image) - jnp.outer(image, s)
-    metric = jnp.where(sy > _LEAST_CURVATURE * s @ s, state.metric + update / sy, state.metric)
+    metric = bfgs_update(
+        state.metric, state.move / step, gradient - state.gradient, _LEAST_CURVATURE
+    )
     move = -schedule(count) * metric @ gradient
     least = jnp.stack([jnp.minimum(gradient @ gradient, state.least[0]), state.least[0]])
     return move, _Secant(metric, move, gradient, least)
@@ -70,10 +72,12 @@ def run_stage(
     target: Target,
     log: Log,
     max_steps: Any,
+    shortcut: Shortcut | None = None,
 ) -> tuple[jax.Array, jax.Array, Log]:
     """Descends from x in whitened coordinates, and says whether it converged.
 
     `step` is 1 / c_H, which decays or not. `reach` is the scale of the r-algorithm's first stride.
+    A `shortcut` is tried before the r-algorithm, which goes on from where it fails.
     """
     both_stages = schedules.two_stage(step, _MAX_SCHEDULED, constant_value=step)
     offset, end = jnp.where(decays, 0, _MAX_SCHEDULED).astype(jnp.int32), log.steps + max_steps
@@ -91,5 +95,12 @@ def run_stage(
     secant = _Secant(jnp.eye(len(x), dtype=x.dtype), jnp.zeros_like(x), start.gradient, never)
     limit = jnp.minimum(_MAX_SCHEDULED, max_steps)
     descent, log = descend(objective, start, rule, secant, log, limit, pays)
-    point, converged, log = dilate(objective, descent.best, reach, target, log, end - log.steps)
-    return spoiled_by(point.x, point.gradient), converged, log
+    point, done = descent.best, jnp.bool(False)
+    if shortcut is not None:
+        wanted = point.gradient @ point.gradient > target.gradient
+        point, done, log = shortcut(
+            point, reach, target, log, jnp.where(wanted, end - log.steps, 0)
+        )
+    steps = jnp.where(done, 0, end - log.steps)
+    point, converged, log = dilate(objective, point, reach, target, log, steps)
+    return spoiled_by(point.x, point.gradient), done | converged, log

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from grr_jax._support.checks import in_range
 from grr_jax._support.pickling import Stored
 from grr_jax._support.pytree import pytree
-from grr_jax._support.runtime import namespace
+from grr_jax._support.runtime import namespace, on_host
 from grr_jax._support.student import t_quantile
 
 
@@ -45,24 +45,29 @@ class Bootstrap(Stored):
         return found[..., 2:] + widening * (found[..., :2] - found[..., 2:])
 
     @property
+    @on_host
     def n_unsettled(self) -> Any:
         """The number of draws that did not settle."""
         return (~self.converged).sum(axis=-1)
 
     @property
+    @on_host
     def std_error(self) -> Any:
         """The standard deviation of each slope's draws."""
         return self.draws.std(axis=-2, ddof=1)
 
     @property
+    @on_host
     def intercept_std_error(self) -> Any:
         """The standard deviation of the intercept's draws."""
         return self.intercept_draws.std(axis=-1, ddof=1)
 
+    @on_host
     def conf_int(self, level: float = 0.95) -> Any:
         """Percentile intervals for the slopes, of shape `(p, 2)`; wider for few groups."""
         return self._percentiles(self.draws, level)
 
+    @on_host
     def intercept_conf_int(self, level: float = 0.95) -> Any:
         """The percentile interval for the intercept, of shape `(2,)`."""
         return self._percentiles(self.intercept_draws[..., None], level)[..., 0, :]

@@ -1,5 +1,6 @@
 """Running the draws, in chunks and across devices."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -13,12 +14,13 @@ from jax.typing import ArrayLike
 
 from grr_jax._fits.data import Data, check_aligned
 from grr_jax._fits.result import Fit
+from grr_jax._fits.robust import Estimate
 from grr_jax._inference.bootstrap.draws import Newton, Sample, draw
 from grr_jax._inference.bootstrap.level import level_of
 from grr_jax._inference.bootstrap.leverage import leverage_of
 from grr_jax._inference.bootstrap.result import Bootstrap
 from grr_jax._inference.groups import few_groups_message, group_codes
-from grr_jax._inference.rejoining import Rejoined, check_rejoined, data_of, rejoin
+from grr_jax._inference.rejoining import Rejoined, check_rejoined, data_of, estimate_for, rejoin
 from grr_jax._linear.curvature import Residuals
 from grr_jax._linear.problem import Observed
 from grr_jax._linear.sensitivity import sensitivity
@@ -30,16 +32,14 @@ from grr_jax.scores._score import Score
 
 _CHUNK_VALUES = 1 << 18  # Draws times rows in memory at once.
 _CHUNK_DRAWS = (2, 50)  # A chunk waits for its slowest draw, so a larger one gains nothing.
+_ROOM = 2048
 _MOST_UNSETTLED = 0.01  # Fewer cannot move the ends of a 95% interval by much.
 
 
 def _sample(joined: Rejoined, score: Score, groups: Any) -> Sample:
     design, residuals = joined.problem.design, joined.residuals
-    # Tied rows go by their distance from the centre, which no shuffle or change of units alters.
-    distance = jnp.sum(
-        (design.columns.values - design.mean[None]) ** 2 / jnp.diag(design.covariance)[None], axis=1
-    )
-    by_distance = argsort(distance.astype(jnp.float32))
+    # Tied rows go by their distance from the centre, rounded so that equal ones stay in order.
+    by_distance = argsort(design.squared_distances().astype(jnp.float32))
     order = by_distance[argsort(residuals[by_distance])]
     e = Residuals(residuals[order], joined.problem.response.count, design.rank, joined.tie)
     used, scoring = ~jnp.isnan(e.ordered), joined.problem.scoring(score)
@@ -52,14 +52,28 @@ def _sample(joined: Rejoined, score: Score, groups: Any) -> Sample:
 
 
 def _in_chunks(
-    of_chunk: Callable[..., Any], shared: Any, n_draws: int, chunk: int, mesh: Mesh | None
+    of_chunk: Callable[..., Any],
+    shared: Any,
+    n_draws: int,
+    wanted: Any,
+    chunk: int,
+    mesh: Mesh | None,
 ) -> Any:
-    """of_chunk(shared, draw numbers), for n_draws draws. The chunks do not depend on n_draws."""
+    """of_chunk(shared, draw numbers), for n_draws draws. The chunks do not depend on n_draws.
+
+    If only the first `wanted` are, the chunks after those are left at zero.
+    """
     devices = 1 if mesh is None else mesh.size
     numbers = jnp.arange(n_draws + -n_draws % (chunk * devices), dtype=jnp.int32).reshape(-1, chunk)
 
     def run(shared: Any, numbers: jax.Array) -> Any:
-        results = jax.lax.map(functools.partial(of_chunk, shared), numbers)
+        work = jax.jit(functools.partial(of_chunk, shared))  # So that it is traced once.
+
+        def if_wanted(numbers: jax.Array) -> Any:
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, numbers))
+            return jax.lax.cond(numbers[0] < wanted, work, lambda _: blank, numbers)
+
+        results = jax.lax.map(work if wanted is None else if_wanted, numbers)
         if mesh is None:
             return results
         return jax.lax.all_gather(results, mesh.axis_names, tiled=True)
@@ -77,7 +91,15 @@ def _in_chunks(
 
 @functools.partial(program, static=("n_draws", "mesh"))
 def _bootstrap(
-    data: Observed, key: jax.Array, fit: Fit, groups: Any, first: Any, *, n_draws: int, mesh: Any
+    data: Observed,
+    key: jax.Array,
+    fit: Estimate,
+    groups: Any,
+    first: Any,
+    wanted: Any,
+    *,
+    n_draws: int,
+    mesh: Any,
 ) -> tuple[Bootstrap, jax.Array, jax.Array]:
     joined = rejoin(data, fit)
     design, sample = joined.problem.design, _sample(joined, fit.score, groups)
@@ -105,12 +127,12 @@ def _bootstrap(
         (key, first, sample, newton, level, leverage),
         int(np.clip(_CHUNK_VALUES // n, *_CHUNK_DRAWS)),
     )
-    shifts, level_changes, luck, converged = _in_chunks(of_chunk, shared, n_draws, chunk, mesh)
+    shifts, level_changes, luck, converged = _in_chunks(
+        of_chunk, shared, n_draws, wanted, chunk, mesh
+    )
 
-    changes, own = jax.vmap(design.to_coef)(shifts), joined.own
-    if (learning := fit._learning) is not None:
-        changes *= learning.inflation.astype(dtype)
-        changes += jnp.outer(luck, learning.noise.astype(dtype))
+    changes, own = jax.vmap(design.to_coef)(shifts) * fit.inflation.astype(dtype), joined.own
+    changes += jnp.outer(luck, fit.noise.astype(dtype))
     n_groups = None if groups is None else jnp.max(groups) + 1
     if n_groups is not None:
         own = nan_unless(n_groups > 1, own)
@@ -137,7 +159,17 @@ def draw_range(
             arguments = jax.tree.map(functools.partial(_free_to_move, mesh), arguments)
         return _bootstrap(*arguments, **options)
 
-    result, *checks = data.run(run, key, fit, codes, np.int32(first), n_draws=n_draws, mesh=mesh)
+    def trimmed(found: Any, n: int, p: int) -> Any:
+        result, *checks = found
+        draws, intercepts = result.draws[:n_draws, :p].copy(), result.intercept_draws[:n_draws]
+        return Bootstrap(draws, intercepts, result.converged[:n_draws], result._n_groups), *checks
+
+    data = data if mesh is None else dataclasses.replace(data, padded=None)
+    # Padded data has room for a round number of draws too, and runs only those that are wanted.
+    room = n_draws if data.padded is None else max(_ROOM, 1 << (n_draws - 1).bit_length())
+    wanted = None if data.padded is None else np.int32(n_draws)
+    arguments = key, estimate_for(data, fit), data.by_row(codes), np.int32(first), wanted
+    result, *checks = data.run(run, *arguments, trim=trimmed, n_draws=room, mesh=mesh)
     check_rejoined(data, fit, *checks)
     return result
 

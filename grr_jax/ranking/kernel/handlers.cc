@@ -1,4 +1,5 @@
 // The kernel's entry points, as XLA foreign functions over the last axis of their arguments.
+#include <atomic>
 #include <cstdint>
 #include <new>
 
@@ -18,6 +19,10 @@ namespace {
 namespace ffi = xla::ffi;
 using Argument = ffi::AnyBuffer;
 using Result = ffi::Result<ffi::AnyBuffer>;
+
+// XLA cannot be asked how far a program has got, or told to stop it. Every solver ranks at each
+// step, so the kernel counts the calls, and can be told to fail on rows of one length.
+std::atomic<int64_t> rankings{0}, refused_length{0};
 
 // The row of `argument` that goes with a row of `result`; batch axes of size 1 broadcast.
 template <typename T>
@@ -43,6 +48,8 @@ ffi::Error ForEachRow(ffi::ThreadPool& pool, const Argument& values, const Argum
   if (result.element_count() == 0) return ffi::Error::Success();
   const int64_t n = values.dimensions().back();
   if (n > INT32_MAX) return ffi::Error::InvalidArgument("grr_jax ranks under 2^31 values a row");
+  if (n == refused_length) return ffi::Error(ffi::ErrorCode::kCancelled, "grr_jax was interrupted");
+  ++rankings;
   const int64_t rows = result.element_count() / result.dimensions().back();
   const auto run = [&](int64_t row, const Workers& workers) {
     is_double ? job(0.0, row, workers) : job(0.0f, row, workers);
@@ -107,6 +114,9 @@ XLA_FFI_DEFINE_HANDLER(
 GRR_EXPORT XLA_FFI_Error* grr_order(XLA_FFI_CallFrame* call) { return grr::kOrder(call); }
 GRR_EXPORT XLA_FFI_Error* grr_scores(XLA_FFI_CallFrame* call) { return grr::kScores(call); }
 GRR_EXPORT XLA_FFI_Error* grr_weighted(XLA_FFI_CallFrame* call) { return grr::kWeighted(call); }
+
+GRR_EXPORT int64_t grr_rankings() { return grr::rankings; }
+GRR_EXPORT void grr_refuse(int64_t length) { grr::refused_length = length; }
 
 // The version of XLA's interface that this library was built for, checked before it is used.
 GRR_EXPORT int grr_ffi_major() { return XLA_FFI_API_MAJOR; }

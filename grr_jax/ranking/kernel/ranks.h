@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <utility>
 #include <vector>
@@ -124,7 +125,16 @@ struct OrderSink {
 // Gives each value the table's entry at its rank; ties share the mean of those they span.
 template <typename T>
 void RankScores(const T* values, const T* table, int64_t n, T* scores, const Workers& workers) {
-  if (n <= kFitsCache) return Sort(values, n, ScoreSink<T>{table, scores});
+  if (n <= kFitsCache) {
+    // Small data is padded with masked rows. They tie last and score 0, so they need no sorting.
+    int64_t used = n;
+    while (used > 0 && std::isnan(values[used - 1]) && table[used - 1] == 0) --used;
+    if (used < n && std::none_of(values, values + used, [](T v) { return std::isnan(v); })) {
+      std::fill(scores + used, scores + n, T{0});
+      n = used;
+    }
+    return Sort(values, n, ScoreSink<T>{table, scores});
+  }
   const Partition partition(values, n, workers);
   const Scratch<T, struct Grouped> scratch(n);
   T* const grouped = scratch.data();

@@ -1,0 +1,141 @@
+"""Running a program outside any transformation, from an executable kept in memory or on disk.
+
+`jax.jit` would keep every executable for good, and JAX's own disk cache still traces and lowers.
+"""
+
+import collections
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+import scipy
+from jax.experimental import serialize_executable
+
+from grr_jax._support import cache
+
+# Each holds some hundreds of memory mappings, of which Linux allows a process 65,530.
+_MOST_IN_MEMORY = 40
+_CPU_FACTS = ("vendor_id", "model name", "flags", "Features", "CPU part")
+
+# Functions that name what else a program's code depends on. A layer above may add one.
+influences: list[Callable[[], str]] = []
+
+_loaded: collections.OrderedDict[Any, tuple[Any, Any]] = collections.OrderedDict()
+_bookkeeping, _building = threading.Lock(), threading.RLock()
+
+
+def _source_digest() -> str | None:
+    """Taken on import, since the files may be upgraded under a running process."""
+    digest, paths = hashlib.sha256(), sorted(Path(__file__).parents[1].rglob("*.py"))
+    try:
+        for path in paths:
+            digest.update(path.read_bytes())
+    except OSError:
+        return None
+    return digest.hexdigest() if paths else None
+
+
+_SOURCE = _source_digest()
+
+
+@functools.cache
+def _machine() -> str:
+    cpu = [platform.machine()]
+    try:
+        first_core = Path("/proc/cpuinfo").read_text(encoding="utf-8").partition("\n\n")[0]
+        cpu += [line for line in first_core.splitlines() if line.startswith(_CPU_FACTS)]
+    except OSError:  # With no word on its instructions, a program serves this host alone.
+        cpu += [platform.processor(), platform.node()]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    versions = [module.__version__ for module in (jax, jaxlib, np, scipy)]
+    return repr((cpu, cores, versions, platform.python_version(), os.environ.get("XLA_FLAGS")))
+
+
+def _is_ours(structure: Any) -> bool:
+    """Whether a pytree holds no code but this package's, which alone the source digest covers."""
+    node = structure.node_data()
+    known = node is None or node[0].__module__.partition(".")[0] in ("grr_jax", "builtins")
+    return known and all(map(_is_ours, structure.children()))
+
+
+@functools.cache
+def _bind_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers one. Without, a loaded program crashes."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+def _from_disk(name: str) -> tuple[Any, Any] | None:
+    if (content := cache.read(name)) is None:
+        return None
+    with contextlib.suppress(Exception):  # Whatever the fault, compiling mends it.
+        _bind_lapack()
+        code, inputs, outputs, skeleton = pickle.loads(content)
+        executable = serialize_executable.deserialize_and_load(
+            code,
+            jax.tree.structure(((0,) * inputs, {})),
+            jax.tree.structure([0] * outputs),
+            execution_devices=jax.local_devices()[:1],
+        )
+        return executable, jax.tree.structure(skeleton)
+    return None
+
+
+def _to_disk(name: str, executable: Any, structure: Any) -> None:
+    with contextlib.suppress(Exception):
+        code, inputs, outputs = serialize_executable.serialize(executable)
+        skeleton = jax.tree.unflatten(structure, [0] * structure.num_leaves)
+        cache.write(name, pickle.dumps((code, inputs.num_leaves, outputs.num_leaves, skeleton)))
+
+
+def _compiled(function: Any, structure: Any, leaves: list[Any], options: Any) -> tuple[Any, Any]:
+    found = []
+
+    # A new function each time, so that JAX's caches let go of all they made for it.
+    def flat(*leaves: Any) -> list[Any]:
+        results, shape = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+        found.append(shape)
+        return results
+
+    flat.__name__ = function.func.__name__
+    return jax.jit(flat).lower(*leaves).compile(options), found[0]
+
+
+def run(function: "functools.partial[Any]", arguments: Any, compiler_options: Any) -> Any:
+    """`function(*arguments)`, for concrete arrays on the host or the first CPU device."""
+    leaves, structure = jax.tree.flatten(arguments)
+    types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
+    context = repr((function.keywords, [name() for name in influences], jax.config.values))
+    key = (function.func, structure, types, context)
+
+    def remembered() -> tuple[Any, Any] | None:
+        with _bookkeeping:
+            if key in _loaded:
+                _loaded.move_to_end(key)
+            return _loaded.get(key)
+
+    if (entry := remembered()) is None:
+        with _building:
+            if (entry := remembered()) is None:
+                own = (function.func.__module__, function.func.__qualname__, compiler_options)
+                facts = repr((_SOURCE, _machine(), own, structure, types, context))
+                name = hashlib.sha256(facts.encode()).hexdigest()
+                storable = _SOURCE is not None and _is_ours(structure)
+                if (entry := _from_disk(name) if storable else None) is None:
+                    entry = _compiled(function, structure, leaves, compiler_options)
+                    if storable and cache.folder() is not None:
+                        _to_disk(name, *entry)
+                with _bookkeeping:
+                    _loaded[key] = entry
+                    if len(_loaded) > _MOST_IN_MEMORY:
+                        _loaded.popitem(last=False)
+    return jax.tree.unflatten(entry[1], entry[0](*leaves))

@@ -1,0 +1,68 @@
+"""Any score as plain arrays, so that one compiled program serves them all."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+from grr_jax._support.padding import pad
+from grr_jax._support.pytree import pytree
+from grr_jax._support.runtime import program
+from grr_jax.ranking._weighted import Cells
+from grr_jax.scores._classic import Normal, Quantile, Sinusoidal, Wilcoxon
+from grr_jax.scores._custom import Values
+from grr_jax.scores._score import Score
+
+_NAMED = (Wilcoxon, Quantile, Sinusoidal, Normal)
+
+
+@pytree
+class Tabulated(Score):
+    """A score at the one count, size and dtype that it was tabulated for."""
+
+    cells: Cells
+    level: Any
+    is_wilcoxon: Any
+
+    def _table(self, count: ArrayLike, size: int, dtype: DTypeLike) -> jax.Array:
+        return self.cells.means
+
+    def _cells(self, count: ArrayLike, size: int, dtype: DTypeLike) -> Cells:
+        return self.cells
+
+    @property
+    def _level(self) -> Any:
+        return self.level
+
+    @property
+    def _is_wilcoxon(self) -> Any:
+        return self.is_wilcoxon
+
+
+@functools.partial(program, static=("size",))
+def _named_cells(kind: jax.Array, level: jax.Array, count: jax.Array, *, size: int) -> Cells:
+    scores = [Quantile(level) if named is Quantile else named() for named in _NAMED]
+    cells = [score._cells(count, size, level.dtype) for score in scores]
+    return jax.tree.map(lambda *options: jnp.stack(options)[kind], *cells)
+
+
+@functools.partial(program, static=("size",))
+def _own_cells(score: Score, level: jax.Array, count: jax.Array, *, size: int) -> Cells:
+    return score._cells(count, size, level.dtype)
+
+
+def tabulated(score: Score, count: int, size: int, dtype: DTypeLike) -> Tabulated:
+    """`score` for `count` rows in vectors of length `size`. It runs outside transformations."""
+    level = np.asarray(score._level, dtype)
+    rows = np.int32(count)
+    if type(score) in _NAMED:
+        cells = _named_cells(np.int32(_NAMED.index(type(score))), level, rows, size=size)
+    else:
+        if isinstance(score, Values) and len(score.a) <= size:
+            used = np.int32(len(score.a) if score.used is None else score.used)
+            score = Values(pad(np.asarray(score.a, dtype), size), used=used)
+        cells = _own_cells(score, level, rows, size=size)
+    return Tabulated(cells, level, np.bool_(score._is_wilcoxon))
