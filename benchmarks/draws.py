@@ -43,12 +43,16 @@ def run() -> None:
         float(fit.tau),
     )
 
+    learned = grr.fit_adaptive(key, X, y)
+
     def on_portable() -> jax.Array:
         with grr.ranking.use("portable"):
             return grr.bootstrap(key, fit, X, y, n_draws=DRAWS).draws
 
-    ours, numpy = race(
-        lambda: grr.bootstrap(key, fit, X, y, n_draws=DRAWS).draws, lambda: _in_numpy(*plain)
+    ours, adaptive, numpy = race(
+        lambda: grr.bootstrap(key, fit, X, y, n_draws=DRAWS).draws,
+        lambda: grr.bootstrap(key, learned, X, y, n_draws=DRAWS).draws,
+        lambda: _in_numpy(*plain),
     )
     portable, argsort = race(on_portable, lambda: _with_argsort(*plain), rounds=1)
     np.testing.assert_allclose(portable.result, ours.result, rtol=0, atol=1e-9)
@@ -58,4 +62,5 @@ def run() -> None:
         assert abs(np.sqrt(np.mean(np.square(other.result))) / spread - 1) < error
     scaled = numpy._replace(seconds=numpy.seconds * DRAWS / NUMPY_DRAWS)
     compare(f"`bootstrap`, n = {N:,}, p = {P}, {DRAWS:,} draws", ours, "NumPy, 150 steps", scaled)
+    compare("the same, learned score", adaptive, "Wilcoxon's", ours)
     compare("the same, portable path", portable, "`jnp.argsort`, 3 steps", argsort)

@@ -25,6 +25,26 @@ def _agree(coef: np.ndarray, std_error: np.ndarray, other: np.ndarray, within: f
     assert np.max(np.abs(coef - other) / std_error) < within
 
 
+def _errors_and_weights(X: np.ndarray, y: np.ndarray) -> None:
+    result, weights = grr.fit(X, y), np.random.default_rng(1).exponential(size=len(y))
+    slopes = jax.jit(lambda X, y, weights: grr.fit(X, y, weights=weights).coef)
+    fit, robust, clustered, weighted, bare, bare_weighted = race(
+        lambda: _fit(X, y),
+        lambda: grr.robust_cov(result, X, y),
+        lambda: grr.robust_cov(result, X, y, groups=np.arange(len(y)) // 10),
+        lambda: grr.fit(X, y, weights=weights),
+        lambda: slopes(X, y, None),
+        lambda: slopes(X, y, weights),
+    )
+    for found in (robust, clustered):
+        np.testing.assert_allclose(np.diag(found.result)[1:] ** 0.5, fit.result[1], rtol=0.05)
+    _agree(*fit.result, weighted.result.coef)
+    compare("the same, `robust_cov`", robust, "`fit`", fit)
+    compare("the same, `robust_cov` of 10,000 groups", clustered, "`fit`", fit)
+    compare("the same, `fit` with weights and so robust errors", weighted, "`fit`", fit)
+    compare("the same, its slopes alone under `jit`", bare_weighted, "those of `fit`", bare)
+
+
 def run() -> None:
     comparison_heading()
     X, y = linear_data(100_000, 20)
@@ -46,6 +66,9 @@ def run() -> None:
     compare("the same", fit, "`RLM`", rlm)
     compare("the same, sign score", sign, "`QuantReg`", quantreg)
     compare("the same, `fit_adaptive`", adaptive, "`fit`", fit)
+
+    compare("the same, sign score", sign, "`fit`", fit)
+    _errors_and_weights(X, y)
 
     X, y = linear_data(20_000, 500)
     wide, lstsq = race(lambda: _fit(X, y), lambda: _least_squares(X, y), rounds=2)

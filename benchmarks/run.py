@@ -8,12 +8,13 @@ import os
 import platform
 from pathlib import Path
 
+import categories
 import draws
-import first_call
 import fits
 import growth
 import jax
 import loss
+import waiting
 
 import grr_jax as grr
 
@@ -22,15 +23,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     # Jobs in other processes come first, before this one holds memory or a GPU.
     jobs = {
-        "first-call": lambda: first_call.run(arguments.seoul),
+        "waiting": lambda: waiting.run(arguments.data),
         "growth": growth.run,
         "loss": loss.run,
         "fits": fits.run,
         "draws": draws.run,
+        "categories": lambda: categories.run(arguments.data),
     }
     parser.add_argument("--only", nargs="+", choices=list(jobs), default=list(jobs))
-    parser.add_argument("--seoul", type=Path, default=Path("../shared/data/SeoulBikeData.csv"))
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     arguments = parser.parse_args()
+    os.environ["GRR_JAX_CACHE_MB"] = "0"  # So that a first call shows the time to compile.
     jax.config.update("jax_enable_x64", True)
     for name, job in jobs.items():
         if name in arguments.only:

@@ -80,7 +80,7 @@ def _in_this_process(job: str, data: str) -> None:
 
 
 def _python(cache: str, *arguments: Any) -> tuple[float, bytes]:
-    environment = os.environ | {"GRR_JAX_CACHE_DIR": cache}
+    environment = os.environ | {"GRR_JAX_CACHE_DIR": cache, "GRR_JAX_CACHE_MB": ""}
     command, start = [sys.executable, *map(str, arguments)], time.perf_counter()
     output = subprocess.run(command, check=True, capture_output=True, env=environment).stdout
     return time.perf_counter() - start, output

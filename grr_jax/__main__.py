@@ -1,6 +1,4 @@
-import sys
-
-from grr_jax._cli import main
+from grr_jax._cli import command
 
 if __name__ == "__main__":
-    sys.exit(main())
+    command()

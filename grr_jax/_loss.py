@@ -11,13 +11,15 @@ from jax.typing import ArrayLike
 
 from grr_jax._support.checks import mask_array, real_array
 from grr_jax._support.nans import nan_unless
-from grr_jax._support.runtime import float_dtype, program
+from grr_jax._support.padding import pad, padded_rows
+from grr_jax._support.runtime import float_dtype, on_first_cpu, program, to_host
 from grr_jax._support.weights import check_weights, in_range_of, normalised, rows_kept, weight_array
 from grr_jax.ranking._order_statistics import masked, weighted_quantile
 from grr_jax.ranking._ranks import sort_weighted
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
 from grr_jax.scores._scoring import scoring_of
+from grr_jax.scores._tabulated import tabulated
 
 
 def _row_loss(
@@ -56,7 +58,23 @@ def _over_rows(row_function: Callable[..., jax.Array]) -> Callable[..., jax.Arra
             function = jax.vmap(function, (None, *[0] * len(arrays)))
         return function(score, *jax.tree.map(lambda x: jnp.broadcast_to(x, shape), arrays))
 
-    return program(batched)
+    compiled = program(batched)
+
+    def run(score: Score, *arrays: Any) -> jax.Array:
+        *others, where, weights = arrays
+        n, size = others[0].shape[-1], padded_rows(others[0].shape[-1])
+        one_row = all(x is None or x.shape == (n,) for x in arrays)
+        if size is None or not one_row or not on_first_cpu(score, arrays):
+            return compiled(score, *arrays)
+        # One row is padded, as a fit's data is, so that a new length or score compiles nothing.
+        *others, where, weights = to_host(arrays)
+        dtype, where = float_dtype(*others), np.ones(n, bool) if where is None else where
+        table = tabulated(score, int(np.sum(rows_kept(where, weights))), size, dtype)
+        return compiled(
+            table, *(x if x is None else pad(x, size) for x in (*others, where, weights))
+        )
+
+    return run
 
 
 _loss, _intercept = _over_rows(_row_loss), _over_rows(_row_intercept)

@@ -1,5 +1,5 @@
 """The `grr-jax` command."""
 
-from grr_jax._cli.main import main
+from grr_jax._cli.main import command, main
 
-__all__ = ["main"]
+__all__ = ["command", "main"]

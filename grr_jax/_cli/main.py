@@ -1,6 +1,7 @@
 """The command's arguments, and how it ends."""
 
 import argparse
+import gc
 import importlib.metadata
 import io
 import os
@@ -9,7 +10,10 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from grr_jax import ranking
+from grr_jax._support.executables import load_recent
 from grr_jax._support.text import printable
+
+_INTERRUPTED = 130
 
 
 class _Parser(argparse.ArgumentParser):
@@ -71,10 +75,14 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
+def _run(
+    parser: argparse.ArgumentParser, arguments: argparse.Namespace, whole_process: bool
+) -> None:
     if arguments.version:
         print(f"grr-jax {importlib.metadata.version('grr-jax')}, {ranking.backend()} ranking")
     elif arguments.command == "fit":
+        if whole_process:
+            load_recent()  # Meanwhile the imports below take as long.
         from grr_jax._cli.fit import fit_file
 
         fit_file(arguments)
@@ -87,21 +95,33 @@ def _run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None
         parser.error("give a command, fit or study")
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, whole_process: bool = False) -> int:
     """Runs the command and returns its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a header's letters.
     parser = _parser()
     try:
-        _run(parser, parser.parse_args(argv))
+        _run(parser, parser.parse_args(argv), whole_process)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
     except (ValueError, TypeError, OSError, ModuleNotFoundError, MemoryError) as error:
         reason = str(error) or "There is not enough memory."
         print(f"grr-jax: error: {printable(reason)}", file=sys.stderr)
         return 1
     return 0
+
+
+def command() -> NoReturn:
+    """`main`, as a process of its own."""
+    # The collector would otherwise walk all of JAX again in each later import, and at the end.
+    gc.freeze()
+    status = main(whole_process=True)
+    if status == _INTERRUPTED:  # A normal exit would wait for a program that could not be stopped.
+        sys.stderr.flush()
+        os._exit(status)
+    gc.freeze()
+    sys.exit(status)

@@ -152,14 +152,15 @@ def _trimmed(fit: Fit, n: int, p: int) -> Fit:
     def first(values: Any, *shape: int) -> Any:
         return None if values is None else values[tuple(map(slice, shape))].copy()
 
-    errors, learning, score = fit._uncertainty, fit._learning, fit.score
+    errors, learning = fit._uncertainty, fit._learning
+    score: Any = None  # A fixed score is its table here, and the caller has the real one.
+    if isinstance(fit.score, Values):
+        score = dataclasses.replace(fit.score, a=first(fit.score.a, n))
     return dataclasses.replace(
         fit,
         coef=first(fit.coef, p),
         weights=first(fit.weights, n),
-        score=dataclasses.replace(score, a=first(score.a, n))
-        if isinstance(score, Values)
-        else None,
+        score=score,
         _where=first(fit._where, n),
         _learning=learning and dataclasses.replace(learning, noise=first(learning.noise, p)),
         _uncertainty=errors

@@ -43,7 +43,7 @@ def _tau(e: Residuals, table: jax.Array, is_wilcoxon: Any, learning: Learning | 
         tau = to_tau(jnp.fmin(jnp.fmax(c_H, learning.curvature / 2), learning.curvature), e)
     if is_wilcoxon is False:
         return tau
-    return jnp.where(is_wilcoxon, wilcoxon_tau(e, fallback=tau), tau)
+    return jax.lax.cond(is_wilcoxon, lambda: wilcoxon_tau(e, fallback=tau), lambda: tau)
 
 
 def conclude(
@@ -96,10 +96,11 @@ def conclude(
 
 
 @program
-def fit_program(data: Observed, score: Score, solver: Solver, init: Any) -> Fit:
+def fit_program(data: Observed, score: Score, solver: Solver, init: Any, slack: Any) -> Fit:
+    """`slack` is a tolerance that the solver may use in place of a tighter one."""
     problem = linear_problem(data)
     init = None if init is None else init.astype(data.y.dtype)
-    outcome = solver._solve(problem, problem.scoring(score), init)
+    outcome = solver._loosened(slack)._solve(problem, problem.scoring(score), init)
     return conclude(data, problem, score, outcome, score._is_wilcoxon)
 
 
@@ -156,5 +157,5 @@ def fit(
     score, solver = as_score(score), as_solver(solver)
     data = take_data(X, y, where, weights, others=(score, init))
     init = data.by_column(_checked_init(init, data.X.shape[1]))
-    result = data.fit(fit_program, score, solver, init, score=score)
+    result = data.fit(fit_program, score, solver, init, 0.0, score=score)
     return announced(data.vetted(result, score))

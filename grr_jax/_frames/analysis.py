@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from grr_jax._frames.model import Model
 
 _VALUES_A_PART = 30_000_000  # Rows times draws between two updates of the progress bar.
-_NO_KEY = np.zeros(2, np.uint32)
+_NO_KEY: Any = np.zeros(2, np.uint32)
 
 
 def _redundant_term(model: "Model", error: ColumnError) -> ValueError:

@@ -3,6 +3,7 @@
 import ast
 import builtins
 import contextlib
+import functools
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -36,8 +37,13 @@ def parse(formula: str, columns: list[str]) -> tuple[Any, Any]:
     """The two sides of a formula. The left is None if there is no `~`."""
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be a string such as 'y ~ x', but is {formula!r}.")
+    return _parsed(formula, tuple(columns) if "." in formula else ())
+
+
+@functools.lru_cache(maxsize=32)
+def _parsed(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any]:
     with plain_errors():
-        context = {"__formulaic_variables_available__": columns}
+        context = {"__formulaic_variables_available__": list(columns)}
         parsed = formulaic.Formula.from_spec(formula, context=context)
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
     if not all(isinstance(side, formulaic.SimpleFormula | None) for side in (left, right)):
@@ -49,6 +55,8 @@ def parse(formula: str, columns: list[str]) -> tuple[Any, Any]:
 
 def check_removed(formula: str, columns: list[str]) -> None:
     """formulaic lets `- name` pass in silence when there is no such column."""
+    if "-" not in formula:
+        return
     kept = factors(*filter(None, parse(formula, columns)))
     added = re.sub(r"(`[^`]*`)|-", lambda match: match[1] or "+", formula)
     for factor in factors(*filter(None, parse(added, columns))):
@@ -115,9 +123,8 @@ def sum_coded(right: Any, categorical: Collection[Any]) -> Any:
     return formulaic.SimpleFormula([types.Term(map(recoded, term.factors)) for term in right])
 
 
-def _width(factor: Any, frame: Any, context: Mapping[str, Any], name: str) -> int:
+def _width(factor: Any, scope: Mapping[str, Any], name: str) -> int:
     """How many columns a factor adds to a model that has an intercept."""
-    scope = {**TRANSFORMS, **context, **dict(frame.items())}
     if factor.eval_method.value == "lookup":
         values = scope[factor.expr]
     else:
@@ -140,8 +147,9 @@ def check_size(
     right: Any, frame: Any, context: Mapping[str, Any], labels: Mapping[str, str]
 ) -> None:
     name = {factor: labels.get(factor.expr, factor.expr) for factor in factors(right)}
+    scope = {**TRANSFORMS, **context, **dict(frame.items())}
     with np.errstate(all="ignore"):
-        widths = {factor: _width(factor, frame, context, name[factor]) for factor in name}
+        widths = {factor: _width(factor, scope, name[factor]) for factor in name}
     terms = {term: math.prod(widths.get(f, 1) for f in term.factors) for term in right}
     widest = max(terms, key=terms.__getitem__)
     spelled = quoted(":".join(name.get(factor, "1") for factor in widest.factors))

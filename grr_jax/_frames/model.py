@@ -32,7 +32,7 @@ def _matrix(spec: Any, frame: Any, context: Mapping[str, Any]) -> Any:
 
 def _values(matrix: Any, rows: np.ndarray, first: int) -> np.ndarray:
     """Columns from `first` on, as one row-major array, filled in blocks to hold no second copy."""
-    columns = [np.asarray(matrix.iloc[:, j]) for j in range(first, matrix.shape[1])]
+    columns = [np.asarray(column) for _, column in matrix.items()][first:]
     values = np.empty((len(rows), len(columns)))
     for start in range(0, len(rows), 1 << 14):
         block = rows[start : start + (1 << 14)]
@@ -42,10 +42,7 @@ def _values(matrix: Any, rows: np.ndarray, first: int) -> np.ndarray:
 
 
 def _complete(matrix: Any) -> np.ndarray:
-    complete = np.ones(len(matrix), bool)
-    for j in range(matrix.shape[1]):
-        complete &= matrix.iloc[:, j].notna().to_numpy()
-    return complete
+    return ~matrix.isna().to_numpy().any(axis=1)
 
 
 @dataclasses.dataclass(frozen=True)

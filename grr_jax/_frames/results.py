@@ -77,8 +77,12 @@ class Results(Stored):
     def __repr__(self) -> str:
         return f"<Results of {self.formula!r} on {self.nobs} rows; see .summary()>"
 
+    @functools.cached_property
+    def _names(self) -> Any:
+        return require("pandas").Index(self._model.names)
+
     def _by_name(self, values: Any) -> Any:
-        return require("pandas").Series(values, self._model.names)
+        return require("pandas").Series(values, self._names)
 
     def _by_row(self, values: Any) -> Any:
         return require("pandas").Series(values, self._model.index)
@@ -115,7 +119,9 @@ class Results(Stored):
     @property
     def tvalues(self) -> Any:
         """The estimates over their standard errors. A perfect fit has none."""
-        return self.params / (self.bse if self.tau > 0 else np.nan)
+        with np.errstate(all="ignore"):
+            errors = self.bse.to_numpy() if self.tau > 0 else np.nan
+            return self._by_name(self.params.to_numpy() / errors)
 
     @property
     def pvalues(self) -> Any:

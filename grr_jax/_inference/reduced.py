@@ -1,24 +1,26 @@
 """Fitting the reduced models of drop tests."""
 
-import os
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from grr_jax import ranking
 from grr_jax._fits.data import take_data
 from grr_jax._fits.fit import fit_program
 from grr_jax._fits.result import Fit
 from grr_jax._linear.problem import Observed
 from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS, padded_rows
-from grr_jax._support.runtime import in_dtype
+from grr_jax._support.runtime import in_dtype, to_host
 from grr_jax.ranking._waiting import awaited
 from grr_jax.scores._score import Score
-from grr_jax.scores._tabulated import tabulated
+from grr_jax.scores._tabulated import Tabulated, tabulated
 from grr_jax.solvers._default import Default
+
+# A long table's fits stop at this share of tau, in half the steps. It moves a drop test's
+# chi-squared by at most 2e-8 n.
+_MANY_FITS, _SLACK = 8, 1e-8
 
 
 def score_table(fit: Fit) -> np.ndarray:
@@ -30,25 +32,24 @@ def score_table(fit: Fit) -> np.ndarray:
 
 def _fit_each(data: Observed, score: Score, marks: list[np.ndarray]) -> list[tuple[Any, Any]]:
     """Marking columns, where one might drop them, lets the full model's program serve them all."""
-    path = ranking.backend()
-
-    def fit_one(only: np.ndarray) -> tuple[Any, Any]:
-        with jax.enable_x64(True), ranking.use(path):  # JAX's settings belong to a thread.
-            fit = awaited(
-                fit_program(data._replace(only=only), score, Default(), None), len(data.y)
-            )
-        return np.asarray(fit.coef), np.asarray(fit.converged)
-
-    if len(marks) < 2 or (len(data.y), len(marks[0])) != (SMALL_ROWS, SMALL_COLUMNS):
-        return list(map(fit_one, marks))
-    with ThreadPoolExecutor(os.cpu_count()) as pool:  # A small fit keeps only one core busy.
-        return list(pool.map(fit_one, marks))
+    if isinstance(score, Tabulated):  # Wilcoxon's own estimate of tau is slow, and goes unused.
+        score = dataclasses.replace(score, is_wilcoxon=np.False_)
+    (data, score), rows = jax.device_put((data, score)), len(data.y)
+    slack = _SLACK if len(marks) > _MANY_FITS else 0.0
+    fits: Iterator[Fit] = (
+        fit_program(data._replace(only=only), score, Default(), None, slack) for only in marks
+    )
+    if rows == SMALL_ROWS and len(marks[0]) == SMALL_COLUMNS:
+        fits = iter(list(fits))  # Each runs while the next is sent. Long ones wait, for Ctrl-C.
+    return [to_host(awaited((fit.coef, fit.converged), rows)) for fit in fits]
 
 
 def excess_losses(
     fit: Fit, residuals: np.ndarray, X: np.ndarray, y: np.ndarray, marks: Sequence[np.ndarray]
 ) -> tuple[list[float], bool]:
     """How far the least loss on each set of columns lies above the fit's; and if all converged."""
+    if not marks:
+        return [], True
     data = take_data(X, y)
     found = data.run(
         lambda data_, score: _fit_each(data_, score, [*map(data.by_column, marks)]), fit.score

@@ -111,7 +111,7 @@ class Design:
 
     def whitened(self, rows: Any = slice(None)) -> jax.Array:
         """Those rows of Z."""
-        return (self.columns.values[rows] - self.mean[None]) @ self.whitener
+        return self.columns.values[rows] @ self.whitener - (self.mean @ self.whitener)[None]
 
     def apply(self, theta: jax.Array) -> jax.Array:
         """Z @ theta, up to a constant."""

@@ -14,6 +14,9 @@ from grr_jax.scores._scoring import Scoring
 # direction. The sandwich alone runs short for rare values of a column and for a quantile, where few
 # rows inform it. The whole classical variance would widen intervals by over 10% where it is right.
 _FLOOR = 0.7
+# Past this many rows the time is that of moving memory. Errors need only a few digits, so they are
+# then worked out in float32, and leave out a correction for rows of so little leverage.
+_LONG, _NEGLIGIBLE_HAT = 1 << 16, 0.02
 _WINDOW_POWER = 0.8  # A window of n^(4/5) ranks balances bias and noise in a local mean.
 
 
@@ -32,7 +35,7 @@ class Solved(NamedTuple):
     tau: jax.Array
     level: jax.Array
     sparsity: jax.Array
-    inflation: Any = 1
+    inflation: jax.Array
 
 
 class Sandwich(NamedTuple):
@@ -76,46 +79,70 @@ def _bartlett(sums: jax.Array, lags: jax.Array) -> jax.Array:
     return (running - earlier) * jax.lax.rsqrt(jnp.asarray(lags + 1, sums.dtype))
 
 
+def _by_cluster(pulls: jax.Array, Z: jax.Array, shares: jax.Array, groups: jax.Array) -> jax.Array:
+    """Each cluster's pull. Leaving one out moves the fit by more, as its leverage is larger."""
+    own = times(shares, jax.ops.segment_sum(pulls, groups, len(Z))[groups])
+    on_level = own[:, :1] * jnp.sum(Z**2, axis=1, keepdims=True)
+    on_slopes = jnp.sum(own[:, 1:] * Z, axis=1, keepdims=True) * Z
+    return jax.ops.segment_sum(pulls + own + jnp.hstack([on_level, on_slopes]), groups, len(Z))
+
+
+def _whitened_sandwich(
+    Z: jax.Array, scoring: Scoring, solved: Solved, rank: jax.Array, groups: Any, lags: Any
+) -> Sandwich:
+    """For the level at the columns' means and the whitened slopes."""
+    e, n = solved.residuals, scoring.count.astype(Z.dtype)
+    weights = (~jnp.isnan(e)).astype(Z.dtype) if scoring.weights is None else scoring.weights
+    parts = sensitivity(Z, e, scoring, jnp.ones_like(n), rank)
+    pulls = jnp.column_stack([_level_scores(solved, weights), parts.influence]) / n
+    alone = times(1 + parts.leverage, pulls)
+    sums = alone if groups is None else _by_cluster(pulls, Z, weights / n, groups)
+    if lags is not None:
+        # The pulls sum to zero, which takes about lags / n from each moving sum's variance.
+        sums = _bartlett(sums, lags) * jax.lax.rsqrt(1 - jnp.asarray(lags, n.dtype) / n)
+
+    def taken() -> jax.Array:
+        """The fit takes a share of each row's score, and all of one that it passes through."""
+        return times(parts.hat * weights**2, parts.centred).T @ parts.centred / n**2
+
+    matters = (scoring.count <= _LONG) | (jnp.max(parts.hat) > _NEGLIGIBLE_HAT)
+    lost = jax.lax.cond(matters, taken, lambda: jnp.zeros_like(parts.inverse_hessian))
+    # Scores of ranks keep their size, and tau has its own correction. So only leverage that is
+    # above the average should count.
+    meat = (sums.T @ sums).at[1:, 1:].add(lost) / (1 + (3 * rank + 1) / n)
+
+    inverse = parts.inverse_hessian * (solved.inflation * solved.tau)
+    near = mean_near(Z, parts.ranks, weights, solved.level, n)
+    bread = jnp.pad(inverse, (1, 0)).at[0].set(jnp.append(1.0, -near @ inverse))
+    cov = bread @ meat @ bread.T
+    values, vectors = jnp.linalg.eigh(cov[1:, 1:])
+    lacking = jnp.maximum(_FLOOR * solved.tau**2 / n - values, 0)
+    cov = cov.at[1:, 1:].add(vectors * lacking[None] @ vectors.T)
+    cov = cov.at[0, 0].max(solved.sparsity**2 * solved.level * (1 - solved.level) / n)
+    return Sandwich(cov, alone @ bread.T)
+
+
 def sandwich(
     problem: Problem, scoring: Scoring, solved: Solved, groups: Any = None, lags: Any = None
 ) -> Sandwich:
     """`groups` numbers the rows' clusters from 0. `lags` counts along those numbers."""
-    design, n, e = problem.design, problem.design.count, solved.residuals
-    Z, used = design.whitened(), ~jnp.isnan(e)
-    Z = jnp.where(used[:, None], Z, 0)
-    weights = used.astype(Z.dtype) if scoring.weights is None else scoring.weights
+    design, e = problem.design, solved.residuals
     scale = jnp.where((solved.tau > 0) & jnp.isfinite(solved.tau), solved.tau, 1)
-    parts = sensitivity(Z, e, scoring, scale, design.rank)
-    inverse = parts.inverse_hessian * (solved.inflation * solved.tau / scale)
-    pulls = jnp.column_stack([_level_scores(solved, weights), parts.influence]) / n
-
-    def if_left_out(totals: jax.Array) -> jax.Array:
-        """Leaving a cluster out moves the fit further than its total pull, by its leverage."""
-        own = (weights / n)[:, None] * totals
-        through_Z = jnp.sum(own[:, 1:] * Z, axis=1, keepdims=True) * Z
-        return pulls + own + jnp.hstack([own[:, :1] * jnp.sum(Z**2, axis=1)[:, None], through_Z])
-
-    sums = alone = if_left_out(pulls)
-    if groups is not None:
-        totals = jax.ops.segment_sum(pulls, groups, len(e))
-        sums = jax.ops.segment_sum(if_left_out(totals[groups]), groups, len(e))
-    if lags is not None:
-        # The pulls sum to zero, which takes about lags / n from each moving sum's variance.
-        sums = _bartlett(sums, lags) * jax.lax.rsqrt(1 - jnp.asarray(lags, n.dtype) / n)
-    # The fit takes a share of each row's score, and all of one that it passes through.
-    taken = times(parts.hat * weights**2, parts.centred).T @ parts.centred / n**2
-    # Scores of ranks keep their size, and tau has its own correction. So only leverage that is
-    # above the average should count.
-    meat = (sums.T @ sums).at[1:, 1:].add(taken) / (1 + (3 * design.rank + 1) / n)
-
-    near = mean_near(Z, parts.ranks, weights, solved.level, n)
-    bread = jnp.pad(inverse, (1, 0)).at[0].set(jnp.append(1.0, -near @ inverse))
-    cov = bread @ meat @ bread.T
-    values, vectors = jnp.linalg.eigh(cov[1:, 1:] / scale**2)
-    lacking = jnp.maximum(_FLOOR * solved.tau**2 / n - values * scale**2, 0)
-    cov = cov.at[1:, 1:].add(vectors * lacking[None] @ vectors.T)
-    cov = cov.at[0, 0].max(solved.sparsity**2 * solved.level * (1 - solved.level) / n)
-
+    solved = solved._replace(
+        residuals=e / scale, tau=solved.tau / scale, sparsity=solved.sparsity / scale
+    )
+    arguments = (
+        jnp.where(jnp.isnan(e)[:, None], 0, design.whitened()),
+        scoring,
+        solved,
+        design.rank,
+    )
+    if len(e) > _LONG:
+        arguments = jax.tree.map(
+            lambda x: x.astype(jnp.float32) if jnp.result_type(x) == e.dtype else x, arguments
+        )
+    cov, influence = (x.astype(e.dtype) for x in _whitened_sandwich(*arguments, groups, lags))
     to_coef = design.whitener / design.columns.unit[:, None]
     to_params = jnp.pad(to_coef, (1, 0)).at[0].set(jnp.append(1.0, -design.column_means @ to_coef))
-    return Sandwich(to_params @ cov @ to_params.T, alone @ (to_params @ bread).T)
+    to_params *= scale
+    return Sandwich(to_params @ cov @ to_params.T, influence @ to_params.T)

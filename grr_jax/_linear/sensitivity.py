@@ -12,7 +12,7 @@ psi is a step function, so psi' is a difference over a window. Each row's is abo
 fit's error at that row, since that is how far its residual really moves.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,7 @@ class Sensitivity(NamedTuple):
         slopes: psi'(e_i), times the row's weight.
         hat: The share of its own score that the fit takes from each row.
         ranks: Each row's place in (0, 1).
+        leverage: The diagonal of the hat matrix of least squares.
     """
 
     inverse_hessian: jax.Array
@@ -58,6 +59,7 @@ class Sensitivity(NamedTuple):
     slopes: jax.Array
     hat: jax.Array
     ranks: jax.Array
+    leverage: jax.Array
 
 
 class _Round(NamedTuple):
@@ -79,7 +81,7 @@ def _mid_ranks(residuals: jax.Array, scoring: Scoring) -> jax.Array:
     return places if scoring.weights is None else jnp.nan_to_num(places / scoring.weights)
 
 
-def _bins(scoring: Scoring, places: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _bins(scoring: Scoring, places: jax.Array) -> tuple[Any, jax.Array]:
     """Each row's bin, and how much the score rises in each bin."""
     table, dtype = scoring.table, scoring.table.dtype
     ranks = jnp.arange(len(table), dtype=jnp.int32)
@@ -90,7 +92,9 @@ def _bins(scoring: Scoring, places: jax.Array) -> tuple[jax.Array, jax.Array]:
     after = jnp.sum(variation[None] < edges[:, None], axis=1, dtype=jnp.int32)
     at_edges = table[after] - jnp.sign(steps[after]) * (variation[after] - edges)
     rises = jnp.diff(at_edges, prepend=table[0], append=table[scoring.count - 1])
-    return jnp.sum(places[:, None] >= after[None].astype(dtype), axis=1, dtype=jnp.int32), rises
+    return sum(
+        (places >= after[k].astype(dtype)).astype(jnp.int32) for k in range(_BINS - 1)
+    ), rises
 
 
 def _denoised(values: jax.Array, level: jax.Array, crowding: jax.Array) -> jax.Array:
@@ -113,7 +117,7 @@ def sensitivity(
     member = bins[None] == numbers[:, None]
     # A bin that lies inside a jump has no rows, and borrows those beside it.
     nearby = 1e-3 ** jnp.abs(numbers[:, None] - numbers[None]).astype(dtype)
-    classical = (1 + jnp.sum(Z**2, axis=1)) / n
+    classical = (1 + Z**2 @ jnp.ones(p, dtype)) / n
 
     window = jnp.minimum(_WINDOW, _WIDEST_TYPICAL * jnp.sqrt(n / (rank + 1)))
     extreme = jnp.abs(places / n - 0.5) < _WIDEST_QUANTILE / 2
@@ -162,7 +166,20 @@ def sensitivity(
     starts = scoring.table[0] + jnp.cumsum(rises) - rises
     offsets = jax.lax.cumsum(pieces, reverse=True) + starts[:, None] * end.means
     weights = used.astype(dtype) if scoring.weights is None else scoring.weights
+    in_bins = jnp.where(member, weights[None], 0)
+    overall = (
+        scores @ Z
+        - (member.astype(dtype) @ scores) @ end.means
+        + jnp.sum(in_bins, axis=1) @ offsets
+    )
     centred = jnp.where(used[:, None], Z - end.means[bins], 0)
-    influence = scores[:, None] * centred + weights[:, None] * offsets[bins]
-    influence -= weights[:, None] * jnp.sum(influence, axis=0, keepdims=True) / n
-    return Sensitivity(tau * end.inverse, influence, centred, end.slopes / tau, end.hat, places / n)
+    influence = times(scores, centred) + times(weights, (offsets - overall[None] / n)[bins])
+    return Sensitivity(
+        tau * end.inverse,
+        influence,
+        centred,
+        end.slopes / tau,
+        end.hat,
+        places / n,
+        weights * classical,
+    )

@@ -65,16 +65,30 @@ def read(name: str) -> bytes | None:
     if (place := folder()) is None:
         return None
     try:
-        with open(path := place / f"{name}{_SUFFIX}", "rb") as file:
+        with open(place / f"{name}{_SUFFIX}", "rb") as file:
             # The file itself is checked too, in case the folder has just been swapped for another.
             content = file.read() if _is_private(os.fstat(file.fileno())) else b""
     except OSError:
         return None
     if content[:_DIGEST] != _checksum(name, content[_DIGEST:]):
         return None
-    with contextlib.suppress(OSError):
-        os.utime(path)  # The least recently used go first.
     return zlib.decompress(content[_DIGEST:])
+
+
+def mark_used(name: str) -> None:
+    """The entries least recently used are the first to make room."""
+    if (place := folder()) is not None:
+        with contextlib.suppress(OSError):
+            os.utime(place / f"{name}{_SUFFIX}")
+
+
+def recent(prefix: str, count: int) -> list[str]:
+    """The names of the entries last used, in the order of their use."""
+    if (place := folder()) is not None:
+        with contextlib.suppress(OSError):
+            paths = sorted(place.glob(f"{prefix}*{_SUFFIX}"), key=lambda path: path.stat().st_mtime)
+            return [path.stem for path in paths[-count:]]
+    return []
 
 
 def _make_room(place: Path, room: float) -> None:

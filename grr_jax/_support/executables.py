@@ -7,11 +7,13 @@ import collections
 import contextlib
 import functools
 import hashlib
+import math
 import os
 import pickle
 import platform
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +27,14 @@ from grr_jax._support import cache
 
 # Each holds some hundreds of memory mappings, of which Linux allows a process 65,530.
 _MOST_IN_MEMORY = 40
+_LOADED_AHEAD = 4  # A fit, its errors or draws, and their scores.
 _CPU_FACTS = ("vendor_id", "model name", "flags", "Features", "CPU part")
 
-# Functions that name what else a program's code depends on. A layer above may add one.
+# Functions that name what else a program depends on, and make it ready. A layer above may add one.
 influences: list[Callable[[], str]] = []
 
 _loaded: collections.OrderedDict[Any, tuple[Any, Any]] = collections.OrderedDict()
+_ahead: dict[str, Future[Any]] = {}
 _bookkeeping, _building = threading.Lock(), threading.RLock()
 
 
@@ -59,6 +63,15 @@ def _machine() -> str:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     versions = [module.__version__ for module in (jax, jaxlib, np, scipy)]
     return repr((cpu, cores, versions, platform.python_version(), os.environ.get("XLA_FLAGS")))
+
+
+def _digest(facts: Any) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:40]
+
+
+def _build() -> str:
+    """The start of every entry's name: what must agree before one can even be loaded."""
+    return _digest((_SOURCE, _machine(), [name() for name in influences]))
 
 
 def _is_ours(structure: Any) -> bool:
@@ -110,30 +123,51 @@ def _compiled(function: Any, structure: Any, leaves: list[Any], options: Any) ->
     return jax.jit(flat).lower(*leaves).compile(options), found[0]
 
 
-def run(function: "functools.partial[Any]", arguments: Any, compiler_options: Any) -> Any:
-    """`function(*arguments)`, for concrete arrays on the host or the first CPU device."""
+def load_recent() -> None:
+    """Starts loading the programs last used, which a repeated command is about to ask for."""
+    if _SOURCE is None or jax.default_backend() != "cpu":
+        return
+    _bind_lapack()
+    pool = ThreadPoolExecutor(1)
+    _ahead.update(
+        {name: pool.submit(_from_disk, name) for name in cache.recent(_build(), _LOADED_AHEAD)}
+    )
+    pool.shutdown(wait=False)
+
+
+def _built(function: Any, structure: Any, leaves: list[Any], facts: Any, options: Any) -> Any:
+    own = (function.func.__module__, function.func.__qualname__, options)
+    name = f"{_build()}-{_digest((own, facts))}"
+    if _SOURCE is None or not _is_ours(structure) or cache.folder() is None:
+        return _compiled(function, structure, leaves, options)
+    entry = _ahead.pop(name).result() if name in _ahead else _from_disk(name)
+    if entry is None:
+        _to_disk(name, *(entry := _compiled(function, structure, leaves, options)))
+    cache.mark_used(name)
+    return entry
+
+
+def _remembered(key: Any) -> Any:
+    with _bookkeeping:
+        if key in _loaded:
+            _loaded.move_to_end(key)
+        return _loaded.get(key)
+
+
+def run(function: "functools.partial[Any]", arguments: Any, options: Callable[[int], Any]) -> Any:
+    """`function(*arguments)`, for concrete arrays on the host or the first CPU device.
+
+    `options` gives the compiler's, from the size of the largest argument.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
     context = repr((function.keywords, [name() for name in influences], jax.config.values))
     key = (function.func, structure, types, context)
-
-    def remembered() -> tuple[Any, Any] | None:
-        with _bookkeeping:
-            if key in _loaded:
-                _loaded.move_to_end(key)
-            return _loaded.get(key)
-
-    if (entry := remembered()) is None:
+    if (entry := _remembered(key)) is None:
         with _building:
-            if (entry := remembered()) is None:
-                own = (function.func.__module__, function.func.__qualname__, compiler_options)
-                facts = repr((_SOURCE, _machine(), own, structure, types, context))
-                name = hashlib.sha256(facts.encode()).hexdigest()
-                storable = _SOURCE is not None and _is_ours(structure)
-                if (entry := _from_disk(name) if storable else None) is None:
-                    entry = _compiled(function, structure, leaves, compiler_options)
-                    if storable and cache.folder() is not None:
-                        _to_disk(name, *entry)
+            if (entry := _remembered(key)) is None:
+                largest = max((math.prod(shape) for shape, *_ in types), default=0)
+                entry = _built(function, structure, leaves, key[1:], options(largest))
                 with _bookkeeping:
                     _loaded[key] = entry
                     if len(_loaded) > _MOST_IN_MEMORY:

@@ -11,12 +11,10 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDev
 
 from grr_jax._support import executables
 from grr_jax._support.checks import is_traced
+from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS
 
 T = TypeVar("T")
 _SMALL = 1 << 20  # Entries.
-# jax 0.10's older emitters compile these programs of many small kernels in half the time.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
-_CPU_OPTIONS |= eval(__import__("os").environ.get("OPT", "{}"))
 
 
 def float_dtype(*arrays: Any) -> np.dtype:
@@ -77,7 +75,8 @@ def matmul(a: Any, b: Any) -> Any:
 
 def on_first_cpu(*trees: Any) -> bool:
     """Whether a call with these arguments runs at once, on one CPU device as JAX's default."""
-    if tracing(trees) or jax.config.jax_disable_jit or jax.config.jax_default_device is not None:
+    config: Any = jax.config
+    if tracing(trees) or config.jax_disable_jit or config.jax_default_device is not None:
         return False
     first = jax.local_devices()[0]
     arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
@@ -106,6 +105,19 @@ def on_host(method: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
+def _cpu_options(largest: int) -> dict[str, bool]:
+    """XLA's options for a program whose largest argument has this many entries."""
+    options = {}
+    if jax.__version__.startswith("0.10."):
+        # The older emitters compile these programs of many small kernels in half the time.
+        options["xla_cpu_use_fusion_emitters"] = False
+    if largest <= SMALL_ROWS * SMALL_COLUMNS:
+        options["xla_cpu_multi_thread_eigen"] = (
+            False  # Waking a thread takes longer than a product.
+        )
+    return options
+
+
 def program(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
     """`jax.jit`, with full-precision products on GPUs and the compiler in charge of sharding.
 
@@ -131,7 +143,7 @@ def program(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Calla
 
     def call(*args: Any, **options: Any) -> Any:
         if on_first_cpu(args) and not any(isinstance(o, Mesh) for o in options.values()):
-            return executables.run(functools.partial(traced, **options), args, _CPU_OPTIONS)
+            return executables.run(functools.partial(traced, **options), args, _cpu_options)
         return jitted(*args, **options)
 
     return call

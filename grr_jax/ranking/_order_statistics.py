@@ -125,6 +125,8 @@ def spacing(
     Entries within `tie` are equal. The result estimates a density even when the data are rounded.
     """
     index = jnp.clip(jnp.stack([low, high]).astype(jnp.int32), 0, count - 1)
+    # A loop of one turn makes XLA store these. It would otherwise work them out in each use.
+    index = jax.lax.while_loop(lambda s: s[1], lambda s: (s[0], False), (index, count > 0))[0]
     value = ordered[index]
     tie = jnp.maximum(tie, jnp.finfo(value.dtype).eps * jnp.abs(value))
     first, end = count_below(ordered, count, jnp.stack([value - tie, value + tie]))

@@ -34,7 +34,7 @@ def watched_by(watcher: Callable[[int], Any]) -> Iterator[None]:
 
 def awaited(result: Any, rows: int) -> Any:
     """A program's result, once it is ready if someone is watching. It ranks vectors of `rows`."""
-    arrays = [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array)]
+    arrays: list[Any] = [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array)]
     if (watcher := _watcher.get()) is None or not arrays:
         return result
     native, start = backend() == "native", time.perf_counter()

@@ -16,7 +16,7 @@ from grr_jax.scores._classic import Normal, Quantile, Sinusoidal, Wilcoxon
 from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
 
-_NAMED = (Wilcoxon, Quantile, Sinusoidal, Normal)
+_NAMED: tuple[Any, ...] = (Wilcoxon, Quantile, Sinusoidal, Normal)
 
 
 @pytree

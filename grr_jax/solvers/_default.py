@@ -98,6 +98,12 @@ class Default(Solver):
     tolerance: float | None = dataclasses.field(default=None, metadata=STATIC)
     max_steps: int | None = dataclasses.field(default=None, metadata=STATIC)
 
+    def _tolerance(self, n: jax.Array, p: jax.Array) -> Any:
+        return self.tolerance or _default_tolerance(n, p)
+
+    def _loosened(self, tolerance: Any) -> Solver:
+        return _Loosened(self.tolerance, self.max_steps, tolerance)
+
     def _stage(self, problem: Problem, scoring: Scoring, state: Progress, last: Any) -> Progress:
         theta, previous_step, _, _, log = state
         n, p, resolution = problem.design.count, problem.design.rank, problem.response.resolution
@@ -106,7 +112,7 @@ class Default(Solver):
         reach = jnp.maximum(step, 1e-4 * previous_step)
         near = leash(theta, scoring, jnp.maximum(spread, 1e-6 * problem.response.scale), p)
         # Sub-gradients of squared norm 1 / n are one standard error from their root.
-        tolerance = self.tolerance or _default_tolerance(n, p)
+        tolerance = self._tolerance(n, p)
         small = jnp.where(last, 10 * tolerance, 0.25 / n)
         target = Target(small, tolerance * step, resolution, near.allows)
         most = 2000 + 200 * p.astype(jnp.int32) if self.max_steps is None else self.max_steps
@@ -149,6 +155,14 @@ class Default(Solver):
             lambda state: (state[1] == 0) | state[0].strayed, attempt, (pilot, jnp.int32(0))
         )
         return Outcome(end.theta, end.converged, end.log, pilot.log.steps, tries > 1), learned
+
+
+@pytree
+class _Loosened(Default):
+    least: Any = 0.0
+
+    def _tolerance(self, n: jax.Array, p: jax.Array) -> Any:
+        return jnp.maximum(super()._tolerance(n, p), self.least)
 
 
 def default(tolerance: float | None = None, max_steps: int | None = None) -> Solver:

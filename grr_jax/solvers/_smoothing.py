@@ -24,13 +24,14 @@ from grr_jax.solvers._dilation import Target
 from grr_jax.solvers._loop import Log, choose, iterate
 
 # Half-widths of the window, times tau: the first, and the widest that may end the search.
-_FIRST, _WIDEST_LAST, _SHRINKAGE = 0.25, 0.002, 4
+_FIRST, _WIDEST_LAST, _SHRINKAGE = 0.25, 0.002, 8
 _FINEST = 1000  # Times a residual's rounding, below which a window holds only that.
-_LAST_GAIN = 3e-9  # Times tau. Each window gains a quarter of the last, so a third of this remains.
+_LAST_GAIN = 1e-8  # Times tau. Each window gains an eighth of the last, so a seventh remains.
 # A window's minimum is found when the sub-gradient is this many standard errors a column.
 _FOUND, _FOUND_CLOSELY = 0.01, 0.001
 _STEPS_A_HESSIAN, _MOST_HESSIANS = 20, 60
-_TRIALS, _FLAT_ENOUGH = 10, 0.3  # A line search ends where the slope is this share of its first.
+_TRIALS, _FLAT_ENOUGH = 10, 0.5  # A line search ends where the slope is this share of its first.
+_BOLDER = 3  # It starts from this many times the last one's length, up to Newton's.
 # Times c_H. The ridge follows the gradient's size, and lets a step slide along a flat face.
 _RIDGE_A_GRADIENT, _RIDGES = 3, (1e-3, 0.3)
 
@@ -70,13 +71,15 @@ def _smoothed(residuals: jax.Array, scoring: Scoring, half: jax.Array) -> _Smoot
     return _Smoothed(*(part[places] for part in found))
 
 
-def _inverse_hessian(problem: Problem, at: _Smoothed, ridge: jax.Array) -> jax.Array:
+def _inverse_hessian(
+    problem: Problem, slopes: jax.Array, runs: jax.Array, ridge: jax.Array
+) -> jax.Array:
     """Rows that move together with their whole run keep their scores, so each run is centred."""
-    design, n = problem.design, len(at.runs)
+    design, n = problem.design, len(runs)
     values = design.columns.values
-    sums = jax.ops.segment_sum(times(at.slopes, values), at.runs, n)
-    means = jnp.nan_to_num(sums / jax.ops.segment_sum(at.slopes, at.runs, n)[:, None])
-    rows = times(jnp.sqrt(at.slopes), values - means[at.runs])
+    sums = jax.ops.segment_sum(times(slopes, values), runs, n)
+    means = jnp.nan_to_num(sums / jax.ops.segment_sum(slopes, runs, n)[:, None])
+    rows = times(jnp.sqrt(slopes), values - means[runs])
     identity = jnp.eye(values.shape[1], dtype=values.dtype)
     hessian = design.whitener.T @ (rows.T @ rows / design.count) @ design.whitener
     return cho_solve((jnp.linalg.cholesky(hessian + ridge * identity), True), identity)
@@ -92,7 +95,12 @@ class _Search(NamedTuple):
 
 
 def _search(
-    residuals: jax.Array, move: jax.Array, slope: jax.Array, scoring: Scoring, half: jax.Array
+    residuals: jax.Array,
+    move: jax.Array,
+    slope: jax.Array,
+    first: jax.Array,
+    scoring: Scoring,
+    half: jax.Array,
 ) -> _Search:
     """About the minimum along a line, on which the residuals fall by `move` for each unit."""
     n = scoring.count.astype(half.dtype)
@@ -100,7 +108,7 @@ def _search(
     def trial(state: _Search) -> _Search:
         (low, at_low), (high, at_high) = state.low, state.high
         between = low + (high - low) * jnp.clip(at_low / (at_low - at_high), 0.1, 0.9)
-        length = jnp.where(jnp.isinf(high), jnp.maximum(2 * low, 1), between)
+        length = jnp.where(jnp.isinf(high), jnp.maximum(2 * low, first), between)
         scores = _smoothed(residuals - length * move, scoring, half).scores
         found = jnp.stack([length, -scores @ move / n])
         ends = choose(found[1] < 0, (found, state.high), (state.low, found))
@@ -121,11 +129,13 @@ class _Descent(NamedTuple):
     residuals: jax.Array
     gradient: jax.Array
     metric: jax.Array
+    length: jax.Array
 
 
 class _Progress(NamedTuple):
     point: Point
     half: jax.Array
+    last_half: jax.Array
     gain: jax.Array  # In the true loss, since this window began.
     done: jax.Array
     hessians: jax.Array
@@ -150,21 +160,23 @@ def smooth_newton(
     def with_one_hessian(state: _Progress) -> _Progress:
         def step(at: _Descent) -> tuple[_Descent, jax.Array]:
             direction = -at.metric @ at.gradient
-            move = design.apply(direction) - design.mean @ (design.whitener @ direction)
-            found = _search(at.residuals, move, direction @ at.gradient, scoring, state.half)
+            move = design.apply(direction)
+            guess = jnp.minimum(_BOLDER * at.length, 1)
+            found = _search(at.residuals, move, direction @ at.gradient, guess, scoring, state.half)
             gradient, moved = -design.correlate(found.scores), found.length * direction
             metric = bfgs_update(at.metric, moved, gradient - at.gradient, 0)
             residuals = at.residuals - found.length * move
-            loss = jnp.nansum(scoring(residuals) * residuals) / design.count
-            return _Descent(at.theta + moved, residuals, gradient, metric), loss
+            loss = jnp.nansum(found.scores * residuals) / design.count
+            return _Descent(at.theta + moved, residuals, gradient, metric, found.length), loss
 
         residuals = problem.residuals(state.point.x)
-        smoothed = _smoothed(residuals, scoring, state.half)
-        gradient = -design.correlate(smoothed.scores)
+        # The rows inside the last window are those that will be inside this one, at its minimum.
+        halves = jnp.stack([state.half, state.last_half])
+        both = jax.lax.map(lambda half: _smoothed(residuals, scoring, half), halves)
+        gradient, slopes = -design.correlate(both.scores[0]), both.slopes[1] * halves[1] / halves[0]
         ridge = jnp.clip(_RIDGE_A_GRADIENT * jnp.linalg.norm(gradient), *_RIDGES) / tau
-        first = _Descent(
-            state.point.x, residuals, gradient, _inverse_hessian(problem, smoothed, ridge)
-        )
+        metric = _inverse_hessian(problem, slopes, both.runs[1], ridge)
+        first = _Descent(state.point.x, residuals, gradient, metric, jnp.ones_like(tau))
         steps = jnp.minimum(_STEPS_A_HESSIAN, end - state.log.steps)
         last, log = iterate(
             step, lambda at: size(at.gradient) > _FOUND_CLOSELY, first, state.log, steps
@@ -179,14 +191,16 @@ def smooth_newton(
         half, gain = choose(
             found, (state.half / _SHRINKAGE, jnp.zeros_like(gain)), (state.half, gain)
         )
-        return _Progress(point, half, gain, done, state.hessians + 1, log)
+        return _Progress(point, half, state.half, gain, done, state.hessians + 1, log)
 
     def going(state: _Progress) -> jax.Array:
         allowed = (state.hessians < _MOST_HESSIANS) & (state.log.steps < end)
         return ~state.done & allowed & jnp.isfinite(state.point.loss)
 
     done = start.gradient @ start.gradient <= target.gradient
-    state = _Progress(start, _FIRST * tau, jnp.zeros_like(tau), done, jnp.int32(0), log)
+    state = _Progress(
+        start, _FIRST * tau, _FIRST * tau, jnp.zeros_like(tau), done, jnp.int32(0), log
+    )
     state = jax.lax.while_loop(going, with_one_hessian, state)
     sound = jnp.isfinite(state.point.loss)
     return choose(sound, state.point, start), state.done & sound, state.log

@@ -25,6 +25,10 @@ class Outcome(NamedTuple):
 class Solver(Stored):
     """A way to minimise the loss of a linear model. Pass one to `fit` as `solver`."""
 
+    def _loosened(self, tolerance: Any) -> "Solver":
+        """The same solver, free to stop within this share of tau from the least loss."""
+        return self
+
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:
         raise NotImplementedError
 

@@ -123,8 +123,10 @@ def test_labels_of_any_type_units_row_order_and_masks(rng):
 def test_single_rows_as_groups_and_no_lags_change_nothing(rng):
     X, y = sample(rng)
     fit = grr.fit(X, y, "sign")
-    for rows in ({"groups": np.arange(N)}, {"lags": 0}):
-        np.testing.assert_allclose(errors(fit, X, y, **rows), errors(fit, X, y), rtol=1e-9)
+    singly = errors(fit, X, y, groups=np.arange(N))
+    np.testing.assert_allclose(errors(fit, X, y, lags=0), singly, rtol=1e-9)
+    # The two corrections for leverage agree to first order, and it averages 4 / 300 here.
+    np.testing.assert_allclose(errors(fit, X, y), singly, rtol=0.005)
 
 
 def test_under_jit_and_vmap_bad_groups_give_nan(rng):

@@ -1,0 +1,73 @@
+"""Eager calls pad their data. Under jit nothing is padded, so the two must agree."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import KEY
+
+import grr_jax as grr
+
+
+def data(rng, n, p):
+    X = rng.normal(3, 1, (n, p))
+    return X, X @ rng.normal(size=p) + (0.5 + X[:, 0] ** 2 / 9) * rng.standard_t(3, n)
+
+
+def everything(X, y, weights, groups, score):
+    if score is None:
+        fit = grr.fit_adaptive(KEY, X, y, weights=weights)
+    else:
+        fit = grr.fit(X, y, score, weights=weights)
+    drawn = grr.bootstrap(KEY, fit, X, y, groups=groups, n_draws=60)
+    cov = grr.robust_cov(fit, X, y, groups=groups)
+    return fit, jnp.column_stack([drawn.intercept_draws, drawn.draws]), cov
+
+
+@pytest.mark.parametrize("kind", ["sign", "adaptive", "weights and groups"])
+def test_padding_changes_no_result_and_no_draw(rng, kind):
+    X, y = data(rng, 333, 4)
+    rows = (rng.exponential(size=333), np.arange(333) % 37) if "weights" in kind else (None, None)
+    arguments = (
+        X,
+        y,
+        *rows,
+        {"sign": grr.scores.sign(), "adaptive": None}.get(kind, grr.scores.wilcoxon()),
+    )
+    (fit, draws, cov), (plain, plain_draws, plain_cov) = (
+        everything(*arguments),
+        jax.jit(everything)(*arguments),
+    )
+    assert jax.tree.map(np.shape, fit) == jax.tree.map(np.shape, plain)
+    errors = np.sqrt(np.diag(cov))
+    np.testing.assert_allclose(fit.conf_int(), plain.conf_int(), atol=1e-4 * errors.min())
+    np.testing.assert_allclose(cov, plain_cov, atol=1e-4 * errors.min() ** 2, rtol=1e-4)
+    assert np.max(np.abs(draws - plain_draws) / errors) < 1e-3
+
+
+def test_a_selection_and_the_loss_are_unchanged(rng):
+    X, y = data(rng, 90, 40)
+    calls = lambda X, y: (
+        grr.fit_sparse(KEY, X, y).coef,
+        grr.grr_loss(y, "normal"),
+        grr.intercept(y),
+    )  # noqa: E731
+    for padded, plain in zip(calls(X, y), jax.jit(calls)(X, y), strict=True):
+        np.testing.assert_allclose(padded, plain, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_another_shape_score_or_formula_compiles_nothing(rng, compilations):
+    def analyse(n, p, score):
+        X, y = data(rng, n, p)
+        fit = grr.fit(jnp.asarray(X), y, score)
+        fit.conf_int(), fit.predict(X), grr.robust_cov(fit, X, y), grr.grr_loss(y, score)
+        grr.bootstrap(KEY, fit, X, y, n_draws=n // 4).conf_int()
+        results = grr.regress("y ~ .", {"y": y, **{f"x{j}": X[:, j] for j in range(p)}}, score)
+        results.summary(), results.anova(), results.drop_test()
+
+    analyse(50, 2, "wilcoxon")
+    compilations.clear()
+    for n, p, score in (51, 1, "sign"), (1000, 30, "normal"), (200, 7, grr.scores.quantile(0.7)):
+        analyse(n, p, score)
+    assert compilations == []
