@@ -8,6 +8,8 @@ import pytest
 
 import grr_jax as grr
 
+if jax.__version__.startswith("0.10."):  # The older emitters compile in half the time.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 # Compiling is most of the suite's time. The examples run in processes of their own, optimised.

@@ -9,6 +9,8 @@ from grr_jax._support.extras import require
 from grr_jax.ranking._waiting import watched_by
 
 _QUIET_SECONDS = 2.0
+_TIMED = "{desc}: {elapsed}"  # Only the kernel counts passes.
+_COUNTED = _TIMED + ", {n:,} passes over the data"
 
 
 @contextlib.contextmanager
@@ -25,10 +27,10 @@ def showing_progress(what: str) -> Iterator[None]:
         now = time.perf_counter()
         running, passes, last = running + min(now - last, 0.2), passes + new, now
         if bar is not None:
+            bar.bar_format = _COUNTED if passes else _TIMED
             bar.update(new)
         elif running > _QUIET_SECONDS:
-            layout = "{desc}: {elapsed}" + (", {n:,} passes over the data" if passes else "")
-            bar = require("tqdm").tqdm(desc=what, initial=passes, bar_format=layout, miniters=0)
+            bar = require("tqdm").tqdm(desc=what, initial=passes, bar_format=_TIMED, miniters=0)
 
     try:
         with watched_by(watcher):

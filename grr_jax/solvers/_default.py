@@ -110,7 +110,8 @@ class Default(Solver):
         step, spread = step_and_spread(problem.residuals(theta), scoring, resolution(theta))
         # Where most residuals have become equal, their spread says nothing of the way left to go.
         reach = jnp.maximum(step, 1e-4 * previous_step)
-        near = leash(theta, scoring, jnp.maximum(spread, 1e-6 * problem.response.scale), p)
+        least = jnp.maximum(1e-3 * previous_step, 1e-6 * problem.response.scale)
+        near = leash(theta, scoring, jnp.maximum(spread, least), p)
         # Sub-gradients of squared norm 1 / n are one standard error from their root.
         tolerance = self._tolerance(n, p)
         small = jnp.where(last, 10 * tolerance, 0.25 / n)

@@ -14,6 +14,7 @@ from grr_jax.solvers._dilation import Target, dilate
 from grr_jax.solvers._loop import Log, choose
 
 _SHARE = 32  # One row in this many is kept: several standard errors on each side of the jump.
+_FARTHEST = 20  # Times the kept rows' distance from it. By then others have surely crossed.
 
 
 def screen(
@@ -34,7 +35,8 @@ def screen(
         residuals = problem.residuals(start.x)
         # A row far out in X moves further, so it is kept from further off.
         lengths = jnp.sqrt(1 + design.squared_distances())
-        rows = argsort(jnp.abs(residuals - sort(residuals)[below_jump]) / lengths)[:size]
+        distances = jnp.abs(residuals - sort(residuals)[below_jump]) / lengths
+        rows = argsort(distances)[:size]
         others = jnp.ones(len(table), bool).at[rows].set(False)
         first = jnp.sum(others & (start.memory == lowest), dtype=jnp.int32)
         own, Z = jax.lax.dynamic_slice(table, (first,), (size,)), design.whitened(rows)
@@ -49,8 +51,11 @@ def screen(
             assert reference is not None
             return point._replace(loss=reference.loss + point.change)
 
+        # The few rows' loss may have no lower bound, as when they are all tied.
+        reach = _FARTHEST * distances[rows[-1]]
+        near = target._replace(allows=lambda theta: jnp.linalg.norm(theta - start.x) <= reach)
         end, converged, after = dilate(
-            objective, start._replace(memory=scores), scale, target, log, max_steps
+            objective, start._replace(memory=scores), scale, near, log, max_steps // 2
         )
         point = problem.evaluate(scoring, end.x, start)
         flat = (start.memory == lowest) | (start.memory == highest) | jnp.isnan(residuals)

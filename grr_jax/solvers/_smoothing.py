@@ -28,7 +28,7 @@ _FIRST, _WIDEST_LAST, _SHRINKAGE = 0.25, 0.002, 8
 _FINEST = 1000  # Times a residual's rounding, below which a window holds only that.
 _LAST_GAIN = 1e-8  # Times tau. Each window gains an eighth of the last, so a seventh remains.
 # A window's minimum is found when the sub-gradient is this many standard errors a column.
-_FOUND, _FOUND_CLOSELY = 0.01, 0.001
+_FOUND, _FOUND_CLOSELY = 0.01, 0.0002
 _STEPS_A_HESSIAN, _MOST_HESSIANS = 20, 60
 _TRIALS, _FLAT_ENOUGH = 10, 0.5  # A line search ends where the slope is this share of its first.
 _BOLDER = 3  # It starts from this many times the last one's length, up to Newton's.

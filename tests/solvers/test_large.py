@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracles import check_loss
-from scipy import sparse
+from scipy import sparse, stats
 from scipy.optimize import linprog
 
 import grr_jax as grr
@@ -58,15 +58,13 @@ def test_wilcoxon_agrees_with_the_r_algorithm_alone(rng, monkeypatch, digits):
     assert np.max(np.abs(fit.coef - slow.coef)[:3] / fit.std_error[:3]) < 0.01
 
 
-def test_smoothed_scores_are_those_of_rows_spread_over_their_windows(path, rng):
-    e, weights, copies = rng.normal(size=20).round(1), rng.uniform(0.2, 2, 20), 2000
-    found = _smoothed(
-        e, scoring_of(grr.scores.wilcoxon(), 20, e).weighted(weights), np.float64(0.3)
-    )
-    spread = (e[:, None] + 0.3 * np.linspace(-1, 1, 2 * copies + 1)[1::2]).ravel()
-    slopes = jax.grad(lambda e: grr.grr_loss(e, weights=np.repeat(weights, copies)))(spread)
-    expected = slopes.reshape(20, -1).sum(axis=1) * 20 * 20 / np.sqrt(20**2 - 1)
-    np.testing.assert_allclose(found.scores, expected, atol=1e-5)
+def test_smoothed_scores_are_those_of_rows_spread_over_their_windows(rng):
+    e, weights = rng.normal(size=20).round(1), rng.uniform(0.2, 2, 20)
+    scoring = scoring_of(grr.scores.wilcoxon(), 20, e).weighted(weights)
+    # The difference of two windows' uniform noises has a triangular law.
+    below = stats.triang.cdf(e[:, None] - e, 0.5, -0.6, 1.2) @ weights / weights.sum()
+    expected = weights / weights.mean() * (below - 0.5) * np.sqrt(12 * 20**2 / (20**2 - 1))
+    np.testing.assert_allclose(jax.jit(_smoothed)(e, scoring, 0.3).scores, expected, atol=1e-12)
 
 
 def test_the_wage_panel(shared):
@@ -95,5 +93,5 @@ def test_a_quantile_of_long_data_is_screened_exactly(rng, kind):
         e = y - slope * x
         return check_loss(e - np.quantile(e, 0.7, method="inverted_cdf"), 0.7)
 
-    slope, step = float(fit.coef[0]), 0.05 * float(fit.std_error[0])
+    slope, step = float(fit.coef[0]), 0.05 * float(grr.robust_cov(fit, x, y)[1, 1] ** 0.5)
     assert fit.converged and profiled(slope) <= min(profiled(slope - step), profiled(slope + step))

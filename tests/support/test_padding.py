@@ -47,11 +47,10 @@ def test_padding_changes_no_result_and_no_draw(rng, kind):
 
 def test_a_selection_and_the_loss_are_unchanged(rng):
     X, y = data(rng, 90, 40)
-    calls = lambda X, y: (
-        grr.fit_sparse(KEY, X, y).coef,
-        grr.grr_loss(y, "normal"),
-        grr.intercept(y),
-    )  # noqa: E731
+
+    def calls(X, y):
+        return grr.fit_sparse(KEY, X, y).coef, grr.grr_loss(y, "normal"), grr.intercept(y)
+
     for padded, plain in zip(calls(X, y), jax.jit(calls)(X, y), strict=True):
         np.testing.assert_allclose(padded, plain, atol=1e-6)
 
@@ -60,7 +59,7 @@ def test_a_selection_and_the_loss_are_unchanged(rng):
 def test_another_shape_score_or_formula_compiles_nothing(rng, compilations):
     def analyse(n, p, score):
         X, y = data(rng, n, p)
-        fit = grr.fit(jnp.asarray(X), y, score)
+        fit = grr.fit(jax.device_put(X), y, score)
         fit.conf_int(), fit.predict(X), grr.robust_cov(fit, X, y), grr.grr_loss(y, score)
         grr.bootstrap(KEY, fit, X, y, n_draws=n // 4).conf_int()
         results = grr.regress("y ~ .", {"y": y, **{f"x{j}": X[:, j] for j in range(p)}}, score)
