@@ -17,6 +17,7 @@ class Column:
             Arrow type.
         decimal: the decimal mark, where the start of a long file has settled it.
         categorical: whether the file itself marks the column as categories.
+        order: the order of those categories, where it is not that of their text.
         problem: a row's number and what is wrong there, to raise if the column is used.
     """
 
@@ -24,6 +25,7 @@ class Column:
     parts: list[pa.Array]
     decimal: str | None = None
     categorical: bool = False
+    order: list[str] | None = None
     problem: tuple[int, str] | None = None
 
     def text(self, na: tuple[str, ...] = ()) -> pa.ChunkedArray:

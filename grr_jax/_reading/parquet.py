@@ -1,13 +1,14 @@
 """Parquet files."""
 
-from typing import IO
+import re
+from typing import IO, Any
 
 import numpy as np
 
 from grr_jax._reading.cells import PADDING
 from grr_jax._reading.column import Column
 from grr_jax._reading.errors import ReadError
-from grr_jax._reading.libraries import pa
+from grr_jax._reading.libraries import pa, pd
 from grr_jax._reading.options import Options
 from grr_jax._reading.table import Table
 from grr_jax._support.extras import require
@@ -25,11 +26,39 @@ def read_parquet(file: IO[bytes], options: Options) -> Table:
     except (pa.ArrowException, OSError) as error:
         raise ReadError(f"The Parquet file is damaged or cut short: {printable(error)}") from None
     lines = np.arange(1, len(table) + 1)
+    described = _described_by_pandas(table.schema)
     columns = [
-        _column(name.strip(PADDING), cells, options)
-        for name, cells in zip(table.column_names, table.columns, strict=True)
+        _column(field.name.strip(PADDING), _as_saved(cells, field, described), options)
+        for field, cells in zip(table.schema, table.columns, strict=True)
     ]
     return Table(columns, lines, options, [], unit="row")
+
+
+def _described_by_pandas(schema: pa.Schema) -> dict[str, Any]:
+    try:
+        return {column["field_name"]: column for column in schema.pandas_metadata["columns"]}
+    except (KeyError, TypeError, ValueError):  # It has no such description, or another writer's.
+        return {}
+
+
+def _as_saved(cells: pa.ChunkedArray, field: pa.Field, described: dict[str, Any]) -> Any:
+    """Parquet stores categories of numbers as numbers, and periods as their ordinals."""
+    saved = described.get(field.name, {})
+    if isinstance(cells.type, pa.BaseExtensionType):  # Once pandas has registered its own.
+        cells = pa.chunked_array([chunk.storage for chunk in cells.chunks], cells.type.storage_type)
+    period = re.fullmatch(r"period\[(.+)\]", str(saved.get("numpy_type")))
+    if period and pa.types.is_integer(cells.type):
+        ordinals = np.asarray(cells.fill_null(np.iinfo(np.int64).min))
+        periods = pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(period[1]))
+        return pa.chunked_array([pa.array(periods.to_timestamp())])
+    numbers = pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
+    if saved.get("pandas_type") == "categorical" and (numbers or pa.types.is_temporal(cells.type)):
+        return cells.dictionary_encode()
+    return cells
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
 
 
 def _column(name: str, cells: pa.ChunkedArray, options: Options) -> Column:
@@ -45,6 +74,10 @@ def _column(name: str, cells: pa.ChunkedArray, options: Options) -> Column:
             text = cells.cast(pa.string())
             if types.is_decimal(cells.type):  # Through text, which rounds correctly.
                 return Column(name, text.cast(pa.float64()).chunks)
+            if categorical and not _is_text(cells.type.value_type):
+                levels = cells.cast(cells.type.value_type).unique().drop_null().sort()
+                order = levels.cast(pa.string()).to_pylist()
+                return Column(name, text.chunks, categorical=True, order=order)
             return Column(name, text.chunks, categorical=categorical)
     except pa.ArrowException:
         pass

@@ -167,7 +167,9 @@ class Variable:
             )
         labels, remarks = read_labels(text, self.name, literal=self.categorical)
         self.remarks += remarks
-        return labels.to_pandas()
+        if self.column.order is None:
+            return labels.to_pandas()
+        return labels.to_pandas().astype(pd.CategoricalDtype(self.column.order))
 
     def _all_text(self) -> pa.ChunkedArray:
         """Every cell as text, including those that the file stores as numbers."""

@@ -12,6 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import xlsxwriter
+import xlwt
 
 from grr_jax._reading import ReadError, choose_predictors, read_table
 
@@ -142,3 +144,95 @@ def test_parquet_types(path):
 def test_a_saved_pandas_index_is_not_a_predictor(path):
     pd.DataFrame({"y": [1.0, 2, 4], "x": [3, 1, 2]}, index=[7, 2, 90]).to_parquet(path)
     assert choose_predictors(read_table(path), "y")[0] == ["x"]
+
+
+def written(path, fill, **options):
+    with xlsxwriter.Workbook(path) as book:
+        book.set_calc_mode(options.get("mode", "auto"))
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["y", "x", "w"])
+        sheet.write_column(1, 0, [1, 0, 5])
+        fill(sheet, book)
+    return path
+
+
+@pytest.mark.parametrize("mode", ["auto", "manual"])
+def test_the_zeros_of_a_writer_that_calculates_nothing_are_no_data(path, mode):
+    def formulas(sheet, book):
+        day = book.add_format({"num_format": "yyyy-mm-dd"})
+        sheet.write_column(1, 1, ["=A2*2", 7, "=A4*2"])
+        sheet.write_column(1, 2, ["=A2+45000"] * 3, day)
+
+    def array(sheet, _):
+        sheet.write_array_formula("B2:C4", "{=A2:A4*{1,2}}")
+
+    for fill in (formulas, array):
+        table = read_table(written(path, fill, mode=mode))
+        assert table.frame(["y"])["y"].tolist() == [1, 0, 5]
+        for name in ("x", "w"):
+            with pytest.raises(ReadError, match=f"'{name}', row 2.*no saved result"):
+                table.frame([name])
+
+
+def rewritten(source, path, *pairs):
+    with zipfile.ZipFile(source) as original, zipfile.ZipFile(path, "w") as changed:
+        for name in original.namelist():
+            content = original.read(name)
+            for old, new in pairs:
+                content = content.replace(old, new)
+            changed.writestr(name, content)
+    return path
+
+
+def test_results_that_were_saved_are_kept_even_if_zero(path):
+    def fill(sheet, _):
+        for i, value in enumerate([2, 0, 10]):
+            sheet.write_formula(i + 1, 1, f"=A{i + 2}*2", None, value)
+            sheet.write_formula(i + 1, 2, "=0*A2")
+
+    table = read_table(written(path, fill))
+    assert table.frame(["x"])["x"].tolist() == [2, 0, 10] and "at B3" in table.notes[0]
+    table = read_table(rewritten(written(io.BytesIO(), fill), path, (b'fullCalcOnLoad="1"', b"")))
+    assert table.frame()["w"].tolist() == [0, 0, 0] and not table.notes
+
+
+def test_escapes_in_text_and_a_strict_workbook(path):
+    def fill(sheet, _):
+        sheet.write_column(1, 1, ["a\r\n", "a", "b\r\nc"])
+        sheet.write_column(1, 2, ["_x000D_", "p_x0041_", "q"])
+
+    usual, strict = b"http://schemas.openxmlformats.org/%s/2006/", b"http://purl.oclc.org/ooxml/%s/"
+    names = [(usual % part, strict % part) for part in (b"spreadsheetml", b"officeDocument")]
+    for pairs in ([], names):
+        frame = read_table(rewritten(written(io.BytesIO(), fill), path, *pairs)).frame()
+        assert frame["x"].tolist() == ["a", "a", "b\nc"]
+        assert frame["w"].tolist() == ["_x000D_", "p_x0041_", "q"]
+
+
+def test_dates_and_times_in_an_old_workbook(path):
+    book, formats = xlwt.Workbook(), ["0", "yyyy-mm-dd", "yyyy-mm-dd", "hh:mm", "[h]:mm"]
+    sheet = book.add_sheet("Data")
+    rows = [
+        ["y", "day", "bad", "at", "took"],
+        [1, 45323, 45323, 0.5, 1.5],
+        [2, 45324, 1e9, 0, 0.25],
+    ]
+    for i, row in enumerate(rows):
+        for j, value in enumerate(row):
+            sheet.write(i, j, value, xlwt.easyxf(num_format_str=formats[j]))
+    book.save(path)
+    frame = (table := read_table(path)).frame(["y", "day", "at", "took"])
+    assert frame.loc[2].tolist() == [1, pd.Timestamp("2024-02-01"), "12:00:00", "1 day, 12:00:00"]
+    with pytest.raises(ReadError, match=r"'bad', row 3.*marked as a date"):
+        table.frame(["bad"])
+
+
+def test_parquet_columns_are_what_pandas_saved(path):
+    months = pd.PeriodIndex(["2024-01", None, "2024-03", "2024-04"], freq="M")
+    saved = {"k": pd.Categorical([10, 2, None, 2]), "dose": pd.Categorical([0.5, 1, 1, 12])}
+    pd.DataFrame({"y": [1.0, 2, 4, 3], "month": months, **saved}).to_parquet(path)
+    frame = (table := read_table(path)).frame()
+    assert list(frame.k.cat.categories) == ["2", "10"] and frame.k.isna().sum() == 1
+    assert frame.dose.tolist() == ["0.5", "1", "1", "12"]
+    np.testing.assert_array_equal(frame.month, months.to_timestamp())
+    assert choose_predictors(table, "y") == (["k", "dose"], {"month": "dates"})
