@@ -11,7 +11,9 @@ from grr_jax._fits.fit import fit
 from grr_jax._fits.result import Fit, FitWarning
 from grr_jax._fits.sparse import fit_sparse
 from grr_jax._linear.collinearity import constant_columns, redundant_columns
+from grr_jax._support.checks import check_not_times
 from grr_jax._support.extras import require
+from grr_jax._support.limits import check_design
 from grr_jax._support.pickling import Stored
 from grr_jax._support.weights import check_weights, weight_array
 from grr_jax.scores._score import Score
@@ -25,6 +27,18 @@ from sklearn.utils.validation import check_is_fitted, check_random_state, valida
 __all__ = ["GRRegressor"]
 
 _EPS = float(np.finfo(np.float64).eps)
+_AS_NUMBERS: dict[str, Any] = {"dtype": np.float64, "accept_sparse": ["csr", "csc", "coo"]}
+
+
+def _check_not_dates(**arrays: Any) -> None:
+    """scikit-learn would read them as counts of whatever unit they are stored in."""
+    for name, array in arrays.items():
+        if hasattr(array, "columns"):
+            parts = {f"column {column!r} of {name}": array[column] for column in array.columns}
+        else:
+            parts = {} if hasattr(array, "toarray") else {name: array}
+        for place, part in parts.items():
+            check_not_times(place, np.asarray(part))
 
 
 def _checked_weights(sample_weight: Any, n: int) -> np.ndarray:
@@ -40,7 +54,7 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
     """Generalized rank regression, computed in float64.
 
     A constant or collinear column, such as the last of a full set of dummies, gets the coefficient
-    0 and a warning.
+    0 and a warning. A sparse X is made dense. Dates are refused: turn them into numbers first.
 
     Args:
         rank_score: A score, the name of one, or `"adaptive"`. (`score` is the R^2 method.)
@@ -113,7 +127,19 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the model to X, of shape `(n, p)`, and y and the weights, of shape `(n,)`."""
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        try:
+            return self._fit(X, y, sample_weight)
+        except BaseException:  # Neither part of this fit nor the last one may pass for it.
+            for name in [name for name in vars(self) if name.endswith("_")]:
+                delattr(self, name)
+            raise
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
+        _check_not_dates(X=X, y=y)
+        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_AS_NUMBERS)
+        if hasattr(X, "toarray"):
+            check_design(X.shape[0], X.shape[1], "A sparse X is made dense: encode fewer categories.")
+            X = X.toarray()
         if isinstance(self.penalty, str) and self.penalty != "auto":
             raise ValueError(f"penalty must be None, 'auto' or a number, but is {self.penalty!r}.")
         y, weights = y.astype(np.float64), None
@@ -140,4 +166,10 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """intercept_ + X @ coef_."""
         check_is_fitted(self)
-        return validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
+        _check_not_dates(X=X)
+        return validate_data(self, X, reset=False, **_AS_NUMBERS) @ self.coef_ + self.intercept_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

@@ -1,9 +1,12 @@
 import pickle
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from oracles import BETA, sample
 from sklearn.compose import make_column_transformer
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -57,3 +60,39 @@ def test_sample_weights_are_repeated_rows(rng):
     np.testing.assert_allclose(weighted.predict(X), repeated.predict(X), atol=1e-5)
     with pytest.raises(ValueError, match="is negative"):
         GRRegressor().fit(X, y, sample_weight=w - 1)
+
+
+def test_dates_are_refused_in_fit_and_in_predict():
+    days, y = np.datetime64("2024-01-01") + np.arange(20), np.arange(20.0) ** 1.5
+    fitted = GRRegressor().fit(y[:, None], y)
+    for X in (
+        days[:, None],
+        [[day] for day in days],
+        (days - days[0])[:, None],
+        pd.DataFrame({"t": days}),
+        pd.DataFrame({"t": pd.to_datetime(days, utc=True)}),
+        pl.DataFrame({"t": days}),
+    ):
+        for call in (fitted.predict, lambda X: GRRegressor().fit(X, y)):
+            with pytest.raises(ValueError, match="dates or times"):
+                call(X)
+    with pytest.raises(ValueError, match="dates or times in y"):
+        GRRegressor().fit(y[:, None], days)
+
+
+def test_a_failed_fit_leaves_it_unfitted(rng):
+    X, y = sample(rng)
+    for model in (GRRegressor(), GRRegressor().fit(X, y)):
+        with pytest.raises(ValueError, match="Unknown score"):
+            model.set_params(rank_score="typo").fit(X, y)
+        with pytest.raises(NotFittedError):
+            model.predict(X)
+
+
+@pytest.mark.filterwarnings("ignore:Columns")
+def test_sparse_dummies_within_the_limits(rng):
+    labels = rng.integers(0, 8, (300, 1))
+    pipeline = make_pipeline(OneHotEncoder(), GRRegressor()).fit(labels, labels[:, 0] ** 2)
+    np.testing.assert_allclose(pipeline.predict(labels), labels[:, 0] ** 2, atol=1e-8)
+    with pytest.raises(ValueError, match="past the limit"):
+        pipeline.fit(np.arange(200_000)[:, None], np.arange(200_000.0))

@@ -13,7 +13,9 @@ from typing import Any
 from grr_jax import plots, ranking
 from grr_jax._frames import formula as formulas
 from grr_jax._frames.analysis import analyse
-from grr_jax._frames.model import Model, build
+from grr_jax._frames.building import build
+from grr_jax._frames.context import check_known
+from grr_jax._frames.model import Model
 from grr_jax._frames.results import Results
 from grr_jax._frames.sampling import Sampling, choose_cov_type, sampling_of
 from grr_jax._frames.score_names import score_from_text, score_name
@@ -44,6 +46,7 @@ def _from_formula(table: Table, formula: str, sampling: Sampling) -> Model:
     others = [name for name in table.names if name not in sampling.columns]
     sides = [side for side in formulas.parse(formula, others) if side is not None]
     names = formulas.columns_read(sides, table.names)
+    check_known([name for name in names if name.partition(".")[0] in table.names], table.names, {})
     frame = _frame(table, names)
     frame = frame[[table.resolve(name) for name in names]].set_axis(names, axis=1)
     for name in formulas.label_variables(*sides).intersection(names):

@@ -32,6 +32,7 @@ class Uncertainty:
     """The independent parts of a fit's error: the slopes, and the level at the columns' means.
 
     Under weights, `robust` takes their place: the covariance of the intercept and the slopes.
+    Where the level is the Hodges-Lehmann estimate, it lies `past_median` by that much.
     """
 
     tau: Any
@@ -39,6 +40,7 @@ class Uncertainty:
     column_means: Any
     level_std_error: Any
     robust: Any = None
+    past_median: Any = None
 
 
 @pytree

@@ -9,6 +9,8 @@ import numpy as np
 from grr_jax._fits.result import Fit
 from grr_jax._linear.problem import Problem
 from grr_jax._linear.sandwich import Sandwich, Solved, sandwich
+from grr_jax._linear.sensitivity import mid_ranks
+from grr_jax._support.weights import times
 from grr_jax.ranking._order_statistics import effective_size
 from grr_jax.scores._score import Score
 from grr_jax.scores._scoring import Scoring
@@ -17,7 +19,8 @@ from grr_jax.scores._scoring import Scoring
 class Estimate(NamedTuple):
     """What a fit's errors need of it, in one form for every kind of fit.
 
-    `inflation` and `noise` are those of `Learning`, and 1 and 0 for a fixed score.
+    `inflation` and `noise` are those of `Learning`, and 1 and 0 for a fixed score. `intercept`
+    is a quantile of the residuals, which the fit's own may lie `past_median`.
     """
 
     coef: Any
@@ -28,15 +31,27 @@ class Estimate(NamedTuple):
     learned: Any
     inflation: Any
     noise: Any
+    past_median: Any
 
 
 def estimate_of(fit: Fit) -> Estimate:
     errors, learning, dtype = fit._errors, fit._learning, fit.coef.dtype
     neutral = np.ones((), dtype), np.zeros(fit.coef.shape, dtype)
-    extra = neutral if learning is None else (learning.inflation, learning.noise)
-    return Estimate(
-        fit.coef, fit.intercept, fit.score, errors.tau, errors.level_std_error, fit.learned, *extra
-    )
+    inflation, noise = neutral if learning is None else (learning.inflation, learning.noise)
+    past = errors.past_median
+    quantile = fit.intercept if past is None else fit.intercept - past
+    scales = errors.tau, errors.level_std_error
+    return Estimate(fit.coef, quantile, fit.score, *scales, fit.learned, inflation, noise, past)
+
+
+def signed_rank_level(fit: Estimate, residuals: jax.Array, scoring: Scoring) -> Any:
+    """Each row's pull on a Hodges-Lehmann intercept, or None if the fit has none."""
+    if fit.past_median is None:
+        return None
+    n, centred = scoring.count.astype(residuals.dtype), residuals - fit.past_median
+    signed = jnp.nan_to_num(jnp.sign(centred) * mid_ranks(jnp.abs(centred), scoring) / n)
+    tau = fit.level_std_error * jnp.sqrt(effective_size(scoring.weights, n))
+    return times(scoring.weights, signed) * 3**0.5 * tau
 
 
 def robust_errors(
@@ -55,6 +70,7 @@ def robust_errors(
     )
     n = effective_size(problem.design.weights, problem.design.count)
     solved = Solved(residuals, tau, level, error * jnp.sqrt(n / (level * (1 - level))), inflation)
+    solved = solved._replace(pulls=signed_rank_level(fit, residuals, scoring))
     found = sandwich(problem, scoring, solved, groups, lags)
     noise = jnp.append(-problem.design.column_means @ noise, noise)
     return found._replace(cov=found.cov + jnp.outer(noise, noise))

@@ -1,6 +1,7 @@
 """From a model's arrays to `Results`: the fit, its errors, and what to warn of."""
 
 import functools
+import re
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,7 @@ from grr_jax._inference.bootstrap.run import draw_range, unsettled_message
 from grr_jax._inference.covariance import checked_lags, errors_of, many_lags_message
 from grr_jax._inference.groups import few_groups_message
 from grr_jax._inference.rejoining import data_of
+from grr_jax._inference.walsh import with_symmetric_intercept
 from grr_jax._support.checks import whole_number
 from grr_jax._support.extras import require
 from grr_jax._support.limits import check_draws
@@ -39,6 +41,16 @@ _NO_KEY: Any = np.zeros(2, np.uint32)
 def _redundant_term(model: "Model", error: ColumnError) -> ValueError:
     name, term = model.names[error.column + 1], model.term_of(error.column)
     subject = f"The term {quoted(term)}" + ("" if name == term else f", in {quoted(name)},")
+    if re.search(r"\bc[rcs]\(", term) and error.partners and "constraints" not in term:
+        return ValueError(
+            f"The columns of {quoted(term)} add up to the intercept. Give the spline the argument "
+            "constraints='center'."
+        )
+    if not error.partners and name != term and not model.X[:, error.column].any():
+        return ValueError(
+            f"{subject} is constant: no row used has that level, or combination of levels. Merge "
+            "levels, or remove the term."
+        )
     if not error.partners:
         return ValueError(f"{subject} is constant over the rows used. Remove it.")
     others = ", ".join(quoted(model.names[j + 1]) for j in error.partners[:6])
@@ -70,7 +82,11 @@ def analyse(
     seed: int,
     cov_type: str,
     lags: int | None,
+    *,
+    symmetric: bool = False,
 ) -> Results:
+    if symmetric and isinstance(score, Score) and score._level != 0.5:
+        raise ValueError("symmetric=True estimates a centre, but this score fits another quantile.")
     if whole_number("n_draws", n_draws, 0) == 1:
         raise ValueError("The bootstrap needs at least 2 draws; 1,000 is usual.")
     check_draws(n_draws, model.X.shape[1])
@@ -90,6 +106,8 @@ def analyse(
             fit = fitter(model.X, model.y, weights)
         except ColumnError as error:
             raise _redundant_term(model, error) from None
+        if symmetric:
+            fit = with_symmetric_intercept(fit, model.X, model.y)
         data = data_of(fit, model.X, model.y, ())
         draws = _draw(jax.random.key(seed), fit, data, groups, n_draws) if n_draws else None
         cov = None
@@ -97,6 +115,7 @@ def analyse(
             cov = np.asarray(errors_of(data, fit, groups, lags).cov)
         wilcoxon = functools.cache(lambda: cautions.wilcoxon_fit(model, fit))
         notes = [
+            *model.notes,
             None if fit.converged and (fit.learned or not fit._adaptive) else fit.message,
             draws and unsettled_message(draws),
             cautions.ties(model, fit),

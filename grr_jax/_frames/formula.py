@@ -1,23 +1,25 @@
-"""Reading a formula, and sizing its design before any of it is built."""
+"""Reading a formula."""
 
 import ast
 import builtins
 import contextlib
 import functools
-import math
+import keyword
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from grr_jax._support.extras import require
-from grr_jax._support.limits import check_design
 from grr_jax._support.text import nearest, printable, quoted
 
 formulaic, pd = require("formulaic"), require("pandas")
 TRANSFORMS = require("formulaic.transforms").TRANSFORMS
-_stateful_eval = require("formulaic.utils.stateful_transforms").stateful_eval
+FactorValues = require("formulaic.materializers.types").FactorValues
+
+# Q("name") and `name`, and the other strings, within which those mean nothing.
+_QUOTED = re.compile(r"""\bQ\((['"])(.+?)\1\)|`([^`]+)`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 
 
 @contextlib.contextmanager
@@ -29,7 +31,9 @@ def plain_errors() -> Iterator[None]:
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = printable(str(error).split("\n")[0])
         syntax = isinstance(error, formulaic.errors.FormulaParsingError | SyntaxError)
-        hint = " Put names with symbols in `backticks`." if syntax else ""
+        hint = (
+            " Put names with symbols in `backticks`, and other Python inside I()." if syntax else ""
+        )
         raise ValueError(f"The formula cannot be used: {reason}{hint}") from error
 
 
@@ -61,7 +65,7 @@ def check_removed(formula: str, columns: list[str]) -> None:
     added = re.sub(r"(`[^`]*`)|-", lambda match: match[1] or "+", formula)
     for factor in factors(*filter(None, parse(added, columns))):
         name = factor.expr
-        if factor.eval_method.value == "lookup" and factor not in kept and name not in columns:
+        if is_lookup(factor) and factor not in kept and name not in columns:
             raise ValueError(f"There is no column {quoted(name)}.{nearest(name, columns)}")
 
 
@@ -70,22 +74,49 @@ def factors(*sides: Any) -> list[Any]:
     return [factor for factor in dict.fromkeys(found) if factor.eval_method.value != "literal"]
 
 
-def _names_in(expression: str) -> list[str]:
-    """The names in a Python expression that are read as values, `quoted` and Q("quoted") too."""
-    quoted_names: list[str] = []
+def is_lookup(factor: Any) -> bool:
+    """Whether a factor is a bare name, and not Python."""
+    return factor.eval_method.value == "lookup"
+
+
+@functools.lru_cache(maxsize=256)
+def python_of(expression: str) -> tuple[ast.expr, dict[str, str]]:
+    """A factor's syntax tree, and the quoted name that each of its stand-ins is for."""
+    aliases: dict[str, str] = {}
+    words = set(re.findall(r"\w+", _QUOTED.sub(" ", expression))) | set(keyword.kwlist)
 
     def stand_in(match: re.Match[str]) -> str:
-        quoted_names.append(match[1] or match[3])
-        return "(0)"
+        if (name := match[2] or match[3]) is None:
+            return match[0]
+        alias = re.sub(r"\W|^(?=\d)", "_", name, flags=re.ASCII)
+        while alias in words or aliases.setdefault(alias, name) != name:
+            alias += "_"
+        return f" {alias} "
 
     with plain_errors():
-        tree = ast.parse(re.sub(r"`([^`]+)`|\bQ\((['\"])(.+?)\2\)", stand_in, expression))
-    nodes = list(ast.walk(tree))
-    called = [node.func for node in nodes if isinstance(node, ast.Call)]
-    plain = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
-    bound = {node.id for node in plain if isinstance(node.ctx, ast.Store)}
-    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    return quoted_names + [node.id for node in plain if node.id not in bound]
+        return ast.parse(_QUOTED.sub(stand_in, expression).strip(), mode="eval").body, aliases
+
+
+def _free_names(node: ast.AST) -> list[ast.Name]:
+    """Without those that a lambda or a comprehension binds."""
+    if isinstance(node, ast.Name):
+        return [node]
+    found = [name for child in ast.iter_child_nodes(node) for name in _free_names(child)]
+    if isinstance(node, ast.Lambda):
+        bound = {arg.arg for arg in ast.walk(node.args) if isinstance(arg, ast.arg)}
+        return [name for name in found if name.id not in bound]
+    if loops := getattr(node, "generators", None):
+        bound = {name.id for name in found if isinstance(name.ctx, ast.Store)}
+        return [*_free_names(loops[0].iter), *(name for name in found if name.id not in bound)]
+    return found
+
+
+def names_in(expression: str, called: bool = False) -> list[str]:
+    """The names that a Python expression reads as values or, if `called`, those that it calls."""
+    tree, aliases = python_of(expression)
+    functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    chosen = [node.id for node in _free_names(tree) if (node in functions) == called]
+    return [aliases.get(name, name) for name in chosen]
 
 
 def columns_read(sides: Iterable[Any], columns: Collection[str]) -> list[str]:
@@ -95,10 +126,10 @@ def columns_read(sides: Iterable[Any], columns: Collection[str]) -> list[str]:
     """
     names = []
     for factor in factors(*sides):
-        if factor.eval_method.value == "lookup":
+        if is_lookup(factor):
             names.append(factor.expr)
         else:
-            found = _names_in(factor.expr)
+            found = names_in(factor.expr)
             names += [
                 n for n in found if n in columns or not (n in TRANSFORMS or hasattr(builtins, n))
             ]
@@ -107,57 +138,36 @@ def columns_read(sides: Iterable[Any], columns: Collection[str]) -> list[str]:
 
 def label_variables(*sides: Any) -> set[str]:
     """The names that appear inside C()."""
-    return {n for f in factors(*sides) if f.expr.startswith("C(") for n in _names_in(f.expr)}
+    return {n for f in factors(*sides) if f.expr.startswith("C(") for n in names_in(f.expr)}
 
 
-def sum_coded(right: Any, categorical: Collection[Any]) -> Any:
-    """The same terms, with sum-to-zero contrasts for the `categorical` factors."""
-    types = formulaic.parser.types
-
-    def recoded(factor: Any) -> Any:
-        if factor not in categorical:
-            return factor
-        inner = f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
-        return types.Factor(f"C({inner}, contr.sum)", eval_method="python")
-
-    return formulaic.SimpleFormula([types.Term(map(recoded, term.factors)) for term in right])
+def _single_term(node: Any) -> str | None:
+    """The source of a part of a formula's tree, if it is one term."""
+    if not hasattr(node, "args"):
+        return str(node) if str(node).isidentifier() or node.kind.value != "name" else f"`{node}`"
+    parts = list(map(_single_term, node.args))
+    return " * ".join(map(str, parts)) if node.operator.symbol == ":" and all(parts) else None
 
 
-def _width(factor: Any, scope: Mapping[str, Any], name: str) -> int:
-    """How many columns a factor adds to a model that has an intercept."""
-    if factor.eval_method.value == "lookup":
-        values = scope[factor.expr]
-    else:
-        try:
-            values = _stateful_eval(factor.expr, scope, {}, {}, None)
-        except Exception:  # Building the design meets the same error, and words it better.
-            return 1
-    dtype = getattr(values, "dtype", np.dtype(float))
-    if dtype.kind in "mM" and not factor.expr.startswith("C("):
-        raise ValueError(f"{quoted(name)} holds dates or times. Turn them into numbers first.")
-    if dtype.kind in "OUS" or factor.expr.startswith("C("):
-        levels = pd.Series(getattr(values, "__wrapped__", values)).nunique()
-        if levels < 2:
-            raise ValueError(f"{quoted(name)} is constant: it has one category. Remove it.")
-        return levels - 1
-    return len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
-
-
-def check_size(
-    right: Any, frame: Any, context: Mapping[str, Any], labels: Mapping[str, str]
-) -> None:
-    name = {factor: labels.get(factor.expr, factor.expr) for factor in factors(right)}
-    scope = {**TRANSFORMS, **context, **dict(frame.items())}
-    with np.errstate(all="ignore"):
-        widths = {factor: _width(factor, scope, name[factor]) for factor in name}
-    terms = {term: math.prod(widths.get(f, 1) for f in term.factors) for term in right}
-    widest = max(terms, key=terms.__getitem__)
-    spelled = quoted(":".join(name.get(factor, "1") for factor in widest.factors))
-    advice = f"The term {spelled} makes {terms[widest]:,} of them: is it an identifier?"
-    columns = sum(terms.values()) - 1
-    check_design(len(frame), columns, advice if terms[widest] > 20 else "Use fewer of either.")
-    if columns + 2 > len(frame):
-        raise ValueError(
-            f"Too few rows: {columns:,} column(s), the intercept and a scale need {columns + 2:,}, "
-            f"and {len(frame):,} are complete. {advice if terms[widest] > 5 else ''}".strip()
+def idle_operators(formula: str) -> list[str]:
+    """Warnings of powers such as `x**2`, which in a formula cross a term with itself."""
+    if not re.search(r"[*^:]", formula):
+        return []
+    notes, nodes = [], [formulaic.parser.DefaultFormulaParser().get_ast(formula)]
+    while nodes:
+        if not hasattr(node := nodes.pop(), "args"):
+            continue
+        nodes += node.args
+        symbol, parts = node.operator.symbol, list(map(_single_term, node.args))
+        if symbol in ("**", "^") and parts[0]:
+            term, power = parts
+        elif symbol in ("*", ":") and parts[0] and parts[0] == parts[-1]:
+            term, power = parts[0], "2"
+        else:
+            continue
+        base = f"({term})" if " * " in str(term) else term
+        notes.append(
+            f"In a formula, {quoted(symbol)} crosses terms, so it leaves {quoted(term)} as it is. "
+            f"For a power, write {printable(f'I({base}**{power})')}."
         )
+    return list(dict.fromkeys(notes))

@@ -1,15 +1,20 @@
 """Bringing a data frame's columns to the few types that formulas handle reliably."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from grr_jax._support.extras import require
 from grr_jax._support.limits import MAX_COLUMNS
-from grr_jax._support.text import quoted
+from grr_jax._support.text import printable, quoted
 
 pd = require("pandas")
+
+_HELD_AS_OBJECTS = {"boolean": "boolean", "integer": "Int64"} | dict.fromkeys(
+    ("decimal", "floating", "mixed-integer-float"), "Float64"
+)
+_MOST_TIMES = 24  # So few times of day are shifts or slots, and so categories.
 
 
 def column_names(data: Any) -> list[str]:
@@ -27,17 +32,94 @@ def select(data: Any, names: list[str]) -> Any:
         for name in set(data.columns[data.columns.duplicated()]).intersection(names):
             raise ValueError(f"The data has more than one column named {quoted(name)}.")
         return data[names]
-    if isinstance(data, Mapping):
-        return pd.DataFrame(
-            {str(k): v if np.ndim(v) else [v] for k, v in data.items() if str(k) in names}
+    if not isinstance(data, Mapping):
+        return data.select(names).to_pandas() if names else pd.DataFrame(index=range(len(data)))
+    if chosen := {str(k): v for k, v in data.items() if str(k) in names}:
+        return pd.DataFrame(chosen, None if any(map(np.ndim, chosen.values())) else [0])
+    first: Any = next(iter(data.values()), [])
+    rows = range(len(first) if np.ndim(first) else 1)
+    return pd.DataFrame(index=first.index if isinstance(first, pd.Series) else rows)
+
+
+def aligned(column: Any, index: Any, name: str) -> Any:
+    """A Series at the data's labels, missing where it lacks one."""
+    if column.index.equals(index):
+        return column
+    if not column.index.is_unique or not index.isin(column.index).any():
+        raise ValueError(
+            f"The indexes of the data and of {name} differ. Align them, or use arrays."
         )
-    return data.select(names).to_pandas()
+    return column.reindex(index)
 
 
-def _check_not_numbers(name: str, column: Any) -> None:
+def _recast(column: Any) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
+        column = column.astype(object).infer_objects()
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    return pd.to_datetime(column) if _inferred(column) in ("date", "datetime") else column
+
+
+def _inferred(column: Any) -> str:
+    return pd.api.types.infer_dtype(column) if column.dtype.kind == "O" else ""
+
+
+def prepared(column: Any, as_labels: bool = False, recast: bool = False) -> Any:
+    """A column with its numbers as float64, since integers would overflow in products.
+
+    They stay integers `as_labels`. `recast` is a second form, for an expression that fails on the
+    first: integers stay, categories are their plain values, and all dates are datetime64.
+    """
+    column = _recast(column) if recast else column
+    if column.dtype == np.float64:
+        return column
+    if column.dtype == object:
+        kind = _inferred(column)
+        column = column.astype(_HELD_AS_OBJECTS[kind]) if kind in _HELD_AS_OBJECTS else column
+        column = column.infer_objects()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    if pd.api.types.is_bool_dtype(column):
+        return column.astype("boolean" if column.hasnans else bool)
+    if pd.api.types.is_complex_dtype(column):
+        raise TypeError(f"Column {quoted(column.name)} holds complex numbers.")
+    if (as_labels or recast) and pd.api.types.is_integer_dtype(column):
+        return column.astype("Int64" if column.hasnans else np.int64)
+    if pd.api.types.is_numeric_dtype(column):
+        return pd.Series(as_numbers(column.name, column), column.index, name=column.name)
+    return column
+
+
+def as_numbers(name: str, column: Any) -> np.ndarray:
+    try:
+        if column.dtype.kind in "mM":
+            raise TypeError("it holds dates or times")
+        return column.to_numpy(np.float64, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"Column {quoted(name)} must be numeric: {error}.") from None
+
+
+def check_not_dates(name: str, column: Any) -> None:
+    """Each date would silently become a category of its own."""
+    kind, spelled = _inferred(column), name if name.isidentifier() else f"`{name}`"
+    if column.dtype.kind == "m" or kind == "timedelta":
+        trend = f"I({spelled}.dt.total_seconds())"
+    elif column.dtype.kind == "M" or kind in ("date", "datetime", "datetime64", "period"):
+        trend = f"I(({spelled} - {spelled}.min()).dt.days)"
+    elif kind == "time" and column.nunique() > _MOST_TIMES:
+        trend = f"I({spelled}.map(lambda t: t.hour + t.minute / 60))"
+    else:
+        return
+    raise ValueError(
+        f"{quoted(name)} holds dates or times. Turn them into numbers first: for a trend, write "
+        f"{printable(trend)}. For a level each, write C({printable(spelled)})."
+    )
+
+
+def check_not_numbers(name: str, column: Any) -> None:
     """Many numbers held as text would silently become as many categories."""
-    levels = column.cat.categories
-    words = levels[pd.isna(pd.to_numeric(levels.astype(object), errors="coerce"))]
+    levels = pd.Series(column.dropna().unique(), dtype=object)
+    words = levels[pd.isna(pd.to_numeric(levels, errors="coerce"))]
     if len(levels) - len(words) < 20 or len(words) > 0.2 * len(levels):
         return
     if len(words) == 0 and len(levels) > MAX_COLUMNS:
@@ -49,51 +131,25 @@ def _check_not_numbers(name: str, column: Any) -> None:
 
 
 def conformed(frame: Any, fitted: Any) -> Any:
-    """New rows with no missing values, in the types that their columns had in the fit."""
-    columns = {}
+    """New rows, in the types that their columns had in the fit."""
+    columns, complete = {}, frame.notna().all(axis=1).to_numpy()
     for name, column in frame.items():
-        known = fitted[name]
-        if isinstance(known.dtype, pd.CategoricalDtype):
-            for level in column[~column.isin(known.cat.categories)].iloc[:1]:
+        known = fitted[name].dtype
+        if isinstance(known, pd.CategoricalDtype):
+            seen = column.isin(known.categories).to_numpy()
+            for level in column[complete & ~seen].iloc[:1]:
                 raise ValueError(
                     f"The fit never saw the category {quoted(level)} of {quoted(name)}."
                 )
-            columns[name] = pd.Categorical(column.astype(object), dtype=known.dtype)
-        elif known.dtype.kind in "fib":
-            try:
-                numbers = column.to_numpy(np.float64)
-            except (TypeError, ValueError) as error:
-                raise ValueError(f"Column {quoted(name)} must be numeric: {error}.") from None
-            same = np.array_equal(numbers.astype(known.dtype), numbers)
-            columns[name] = numbers.astype(known.dtype) if same else numbers
-        else:
-            columns[name] = column.array
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
-
-
-def normalised(frame: Any, as_labels: Collection[str]) -> Any:
-    """Numbers as float64 and text as categories, for a frame with no missing values.
-
-    Integers would overflow in products, so they stay only where they are category labels.
-    """
-    columns = {}
-    for name, column in frame.items():
-        if column.dtype == object:
-            column = column.infer_objects()
-            if pd.api.types.infer_dtype(column) == "decimal":
-                column = column.astype(np.float64)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.cat.remove_unused_categories()
-        elif pd.api.types.is_bool_dtype(column):
-            column = column.astype(bool)
-        elif pd.api.types.is_complex_dtype(column):
-            raise TypeError(f"Column {quoted(name)} holds complex numbers.")
-        elif pd.api.types.is_numeric_dtype(column):
-            labels = name in as_labels and pd.api.types.is_integer_dtype(column)
-            column = column.astype(np.int64 if labels else np.float64)
-        elif column.dtype.kind not in "mM":
-            column = column.astype("category")
-            if name not in as_labels:
-                _check_not_numbers(name, column)
+            column = column.astype(object).where(seen).astype(known)
+        elif known.kind in "fiub":
+            column = pd.Series(as_numbers(name, column))
+            whole = known.kind in "iu" and not (column % 1 > 0).any() and column.abs().max() < 2**53
+            if known.kind == "b" and column.dropna().isin([0, 1]).all():
+                column = column.astype("boolean")
+            elif known.kind in "iu" and frame[name].dtype.kind in "iu":
+                column = frame[name]
+            elif whole:
+                column = column.astype("Int64")
         columns[name] = column.array
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
+    return pd.DataFrame(columns, index=frame.index)

@@ -8,6 +8,7 @@ from scipy.linalg import null_space
 from grr_jax._fits.result import Fit
 from grr_jax._frames import formula as formulas
 from grr_jax._frames.model import Model
+from grr_jax._frames.restrictions import read_restrictions
 from grr_jax._support.text import nearest, quoted
 
 
@@ -83,19 +84,25 @@ def restrictions(model: Model, fit: Fit, hypothesis: Any) -> tuple[np.ndarray, n
         basis = reduced_basis(model, fit, hypothesis) * size[:, None]
         rows = null_space((basis / np.linalg.norm(basis, axis=0)).T).T * size
         return np.pad(rows, ((0, 0), (1, 0))), np.zeros(len(rows))
-    if not isinstance(hypothesis, str | tuple | dict) and not isinstance(hypothesis[0], str):
-        hypothesis = np.atleast_2d(np.asarray(hypothesis, float))
-    try:
-        found = model.spec.get_linear_constraints(hypothesis)
-    except (KeyError, formulas.formulaic.errors.FormulaicError) as error:
+    if isinstance(hypothesis, str | dict) or all(isinstance(part, str) for part in hypothesis):
+        matrix, values = read_restrictions(hypothesis, model.names)
+    else:
+        is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
+        given = hypothesis if is_pair else (hypothesis, 0)
+        matrix, values = (
+            np.atleast_2d(np.asarray(given[0], float)),
+            np.ravel(given[1]).astype(float),
+        )
+    if matrix.shape[1:] != (len(model.names),) or len(values) not in (1, len(matrix)):
         raise ValueError(
-            f"The hypothesis cannot be read at {quoted(error)}. The coefficients are "
-            f"{', '.join(map(quoted, model.names))}; put `backticks` around those with symbols."
-        ) from None
-    matrix = np.asarray(found.constraint_matrix, float)
+            f"R needs a column for each of the {len(model.names)} coefficients, and q a value for "
+            f"each row, but their shapes are {matrix.shape} and {values.shape}."
+        )
+    if not np.isfinite(matrix.sum() + values.sum()):
+        raise ValueError("The hypothesis holds NaN or infinity.")
     if np.linalg.matrix_rank(matrix) < len(matrix):
         raise ValueError("The hypothesis repeats itself: its restrictions are not independent.")
-    return matrix, np.asarray(found.constraint_values, float)
+    return matrix, np.broadcast_to(values, len(matrix))
 
 
 def anova_pairs(model: Model, typ: int) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
@@ -105,12 +112,7 @@ def anova_pairs(model: Model, typ: int) -> tuple[np.ndarray, list[tuple[np.ndarr
     X, columns = model.X, list(model.terms.values())
     terms = [set(term.factors) for term in model.spec.formula if term.degree]
     if typ == 3 and any(len(term) > 1 for term in terms):
-        flags = model.frame.select_dtypes(bool).columns
-        categorical = [
-            *model.spec.factor_contrasts,
-            *(f for t in terms for f in t if f.expr in flags),
-        ]
-        X, columns = model.design_of(formulas.sum_coded(model.spec.formula, categorical))
+        X, columns = model.design_of(model.spec.formula, summed=True)
     pairs = []
     for term, own in zip(terms, columns, strict=True):
         larger = np.ones(X.shape[1], bool)

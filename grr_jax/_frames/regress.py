@@ -23,6 +23,7 @@ def regress(
     cov_type: str | None = None,
     groups: Any = None,
     lags: int | None = None,
+    symmetric: bool = False,
 ) -> Results:
     """Fits a rank regression to a data frame, in float64. It needs the extra `[all]`.
 
@@ -41,6 +42,8 @@ def regress(
             otherwise `"classical"`.
         groups: Labels of rows that may be correlated, as a column's name or an array.
         lags: For rows in time order, how many on each side may be correlated.
+        symmetric: Whether the noise is symmetric. The intercept is then the Hodges-Lehmann
+            estimate, which under light tails is more accurate than the median.
 
     Returns:
         `Results`. Whatever its summary warns of is also raised as a `RuntimeWarning`.
@@ -50,9 +53,9 @@ def regress(
         >>> print(grr.regress("y ~ x", data).params["x"].round(1))
         2.0
     """
+    from grr_jax._frames.building import build
     from grr_jax._frames.formula import check_removed
     from grr_jax._frames.frame import column_names
-    from grr_jax._frames.model import build
 
     if not (isinstance(score, str) and score == "adaptive"):
         score = as_score(score, also="adaptive")
@@ -61,7 +64,7 @@ def regress(
     caller = sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
     model = build(formula, data, scope, {}, sampling_of(data, weights, groups))
-    results = analyse(formula, model, score, n_draws, seed, cov_type, lags)
+    results = analyse(formula, model, score, n_draws, seed, cov_type, lags, symmetric=symmetric)
     for note in results.warnings:
         warnings.warn(note, RuntimeWarning, stacklevel=2)
     return results

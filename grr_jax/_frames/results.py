@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from grr_jax._fits.result import Fit
+from grr_jax._frames import bands
 from grr_jax._frames.diagnostics import centred_leverage, studentized
 from grr_jax._frames.errors import Errors
 from grr_jax._frames.progress import showing_progress
@@ -21,6 +22,7 @@ from grr_jax._inference.rejoining import data_of
 from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require
 from grr_jax._support.pickling import Stored
+from grr_jax._support.text import quoted
 
 if TYPE_CHECKING:
     from grr_jax._frames.model import Model
@@ -187,8 +189,80 @@ class Results(Stored):
         """Predictions for the rows of a data frame; NaN where a value is missing."""
         if data is None:
             return self.fittedvalues
-        X, index = self._model.design_for(data)
+        X, index = self._design_for(data)
         return require("pandas").Series(self.fit.predict(X), index)
+
+    @functools.cached_property
+    def _held_out(self) -> np.ndarray:
+        """Each row's residual under the slopes that the other rows give, to first order."""
+        centred = self._model.X - self.fit._errors.column_means
+        moves = np.einsum("ij,ij->i", centred, self.influence.to_numpy()[:, 1:])
+        return self.resid.to_numpy() + np.nan_to_num(moves)
+
+    def predict_interval(
+        self, data: Any = None, alpha: float = 0.05, kind: str = "observation"
+    ) -> Any:
+        """Predictions with 1 - alpha intervals.
+
+        Args:
+            data: New rows. The default is the fitted ones.
+            alpha: The share that may fall outside, half on each side.
+            kind: `"observation"` for a new response, by the residuals' own law, with a warning if
+                their spread depends on X. `"line"` for the fitted value, by `cov_params`.
+
+        Returns:
+            A data frame with the columns `fit`, `lower` and `upper`; NaN where a value is missing.
+        """
+        if kind not in ("observation", "line"):
+            raise ValueError(f"kind must be 'observation' or 'line', but is {kind!r}.")
+        model, alpha = self._model, in_range("alpha", alpha, 0, 1)
+        X, index = (model.X, model.index) if data is None else self._design_for(data)
+        if kind == "line":
+            t = stdtrit(self.df_resid_inference, [alpha / 2, 1 - alpha / 2])
+            margins = np.sqrt(self._line_variances(X))[:, None] * t
+        else:
+            margins = bands.observation_band(model, X, self._held_out, self._cov, alpha)
+            fitted = self.fittedvalues.to_numpy()
+            for note in bands.observation_cautions(model, fitted, self._held_out, alpha):
+                warnings.warn(note, RuntimeWarning, stacklevel=2)
+        table = np.asarray(self.fit.predict(X))[:, None] + np.pad(margins, ((0, 0), (1, 0)))
+        return require("pandas").DataFrame(table, index, ["fit", "lower", "upper"])
+
+    def _line_variances(self, X: np.ndarray) -> np.ndarray:
+        means, to_means = self.fit._errors.column_means, np.eye(self.df_model + 1)
+        to_means[0, 1:] = means
+        return bands.variances(X, to_means @ self._cov @ to_means.T, means)
+
+    def pairwise(self, term: str, alpha: float = 0.05, adjust: str | None = "tukey") -> Any:
+        """All differences between a term's levels, under the result's covariance.
+
+        Where the term is in an interaction, numbers are at their means and other levels count
+        equally.
+
+        Args:
+            term: A term of categories, such as `"g"`, `"C(k)"` or `"g:h"`.
+            alpha: The chance of any false difference, or of any interval that misses.
+            adjust: `"tukey"`; `"holm"`, whose intervals are Bonferroni's; or `"none"`.
+
+        Returns:
+            A data frame with a row such as `"b - a"` for each pair, and the columns `estimate`,
+            `std_error`, `lower`, `upper`, `t` and `pvalue`.
+        """
+        from grr_jax._frames.pairwise import compare
+
+        slopes = np.asarray(self.fit.coef), self._cov[1:, 1:], self.df_resid_inference
+        return compare(self._model, *slopes, term, in_range("alpha", alpha, 0, 1), adjust)
+
+    def _design_for(self, data: Any) -> tuple[np.ndarray, Any]:
+        for source in self._model.unsteady:
+            warnings.warn(
+                f"{quoted(source)} works each row out from the others, so on new rows it means "
+                "something else than in the fit. Use center(), scale(), poly() or bs(), which "
+                "keep the fit's values; or fixed numbers, or a column made beforehand.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return self._model.design_for(data)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a table: a string, which a notebook shows as HTML."""

@@ -1,6 +1,5 @@
 """How the rows were sampled: their weights, groups and order, and the errors that suit them."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +57,7 @@ def _by_row(name: str, value: Any, data: Any) -> Any:
                 f"There is no column {quoted(value)} of {name}.{nearest(value, columns)}"
             )
         return select(data, [value])[value]
-    index = select(data, columns if isinstance(data, Mapping) else columns[:1]).index
+    index = select(data, []).index
     if np.ndim(value) != 1 or len(value) != len(index):
         raise ValueError(
             f"{name} must be a column's name or a value for each of the {len(index):,} rows, but "

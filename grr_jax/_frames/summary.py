@@ -57,6 +57,8 @@ def _facts(report: Report) -> list[tuple[str, str]]:
         ("Std errors", printable(report.errors)),
         ("Fit", f"robust R-squared {report.rsquared:.3f}, tau {float(fit.tau):.5g}"),
     ]
+    if fit._errors.past_median is not None:
+        facts.append(("Intercept", "the Hodges-Lehmann estimate, for symmetric noise"))
     if report.all_slopes is not None:
         F, p, *df = report.all_slopes
         facts.append(("All slopes", f"Wald F({df[0]}, {df[1]}) = {F:.4g}, p-value {_p_value(p)}"))

@@ -29,6 +29,7 @@ class Solved(NamedTuple):
         level: The quantile that is the intercept.
         sparsity: 1 / f there.
         inflation: The factor by which a learned score flatters its own curvature.
+        pulls: None; or the rows' pulls on the intercept, where that is no quantile.
     """
 
     residuals: jax.Array
@@ -36,6 +37,7 @@ class Solved(NamedTuple):
     level: jax.Array
     sparsity: jax.Array
     inflation: jax.Array
+    pulls: Any = None
 
 
 class Sandwich(NamedTuple):
@@ -62,6 +64,12 @@ def mean_near(Z: jax.Array, ranks: jax.Array, weights: jax.Array, level: Any, n:
     reach = jnp.min(distance) + (1 + n**_WINDOW_POWER * jnp.sqrt(level * (1 - level))) / n
     near = jnp.where(distance <= reach, weights, 0)
     return near @ Z / jnp.sum(near)
+
+
+def mean_of_bulk(Z: jax.Array, ranks: jax.Array, weights: jax.Array) -> jax.Array:
+    """The mean of the rows as they count in a Hodges-Lehmann estimate, under logistic noise."""
+    density = weights * ranks * (1 - ranks)
+    return density @ Z / jnp.sum(density)
 
 
 def _level_scores(solved: Solved, weights: jax.Array) -> jax.Array:
@@ -94,7 +102,8 @@ def _whitened_sandwich(
     e, n = solved.residuals, scoring.count.astype(Z.dtype)
     weights = (~jnp.isnan(e)).astype(Z.dtype) if scoring.weights is None else scoring.weights
     parts = sensitivity(Z, e, scoring, jnp.ones_like(n), rank)
-    pulls = jnp.column_stack([_level_scores(solved, weights), parts.influence]) / n
+    on_level = _level_scores(solved, weights) if solved.pulls is None else solved.pulls
+    pulls = jnp.column_stack([on_level, parts.influence]) / n
     alone = times(1 + parts.leverage, pulls)
     sums = alone if groups is None else _by_cluster(pulls, Z, weights / n, groups)
     if lags is not None:
@@ -112,7 +121,10 @@ def _whitened_sandwich(
     meat = (sums.T @ sums).at[1:, 1:].add(lost) / (1 + (3 * rank + 1) / n)
 
     inverse = parts.inverse_hessian * (solved.inflation * solved.tau)
-    near = mean_near(Z, parts.ranks, weights, solved.level, n)
+    if solved.pulls is None:
+        near = mean_near(Z, parts.ranks, weights, solved.level, n)
+    else:
+        near = mean_of_bulk(Z, parts.ranks, weights)
     bread = jnp.pad(inverse, (1, 0)).at[0].set(jnp.append(1.0, -near @ inverse))
     cov = bread @ meat @ bread.T
     values, vectors = jnp.linalg.eigh(cov[1:, 1:])
@@ -129,7 +141,10 @@ def sandwich(
     design, e = problem.design, solved.residuals
     scale = jnp.where((solved.tau > 0) & jnp.isfinite(solved.tau), solved.tau, 1)
     solved = solved._replace(
-        residuals=e / scale, tau=solved.tau / scale, sparsity=solved.sparsity / scale
+        residuals=e / scale,
+        tau=solved.tau / scale,
+        sparsity=solved.sparsity / scale,
+        pulls=None if solved.pulls is None else solved.pulls / scale,
     )
     arguments = (
         jnp.where(jnp.isnan(e)[:, None], 0, design.whitened()),

@@ -73,7 +73,7 @@ class _Round(NamedTuple):
     hat: jax.Array
 
 
-def _mid_ranks(residuals: jax.Array, scoring: Scoring) -> jax.Array:
+def mid_ranks(residuals: jax.Array, scoring: Scoring) -> jax.Array:
     """The middle of each row's stretch of the cumulative weight; the same for tied rows."""
     middles = jnp.arange(len(residuals), dtype=residuals.dtype) + 0.5
     cells = Cells(middles, jnp.ones_like(middles), jnp.full_like(middles, -1))
@@ -111,7 +111,7 @@ def sensitivity(
     """From whitened rows, 0 where masked; residuals, NaN there; the classical 1 / c_H; and p."""
     (size, p), dtype = Z.shape, Z.dtype
     n, used = jnp.asarray(scoring.count, dtype), ~jnp.isnan(residuals)
-    places, twice = _mid_ranks(residuals, scoring), scoring.twice()
+    places, twice = mid_ranks(residuals, scoring), scoring.twice()
     bins, rises = _bins(scoring, places)
     numbers = jnp.arange(_BINS, dtype=jnp.int32)
     member = bins[None] == numbers[:, None]

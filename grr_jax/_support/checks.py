@@ -1,11 +1,14 @@
 """Checks of arguments. A traced value cannot be checked, so it passes or becomes NaN."""
 
+import datetime
 import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+_TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -41,6 +44,15 @@ def random_key(key: Any) -> jax.Array:
     raise TypeError("The first argument must be one random key, such as jax.random.key(0).")
 
 
+def check_not_times(name: str, values: np.ndarray) -> None:
+    kinds = set(map(type, values.flat)) if values.dtype == object else {values.dtype.type}
+    if any(issubclass(kind, _TIMES) or kind.__name__ == "Period" for kind in kinds):
+        raise ValueError(
+            f"There are dates or times in {name}. Turn them into numbers first, such as the days "
+            "since a fixed date."
+        )
+
+
 def real_array(name: str, value: Any) -> Any:
     """`value` as a JAX array if it is one, else as a NumPy array, which keeps float64."""
     if is_traced(value):
@@ -53,9 +65,12 @@ def real_array(name: str, value: Any) -> Any:
         value = np.asarray(value)
         if value.dtype == object:
             try:
+                check_not_times(name, value)
                 value = value.astype(np.float64)
             except (TypeError, ValueError) as error:
-                raise TypeError(f"{name} must hold real numbers: {error}.") from None
+                raise TypeError(
+                    f"{name} must hold real numbers: {str(error).rstrip('.')}."
+                ) from None
     if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise TypeError(f"{name} must hold real numbers, but has dtype {value.dtype}.")
     return value

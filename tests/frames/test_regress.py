@@ -1,5 +1,6 @@
 import json
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -24,13 +25,13 @@ def data(rng):
     return frame.set_axis([f"r{i}" for i in range(60)])
 
 
-@pytest.mark.filterwarnings("ignore:.*high-leverage", "ignore:The noise depends on X")
 @pytest.mark.parametrize(
     "name", ["telephone", "baseball", "bbsalaries", "ffa", "serumLH", "stackloss", "engel"]
 )
 def test_tests_agree_with_rfit(shared, name):
     rfit = json.loads((shared / "reference/expected.json").read_text())[name]["rfit_wilcoxon"]
-    results = grr.regress("y ~ .", pd.read_csv(shared / f"reference/{name}.csv"))
+    with warnings.catch_warnings(action="ignore"):  # Of leverage, and of noise that depends on X.
+        results = grr.regress("y ~ .", pd.read_csv(shared / f"reference/{name}.csv"))
     np.testing.assert_allclose(
         results.bse, [rfit["intercept_std_error"], *rfit["std_error"]], rtol=0.05
     )
@@ -208,7 +209,7 @@ def test_an_intercept_alone(data):
         ("y ~ x - gg", "no column 'gg'"),
         ("y ~ x + y", "both sides"),
         ("y ~ text", "numbers as text"),
-        ("y ~ scale(np.log(x - 2))", "NaN in every row"),
+        ("y ~ scale(np.log(x - 9))", "NaN in every row"),
         ("y ~ typo", "has 'oops' in row r3"),
     ],
 )

@@ -1,13 +1,12 @@
 """The intercept of a draw."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
+from grr_jax._fits.robust import Estimate, signed_rank_level
 from grr_jax._inference.bootstrap.draws import Sample
 from grr_jax._linear.curvature import Residuals, tied_at
-from grr_jax._linear.sandwich import mean_near
+from grr_jax._linear.sandwich import mean_near, mean_of_bulk
 from grr_jax._support.pytree import pytree
 from grr_jax.ranking._order_statistics import at_rank
 
@@ -54,9 +53,23 @@ class Level:
         return moved - self.nearby_mean @ shift
 
 
-def level_of(sample: Sample, ranks: jax.Array, level: Any) -> Level:
+@pytree
+class Centre:
+    """A draw's Hodges-Lehmann intercept, to first order: no one row is a large part of it."""
+
+    pulls: jax.Array
+    nearby_mean: jax.Array
+
+    def change(self, weights: jax.Array, shift: jax.Array) -> jax.Array:
+        signs = jnp.where(weights > 0, 1, -1).astype(shift.dtype)
+        return signs @ self.pulls - self.nearby_mean @ shift
+
+
+def level_of(sample: Sample, ranks: jax.Array, fit: Estimate) -> Level | Centre:
     e, weights = sample.e, sample.weights
-    level = jnp.asarray(level, weights.dtype)
+    if (pulls := signed_rank_level(fit, e.ordered, sample.scoring)) is not None:
+        return Centre(pulls / e.n, mean_of_bulk(sample.Z, ranks, weights))
+    level = jnp.asarray(fit.score._level, weights.dtype)
     own_row = jnp.mean(quantile_rows(weights, level).astype(weights.dtype))
     nearby_mean = mean_near(sample.Z, ranks, weights, level, e.n)
     return Level(e, level, own_row, tied_at(e, level, sample.scoring.table), nearby_mean)

@@ -122,7 +122,7 @@ def _bootstrap(
         settled &= leverage.identified(kept)
         return mirrors[:, None] * shifts, mirrors * changes, luck, settled
 
-    level, leverage = level_of(sample, parts.ranks, fit.score._level), leverage_of(sample)
+    level, leverage = level_of(sample, parts.ranks, fit), leverage_of(sample)
     shared, chunk = (
         (key, first, sample, newton, level, leverage),
         int(np.clip(_CHUNK_VALUES // n, *_CHUNK_DRAWS)),
@@ -137,6 +137,7 @@ def _bootstrap(
     if n_groups is not None:
         own = nan_unless(n_groups > 1, own)
     intercepts = fit.intercept.astype(dtype) + level_changes - changes @ design.column_means
+    intercepts += 0 if fit.past_median is None else fit.past_median.astype(dtype)
     draws = spoiled_by(fit.coef.astype(dtype)[None] + changes, own), spoiled_by(intercepts, own)
     return Bootstrap(*draws, converged & jnp.isfinite(own), n_groups), joined.usable, own
 

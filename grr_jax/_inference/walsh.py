@@ -1,0 +1,85 @@
+"""The Hodges-Lehmann estimate of a centre of symmetry. It runs on the host."""
+
+import dataclasses
+
+import numpy as np
+
+from grr_jax._fits.fit import fit as fit_given
+from grr_jax._fits.result import Fit
+from grr_jax._inference.covariance import errors_of
+from grr_jax._inference.rejoining import data_of
+from grr_jax._support.runtime import to_host
+
+_HALVINGS = 65  # A bracket's ends are then neighbouring doubles, and all that it holds is tied.
+
+
+def _between(low: float, high: float) -> float:
+    """The double with as many others on each side, so that a huge outlier costs no more steps."""
+    if low < 0 < high:
+        return 0.0
+    first, second = np.abs([low, high]).view(np.int64)
+    return float(np.copysign((first + (second - first) // 2).view(np.float64), low + high))
+
+
+def walsh_median(values: np.ndarray, weights: np.ndarray) -> float:
+    """The median of (v_i + v_j) / 2 over i <= j, each with the weight w_i w_j, in O(n log n).
+
+    It halves a bracket until that holds at most n of the averages, and then lists those.
+    """
+    order = np.argsort(values)
+    halves, weights, n = values[order] / 2, weights[order], len(values)
+    through, first = np.append(0, np.cumsum(weights)), np.arange(n)
+
+    def ends(limit: float) -> np.ndarray:
+        """For each i, the j past the last whose average with it is at most `limit`."""
+        return np.maximum(np.searchsorted(halves, limit - halves, "right"), first)
+
+    def weight(ends: np.ndarray) -> float:
+        return float(weights @ (through[ends] - through[:-1]))
+
+    def least_reaching(target: float) -> float:
+        # Over half of the pairs lie wholly above the lower quartile, and so below the upper.
+        low, high = 2 * halves[np.searchsorted(through[1:], np.array([0.25, 0.75]) * through[-1])]
+        low -= 4 * np.spacing(abs(low))
+        high += 4 * np.spacing(abs(high))
+        below, above = ends(low), ends(high)
+        for _ in range(_HALVINGS):
+            if np.sum(above - below) <= n:
+                break
+            if weight(found := ends(middle := _between(low, high))) < target:
+                low, below = middle, found
+            else:
+                high, above = middle, found
+        counts = above - below
+        if counts.sum() > n:
+            tied = np.argmax(counts)
+            return float(halves[tied] + halves[below[tied]])
+        i = np.repeat(first, counts)
+        j = np.arange(len(i)) - np.repeat(np.cumsum(counts) - above, counts)
+        ranked = np.argsort(averages := halves[i] + halves[j])
+        reached = weight(below) + np.cumsum((weights[i] * weights[j])[ranked])
+        return float(averages[ranked[min(int(np.searchsorted(reached, target)), len(i) - 1)]])
+
+    half = weight(np.full(n, n)) / 2
+    slack = min(1e-12 * half, np.min(weights) ** 2 / 4)  # An even count has two middle ones.
+    return least_reaching(half - slack) / 2 + least_reaching(half + slack) / 2
+
+
+def with_symmetric_intercept(fit: Fit, X: np.ndarray, y: np.ndarray) -> Fit:
+    """The fit with the Hodges-Lehmann estimate as its intercept, and that estimate's error."""
+    weights = np.ones(len(y)) if fit.weights is None else fit.weights / fit.weights.max()
+    kept = (weights > 0) if fit._where is None else fit._where & (weights > 0)
+    residuals, weights = (y - fit.predict(X))[kept], weights[kept]
+    n, p, tau = len(residuals), len(fit.coef), fit.tau
+    if not fit.score._is_wilcoxon:  # The estimate is Wilcoxon's, whatever found the slopes.
+        given = None if fit.weights is None else weights
+        alone = fit_given(np.zeros((n, 0)), residuals, weights=given)
+        tau = np.asarray(alone.tau) * np.sqrt(n / (n - p))
+    shift = np.float64(walsh_median(residuals, weights))
+    error = tau * np.sqrt(weights @ weights) / weights.sum()
+    errors = dataclasses.replace(fit._errors, level_std_error=error, past_median=shift)
+    fit = dataclasses.replace(fit, intercept=fit.intercept + shift, _uncertainty=errors)
+    if errors.robust is None:
+        return fit
+    cov = to_host(errors_of(data_of(fit, X, y, ()), fit).cov)
+    return dataclasses.replace(fit, _uncertainty=dataclasses.replace(errors, robust=cov))
