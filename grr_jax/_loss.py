@@ -52,7 +52,7 @@ def _over_rows(row_function: Callable[..., jax.Array]) -> Callable[..., jax.Arra
     """Compiles a function of one row for arrays with batch axes, which broadcast."""
 
     def batched(score: Score, *arrays: Any) -> jax.Array:
-        shape = np.broadcast_shapes(*(x.shape for x in arrays if x is not None))
+        shape = jnp.broadcast_shapes(*(x.shape for x in arrays if x is not None))
         function = row_function
         for _ in shape[:-1]:
             function = jax.vmap(function, (None, *[0] * len(arrays)))
@@ -62,9 +62,9 @@ def _over_rows(row_function: Callable[..., jax.Array]) -> Callable[..., jax.Arra
 
     def run(score: Score, *arrays: Any) -> jax.Array:
         *others, where, weights = arrays
-        n, size = others[0].shape[-1], padded_rows(others[0].shape[-1])
+        n = others[0].shape[-1]
         one_row = all(x is None or x.shape == (n,) for x in arrays)
-        if size is None or not one_row or not on_first_cpu(score, arrays):
+        if not one_row or not on_first_cpu(score, arrays) or (size := padded_rows(n)) is None:
             return compiled(score, *arrays)
         # One row is padded, as a fit's data is, so that a new length or score compiles nothing.
         *others, where, weights = to_host(arrays)

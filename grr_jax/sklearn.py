@@ -138,7 +138,9 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         _check_not_dates(X=X, y=y)
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_AS_NUMBERS)
         if hasattr(X, "toarray"):
-            check_design(X.shape[0], X.shape[1], "A sparse X is made dense: encode fewer categories.")
+            check_design(
+                X.shape[0], X.shape[1], "A sparse X is made dense: encode fewer categories."
+            )
             X = X.toarray()
         if isinstance(self.penalty, str) and self.penalty != "auto":
             raise ValueError(f"penalty must be None, 'auto' or a number, but is {self.penalty!r}.")

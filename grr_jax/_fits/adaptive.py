@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._fits.data import take_data
+from grr_jax._fits.derivative import differentiable
 from grr_jax._fits.fit import conclude
 from grr_jax._fits.learning import learn_score
 from grr_jax._fits.result import Fit, announced
@@ -22,15 +23,15 @@ from grr_jax.solvers._solver import Solver, surrogate
 
 
 @functools.partial(program, static=("monotone",))
-def _fit_adaptive(data: Observed, solver: Solver, *, monotone: bool) -> Fit:
-    problem = linear_problem(data)
+def adaptive_program(data: Observed, solver: Solver, *, monotone: bool) -> Fit:
+    problem = linear_problem(held := jax.lax.stop_gradient(data))
     learn = functools.partial(learn_score, problem, monotone=monotone)
     outcome, (learned, cells, findings) = solver._solve_from_pilot(problem, learn)
     learned &= ~(outcome.strayed & outcome.converged)  # Then the solver fell back.
     table = jnp.where(learned, cells.means, surrogate(problem).table)
     score = Values(table, "Learned", jnp.asarray(problem.response.count, jnp.int32))
-    fit = conclude(data, problem, score, outcome, ~learned, findings.unless_unused(learned))
-    return dataclasses.replace(fit, learned=learned, _adaptive=True)
+    fit = conclude(held, problem, score, outcome, ~learned, findings.unless_unused(learned))
+    return differentiable(dataclasses.replace(fit, learned=learned, _adaptive=True), problem, data)
 
 
 def fit_adaptive(
@@ -50,6 +51,8 @@ def fit_adaptive(
     turn. Where they depend on X it is held back toward Wilcoxon's, and `Fit.message` says so. With
     fewer than p + 100 rows, or a heavily tied response, the score stays Wilcoxon's: `Fit.learned`
     is False, and outside `jit` a warning says so.
+
+    Its derivatives are those of `fit`, with the learned score held fixed.
 
     Args:
         key: A JAX random key. The fit draws nothing, so every key gives the same one.
@@ -75,7 +78,7 @@ def fit_adaptive(
     """
     random_key(key), whole_number("n_folds", n_folds, 2)
     data = take_data(X, y, where, weights, others=key)
-    result = data.fit(_fit_adaptive, as_solver(solver), monotone=bool(monotone))
+    result = data.fit(adaptive_program, as_solver(solver), monotone=bool(monotone))
     if not is_traced(result) and not np.asarray(result.learned):
         result = dataclasses.replace(result, score=wilcoxon())
     return announced(data.vetted(result, wilcoxon()))

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._fits.data import take_data, weights_used
+from grr_jax._fits.derivative import differentiable, fixed
 from grr_jax._fits.learning import Learning
 from grr_jax._fits.result import Fit, Uncertainty, announced
 from grr_jax._fits.robust import estimate_of, robust_errors
@@ -22,6 +23,7 @@ from grr_jax._linear.curvature import (
 )
 from grr_jax._linear.problem import Observed, Problem, linear_problem
 from grr_jax._linear.sandwich import snapped
+from grr_jax._support import control
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.runtime import program
@@ -43,7 +45,7 @@ def _tau(e: Residuals, table: jax.Array, is_wilcoxon: Any, learning: Learning | 
         tau = to_tau(jnp.fmin(jnp.fmax(c_H, learning.curvature / 2), learning.curvature), e)
     if is_wilcoxon is False:
         return tau
-    return jax.lax.cond(is_wilcoxon, lambda: wilcoxon_tau(e, fallback=tau), lambda: tau)
+    return control.cond(is_wilcoxon, lambda: wilcoxon_tau(e, fallback=tau), lambda: tau)
 
 
 def conclude(
@@ -98,10 +100,13 @@ def conclude(
 @program
 def fit_program(data: Observed, score: Score, solver: Solver, init: Any, slack: Any) -> Fit:
     """`slack` is a tolerance that the solver may use in place of a tighter one."""
-    problem = linear_problem(data)
+    (held, init), score = jax.lax.stop_gradient((data, init)), fixed(score)
+    problem = linear_problem(held)
     init = None if init is None else init.astype(data.y.dtype)
     outcome = solver._loosened(slack)._solve(problem, problem.scoring(score), init)
-    return conclude(data, problem, score, outcome, score._is_wilcoxon)
+    return differentiable(
+        conclude(held, problem, score, outcome, score._is_wilcoxon), problem, data
+    )
 
 
 def _checked_init(init: ArrayLike | None, p: int) -> Any:
@@ -129,6 +134,9 @@ def fit(
 
     Stage one descends the convex Wilcoxon loss and stage two the score's own. For a score that is
     not increasing, the answer is the stationary point near stage one's.
+
+    `coef`, `intercept` and `loss` have smoothed first derivatives in X, y and the weights. The
+    standard errors count as constants.
 
     Args:
         X: The predictors, of shape `(n, p)` or `(n,)`, with no constant column.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from grr_jax._linear import dependence
 from grr_jax._linear.problem import Problem
+from grr_jax._support import control
 from grr_jax._support.pytree import pytree
 from grr_jax._support.weights import times
 from grr_jax.ranking._order_statistics import evenly_weighted
@@ -116,7 +117,7 @@ def learn_score(problem: Problem, pilot: jax.Array, monotone: bool) -> tuple[Sco
 
     zero = jnp.zeros((), dtype)
     unpriced = dependence.Price(zero, jnp.zeros_like(pilot), zero)
-    priced = jax.lax.cond(dependent > 0, price, lambda: unpriced)
+    priced = control.cond(dependent > 0, price, lambda: unpriced)
     shares = grid.continuous * jnp.stack([dependent * priced.share, 1 - dependent])
     mix = jnp.append(1 - jnp.sum(shares), shares)
     raw = mix @ values

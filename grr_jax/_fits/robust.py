@@ -54,6 +54,16 @@ def signed_rank_level(fit: Estimate, residuals: jax.Array, scoring: Scoring) -> 
     return times(scoring.weights, signed) * 3**0.5 * tau
 
 
+def solved_of(problem: Problem, fit: Estimate, residuals: jax.Array) -> Solved:
+    """`residuals` are from the intercept, and `snapped`."""
+    level, tau, error, inflation = (
+        jnp.asarray(value, residuals.dtype)
+        for value in (fit.score._level, fit.tau, fit.level_std_error, fit.inflation)
+    )
+    n = effective_size(problem.design.weights, problem.design.count)
+    return Solved(residuals, tau, level, error * jnp.sqrt(n / (level * (1 - level))), inflation)
+
+
 def robust_errors(
     problem: Problem,
     scoring: Scoring,
@@ -62,15 +72,11 @@ def robust_errors(
     groups: Any = None,
     lags: Any = None,
 ) -> Sandwich:
-    """`residuals` are from the intercept, and `snapped`."""
-    dtype = residuals.dtype
-    level, tau, error, inflation, noise = (
-        jnp.asarray(value, dtype)
-        for value in (fit.score._level, fit.tau, fit.level_std_error, fit.inflation, fit.noise)
+    pulls = signed_rank_level(fit, residuals, scoring)
+    solved = solved_of(problem, fit, residuals)._replace(pulls=pulls)
+    found, noise = (
+        sandwich(problem, scoring, solved, groups, lags),
+        fit.noise.astype(residuals.dtype),
     )
-    n = effective_size(problem.design.weights, problem.design.count)
-    solved = Solved(residuals, tau, level, error * jnp.sqrt(n / (level * (1 - level))), inflation)
-    solved = solved._replace(pulls=signed_rank_level(fit, residuals, scoring))
-    found = sandwich(problem, scoring, solved, groups, lags)
     noise = jnp.append(-problem.design.column_means @ noise, noise)
     return found._replace(cov=found.cov + jnp.outer(noise, noise))

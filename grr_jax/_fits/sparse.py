@@ -13,7 +13,9 @@ from grr_jax._fits.result import Fit, announced
 from grr_jax._linear.design import centre, varies
 from grr_jax._linear.problem import Observed, centre_response
 from grr_jax._loss import grr_loss, intercept
+from grr_jax._support import control
 from grr_jax._support.checks import in_range, random_key
+from grr_jax._support.derivatives import without_derivative
 from grr_jax._support.nans import nan_unless, spoiled_by
 from grr_jax._support.runtime import program
 from grr_jax._support.weights import times
@@ -23,6 +25,10 @@ from grr_jax.scores._scoring import Scoring, scoring_of
 from grr_jax.solvers._loop import Log, choose, new_log
 from grr_jax.solvers._penalised import WideProblem, solve_penalised
 
+_NO_DERIVATIVE = (
+    "fit_sparse selects columns, and a selection has no derivative. Select under "
+    "jax.lax.stop_gradient, and differentiate grr.fit of the chosen columns."
+)
 _SIMULATIONS = 500
 _GROWING, _PRUNING = 3, 2
 _SCAD = 3.7  # Fan and Li's constant.
@@ -46,6 +52,7 @@ def tuning_free_penalty(key: jax.Array, problem: WideProblem, scoring: Scoring) 
 
 @functools.partial(program, static=("debias",))
 def _fit_sparse(data: Observed, key: jax.Array, score: Score, penalty: Any, *, debias: bool) -> Fit:
+    data, score, penalty = without_derivative((data, score, penalty), _NO_DERIVATIVE)
     y, where, weights = data.y, data.where, data.unit_weights
     columns, response = centre(data.X, where), centre_response(y, where)
     n = jnp.asarray(response.count, y.dtype)
@@ -76,7 +83,7 @@ def _fit_sparse(data: Observed, key: jax.Array, score: Score, penalty: Any, *, d
         return (theta, log), (converged, log.steps)
 
     start = (jnp.zeros_like(mean), new_log(y.dtype))
-    (theta, log), (converged, steps) = jax.lax.scan(run, start, jnp.arange(stages))
+    (theta, log), (converged, steps) = control.scan(run, start, jnp.arange(stages))
     inputs = spoiled_by(inputs, penalty, target.table[0])
     coef = spoiled_by(theta / problem.deviation / columns.unit, inputs)
     residuals = problem.residuals(theta)

@@ -27,6 +27,7 @@ _FEWEST_WINDOWS = (
 
 @functools.partial(program, static=("whole",))
 def _errors(data: Observed, fit: Estimate, groups: Any, lags: Any, *, whole: bool) -> Any:
+    data, fit = jax.lax.stop_gradient((data, fit))
     joined = rejoin(data, fit)
     problem, own = joined.problem, joined.own
     if groups is not None:
@@ -87,7 +88,8 @@ def robust_cov(
     """The covariance of the intercept and slopes, where the noise may depend on X.
 
     It is the sandwich H^-1 M H^-1, for the loss's Hessian H and the covariance M of the rows'
-    pulls, and takes O(n p (p + log n)) time. It counts the noise of learning a score.
+    pulls, and takes O(n p (p + log n)) time. It counts the noise of learning a score. Under
+    differentiation it is a constant.
 
     Args:
         fit: A result of `fit` or `fit_adaptive`. Its mask and weights apply here too.

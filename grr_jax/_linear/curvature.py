@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from grr_jax._support import control
 from grr_jax._support.pytree import pytree
 from grr_jax.ranking._order_statistics import (
     at_rank,
@@ -146,7 +147,7 @@ def wilcoxon_tau(e: Residuals, fallback: jax.Array) -> jax.Array:
         return jnp.where(jnp.stack([~enough, enough]), middle, bracket)
 
     extent = e.ordered[e.count - 1] - e.ordered[0]
-    t = jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.stack([e.tie, extent]))[1] / jnp.sqrt(n)
+    t = control.fori_loop(_BISECTIONS, halve, jnp.stack([e.tie, extent]))[1] / jnp.sqrt(n)
     H, tied = _share_within(e, jnp.stack([t, e.tie]), _PAIRS_FOR_DENSITY)
 
     index, distinct = thin(e.count, min(len(e.ordered), _PAIRS_FOR_DENSITY), dtype)

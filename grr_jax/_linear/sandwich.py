@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from grr_jax._linear.problem import Problem
 from grr_jax._linear.sensitivity import sensitivity
+from grr_jax._support import control
 from grr_jax._support.weights import times
 from grr_jax.scores._scoring import Scoring
 
@@ -58,12 +59,12 @@ def snapped(residuals: jax.Array, tie: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(steps), steps * tie, residuals)
 
 
-def mean_near(Z: jax.Array, ranks: jax.Array, weights: jax.Array, level: Any, n: Any) -> jax.Array:
-    """The mean of the rows whose ranks, in (0, 1), are about `level`."""
+def rows_near(ranks: jax.Array, weights: jax.Array, level: Any, n: Any) -> jax.Array:
+    """Weights that average the rows whose ranks, in (0, 1), are about `level`."""
     distance = jnp.where(weights > 0, jnp.abs(ranks - level), jnp.inf)
     reach = jnp.min(distance) + (1 + n**_WINDOW_POWER * jnp.sqrt(level * (1 - level))) / n
     near = jnp.where(distance <= reach, weights, 0)
-    return near @ Z / jnp.sum(near)
+    return near / jnp.sum(near)
 
 
 def mean_of_bulk(Z: jax.Array, ranks: jax.Array, weights: jax.Array) -> jax.Array:
@@ -72,7 +73,7 @@ def mean_of_bulk(Z: jax.Array, ranks: jax.Array, weights: jax.Array) -> jax.Arra
     return density @ Z / jnp.sum(density)
 
 
-def _level_scores(solved: Solved, weights: jax.Array) -> jax.Array:
+def level_scores(solved: Solved, weights: jax.Array) -> jax.Array:
     """The rows' pulls on the quantile. Those at it share what brings the sum to zero."""
     e, level = solved.residuals, solved.level
     pulls = weights * jnp.where(e > 0, level, jnp.where(e < 0, level - 1, 0))
@@ -102,7 +103,7 @@ def _whitened_sandwich(
     e, n = solved.residuals, scoring.count.astype(Z.dtype)
     weights = (~jnp.isnan(e)).astype(Z.dtype) if scoring.weights is None else scoring.weights
     parts = sensitivity(Z, e, scoring, jnp.ones_like(n), rank)
-    on_level = _level_scores(solved, weights) if solved.pulls is None else solved.pulls
+    on_level = level_scores(solved, weights) if solved.pulls is None else solved.pulls
     pulls = jnp.column_stack([on_level, parts.influence]) / n
     alone = times(1 + parts.leverage, pulls)
     sums = alone if groups is None else _by_cluster(pulls, Z, weights / n, groups)
@@ -115,14 +116,14 @@ def _whitened_sandwich(
         return times(parts.hat * weights**2, parts.centred).T @ parts.centred / n**2
 
     matters = (scoring.count <= _LONG) | (jnp.max(parts.hat) > _NEGLIGIBLE_HAT)
-    lost = jax.lax.cond(matters, taken, lambda: jnp.zeros_like(parts.inverse_hessian))
+    lost = control.cond(matters, taken, lambda: jnp.zeros_like(parts.inverse_hessian))
     # Scores of ranks keep their size, and tau has its own correction. So only leverage that is
     # above the average should count.
     meat = (sums.T @ sums).at[1:, 1:].add(lost) / (1 + (3 * rank + 1) / n)
 
     inverse = parts.inverse_hessian * (solved.inflation * solved.tau)
     if solved.pulls is None:
-        near = mean_near(Z, parts.ranks, weights, solved.level, n)
+        near = rows_near(parts.ranks, weights, solved.level, n) @ Z
     else:
         near = mean_of_bulk(Z, parts.ranks, weights)
     bread = jnp.pad(inverse, (1, 0)).at[0].set(jnp.append(1.0, -near @ inverse))

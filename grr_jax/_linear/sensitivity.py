@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from grr_jax._support import control
 from grr_jax._support.weights import times
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._scoring import Scoring
@@ -157,7 +158,7 @@ def sensitivity(
     zeros = jnp.zeros_like(classical)
     blank = (zeros, jnp.zeros((_BINS, p), dtype), jnp.zeros((p, p), dtype), zeros)
     start = _Round(jnp.int32(0), jnp.bool(True), classical, jnp.ones_like(n), *blank)
-    end = jax.lax.while_loop(
+    end = control.while_loop(
         lambda state: state.unsettled & (state.number < _ROUNDS), refine, start
     )
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from grr_jax._support import executables
+from grr_jax._support import control, executables
 from grr_jax._support.checks import is_traced
 from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS
 
@@ -29,15 +29,20 @@ def tracing(*arguments: Any) -> bool:
     return is_traced(arguments) or is_traced(jax.device_put(False))
 
 
+def _without_float64() -> bool:
+    return jax.default_backend() == "tpu" and not jax.enable_x64.value
+
+
 def data_dtype(*arrays: Any, others: Any = ()) -> np.dtype:
     """`float_dtype`, except that NumPy data keeps NumPy's float64 when JAX's x64 flag is off.
 
-    That is impossible inside a transformation, whose values would mix with ours.
+    That is impossible inside a transformation, whose values would mix with ours; and a TPU only
+    imitates float64.
     """
     on_host = [x.dtype for x in arrays if isinstance(x, np.ndarray)]
     wide = any(d.itemsize > 4 or (d.itemsize == 4 and d.kind in "iu") for d in on_host)
     no_floats = not any(jnp.issubdtype(x.dtype, jnp.floating) for x in arrays)
-    if (wide or (on_host and no_floats)) and not tracing(arrays, others):
+    if (wide or (on_host and no_floats)) and not tracing(arrays, others) and not _without_float64():
         return np.dtype(np.float64)
     return float_dtype(*arrays)
 
@@ -112,9 +117,8 @@ def _cpu_options(largest: int) -> dict[str, bool]:
         # The older emitters compile these programs of many small kernels in half the time.
         options["xla_cpu_use_fusion_emitters"] = False
     if largest <= SMALL_ROWS * SMALL_COLUMNS:
-        options["xla_cpu_multi_thread_eigen"] = (
-            False  # Waking a thread takes longer than a product.
-        )
+        # Waking a thread takes longer than a product.
+        options["xla_cpu_multi_thread_eigen"] = False
     return options
 
 
@@ -132,7 +136,7 @@ def program(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Calla
         meshes += [option.abstract_mesh for option in options.values() if isinstance(option, Mesh)]
         meshes.append(jax.sharding.get_abstract_mesh())
         explicit = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), control.working_on(args):
             if explicit is None:
                 return body(*args)
             with jax.sharding.use_abstract_mesh(explicit):

@@ -1,14 +1,13 @@
 """The choice between the CPU kernel and portable JAX."""
 
 import os
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 
 from grr_jax._support.executables import influences
-from grr_jax.ranking import _native
+from grr_jax.ranking import _native, _primitive
 
 _VARIABLE = "GRR_JAX_RANKING"
 
@@ -63,8 +62,12 @@ def use(name: str) -> AbstractContextManager[Any]:
     return _requested(name)
 
 
-def dispatch(native: Callable[..., Any], portable: Callable[..., Any], *arguments: Any) -> Any:
-    """Calls `native` where the program is compiled for a CPU and the kernel is active."""
+def dispatch(handler: str, *arguments: Any) -> Any:
+    """Calls one of the kernel's handlers where it is active and can run, and else portable JAX."""
     if backend() == "portable":
-        return portable(*arguments)
-    return jax.lax.platform_dependent(*arguments, cpu=native, default=portable)
+        return _primitive.PORTABLE[handler](*arguments)
+    return _primitive.rank(handler, *arguments)
+
+
+if os.environ.get(_VARIABLE) != "portable":
+    _native.offer()

@@ -1,4 +1,4 @@
-"""Finding, vetting and calling the C++ kernel."""
+"""Finding, vetting and registering the C++ kernel."""
 
 import contextlib
 import ctypes
@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 _LIBRARY = "libgrr_kernel.so"
 _HANDLERS = ("grr_order", "grr_scores", "grr_weighted")
@@ -43,13 +42,33 @@ def _has_cpu() -> bool:
         return False
 
 
-def _register(path: Path) -> None:
+def _load(path: Path) -> Any:
     library = ctypes.CDLL(str(path))
     built, offered = (library.grr_ffi_major(), library.grr_ffi_minor()), _jaxlib_ffi_version()
     if built[0] != offered[0] or built > offered:
         raise RuntimeError(f"it was built for XLA's interface {built}, and jaxlib has {offered}")
+    return library
+
+
+def offer() -> None:
+    """Lets an executable that was compiled elsewhere find the kernel, with no backend started.
+
+    JAX's own function would put off the handlers until the backend starts, and one that XLA refused
+    would then stop it. Any fault here is met again in `available`, which reports it.
+    """
+    with contextlib.suppress(Exception):
+        if (path := _find_library()) is not None:
+            library = _load(path)
+            register = importlib.import_module("jaxlib._jax").register_custom_call_target
+            for name in _HANDLERS:
+                register(name, jax.ffi.pycapsule(getattr(library, name)), "cpu", 1, 0)
+
+
+def _register(path: Path) -> None:
+    library = _load(path)
     for name in _HANDLERS:
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+        jax.ffi.register_ffi_target_as_batch_partitionable(name)
     library.grr_rankings.restype, library.grr_refuse.argtypes = ctypes.c_int64, [ctypes.c_int64]
     _loaded.update(library=library, digest=hashlib.sha256(path.read_bytes()).hexdigest())
 
@@ -96,21 +115,3 @@ def why_unavailable() -> str:
     if _has_cpu():
         return "Reinstall grr-jax with a C++17 compiler."
     return "It runs on the CPU, which is not among JAX's platforms: add cpu to JAX_PLATFORMS."
-
-
-def _call(name: str, result: jax.ShapeDtypeStruct, *arguments: jax.Array) -> jax.Array:
-    # The kernel broadcasts batch axes of size 1, so vmap never copies a shared argument.
-    return jax.ffi.ffi_call(name, result, vmap_method="expand_dims")(*arguments)
-
-
-def order(values: jax.Array) -> jax.Array:
-    return _call("grr_order", jax.ShapeDtypeStruct(values.shape, jnp.int32), values)
-
-
-def scores(values: jax.Array, table: jax.Array) -> jax.Array:
-    return _call("grr_scores", jax.ShapeDtypeStruct(values.shape, values.dtype), values, table)
-
-
-def weighted(values: jax.Array, weights: jax.Array, cells: Any) -> jax.Array:
-    result = jax.ShapeDtypeStruct(values.shape, values.dtype)
-    return _call("grr_weighted", result, values, weights, *cells)

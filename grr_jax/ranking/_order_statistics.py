@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from grr_jax._support import control
 from grr_jax._support.nans import spoiled_by
 
 _FEWEST_EFFECTIVE = 10  # Rows. Fewer have no spacings to estimate a density from.
@@ -114,7 +115,7 @@ def count_below(ordered: jax.Array, count: Any, values: jax.Array) -> jax.Array:
         return jnp.where((trial <= count) & (ordered[trial - 1] <= values), trial, below)
 
     bits = len(ordered).bit_length()
-    return jax.lax.fori_loop(0, bits, halve, jnp.zeros_like(values, jnp.int32))
+    return control.fori_loop(bits, halve, jnp.zeros_like(values, jnp.int32))
 
 
 def spacing(
@@ -126,7 +127,7 @@ def spacing(
     """
     index = jnp.clip(jnp.stack([low, high]).astype(jnp.int32), 0, count - 1)
     # A loop of one turn makes XLA store these. It would otherwise work them out in each use.
-    index = jax.lax.while_loop(lambda s: s[1], lambda s: (s[0], False), (index, count > 0))[0]
+    index = control.while_loop(lambda s: s[1], lambda s: (s[0], False), (index, count > 0))[0]
     value = ordered[index]
     tie = jnp.maximum(tie, jnp.finfo(value.dtype).eps * jnp.abs(value))
     first, end = count_below(ordered, count, jnp.stack([value - tie, value + tie]))

@@ -1,12 +1,15 @@
 """Ranking in JAX alone: the reference, the GPU path and the fallback. All on 1-D arrays."""
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from grr_jax._support import control
 
 T = TypeVar("T")
 _SUM_BLOCK = 1024
@@ -25,13 +28,13 @@ def _keys(values: jax.Array) -> jax.Array:
 
 
 def _stable_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-    keys, index = lax.sort((keys, index), num_keys=1, is_stable=True)
+    keys, index = lax.sort(control.varying_like((keys, index)), num_keys=1, is_stable=True)
     return keys, index
 
 
 def _only_if(needed: jax.Array, change: Callable[[T], T], value: T) -> T:
     """A loop of at most one turn. Under vmap a `cond` would always run both of its branches."""
-    return lax.while_loop(lambda s: s[1], lambda s: (change(s[0]), ~s[1]), (value, needed))[0]
+    return control.while_loop(lambda s: s[1], lambda s: (change(s[0]), ~s[1]), (value, needed))[0]
 
 
 def _packed_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -49,7 +52,7 @@ def _packed_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Arra
     def by_low_bits(pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         keys, order = pair
         moves = order_by(
-            (_run_numbers(keys >> bits).astype(jnp.int64) << bits | keys & low) << bits
+            (_run_numbers(_changes(keys >> bits)).astype(jnp.int64) << bits | keys & low) << bits
         )
         return keys[moves], order[moves]
 
@@ -63,24 +66,52 @@ def _packed_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Arra
     return _only_if(jnp.any(keys[:-1] > keys[1:]), by_low_bits, (keys, order))
 
 
+def _parts(values: jax.Array) -> list[jax.Array]:
+    """Keys of 32 bits that together order float64. A TPU cannot read its bits, or pass 3e38."""
+    keys = []
+    for _ in range(3):
+        keys.append(_keys(part := values.astype(jnp.float32)))
+        values = jnp.where(jnp.isfinite(part), values - part.astype(values.dtype), 0)
+    return keys
+
+
+def _changes(*keys: jax.Array) -> jax.Array:
+    return functools.reduce(jnp.logical_or, (key[1:] != key[:-1] for key in keys))
+
+
 def _sort(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    keys, index = _keys(values), jnp.arange(len(values), dtype=jnp.int32)
+    """Which sorted values differ from the one before, and the order."""
+    index = jnp.arange(len(values), dtype=jnp.int32)
+
+    def by(sort: Callable[..., Any], values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        keys, order = sort(_keys(values), index)
+        return _changes(keys), order
+
+    def by_parts(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        *keys, order = lax.sort((*_parts(values), index), num_keys=3, is_stable=True)
+        return _changes(*keys), order
+
+    stable, packed = (functools.partial(by, sort) for sort in (_stable_sort, _packed_sort))
     if not jax.enable_x64.value:
-        return _stable_sort(keys, index)
-    return lax.platform_dependent(keys, index, cpu=_packed_sort, default=_stable_sort)
+        return stable(values)
+    on_tpu = by_parts if values.dtype == jnp.float64 else stable
+    return lax.platform_dependent(values, cpu=packed, tpu=on_tpu, default=stable)
 
 
 def order(values: jax.Array) -> jax.Array:
     return _sort(values)[1]
 
 
-def _run_numbers(keys: jax.Array) -> jax.Array:
-    return jnp.cumsum(jnp.append(False, keys[1:] != keys[:-1]), dtype=jnp.int32)
+def _run_numbers(changes: jax.Array) -> jax.Array:
+    return jnp.cumsum(jnp.append(False, changes), dtype=jnp.int32)
 
 
 def runs_of_ties(values: jax.Array, order: jax.Array) -> jax.Array:
     """For each value in `order`, the number of its run of equal values."""
-    return _run_numbers(_keys(values)[order])
+    changes = lax.platform_dependent(
+        values[order], tpu=lambda v: _changes(*_parts(v)), default=lambda v: _changes(_keys(v))
+    )
+    return _run_numbers(changes)
 
 
 def _group_means(table: jax.Array, group: jax.Array) -> jax.Array:
@@ -106,6 +137,6 @@ def scores_in_order(values: jax.Array, order: jax.Array, table: jax.Array) -> ja
 
 
 def scores(values: jax.Array, table: jax.Array) -> jax.Array:
-    keys, order = _sort(values)
-    tied = jnp.any(keys[1:] == keys[:-1])
-    return unsort(_only_if(tied, lambda a: _group_means(a, _run_numbers(keys)), table), order)
+    changes, order = _sort(values)
+    tied = ~jnp.all(changes)
+    return unsort(_only_if(tied, lambda a: _group_means(a, _run_numbers(changes)), table), order)

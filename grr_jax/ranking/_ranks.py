@@ -4,15 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from grr_jax.ranking import _native, _portable, _weighted
+from grr_jax.ranking import _portable, _weighted
 from grr_jax.ranking._backend import dispatch
 
 
 def argsort(values: jax.Array) -> jax.Array:
     """The stable sorting permutation."""
-    return dispatch(_native.order, _portable.order, jax.lax.stop_gradient(values))
+    return dispatch("grr_order", jax.lax.stop_gradient(values))
 
 
 def sort(values: jax.Array) -> jax.Array:
@@ -31,10 +31,14 @@ def invert(order: jax.Array) -> jax.Array:
     return jnp.zeros_like(order).at[order].set(places, unique_indices=True)
 
 
+def _held(scores: jax.Array) -> tuple[jax.Array, Any]:
+    return scores, zero_from_primal(scores, symbolic_zeros=True)
+
+
 @jax.custom_jvp
 def rank_scores(values: jax.Array, table: jax.Array) -> jax.Array:
     """a(R_i): the table's entry at each value's rank. Ties share the mean of those they span."""
-    return dispatch(_native.scores, _portable.scores, values, table)
+    return dispatch("grr_scores", values, table)
 
 
 def _rank_scores_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
@@ -42,7 +46,7 @@ def _rank_scores_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
     # fixed at a tie picks the Clarke sub-gradient that does not depend on the order of the rows.
     (values, table), (_, table_dot) = primals, tangents
     if isinstance(table_dot, SymbolicZero):
-        return rank_scores(values, table), table_dot
+        return _held(rank_scores(values, table))
     values = jax.lax.stop_gradient(values)
     order = argsort(values)
     return jax.jvp(lambda a: _portable.scores_in_order(values, order, a), (table,), (table_dot,))
@@ -54,7 +58,7 @@ rank_scores.defjvp(_rank_scores_jvp, symbolic_zeros=True)
 @jax.custom_jvp
 def weighted_scores(values: jax.Array, weights: jax.Array, cells: _weighted.Cells) -> jax.Array:
     """The integral of the score over each value's stretch of the cumulative weight."""
-    return dispatch(_native.weighted, _weighted.scores, values, weights, cells)
+    return dispatch("grr_weighted", values, weights, *cells)
 
 
 def _weighted_scores_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
@@ -63,7 +67,7 @@ def _weighted_scores_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
     dots = jax.tree.leaves(tangents[1:], is_leaf=lambda dot: isinstance(dot, SymbolicZero))
     moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
     if not moving:
-        return weighted_scores(*primals), dots[0]
+        return _held(weighted_scores(*primals))
     values = jax.lax.stop_gradient(values)
     order = argsort(values)
 

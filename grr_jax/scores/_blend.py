@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
+from grr_jax._support import control
 from grr_jax.ranking._order_statistics import interpolate
 from grr_jax.scores._grid import BINS, Grid, kernel_scores
 from grr_jax.scores._isotonic import isotonic
@@ -73,7 +74,7 @@ def _non_negative_minimum(gram: jax.Array, gain: jax.Array, allowed: jax.Array) 
         return jnp.stack([jnp.where(allowed, moved, 0), pair[0]])
 
     start = jnp.zeros((2, *allowed.shape), gain.dtype).at[:, :, 0].set(gain[0])
-    return jax.lax.fori_loop(0, _ROUNDS, step, start)[0]
+    return control.fori_loop(_ROUNDS, step, start)[0]
 
 
 def learn(grid: Grid) -> Blend:

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from grr_jax._support import control
+
 
 def isotonic(values: jax.Array, keep: jax.Array) -> jax.Array:
     """The least-squares increasing fit to the leading entries, those that `keep` marks.
@@ -33,5 +35,5 @@ def isotonic(values: jax.Array, keep: jax.Array) -> jax.Array:
     # A sequence that already increases is its own fit, and needs no rounds.
     increases = jnp.all((jnp.diff(fixed) >= 0) | ~keep[1:])
     starts = (index == 0) | ~keep | increases
-    starts, _ = lax.while_loop(lambda state: state[1], split, (starts, ~increases))
+    starts, _ = control.while_loop(lambda state: state[1], split, (starts, ~increases))
     return pool(values, starts)[0]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
+from grr_jax._support import control
 from grr_jax._support.pytree import pytree
 from grr_jax.ranking._order_statistics import interpolate
 from grr_jax.scores._custom import Curve
@@ -48,7 +49,7 @@ class Gapped(Score):
         distance = jnp.min(jnp.abs(u[:, None] - jnp.asarray(self.gaps, u.dtype)[None]), axis=1)
         blur = jnp.clip(2 * deviation - distance / 2, 0, deviation)
         normals = jnp.asarray(ndtri((np.arange(32) + 0.5) / 32), u.dtype)
-        total, _ = jax.lax.scan(
+        total, _ = control.scan(
             lambda s, z: (s + self._phi(u + blur * z), None), jnp.zeros_like(u), normals
         )
         return standardise(total, ranks <= count, count)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._linear.problem import Point, Problem
+from grr_jax._support import control
 from grr_jax._support.checks import in_range, whole_number
 from grr_jax._support.pytree import STATIC, pytree
 from grr_jax._support.weights import times
@@ -54,7 +55,7 @@ def _least_squares(problem: Problem) -> jax.Array:
         return theta + move, jnp.linalg.norm(move) > problem.response.resolution(theta), passes + 1
 
     start = (correction(y), jnp.sum(keep, dtype=y.dtype) < design.count, 0)
-    return jax.lax.while_loop(lambda state: state[1] & (state[2] < 30), refine, start)[0]
+    return control.while_loop(lambda state: state[1] & (state[2] < 30), refine, start)[0]
 
 
 def _begin(problem: Problem, init: jax.Array | None) -> Progress:
@@ -140,7 +141,7 @@ class Default(Solver):
             state = self._stage(problem, choose(last, scoring, first), state, last)
             return state, state.log.steps
 
-        end, steps = jax.lax.scan(run, _begin(problem, init), jnp.array([False, True]))
+        end, steps = control.scan(run, _begin(problem, init), jnp.array([False, True]))
         return Outcome(end.theta, end.converged, end.log, steps[0], end.strayed)
 
     def _solve_from_pilot(self, problem: Problem, learn: Learner) -> tuple[Outcome, Any]:
@@ -152,7 +153,7 @@ class Default(Solver):
             start, tries = pilot._replace(log=state[0].log), state[1]
             return self._stage(problem, choose(tries == 0, scoring, first), start, True), tries + 1
 
-        end, tries = jax.lax.while_loop(
+        end, tries = control.while_loop(
             lambda state: (state[1] == 0) | state[0].strayed, attempt, (pilot, jnp.int32(0))
         )
         return Outcome(end.theta, end.converged, end.log, pilot.log.steps, tries > 1), learned

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from grr_jax._support import control
+
 State = TypeVar("State")
 HISTORY = 256
 
@@ -37,7 +39,7 @@ def iterate(
         state, loss = step(state)
         return state, Log(steps + 1, losses.at[jnp.minimum(steps, len(losses) - 1)].set(loss))
 
-    return jax.lax.while_loop(lambda c: going(c[0]) & (c[1].steps < end), body, (state, log))
+    return control.while_loop(lambda c: going(c[0]) & (c[1].steps < end), body, (state, log))
 
 
 def choose(condition: jax.Array, this: State, that: State) -> State:

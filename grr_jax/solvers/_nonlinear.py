@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from grr_jax._linear.design import max_inflation
 from grr_jax._linear.problem import Point
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.weights import times
@@ -19,8 +20,7 @@ from grr_jax.solvers._leash import leash
 from grr_jax.solvers._loop import Log, choose, iterate
 from grr_jax.solvers._stage import run_stage, step_and_spread
 
-_PATIENCE = 30
-_RIDGE = 1e-4  # Parameters may be redundant, as a network's are.
+RIDGE = 1e-4  # Parameters may be redundant, as a network's are.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +34,10 @@ class Model:
 
     def ranked(self, residuals: jax.Array) -> jax.Array:
         return masked(residuals, self.where)[0]
+
+    def along(self, x: jax.Array, basis: jax.Array) -> "Model":
+        """The model of a move from x, in these directions."""
+        return Model(lambda theta: self.function(x + basis @ theta), self.where)
 
     def scale(self, x: jax.Array) -> jax.Array:
         residuals, count = masked(self.function(x), self.where)
@@ -68,22 +72,42 @@ class Model:
         )
 
 
-class _Frame(NamedTuple):
-    """The linear model that approximates a nonlinear one at a point."""
+class Frame(NamedTuple):
+    """The linear model that approximates a nonlinear one at a point.
 
+    Attributes:
+        columns: The predictions' derivatives in the parameters, centred.
+        axes: Directions in which those are uncorrelated, with these `variances`.
+        loadings: The same directions for standardised parameters.
+        extent: How far the parameters have moved the predictions from where 0 would.
+    """
+
+    columns: jax.Array
+    means: jax.Array
     axes: jax.Array
     variances: jax.Array
+    loadings: jax.Array
     step: jax.Array
     spread: jax.Array
-    rounding: jax.Array
+    extent: jax.Array
+
+    @property
+    def rounding(self) -> jax.Array:
+        return jnp.finfo(self.extent.dtype).eps * self.extent
+
+    @property
+    def determined(self) -> jax.Array:
+        """Which axes move the predictions by more than their rounding."""
+        eps = float(jnp.finfo(self.extent.dtype).eps)
+        return self.variances * max_inflation(eps) > jnp.maximum(jnp.max(self.variances), 1)
 
     def whitener(self, damping: Any) -> jax.Array:
         return self.axes / jnp.sqrt(self.variances + damping)[None]
 
 
-def _linearise(model: Model, scoring: Scoring, x: jax.Array) -> _Frame:
+def linearise(model: Model, scoring: Scoring, x: jax.Array) -> Frame:
     n, eps = scoring.count.astype(x.dtype), jnp.finfo(x.dtype).eps
-    jacobian = jax.jacfwd(model.residuals)(x)
+    jacobian = -jax.jacfwd(model.residuals)(x)
     mean = jnp.sum(times(scoring.weights, jacobian), axis=0) / n
     centred = jnp.where(
         True if model.where is None else model.where[:, None], jacobian - mean[None], 0
@@ -93,9 +117,10 @@ def _linearise(model: Model, scoring: Scoring, x: jax.Array) -> _Frame:
     unit = jnp.where(deviation > 64 * eps * jnp.abs(mean), 1 / deviation, 0)
     standard = centred * unit[None]
     variances, vectors = jnp.linalg.eigh(times(scoring.weights, standard).T @ standard / n)
-    rounding = eps * (model.scale(x) + deviation @ jnp.abs(x))
-    step, width = step_and_spread(model.ranked(model.function(x)), scoring, rounding)
-    return _Frame(unit[:, None] * vectors, jnp.maximum(variances, 0), step, width, rounding)
+    extent = model.scale(x) + deviation @ jnp.abs(x)
+    step, width = step_and_spread(model.ranked(model.function(x)), scoring, eps * extent)
+    axes, variances = unit[:, None] * vectors, jnp.maximum(variances, 0)
+    return Frame(centred, mean, axes, variances, vectors, step, width, extent)
 
 
 def marquardt_stage(
@@ -109,12 +134,12 @@ def marquardt_stage(
 
     def step(state: tuple[Point, jax.Array, jax.Array]) -> tuple[Any, jax.Array]:
         point, damping, _ = state
-        frame = _linearise(model, scoring, point.x)
+        frame = linearise(model, scoring, point.x)
         whitener = frame.whitener(damping)
         slope = point.gradient @ whitener
         trial = objective(point.x - frame.step * whitener @ slope, point)
         better = trial.change < -0.25 * frame.step * slope @ slope
-        distance = jnp.sum((point.gradient @ frame.whitener(_RIDGE)) ** 2)
+        distance = jnp.sum((point.gradient @ frame.whitener(RIDGE)) ** 2)
         point = choose(better, trial, point)
         return (point, jnp.where(better, damping / 3, damping * 4), distance), point.loss
 
@@ -130,9 +155,9 @@ def whitened_stage(
     model: Model, scoring: Scoring, x: jax.Array, log: Log, max_steps: Any
 ) -> tuple[jax.Array, jax.Array, Log]:
     """The linear fit's second stage, in coordinates that are white at `x`."""
-    frame, eps = _linearise(model, scoring, x), jnp.finfo(x.dtype).eps
-    whitener, step = frame.whitener(_RIDGE), frame.step
-    white = Model(lambda theta: model.function(x + whitener @ theta), model.where)
+    frame, eps = linearise(model, scoring, x), jnp.finfo(x.dtype).eps
+    whitener, step = frame.whitener(RIDGE), frame.step
+    white = model.along(x, whitener)
     objective = functools.partial(white.evaluate, scoring, model.huge(x))
     near = leash(jnp.zeros_like(x), scoring, frame.spread, len(x))
     target = Target(
@@ -145,55 +170,3 @@ def whitened_stage(
         objective, jnp.zeros_like(x), step, step, False, target, log, max_steps
     )
     return x + whitener @ end, converged, log
-
-
-class _Training(NamedTuple):
-    point: Point
-    best: Point
-    optimizer_state: Any
-    damping: jax.Array
-    window: jax.Array  # Since the last review: the steps, the new records, and their gain.
-
-
-def optimizer_stage(
-    model: Model,
-    scoring: Scoring,
-    update: Callable[[Point, Scoring, Any], tuple[jax.Array, Any]],
-    x: jax.Array,
-    optimizer_state: Any,
-    least_damping: Any,
-    log: Log,
-    max_steps: Any,
-) -> tuple[jax.Array, Any, jax.Array, Log]:
-    """An optimizer's own steps, halved on each plateau. Returns the best iterate."""
-    objective = functools.partial(model.evaluate, scoring, model.huge(x))
-    worthwhile = max(1e-7, 100 * float(jnp.finfo(x.dtype).eps)) * model.scale(x)
-
-    def step(state: _Training) -> tuple[_Training, jax.Array]:
-        move, optimizer_state = update(state.point, scoring, state.optimizer_state)
-        point = objective(state.point.x + state.damping * move, state.best)
-        best = choose(point.change < 0, point, state.best)
-        gained = jnp.stack(
-            [1.0, jnp.where(point.change < 0, 1.0, 0), -jnp.minimum(point.change, 0)]
-        )
-        steps, records, gain = window = state.window + gained
-        # Slow but steady progress is no plateau: it calls for longer steps, not shorter.
-        steady = (records > 0.8 * steps) & (gain > worthwhile / 1000)
-        factor = jnp.where(steady, 2.0, jnp.where(gain > worthwhile, 1.0, 0.5))
-        full = steps >= _PATIENCE
-        damping = jnp.where(full, jnp.minimum(factor * state.damping, 1), state.damping)
-        return _Training(
-            point, best, optimizer_state, damping, jnp.where(full, 0, window)
-        ), point.loss
-
-    def going(state: _Training) -> jax.Array:
-        return (state.damping > least_damping) & jnp.isfinite(state.point.loss)
-
-    start = objective(x)
-    state = _Training(start, start, optimizer_state, jnp.ones((), x.dtype), jnp.zeros(3, x.dtype))
-    state, log = iterate(step, going, state, log, max_steps)
-    # An optimizer that has flown off also finds no better point, and that is not convergence.
-    settled = (state.damping <= least_damping) & (
-        state.point.change < 0.01 * model.scale(state.best.x) + 100 * worthwhile
-    )
-    return state.best.x, state.optimizer_state, settled, log

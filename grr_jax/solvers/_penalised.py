@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._linear.problem import Point, Response, rank_point
+from grr_jax._support import control
 from grr_jax._support.pytree import pytree
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._dilation import Target, dilate
@@ -104,5 +105,5 @@ def solve_penalised(
     state = _Search(theta, jnp.bool(False), jnp.bool(False), jnp.int32(0), log)
     for size in sizes:
         body = functools.partial(_round, problem, scoring, penalties, size)
-        state = jax.lax.while_loop(functools.partial(going, size), body, state)
+        state = control.while_loop(functools.partial(going, size), body, state)
     return state.theta, state.done & state.converged, state.log

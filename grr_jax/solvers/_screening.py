@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._linear.problem import Point, Problem, rank_point
+from grr_jax._support import control
 from grr_jax.ranking._ranks import argsort, rank_scores, sort
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._dilation import Target, dilate
@@ -64,4 +65,4 @@ def screen(
 
     one_jump = below_jump + jnp.sum(table == highest, dtype=jnp.int32) >= scoring.count - 1
     worthwhile = one_jump & (scoring.count >= 2 * size) & (max_steps > 0)
-    return jax.lax.cond(worthwhile, on_few_rows, lambda: (start, jnp.bool(False), log))
+    return control.cond(worthwhile, on_few_rows, lambda: (start, jnp.bool(False), log))

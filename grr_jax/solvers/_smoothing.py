@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
 from grr_jax._linear.problem import Point, Problem
+from grr_jax._support import control
 from grr_jax._support.weights import times
 from grr_jax.ranking import _weighted
 from grr_jax.ranking._ranks import argsort, invert
@@ -121,7 +122,7 @@ def _search(
     zero = jnp.zeros_like(slope)
     low, high = jnp.stack([zero, slope]), jnp.full(2, jnp.inf, slope.dtype)
     start = _Search(zero, low, high, slope, jnp.zeros_like(move), jnp.int32(0))
-    return jax.lax.while_loop(going, trial, start)
+    return control.while_loop(going, trial, start)
 
 
 class _Descent(NamedTuple):
@@ -201,6 +202,6 @@ def smooth_newton(
     state = _Progress(
         start, _FIRST * tau, _FIRST * tau, jnp.zeros_like(tau), done, jnp.int32(0), log
     )
-    state = jax.lax.while_loop(going, with_one_hessian, state)
+    state = control.while_loop(going, with_one_hessian, state)
     sound = jnp.isfinite(state.point.loss)
     return choose(sound, state.point, start), state.done & sound, state.log

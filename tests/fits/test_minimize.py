@@ -1,9 +1,11 @@
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from oracles import least_wilcoxon_loss, sample
+from oracles import KEY, least_wilcoxon_loss, sample
 
 import grr_jax as grr
 
@@ -67,3 +69,81 @@ def test_score_switches_with_the_schedule_under_jit(rng):
     r = rng.normal(size=20)
     loss = jax.jit(lambda count: grr.grr_loss(r, grr.scores.two_stage("sign", count, 5)))
     np.testing.assert_allclose([loss(4), loss(5)], [grr.grr_loss(r), grr.grr_loss(r, "sign")])
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "arrives"),
+    [
+        (optax.adam(optax.linear_schedule(0, 0.05, 100, transition_begin=400)), True),
+        (optax.sgd(1e-9), False),
+        (optax.MultiSteps(optax.adam(0.05), 8), True),
+        (optax.adam(optax.linear_schedule(0.01, 0, 20)), False),
+        (optax.lookahead(optax.adam(0.05), 5, 0.5), True),
+        (optax.contrib.sophia(0.01, weight_decay=0), True),
+    ],
+    ids=["late", "tiny", "accumulating", "decayed", "lookahead", "sophia"],
+)
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_convergence_is_judged_by_the_loss(rng, optimizer, arrives):
+    X, y = sample(rng, n=60)
+    solve = jax.jit(
+        lambda: operator.attrgetter("loss", "converged")(
+            grr.minimize(lambda b: y - X @ b, jnp.zeros(3), optimizer=optimizer)
+        )
+    )
+    loss, converged = solve()
+    assert converged == arrives == (loss < 1.001 * least_wilcoxon_loss(X, y))
+
+
+@pytest.mark.parametrize(
+    ("model", "size"),
+    [(lambda p: p[0] * p[1] * T, 2), (lambda p: jnp.tanh(T[:, None] * p[:60]) @ p[60:], 120)],
+    ids=["product", "network"],
+)
+def test_a_saddle_is_no_minimum(rng, model, size):
+    y = 2 * T + rng.normal(size=200)
+    assert not jax.jit(lambda p: grr.minimize(lambda p: y - model(p), p).converged)(jnp.zeros(size))
+
+
+def test_integers_and_keys_are_left_alone_unless_they_are_starting_values(rng):
+    X, y = sample(rng)
+    kept = {
+        "order": jnp.array([2, 0, 1]),
+        "key": jax.random.PRNGKey(1),
+        "step": np.int32(7),
+        "n": 3,
+    }
+
+    def residuals(p):
+        noise = 0 * jax.random.normal(p["key"], y.shape)
+        return y - X[:, p["order"]][:, : p["n"]] @ p["b"] + noise
+
+    found, fit = grr.minimize(residuals, {"b": np.array([1, 1, 1]), **kept}), grr.fit(X, y)
+    assert all(
+        found.params[name] is leaf and found.std_error[name] is None for name, leaf in kept.items()
+    )
+    np.testing.assert_allclose(found.params["b"], fit.coef[kept["order"]], atol=1e-4)
+    np.testing.assert_allclose(found.cov, fit.cov[kept["order"]][:, kept["order"]], rtol=0.01)
+
+
+@pytest.mark.parametrize("score", ["wilcoxon", "adaptive"])
+def test_errors_on_a_curve_cover(rng, score):
+    t = np.linspace(0, 4, 300)
+    Y = 3 * np.exp(-1.3 * t) + 0.1 * rng.standard_cauchy((400, 300))
+    start = {"height": 2.0, "rate": 1.0, "bias": 0.0}
+
+    def solve(y):
+        return grr.minimize(
+            lambda p: y - p["bias"] - p["height"] * jnp.exp(-p["rate"] * t), start, score, key=KEY
+        )
+
+    found = jax.jit(lambda Y: jax.lax.map(solve, Y))(Y)
+    assert found.converged.all() and np.isinf(found.std_error["bias"]).all()
+    misses = [
+        abs(found.params[k] - v) / found.std_error[k] for k, v in (("height", 3), ("rate", 1.3))
+    ]
+    assert 0.92 < np.mean(np.array(misses) < 1.96) < 0.98  # 93-97%, and the sampling error.
+    if score == "adaptive":  # It has learned that Cauchy noise's far tails say nothing.
+        assert np.median(found.score.a[:, -1] / found.score.a.max(axis=1)) < 0.6
+        with pytest.raises(TypeError, match="needs a key"):
+            grr.minimize(lambda a: Y[0] - a * t, 0.0, score)

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from grr_jax._inference.bootstrap.multipliers import kept_rows
 from grr_jax._linear.curvature import Residuals
+from grr_jax._support import control
 from grr_jax._support.pytree import pytree
 from grr_jax.scores._scoring import Scoring
 
@@ -84,7 +85,7 @@ def _settle(sample: Sample, newton: Newton, kept: jax.Array) -> tuple[jax.Array,
 
     first = newton.matrix @ (2 * kept.astype(n.dtype) @ newton.influence / n)
     start = _State(first, first, jnp.ones((), first.dtype), jnp.int32(1))
-    state = jax.lax.while_loop(going, step, start)
+    state = control.while_loop(going, step, start)
     return state.shift, settled(state)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from grr_jax._fits.robust import Estimate, signed_rank_level
 from grr_jax._inference.bootstrap.draws import Sample
 from grr_jax._linear.curvature import Residuals, tied_at
-from grr_jax._linear.sandwich import mean_near, mean_of_bulk
+from grr_jax._linear.sandwich import mean_of_bulk, rows_near
 from grr_jax._support.pytree import pytree
 from grr_jax.ranking._order_statistics import at_rank
 
@@ -71,5 +71,5 @@ def level_of(sample: Sample, ranks: jax.Array, fit: Estimate) -> Level | Centre:
         return Centre(pulls / e.n, mean_of_bulk(sample.Z, ranks, weights))
     level = jnp.asarray(fit.score._level, weights.dtype)
     own_row = jnp.mean(quantile_rows(weights, level).astype(weights.dtype))
-    nearby_mean = mean_near(sample.Z, ranks, weights, level, e.n)
+    nearby_mean = rows_near(ranks, weights, level, e.n) @ sample.Z
     return Level(e, level, own_row, tied_at(e, level, sample.scoring.table), nearby_mean)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._inference.bootstrap.draws import Sample
+from grr_jax._support import control
 from grr_jax._support.pytree import pytree
 
 _WATCHED_ROWS = 64  # Each draw factors a matrix of this size.
@@ -28,7 +29,7 @@ class Leverage:
 
         dropped = ~kept[:, self.rows]
         rare = jnp.max(self.hat) > 1 / _RARE_ROWS
-        return jax.lax.cond(rare, jax.vmap(of_draw), lambda w: jnp.ones(len(w), bool), dropped)
+        return control.cond(rare, jax.vmap(of_draw), lambda w: jnp.ones(len(w), bool), dropped)
 
 
 def leverage_of(sample: Sample) -> Leverage:

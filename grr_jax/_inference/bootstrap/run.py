@@ -25,6 +25,7 @@ from grr_jax._linear.curvature import Residuals
 from grr_jax._linear.problem import Observed
 from grr_jax._linear.sensitivity import sensitivity
 from grr_jax._support.checks import is_traced, random_key, whole_number
+from grr_jax._support.derivatives import without_derivative
 from grr_jax._support.nans import nan_unless, spoiled_by
 from grr_jax._support.runtime import program
 from grr_jax.ranking._ranks import argsort
@@ -32,7 +33,10 @@ from grr_jax.scores._score import Score
 
 _CHUNK_VALUES = 1 << 18  # Draws times rows in memory at once.
 _CHUNK_DRAWS = (2, 50)  # A chunk waits for its slowest draw, so a larger one gains nothing.
-_ROOM = 2048
+_ROOM = 2048  # Draws.
+_NO_DERIVATIVE = (
+    "The bootstrap has no derivative. Pass its arguments through jax.lax.stop_gradient."
+)
 _MOST_UNSETTLED = 0.01  # Fewer cannot move the ends of a 95% interval by much.
 
 
@@ -101,6 +105,7 @@ def _bootstrap(
     n_draws: int,
     mesh: Any,
 ) -> tuple[Bootstrap, jax.Array, jax.Array]:
+    data, fit = without_derivative((data, fit), _NO_DERIVATIVE)
     joined = rejoin(data, fit)
     design, sample = joined.problem.design, _sample(joined, fit.score, groups)
     n, dtype, step = len(data.y), data.y.dtype, joined.step

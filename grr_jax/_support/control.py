@@ -1,0 +1,70 @@
+"""JAX's loops and branches, in a form that also works inside `jax.shard_map`.
+
+There, each array's type says along which mesh axes it varies. A loop's state must keep its type,
+and two branches must agree, so a constant is first marked as varying like the program's data.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+_of_program: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar(
+    "varying", default=frozenset()
+)
+
+
+def _axes(tree: Any) -> frozenset[Any]:
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+
+
+def _varying(tree: T, axes: frozenset[Any]) -> T:
+    def marked(leaf: Any) -> Any:
+        return jax.lax.pcast(leaf, tuple(axes - _axes(leaf)), to="varying")
+
+    return jax.tree.map(marked, tree) if axes else tree
+
+
+def varying_like(tree: T, *others: Any) -> T:
+    """Every leaf, marked as varying wherever another leaf or one of `others` does."""
+    return _varying(tree, _axes((tree, others)))
+
+
+@contextlib.contextmanager
+def working_on(data: Any) -> Iterator[None]:
+    """Says what the loops and branches that are traced meanwhile may close over."""
+    token = _of_program.set(_axes(data))
+    try:
+        yield
+    finally:
+        _of_program.reset(token)
+
+
+def while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    axes = _of_program.get() | _axes(state)
+    return jax.lax.while_loop(going, lambda s: _varying(step(s), axes), _varying(state, axes))
+
+
+def fori_loop(turns: int, step: Callable[[Any, T], T], state: T) -> T:
+    axes = _of_program.get() | _axes(state)
+    return jax.lax.fori_loop(
+        0, turns, lambda t, s: _varying(step(t, s), axes), _varying(state, axes)
+    )
+
+
+def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, inputs: Any) -> tuple[T, Any]:
+    axes = _of_program.get() | _axes((state, inputs))
+    return jax.lax.scan(lambda s, x: _varying(step(s, x), axes), _varying(state, axes), inputs)
+
+
+def cond(condition: Any, this: Callable[..., T], that: Callable[..., T], *operands: Any) -> T:
+    axes = _of_program.get() | _axes((condition, operands))
+    return jax.lax.cond(
+        condition, lambda: _varying(this(*operands), axes), lambda: _varying(that(*operands), axes)
+    )
