@@ -45,6 +45,25 @@ def _errors_and_weights(X: np.ndarray, y: np.ndarray) -> None:
     compare("the same, its slopes alone under `jit`", bare_weighted, "those of `fit`", bare)
 
 
+def _derivative_and_resistance(X: np.ndarray, y: np.ndarray) -> None:
+    X, y = jax.device_put((X, y))
+    slopes = jax.jit(lambda X, y: grr.fit(X, y).coef)
+    gradient = jax.jit(jax.grad(lambda X, y: grr.fit(X, y).coef[0], (0, 1)))
+    bare, derivative, fit, resistant = race(
+        lambda: slopes(X, y),
+        lambda: gradient(X, y),
+        lambda: grr.fit(X, y),
+        lambda: grr.fit_resistant(jax.random.key(0), X, y),
+    )
+    np.testing.assert_allclose(derivative.result[1] @ X, np.eye(X.shape[1])[0], atol=1e-9)
+    _agree(fit.result.coef, fit.result.std_error, resistant.result.coef, within=1)
+    compare("the same, a slope's gradient in X and y", derivative, "the slopes under `jit`", bare)
+    compare("the same, `fit_resistant`", resistant, "`fit`", fit)
+    X, y = linear_data(1_000_000, 20)
+    (longer,) = race(lambda: grr.fit_resistant(jax.random.key(0), X, y), rounds=2)
+    compare("`fit_resistant`, n = 1,000,000", longer, "at n = 100,000", resistant)
+
+
 def run() -> None:
     comparison_heading()
     X, y = linear_data(100_000, 20)
@@ -69,6 +88,7 @@ def run() -> None:
 
     compare("the same, sign score", sign, "`fit`", fit)
     _errors_and_weights(X, y)
+    _derivative_and_resistance(X, y)
 
     X, y = linear_data(20_000, 500)
     wide, lstsq = race(lambda: _fit(X, y), lambda: _least_squares(X, y), rounds=2)

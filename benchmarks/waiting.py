@@ -27,7 +27,7 @@ def _table(random: Any, n: int, p: int) -> dict[str, Any]:
     return {"y": y, **{f"x{j}": X[:, j] for j in range(p)}}
 
 
-def _next_models(grr: Any, random: Any, data: Path) -> dict[str, float]:
+def _next_models(grr: Any, random: Any, data: Path, resistant: bool = False) -> dict[str, float]:
     scores = ["wilcoxon", "sign", "normal", "sinusoidal", grr.scores.quantile(0.75)]
     times: dict[int, list[float]] = {}
     for k, p in enumerate([2, *[1, 2, 3, 5, 8, 12, 20, 30] * 5]):
@@ -35,13 +35,17 @@ def _next_models(grr: Any, random: Any, data: Path) -> dict[str, float]:
             _table(random, int(random.integers(10 * p + 20, 1001)), p),
             time.perf_counter(),
         )
-        results = grr.regress("y ~ .", table, scores[k % 5])
+        results = grr.regress("y ~ .", table, scores[k % 5], resistant=resistant)
         results.summary(), results.anova()
         times.setdefault(p, []).extend([time.perf_counter() - start] if k else [])
     every = [seconds for group in times.values() for seconds in group]
     return {"all": statistics.median(every)} | {
         f"{p} terms": statistics.median(times[p]) for p in sorted(times)
     }
+
+
+def _next_resistant(grr: Any, random: Any, data: Path) -> dict[str, float]:
+    return _next_models(grr, random, data, resistant=True)
 
 
 def _reference_tables(grr: Any, random: Any, data: Path) -> dict[str, float]:
@@ -63,7 +67,7 @@ def _many_groups(grr: Any, random: Any, data: Path) -> dict[str, float]:
 
 
 _JOBS: dict[str, Callable[..., dict[str, float]]] = {
-    job.__name__: job for job in (_next_models, _reference_tables, _many_groups)
+    job.__name__: job for job in (_next_models, _next_resistant, _reference_tables, _many_groups)
 }
 
 
@@ -106,6 +110,8 @@ def run(data: Path) -> None:
             report(
                 f"the next model, with summary and `anova`: {name}", found[name], found["imports"]
             )
+        found = job(cache, "_next_resistant")
+        report("the same with `resistant=True`: all", found["all"], found["imports"])
     if not data.is_dir():
         row("the jobs on real data", f"skipped: there is no {data}", "")
         return

@@ -26,3 +26,4 @@ for name, values in {
     "grr": (found.params["height"], found.params["rate"], found.intercept),
 }.items():
     print(f"{name:14}" + "".join(f"{value:8.3f}" for value in values))
+print(f"{'its errors':14}{found.std_error['height']:8.3f}{found.std_error['rate']:8.3f}")

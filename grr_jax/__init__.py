@@ -5,6 +5,7 @@ from grr_jax import plots, ranking, schedules, scores, solvers, theory
 from grr_jax._fits.adaptive import fit_adaptive
 from grr_jax._fits.fit import fit
 from grr_jax._fits.minimize import minimize
+from grr_jax._fits.resistant import fit_resistant
 from grr_jax._fits.result import Fit
 from grr_jax._fits.solution import Solution
 from grr_jax._fits.sparse import fit_sparse
@@ -21,6 +22,7 @@ __all__ = [
     "bootstrap",
     "fit",
     "fit_adaptive",
+    "fit_resistant",
     "fit_sparse",
     "grr_loss",
     "intercept",

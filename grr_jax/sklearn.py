@@ -8,6 +8,7 @@ import numpy as np
 
 from grr_jax._fits.adaptive import fit_adaptive
 from grr_jax._fits.fit import fit
+from grr_jax._fits.resistant import resistant_fit
 from grr_jax._fits.result import Fit, FitWarning
 from grr_jax._fits.sparse import fit_sparse
 from grr_jax._linear.collinearity import constant_columns, redundant_columns
@@ -62,7 +63,8 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
             Wilcoxon's score chooses the columns and the learned score refits them.
         n_folds: It has no effect, as in `fit_adaptive`.
         monotone: Whether the adaptive score must increase.
-        random_state: The seed of the automatic penalty.
+        random_state: The seed of the automatic penalty, and of the resistant fit's subsets.
+        resistant: Whether to set aside outliers in X, as `fit_resistant` does. It takes no penalty.
 
     Attributes:
         coef_: The slopes.
@@ -85,12 +87,18 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         n_folds: int = 3,
         monotone: bool = False,
         random_state: Any = 0,
+        resistant: bool = False,
     ) -> None:
         self.rank_score = rank_score
         self.penalty = penalty
         self.n_folds = n_folds
         self.monotone = monotone
         self.random_state = random_state
+        self.resistant = resistant
+
+    @classmethod
+    def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return {"resistant": False, **state}
 
     def _usable_columns(self, X: np.ndarray, weighted: bool) -> np.ndarray:
         n, p = X.shape
@@ -121,6 +129,9 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
                 return result, columns
             columns = columns[np.asarray(result.coef) != 0]
         data: dict[str, Any] = {"X": X[:, columns], "y": y, "weights": weights}
+        if self.resistant:
+            score = "adaptive" if adaptive else self.rank_score
+            return resistant_fit(key, score=score, monotone=bool(self.monotone), **data), columns
         if adaptive:
             return fit_adaptive(key, n_folds=self.n_folds, monotone=self.monotone, **data), columns
         return fit(score=self.rank_score, **data), columns
@@ -144,12 +155,14 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
             X = X.toarray()
         if isinstance(self.penalty, str) and self.penalty != "auto":
             raise ValueError(f"penalty must be None, 'auto' or a number, but is {self.penalty!r}.")
+        if self.resistant and self.penalty is not None:
+            raise ValueError("resistant=True takes no penalty. Select the columns first.")
         y, weights = y.astype(np.float64), None
+        kept = np.ones(len(y), bool)
         if sample_weight is not None:
             kept = (weights := _checked_weights(sample_weight, len(y))) > 0
-            X, y, weights = X[kept], y[kept], weights[kept]
-        columns = self._usable_columns(X, weights is not None)
-        if weights is not None and len(y) < len(columns) + 2 and self.penalty is None:
+        columns = self._usable_columns(X if kept.all() else X[kept], weights is not None)
+        if weights is not None and kept.sum() < len(columns) + 2 and self.penalty is None:
             # Each row may stand for several. Two copies have the same loss, and leave a scale.
             X, y, weights = (np.repeat(array, 2, axis=0) for array in (X, y, weights))
         with warnings.catch_warnings():

@@ -26,6 +26,11 @@ def test_neural_network_beats_squared_loss():
     assert numbers(out, "grr")[0] < numbers(out, "squared")[0] / 2
 
 
+def test_features_learned_through_a_rank_head_beat_least_squares():
+    out = example("feature_learning", "--steps", 300, "--seeds", 1)
+    assert max(numbers(out, "wilcoxon") + numbers(out, "learned")) < numbers(out, "least")[0] / 2
+
+
 def test_equinox_model_recovers_its_bias():
     assert numbers(example("equinox_model", "--steps", 300), "root")[0] < 0.3
 

@@ -13,7 +13,7 @@ LAYERS = [
     "solvers schedules",
     "_fits",
     "_inference",
-    "_cli _studies _frames _reading sklearn plots",
+    "_cli _studies _frames _plots _reading sklearn plots",
     "__init__ __main__ _old_names",
 ]
 HEIGHT = {name: i for i, names in enumerate(LAYERS) for name in names.split()}

@@ -25,6 +25,10 @@ CALLS = {
     "fit": lambda X, y: (fit := grr.fit(X, y)).predict(X) + fit.conf_int()[0, 0],
     "paper": lambda X, y: grr.fit(X, y, "normal", solver=grr.solvers.paper(5, 5)).coef,
     "adaptive": lambda X, y: grr.fit_adaptive(KEY, X, y).conf_int(),
+    "resistant": lambda X, y: (fit := grr.fit_resistant(KEY, X, y)).predict(X) * fit.weights,
+    "derivative": lambda X, y: jax.grad(
+        lambda *data: grr.fit(*data[:2], weights=data[2]).intercept, (0, 1, 2)
+    )(X, y, 1 + X[:, 0] ** 2),
     "sparse": lambda X, y: grr.fit_sparse(KEY, X, y).coef,
     "bootstrap": lambda X, y: grr.bootstrap(KEY, grr.fit(X, y), X, y).conf_int(),
     "weighted": lambda X, y: (

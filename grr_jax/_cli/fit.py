@@ -81,6 +81,7 @@ def _as_json(results: Results, level: float, left_out: dict[str, str], notes: li
         ],
         "nobs": results.nobs,
         "n_dropped": results.n_dropped,
+        "set_aside": results._whole.index[~results._kept].tolist(),
         "converged": results.converged,
         "tau": number(results.tau),
         "rsquared": number(results.rsquared),
@@ -130,9 +131,8 @@ def fit_file(arguments: argparse.Namespace) -> None:
     notes = table.notes
     del table
     model = dataclasses.replace(model, frame=None)  # A large file needs the memory back.
-    results = analyse(
-        formula, model, score, arguments.bootstrap, arguments.seed, cov_type, arguments.lags
-    )
+    errors = arguments.bootstrap, arguments.seed, cov_type, arguments.lags
+    results = analyse(formula, model, score, *errors, resistant=arguments.resistant)
 
     if arguments.json:
         print(_as_json(results, level, left_out, notes))

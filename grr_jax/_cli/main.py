@@ -35,8 +35,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--cov-type", metavar="T", help=kinds)
     add("--groups", metavar="COLUMN", help="labels of rows that may be correlated")
     add("--lags", metavar="N", type=int, help="rows are in time order, and correlated over N")
+    add("--resistant", action="store_true", help="set aside outliers in X that are off the line")
     add("--level", type=float, default=0.95, help="the intervals' confidence level (0.95)")
-    add("--seed", type=int, default=0, help="for the draws (0)")
+    add("--seed", type=int, default=0, help="for the draws and --resistant (0)")
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("--plot", metavar="PNG", help="save coefficient and diagnostic plots")
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._fits.data import take_data
+from grr_jax._fits.data import Data, take_data
 from grr_jax._fits.derivative import differentiable
 from grr_jax._fits.fit import conclude
 from grr_jax._fits.learning import learn_score
@@ -23,7 +23,7 @@ from grr_jax.solvers._solver import Solver, surrogate
 
 
 @functools.partial(program, static=("monotone",))
-def adaptive_program(data: Observed, solver: Solver, *, monotone: bool) -> Fit:
+def _fit_adaptive(data: Observed, solver: Solver, *, monotone: bool) -> Fit:
     problem = linear_problem(held := jax.lax.stop_gradient(data))
     learn = functools.partial(learn_score, problem, monotone=monotone)
     outcome, (learned, cells, findings) = solver._solve_from_pilot(problem, learn)
@@ -32,6 +32,13 @@ def adaptive_program(data: Observed, solver: Solver, *, monotone: bool) -> Fit:
     score = Values(table, "Learned", jnp.asarray(problem.response.count, jnp.int32))
     fit = conclude(held, problem, score, outcome, ~learned, findings.unless_unused(learned))
     return differentiable(dataclasses.replace(fit, learned=learned, _adaptive=True), problem, data)
+
+
+def adapted(data: Data, solver: Solver, monotone: bool) -> Fit:
+    result = data.fit(_fit_adaptive, solver, monotone=monotone)
+    if not is_traced(result) and not np.asarray(result.learned):
+        result = dataclasses.replace(result, score=wilcoxon())
+    return data.vetted(result, wilcoxon())
 
 
 def fit_adaptive(
@@ -78,7 +85,4 @@ def fit_adaptive(
     """
     random_key(key), whole_number("n_folds", n_folds, 2)
     data = take_data(X, y, where, weights, others=key)
-    result = data.fit(adaptive_program, as_solver(solver), monotone=bool(monotone))
-    if not is_traced(result) and not np.asarray(result.learned):
-        result = dataclasses.replace(result, score=wilcoxon())
-    return announced(data.vetted(result, wilcoxon()))
+    return announced(adapted(data, as_solver(solver), bool(monotone)))

@@ -46,6 +46,7 @@ class Data:
     dtype: np.dtype
     names: Sequence[Any] | None
     padded: tuple[int, int] | None  # The shape that programs see, if it is not X's.
+    about_median: bool = False
 
     def _observed(self) -> Observed:
         X, y, where, weights = self.X, self.y, self.where, self.weights
@@ -55,12 +56,15 @@ class Data:
         weights = None if weights is None else _cast(weights, self.dtype)
         if self.padded is not None:
             kept = np.ones(len(y), bool) if where is None else np.asarray(where)
-            columns = centre_on_host(np.asarray(X), kept, self.dtype, self.padded)
+            columns = centre_on_host(
+                np.asarray(X), kept, self.dtype, self.padded, self.about_median
+            )
             only = self.by_column(np.ones(X.shape[1], bool))
             return Observed(columns, self.by_row(y), self.by_row(kept), self.by_row(weights), only)
         on_host = isinstance(X, np.ndarray) and not is_traced(where)
         if on_host and (self.dtype == np.float64 or X.dtype.itemsize == 8):
-            X = centre_on_host(X, None if where is None else np.asarray(where), self.dtype)
+            rows = None if where is None else np.asarray(where)
+            X = centre_on_host(X, rows, self.dtype, None, self.about_median)
         else:
             X = _cast(X, self.dtype)
         return Observed(X, y, where, weights, np.ones(self.X.shape[1], bool))

@@ -45,6 +45,10 @@ def tangents_of(fit: Fit, problem: Problem, change: Change, bend: Any = None) ->
     residuals = snapped(
         residuals - weighted_quantile(ordered, weights, count, fit.score._level), tie
     )
+    # Only a masked row may look like one, so that a failed fit's NaN reaches all the others.
+    residuals = jnp.where(
+        True if fit._where is None else fit._where, jnp.nan_to_num(residuals), jnp.nan
+    )
     tau = jnp.fmin(fit.tau, LONGEST_STEP * spread(ordered, count))
     solved = solved_of(problem, estimate_of(fit), residuals)._replace(
         tau=jnp.where(tau > 0, tau, 1)
@@ -54,7 +58,7 @@ def tangents_of(fit: Fit, problem: Problem, change: Change, bend: Any = None) ->
     return sound * d_coef, sound * (d_level - design.column_means @ d_coef), sound * d_loss
 
 
-def _rule(held: tuple[Fit, Problem], data: Observed, tangents: Observed) -> tuple[Any, ...]:
+def _rule(held: tuple[Fit, Problem], data: Observed, tangents: Any) -> tuple[Any, ...]:
     (fit, problem), dy = held, tangents.y
     design, pull = problem.design, None
     if tangents.X is not None and not isinstance(data.X, Columns):

@@ -32,7 +32,8 @@ class Uncertainty:
     """The independent parts of a fit's error: the slopes, and the level at the columns' means.
 
     Under weights, `robust` takes their place: the covariance of the intercept and the slopes.
-    Where the level is the Hodges-Lehmann estimate, it lies `past_median` by that much.
+    Where the level is the Hodges-Lehmann estimate, it lies `past_median` by that much. `choice` is
+    how far a resistant fit's slopes would move if it kept the rows that are in doubt.
     """
 
     tau: Any
@@ -41,6 +42,7 @@ class Uncertainty:
     level_std_error: Any
     robust: Any = None
     past_median: Any = None
+    choice: Any = None
 
 
 @pytree
@@ -63,7 +65,7 @@ class Fit(Stored):
         stage_one_steps: How many of the steps were on the surrogate loss.
         learned: Whether the score was learned from the data. False from `fit_adaptive` means that
             the score is Wilcoxon's, and `message` says why.
-        weights: None, or the weights that the fit used, with 0 in masked rows.
+        weights: None, or the weights that the fit used, with 0 in rows masked or set aside.
         penalty: The l1 penalty of `fit_sparse`, and otherwise None.
     """
 

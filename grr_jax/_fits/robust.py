@@ -10,6 +10,7 @@ from grr_jax._fits.result import Fit
 from grr_jax._linear.problem import Problem
 from grr_jax._linear.sandwich import Sandwich, Solved, sandwich
 from grr_jax._linear.sensitivity import mid_ranks
+from grr_jax._support.checks import is_traced
 from grr_jax._support.weights import times
 from grr_jax.ranking._order_statistics import effective_size
 from grr_jax.scores._score import Score
@@ -19,8 +20,9 @@ from grr_jax.scores._scoring import Scoring
 class Estimate(NamedTuple):
     """What a fit's errors need of it, in one form for every kind of fit.
 
-    `inflation` and `noise` are those of `Learning`, and 1 and 0 for a fixed score. `intercept`
-    is a quantile of the residuals, which the fit's own may lie `past_median`.
+    `inflation` and `noise` are those of `Learning`, and 1 and 0 for a fixed score. The latter
+    includes a resistant fit's `choice`. `intercept` is a quantile of the residuals, which
+    the fit's own may lie `past_median`.
     """
 
     coef: Any
@@ -38,6 +40,11 @@ def estimate_of(fit: Fit) -> Estimate:
     errors, learning, dtype = fit._errors, fit._learning, fit.coef.dtype
     neutral = np.ones((), dtype), np.zeros(fit.coef.shape, dtype)
     inflation, noise = neutral if learning is None else (learning.inflation, learning.noise)
+    if errors.choice is not None:
+        xp = jnp if is_traced(fit) else np
+        noise = xp.where(xp.asarray(errors.choice) < 0, -1, 1).astype(dtype) * xp.hypot(
+            noise, errors.choice
+        )
     past = errors.past_median
     quantile = fit.intercept if past is None else fit.intercept - past
     scales = errors.tau, errors.level_std_error

@@ -11,12 +11,14 @@ import numpy as np
 from grr_jax._fits.adaptive import fit_adaptive
 from grr_jax._fits.data import ColumnError, Data
 from grr_jax._fits.fit import fit as fit_given
+from grr_jax._fits.resistant import unprotected_message
 from grr_jax._fits.result import Fit, FitWarning
 from grr_jax._frames import cautions
-from grr_jax._frames.diagnostics import leverage_warning
 from grr_jax._frames.errors import Errors
+from grr_jax._frames.leverage import leverage_warning
 from grr_jax._frames.progress import showing_progress
 from grr_jax._frames.results import Results
+from grr_jax._frames.set_aside import SetAside, screened
 from grr_jax._inference.bootstrap import Bootstrap
 from grr_jax._inference.bootstrap.run import draw_range, unsettled_message
 from grr_jax._inference.covariance import checked_lags, errors_of, many_lags_message
@@ -83,6 +85,7 @@ def analyse(
     cov_type: str,
     lags: int | None,
     *,
+    resistant: bool = False,
     symmetric: bool = False,
 ) -> Results:
     if symmetric and isinstance(score, Score) and score._level != 0.5:
@@ -91,6 +94,11 @@ def analyse(
         raise ValueError("The bootstrap needs at least 2 draws; 1,000 is usual.")
     check_draws(n_draws, model.X.shape[1])
     seed = whole_number("seed", seed, 0) % 2**32
+    aside = None
+    if resistant:
+        with showing_progress("Screening"):
+            aside = SetAside(model, *screened(model.X, model.y, seed))
+        model = aside.rest()
     n, groups, weights = len(model.y), model.groups, model.weights
     lags = None if lags is None else checked_lags(lags, n)
 
@@ -100,12 +108,19 @@ def analyse(
             return to_host(fit_adaptive(_NO_KEY, X, y, where=where, weights=weights))
         return to_host(fit_given(X, y, score, where=where, weights=weights))
 
+    def refit(rows: slice, where: np.ndarray) -> Fit:
+        return fitter(
+            model.X[rows], model.y[rows], None if weights is None else weights[rows], where
+        )
+
     with warnings.catch_warnings(), showing_progress("Fitting"):
         warnings.simplefilter("ignore", FitWarning)  # The fit's own message becomes a note.
         try:
             fit = fitter(model.X, model.y, weights)
         except ColumnError as error:
             raise _redundant_term(model, error) from None
+        if aside is not None:
+            fit = aside.counting_doubt(fit)
         if symmetric:
             fit = with_symmetric_intercept(fit, model.X, model.y)
         data = data_of(fit, model.X, model.y, ())
@@ -116,6 +131,7 @@ def analyse(
         wilcoxon = functools.cache(lambda: cautions.wilcoxon_fit(model, fit))
         notes = [
             *model.notes,
+            aside and aside.doubt_message(fit, cov_type == "classical" and not draws),
             None if fit.converged and (fit.learned or not fit._adaptive) else fit.message,
             draws and unsettled_message(draws),
             cautions.ties(model, fit),
@@ -127,7 +143,10 @@ def analyse(
             None
             if draws or cov_type != "classical"
             else cautions.dependence(model, fit, fitter, wilcoxon),
-            leverage_warning(model, fit, lambda where: fitter(model.X, model.y, weights, where)),
+            unprotected_message(len(fit.coef))
+            if resistant
+            else leverage_warning(model, fit, refit),
         ]
     errors = Errors(cov_type, cov, None if groups is None else int(groups.max()) + 1, lags)
-    return Results(formula, model, fit, draws, [note for note in notes if note], errors)
+    fit = fit if aside is None else aside.widened(fit)
+    return Results(formula, model, fit, draws, [note for note in notes if note], errors, aside)

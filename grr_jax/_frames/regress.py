@@ -23,6 +23,7 @@ def regress(
     cov_type: str | None = None,
     groups: Any = None,
     lags: int | None = None,
+    resistant: bool = False,
     symmetric: bool = False,
 ) -> Results:
     """Fits a rank regression to a data frame, in float64. It needs the extra `[all]`.
@@ -35,13 +36,15 @@ def regress(
         data: A pandas or polars data frame, or a dictionary of columns.
         score: A score, the name of one, or `"adaptive"` to learn it from the data.
         n_draws: The number of bootstrap draws. With 0, standard errors are asymptotic.
-        seed: The seed of the draws.
+        seed: The seed of the draws, and of the resistant fit's subsets.
         weights: Sampling weights, as a column's name or an array. Rows of weight 0 are left out.
         cov_type: `"classical"`, for noise independent of X; `"robust"`; `"cluster"`; or `"hac"`.
             The default is `"cluster"` with groups, `"hac"` with lags, `"robust"` with weights, and
             otherwise `"classical"`.
         groups: Labels of rows that may be correlated, as a column's name or an array.
         lags: For rows in time order, how many on each side may be correlated.
+        resistant: Whether to set aside the rows that are both far out in X and far from the line,
+            as `fit_resistant` does.
         symmetric: Whether the noise is symmetric. The intercept is then the Hodges-Lehmann
             estimate, which under light tails is more accurate than the median.
 
@@ -64,7 +67,17 @@ def regress(
     caller = sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
     model = build(formula, data, scope, {}, sampling_of(data, weights, groups))
-    results = analyse(formula, model, score, n_draws, seed, cov_type, lags, symmetric=symmetric)
+    results = analyse(
+        formula,
+        model,
+        score,
+        n_draws,
+        seed,
+        cov_type,
+        lags,
+        resistant=resistant,
+        symmetric=symmetric,
+    )
     for note in results.warnings:
         warnings.warn(note, RuntimeWarning, stacklevel=2)
     return results

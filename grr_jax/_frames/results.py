@@ -12,6 +12,7 @@ from grr_jax._frames import bands
 from grr_jax._frames.diagnostics import centred_leverage, studentized
 from grr_jax._frames.errors import Errors
 from grr_jax._frames.progress import showing_progress
+from grr_jax._frames.set_aside import SetAside
 from grr_jax._frames.summary import Report, Summary, summarise
 from grr_jax._inference import hypotheses
 from grr_jax._inference.bootstrap import Bootstrap
@@ -32,6 +33,7 @@ class Results(Stored):
     """A model fitted by `regress`. Vectors are pandas Series, and the intercept comes first.
 
     `bse`, `pvalues`, `conf_int` and `wald_test` follow `cov_type` or, with draws, come from them.
+    What goes by row includes any that a resistant fit set aside; `fit.weights` is 0 there.
 
     Attributes:
         formula: The formula.
@@ -56,16 +58,30 @@ class Results(Stored):
         bootstrap: Bootstrap | None,
         notes: list[str],
         errors: Errors,
+        aside: SetAside | None,
     ) -> None:
         self.formula, self.fit, self.bootstrap, self.warnings = formula, fit, bootstrap, notes
         self.nobs, self.n_dropped = len(model.y), model.n_dropped
         self.df_model, self.df_resid = len(fit.coef), int(fit.df_resid)
         self.tau, self.converged = float(fit.tau), bool(fit.converged)
-        self._model, self._errors = model, errors
+        self._model, self._errors, self._aside = model, errors, aside
 
     @classmethod
     def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return {"_errors": Errors(), **state}
+        return {"_errors": Errors(), "_aside": None, **state}
+
+    @property
+    def _whole(self) -> "Model":
+        """With any rows that were set aside, which `_model` leaves out."""
+        return self._model if self._aside is None else self._aside.whole
+
+    @property
+    def _kept(self) -> np.ndarray:
+        return np.ones(self.nobs, bool) if self._aside is None else self._aside.kept
+
+    @property
+    def _resid(self) -> np.ndarray:
+        return self._model.y - np.asarray(self.fit.predict(self._model.X))
 
     @property
     def cov_type(self) -> str:
@@ -87,7 +103,7 @@ class Results(Stored):
         return require("pandas").Series(values, self._names)
 
     def _by_row(self, values: Any) -> Any:
-        return require("pandas").Series(values, self._model.index)
+        return require("pandas").Series(values, self._whole.index)
 
     @property
     def _draws(self) -> np.ndarray | None:
@@ -143,31 +159,32 @@ class Results(Stored):
     @property
     def fittedvalues(self) -> Any:
         """The fitted values, under the data's own index."""
-        return self._by_row(self.fit.predict(self._model.X))
+        return self._by_row(self.fit.predict(self._whole.X))
 
     @property
     def resid(self) -> Any:
         """The response minus the fitted values."""
-        return self._model.y - self.fittedvalues
+        return self._whole.y - self.fittedvalues
 
     @property
     def leverage(self) -> Any:
         """The diagonal of the hat matrix."""
-        leverage = centred_leverage(self._model.X, self.fit) + 1 / self.nobs
-        return self._by_row(leverage * self._model.unit_weights)
+        weights = np.zeros(len(self._kept))
+        weights[self._kept] = self._model.unit_weights
+        return self._by_row((centred_leverage(self._whole.X, self.fit) + 1 / self.nobs) * weights)
 
     @property
     def influence(self) -> Any:
         """Each row's effect: the estimates less those without it, to first order, as a frame."""
-        model = self._model
+        model = self._whole
         found = errors_of(data_of(self.fit, model.X, model.y, ()), self.fit, whole=True)
         return require("pandas").DataFrame(np.asarray(found.influence), model.index, model.names)
 
     @property
     def resid_studentized(self) -> Any:
         """The residuals over their robust standard deviations. Past 3 or so, a row is unusual."""
-        leverage = centred_leverage(self._model.X, self.fit)
-        return self._by_row(studentized(self.resid.to_numpy(), leverage, self.fit))
+        leverage = centred_leverage(self._whole.X, self.fit)
+        return self._by_row(studentized(self.resid.to_numpy(), leverage, self.fit, self._kept))
 
     @functools.cached_property
     def rsquared(self) -> float:
@@ -181,7 +198,7 @@ class Results(Stored):
             scores = a if self._model.weights is None else np.diff(ends, prepend=0)
             return scores @ (values[order] - values[order[self.nobs // 2]]) / self.nobs
 
-        excess = loss(self._model.y) - loss(self.resid.to_numpy())
+        excess = loss(self._model.y) - loss(self._resid)
         explained = hypotheses.drop_test(self.fit, excess, 1).statistic
         return 1 - self.df_resid / (explained + self.df_resid)
 
@@ -196,8 +213,8 @@ class Results(Stored):
     def _held_out(self) -> np.ndarray:
         """Each row's residual under the slopes that the other rows give, to first order."""
         centred = self._model.X - self.fit._errors.column_means
-        moves = np.einsum("ij,ij->i", centred, self.influence.to_numpy()[:, 1:])
-        return self.resid.to_numpy() + np.nan_to_num(moves)
+        moves = np.einsum("ij,ij->i", centred, self.influence.to_numpy()[self._kept, 1:])
+        return self._resid + np.nan_to_num(moves)
 
     def predict_interval(
         self, data: Any = None, alpha: float = 0.05, kind: str = "observation"
@@ -216,13 +233,13 @@ class Results(Stored):
         if kind not in ("observation", "line"):
             raise ValueError(f"kind must be 'observation' or 'line', but is {kind!r}.")
         model, alpha = self._model, in_range("alpha", alpha, 0, 1)
-        X, index = (model.X, model.index) if data is None else self._design_for(data)
+        X, index = (self._whole.X, self._whole.index) if data is None else self._design_for(data)
         if kind == "line":
             t = stdtrit(self.df_resid_inference, [alpha / 2, 1 - alpha / 2])
             margins = np.sqrt(self._line_variances(X))[:, None] * t
         else:
             margins = bands.observation_band(model, X, self._held_out, self._cov, alpha)
-            fitted = self.fittedvalues.to_numpy()
+            fitted = model.y - self._resid
             for note in bands.observation_cautions(model, fitted, self._held_out, alpha):
                 warnings.warn(note, RuntimeWarning, stacklevel=2)
         table = np.asarray(self.fit.predict(X))[:, None] + np.pad(margins, ((0, 0), (1, 0)))
@@ -274,6 +291,7 @@ class Results(Stored):
             fit=self.fit,
             n_dropped=self.n_dropped,
             n_weightless=None if model.weights is None else model.n_weightless,
+            set_aside=None if self._aside is None else self._aside.described(),
             errors=self._errors.described(self.bootstrap),
             rsquared=self.rsquared,
             all_slopes=self.wald_test() if testable else None,
@@ -293,10 +311,9 @@ class Results(Stored):
 
     def _excess_losses(self, X: np.ndarray, marks: list[np.ndarray]) -> list[float]:
         distinct = {columns.tobytes(): columns for columns in marks if not columns.all()}
-        resid = self._model.y - np.asarray(self.fit.predict(self._model.X))
         with showing_progress("Reduced models"):
             excess, converged = excess_losses(
-                self.fit, resid, X, self._model.y, [*distinct.values()]
+                self.fit, self._resid, X, self._model.y, [*distinct.values()]
             )
         if not converged:
             warnings.warn("A reduced model's fit did not converge.", RuntimeWarning, stacklevel=3)

@@ -32,6 +32,7 @@ class Report(NamedTuple):
     fit: Fit
     n_dropped: int
     n_weightless: int | None  # None without weights.
+    set_aside: str | None  # None unless the fit is resistant.
     errors: str
     rsquared: float
     all_slopes: FTest | None
@@ -57,6 +58,8 @@ def _facts(report: Report) -> list[tuple[str, str]]:
         ("Std errors", printable(report.errors)),
         ("Fit", f"robust R-squared {report.rsquared:.3f}, tau {float(fit.tau):.5g}"),
     ]
+    if report.set_aside is not None:
+        facts.insert(3, ("Set aside", printable(report.set_aside)))
     if fit._errors.past_median is not None:
         facts.append(("Intercept", "the Hodges-Lehmann estimate, for symmetric noise"))
     if report.all_slopes is not None:

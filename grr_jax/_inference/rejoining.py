@@ -73,7 +73,8 @@ def data_of(fit: Fit, X: ArrayLike, y: ArrayLike, others: Any) -> Data:
             f"The shapes disagree: X has {data.X.shape}, but the fit was made on {rows} rows and "
             f"has coefficients of shape {fit.coef.shape}."
         )
-    return take_data(data.X, data.y, fit._where, fit.weights, others=(others, fit))
+    weights = None if fit._errors.robust is None else fit.weights  # Else they are only 0 and 1.
+    return take_data(data.X, data.y, fit._where, weights, others=(others, fit))
 
 
 def estimate_for(data: Data, fit: Fit) -> Estimate:

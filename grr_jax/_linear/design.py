@@ -27,11 +27,16 @@ class Columns:
 
 
 def centre_on_host(
-    X: np.ndarray, where: np.ndarray | None, dtype: np.dtype, shape: tuple[int, int] | None = None
+    X: np.ndarray,
+    where: np.ndarray | None,
+    dtype: np.dtype,
+    shape: tuple[int, int] | None = None,
+    about_median: bool = False,
 ) -> Columns:
     """Centres in float64 on the way to the device: before any rounding, and with no third X.
 
-    The values are padded with zeros up to `shape`.
+    The values are padded with zeros up to `shape`. About the median, a huge value costs the others
+    no digits.
     """
     (n, p), (rows_padded, columns) = X.shape, shape or X.shape
     raw = (np.zeros if shape else np.empty)(8 * rows_padded * columns + _ALIGNMENT, np.uint8)
@@ -45,6 +50,8 @@ def centre_on_host(
         if where is not None:
             rows = np.flatnonzero(where)[:: 1 + where.sum() // 1024]
         origin[:p] = X[rows].sum(axis=0, dtype=np.float64) / len(X[rows])
+        if about_median and len(X[rows]):
+            origin[:p] = np.sort(X[rows], axis=0)[len(X[rows]) // 2]
         np.subtract(X, origin[:p], out=values[:n, :p])
     if where is not None:
         values[:n][~where] = 0

@@ -8,6 +8,7 @@ import numpy as np
 
 from grr_jax._fits.adaptive import fit_adaptive
 from grr_jax._fits.fit import fit
+from grr_jax._fits.resistant import fit_resistant
 from grr_jax._fits.result import Fit
 from grr_jax._inference.bootstrap import bootstrap
 from grr_jax._inference.covariance import robust_cov
@@ -18,8 +19,14 @@ from grr_jax.scores._score import Score
 KINDS = ("classical", "robust", "bootstrap")
 
 
-def fitted(score: Score | str, key: jax.Array, X: jax.Array, y: jax.Array) -> Fit:
-    return fit_adaptive(key, X, y) if score == "adaptive" else fit(X, y, score)
+def fitted(
+    score: Score | str, key: jax.Array, X: jax.Array, y: jax.Array, where: Any = None
+) -> Fit:
+    if score == "resistant":
+        return fit_resistant(key, X, y, where=where)
+    if score == "adaptive":
+        return fit_adaptive(key, X, y, where=where)
+    return fit(X, y, score, where=where)
 
 
 def intervals(

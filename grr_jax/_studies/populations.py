@@ -34,6 +34,10 @@ def _paths(folder: str | None) -> list[Path]:
     return paths
 
 
+def _method(name: str) -> Any:
+    return name if name == "resistant" else score_from_text(name)
+
+
 def _infer(score: Any, draws: int, key: jax.Array, X: jax.Array, y: jax.Array) -> Row:
     result = fitted(score, key, X, y)
     return {"coef": result.coef, "converged": result.converged} | intervals(
@@ -49,8 +53,8 @@ class Populations(Study):
     draws: int = 400
 
     def __post_init__(self) -> None:
-        for score in self.scores:
-            score_from_text(score)
+        for score in self._names:
+            _method(score)
         if self.draws == 1:
             raise ValueError("In the config, 'draws' must be 0 or at least 2.")
 
@@ -94,7 +98,7 @@ class Populations(Study):
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
         tables = {path.stem: self._load(path) for path in _paths(data)}
         jobs = {
-            name: batched(functools.partial(_infer, score_from_text(name), self.draws))
+            name: batched(functools.partial(_infer, _method(name), self.draws))
             for name in self._names
         }
         for table, (terms, values) in tables.items():

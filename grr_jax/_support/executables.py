@@ -27,7 +27,7 @@ from grr_jax._support import cache
 
 # Each holds some hundreds of memory mappings, of which Linux allows a process 65,530.
 _MOST_IN_MEMORY = 40
-_LOADED_AHEAD = 4  # A fit, its errors or draws, and their scores.
+_LOADED_AHEAD = 6  # A fit, its errors or draws, its checks, and their scores.
 _CPU_FACTS = ("vendor_id", "model name", "flags", "Features", "CPU part")
 
 # Functions that name what else a program depends on, and make it ready. A layer above may add one.

@@ -76,7 +76,7 @@ def _by_batch(shape: tuple[int, ...], count: int) -> dict[str, Any]:
     *arguments, result = (f"[{', '.join([*shared, last])}]" for last in own)
     sizes = ", ".join(map("{}={}".format, [*shared, *own], [*batch, *[n] * len(own)]))
     rule = f"#sdy.op_sharding_rule<({', '.join(arguments)})->({result}) {{{sizes}}}, custom>"
-    count_of_axes = {"num_batch_dims": ir.StringAttr.get(str(len(batch)))}
+    count_of_axes: dict[str, Any] = {"num_batch_dims": ir.StringAttr.get(str(len(batch)))}
     return {
         "sdy.sharding_rule": ir.Attribute.parse(rule),
         "mhlo.frontend_attributes": ir.DictAttr.get(count_of_axes),

@@ -1,0 +1,1 @@
+"""The plots that `grr_jax.plots` lists."""

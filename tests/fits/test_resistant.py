@@ -1,0 +1,146 @@
+"""Rows of bad leverage are set aside, and no others."""
+
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import BETA, KEY, N, sample
+
+import grr_jax as grr
+from grr_jax.sklearn import GRRegressor
+
+
+def spoiled(rng, bad=60, distance=30, deviation=0.3, noise=None):
+    X, y = sample(rng, rng.normal(size=N) if noise is None else noise)
+    X[:bad] = deviation * rng.normal(size=(bad, 3)) + [distance, 0, 0]
+    y[:bad] = X[:bad] @ BETA - 2.5 * distance + deviation * rng.normal(size=bad)
+    return X, y, np.arange(N) >= bad
+
+
+@pytest.mark.parametrize(
+    ("bad", "distance", "deviation"),
+    [(24, 4, 0.05), (75, 4, 0.05), (75, 4, 1), (75, 1e15, 1), (120, 30, 0.05), (120, 30, 1)],
+)
+def test_it_is_about_as_accurate_as_a_fit_on_the_good_rows(rng, bad, distance, deviation):
+    errors = []
+    for _ in range(10):
+        X, y, good = spoiled(rng, bad, distance, deviation)
+        fits = grr.fit_resistant(KEY, X, y), grr.fit(X[good], y[good])
+        errors.append([np.linalg.norm(np.asarray(fit.coef) - BETA) for fit in fits])
+    assert np.divide(*np.mean(errors, axis=0)) < 1.1
+
+
+def test_good_leverage_central_outliers_and_rare_categories_keep_their_weight(rng):
+    X, y, good = spoiled(rng)
+    X[60:65] *= [[30], [1e3], [-1e5], [50], [20]]
+    X[65:70] *= 0.1
+    y[60:70] = X[60:70] @ BETA + np.r_[rng.normal(size=5) / 2, [40, -40, 90, 1e9, -20]]
+    level = np.r_[rng.integers(0, 4, N - 9), 4, 5, 5, 6, 6, 6, 7, 7, 7]
+    X[-8:-6, 1], y[-8] = 9, 300  # A category whose two rows are far out, and disagree.
+    X, y = np.column_stack([X, np.eye(8)[level, 1:]]), y + 50 * level
+    kept = np.asarray(grr.fit_resistant(KEY, X, y).weights) > 0
+    assert not kept[~good].any() and kept[60:70].all() and kept[good].mean() > 0.97
+    assert set(level[kept]) == set(range(8))
+
+
+def test_units_row_order_padding_and_masks_change_nothing(rng):
+    X, y, _ = spoiled(rng, 75, 4, 1, rng.standard_t(2, N))
+    fit, order, unit = grr.fit_resistant(KEY, X, y), rng.permutation(N), np.array([1e6, -1, 1e-4])
+    moved = grr.fit_resistant(KEY, X[order] * unit + 7, 3 - 100 * y[order])
+    np.testing.assert_array_equal(moved.weights, fit.weights[order])
+    np.testing.assert_allclose(moved.coef * unit / -100, fit.coef, atol=1e-4)
+    longer = np.r_[X, np.full((9, 3), np.nan)], np.r_[y, np.zeros(9)]
+    masks = np.arange(N + 9) < np.array([[N], [N + 1]])
+    both = jax.jit(jax.vmap(lambda where: grr.fit_resistant(KEY, *longer, where=where)))(masks)
+    np.testing.assert_array_equal(both.weights[0, :N], fit.weights)
+    np.testing.assert_allclose(both.conf_int()[0], fit.conf_int(), atol=1e-4)
+    assert list(both.converged) == [True, False] and np.isnan(both.coef[1]).all()
+
+
+def test_weights_draws_and_a_learned_score_go_by_the_rows_kept(rng):
+    X, y, good = spoiled(rng, 30, noise=rng.uniform(-1, 1, N))
+    w = rng.uniform(1, 2, N)
+    fit, plain = grr.fit_resistant(KEY, X, y, weights=w), grr.fit(X, y, weights=w * good)
+    np.testing.assert_array_equal(fit.weights, w * good)
+    np.testing.assert_allclose(fit.conf_int(), plain.conf_int())
+    fit, plain = grr.fit_resistant(KEY, X, y, "adaptive"), grr.fit_adaptive(KEY, X[good], y[good])
+    assert fit.learned
+    np.testing.assert_allclose(
+        grr.robust_cov(fit, X, y), grr.robust_cov(plain, X[good], y[good]), rtol=1e-3
+    )
+    drawn = grr.bootstrap(KEY, fit, X, y), grr.bootstrap(KEY, plain, X[good], y[good])
+    np.testing.assert_allclose(drawn[0].conf_int(), drawn[1].conf_int(), atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_degenerate_and_bad_data(rng):
+    X, y = sample(rng)
+    for response in (X @ BETA, np.zeros(N), (y > 2) * 1.0):
+        assert np.mean(np.asarray(grr.fit_resistant(KEY, X, response).weights)) > 0.95
+    assert grr.fit_resistant(KEY, X[:5], y[:5]).nobs == 5
+    assert grr.fit_resistant(KEY, X[:, :0], y).intercept == np.median(y)
+    for bad, message in ((np.nan, "NaN in column 1"), (np.inf, "infinity in column 1")):
+        with pytest.raises(ValueError, match=message):
+            grr.fit_resistant(KEY, np.where(X == X[7, 1], bad, X), y)
+    with pytest.raises(ValueError, match="collinear"):
+        grr.fit_resistant(KEY, np.column_stack([X, X[:, 0] - X[:, 1]]), y)
+    with pytest.warns(RuntimeWarning, match="assured for up to 20 columns"):
+        grr.fit_resistant(KEY, rng.normal(size=(N, 21)), y)
+
+
+@pytest.mark.filterwarnings("ignore:The noise depends on X")
+@pytest.mark.parametrize("distance", [4, 30])
+def test_the_warning_sees_a_masked_cluster_and_its_remedy_works(rng, distance):
+    X, y, good = spoiled(rng, 60, distance, 0.1)
+    frame = pd.DataFrame(X, columns=list("abc")).assign(y=y, site=np.arange(N) // 5)
+    frame.loc[[3, 200], "b"] = np.nan
+    with pytest.warns(RuntimeWarning, match=r"59 high-leverage.*resistant=True"):
+        plain = grr.regress("y ~ a + b + c", frame)
+    assert plain.leverage.max() < 5 * 5 / N  # No one row stands out.
+    for options in ({}, {"groups": "site", "n_draws": 100, "symmetric": True}):
+        found = grr.regress("y ~ a + b + c", frame, resistant=True, **options)
+        found = pickle.loads(pickle.dumps(found))
+        kept = found.resid.index[found.fit.weights > 0]
+        assert len(found.resid) == N - 2 and good[kept].all() and len(kept) > 235
+        expected = grr.regress("y ~ a + b + c", frame.loc[kept], **options)
+        for answer in (
+            lambda r: r.conf_int(),
+            lambda r: r.anova(),
+            lambda r: r.predict_interval(frame.tail()),
+            lambda r, kept=kept: pd.concat(
+                [r.influence, r.leverage, r.resid_studentized], axis=1
+            ).loc[kept],
+        ):
+            pd.testing.assert_frame_equal(answer(found), answer(expected), atol=1e-4)
+        assert found.rsquared == expected.rsquared and not found.warnings
+    assert f"Set aside:  {N - 2 - len(kept)} far out" in found.summary()
+    marked = grr.plots.outliers(found).axes[0].collections[1].get_offsets()
+    assert len(marked) == N - 2 - len(kept) and np.all(marked[:, 0] > 1)
+    assert "robust distance" in grr.plots.overview(found).axes[-1].get_xlabel()
+
+
+def test_the_estimator(rng):
+    X, y, good = spoiled(rng)
+    model = GRRegressor(resistant=True).fit(X, y, sample_weight=np.arange(N) < N - 1)
+    assert not model.fit_.weights[~good].any() and len(model.fit_.weights) == N
+    np.testing.assert_allclose(model.coef_, BETA, atol=0.25)
+    with pytest.raises(ValueError, match="takes no penalty"):
+        GRRegressor(resistant=True, penalty="auto").fit(X, y)
+
+
+@pytest.mark.filterwarnings("ignore:The noise depends on X")
+def test_robust_errors_count_the_rows_in_doubt(rng):
+    x = rng.lognormal(size=N)
+    frame = {"x": x, "y": x + (0.2 + x) * rng.exponential(size=N)}
+    fit = grr.fit_resistant(KEY, x, frame["y"])
+    rest = grr.fit(x, frame["y"], where=fit.weights > 0)
+    errors = [grr.robust_cov(f, x, frame["y"])[1, 1] ** 0.5 for f in (fit, rest)]
+    assert (
+        errors[0] > 1.5 * errors[1] and errors[0] > abs(fit.coef - grr.fit(x, frame["y"]).coef) / 2
+    )
+    with pytest.warns(RuntimeWarning, match="near the limit"):
+        grr.regress("y ~ x", frame, resistant=True)
+    robust = grr.regress("y ~ x", frame, resistant=True, cov_type="robust")
+    assert robust.bse["x"] == pytest.approx(float(errors[0]), rel=1e-3)
