@@ -1,20 +1,38 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
+
+# Each worker has one core. BLAS threads that spin on the other's would slow them both.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
 import numpy as np
 import pytest
 
 import grr_jax as grr
+from grr_jax._support import runtime
+from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS
 
 if jax.__version__.startswith("0.10."):  # The older emitters compile in half the time.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
-# Compiling is most of the suite's time. The examples run in processes of their own, optimised.
+# Tracing and compiling are most of the suite's time.
 jax.config.update("jax_disable_most_optimizations", True)
-os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 100)
+_usual_options = runtime._cpu_options
+
+
+def _options(largest):
+    """The programs that all small tables share run thousands of times, and so are optimised."""
+    shared = {"xla_backend_optimization_level": 1} if largest == SMALL_ROWS * SMALL_COLUMNS else {}
+    return _usual_options(largest) | shared
+
+
+runtime._cpu_options = _options
 
 
 def pytest_configure(config):

@@ -1,3 +1,4 @@
+import os
 import re
 
 import numpy as np
@@ -7,7 +8,8 @@ import grr_jax as grr
 
 
 def example(name, *arguments):
-    return python(ROOT / "examples" / f"{name}.py", *arguments).stdout
+    quickly = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    return python(ROOT / "examples" / f"{name}.py", *arguments, env=quickly).stdout
 
 
 def numbers(text, start):
@@ -27,7 +29,7 @@ def test_neural_network_beats_squared_loss():
 
 
 def test_features_learned_through_a_rank_head_beat_least_squares():
-    out = example("feature_learning", "--steps", 300, "--seeds", 1)
+    out = example("feature_learning", "--steps", 200, "--seeds", 1)
     assert max(numbers(out, "wilcoxon") + numbers(out, "learned")) < numbers(out, "least")[0] / 2
 
 

@@ -11,7 +11,7 @@ import pytest
 from jax.experimental import serialize_executable
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
-from oracles import KEY, N, P, python, sample
+from oracles import N, P, python, sample
 from scipy.stats import rankdata
 from test_transformations import CALLS
 
@@ -124,4 +124,4 @@ def test_numpy_float64_stays_out_of_a_tpu_unless_asked_for(rng, monkeypatch):
     X, y = sample(rng)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     with jax.enable_x64(False):
-        assert grr.fit_adaptive(KEY, X + 1e3, y).coef.dtype == np.float32
+        assert grr.fit(X + 1e3, y).coef.dtype == np.float32

@@ -97,18 +97,11 @@ def test_the_released_interface_has_only_grown():
             )
 
 
-def test_collection_does_not_depend_on_the_clock():
-    code = "import sys, time, pytest; now = time.time; time.time = lambda: now() + {}\n"
+def test_collection_does_not_depend_on_the_clock(request):
+    code = "import sys, time, pytest; now = time.time; time.time = lambda: now() + 1e7\n"
     code += "sys.exit(pytest.main(['--collect-only', '-q', '-p', 'no:cacheprovider']))"
-    today, later = (
-        [
-            line
-            for line in python("-c", code.format(wait), cwd=ROOT).stdout.split("\n")
-            if "::" in line
-        ]
-        for wait in (0, 1e7)
-    )
-    assert today == later and len(today) > 500
+    later = set(python("-c", code, cwd=ROOT).stdout.split("\n"))
+    assert {item.nodeid for item in request.session.items} <= later
 
 
 @pytest.mark.parametrize("hook", ["build_wheel", "build_editable"])

@@ -1,5 +1,6 @@
 """The core under jit, strict promotion, sharding, and lowering for a GPU."""
 
+import contextlib
 import re
 
 import chex
@@ -61,8 +62,9 @@ def test_jit_agrees_with_eager_and_traces_once(rng, name):
     ("dtype", "x64"), [("float64", True), ("float32", True), ("float32", False)]
 )
 @pytest.mark.filterwarnings("error")
-def test_strict_promotion_and_dtype_follow_the_input(path, name, dtype, x64):
+def test_strict_promotion_and_dtype_follow_the_input(name, dtype, x64):
     with (
+        grr.ranking.use("portable") if dtype == "float32" else contextlib.nullcontext(),
         jax.enable_x64(x64),
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),

@@ -29,7 +29,9 @@ _FIRST, _WIDEST_LAST, _SHRINKAGE = 0.25, 0.002, 8
 _FINEST = 1000  # Times a residual's rounding, below which a window holds only that.
 _LAST_GAIN = 1e-8  # Times tau. Each window gains an eighth of the last, so a seventh remains.
 # A window's minimum is found when the sub-gradient is this many standard errors a column.
-_FOUND, _FOUND_CLOSELY = 0.01, 0.0002
+_FOUND = 0.01
+# Its steps aim lower. Past the first of these, those on a score with a jump only rattle.
+_AIM_WITH_JUMP, _AIM, _JUMP = 0.001, 0.0002, 0.1
 _STEPS_A_HESSIAN, _MOST_HESSIANS = 20, 60
 _TRIALS, _FLAT_ENOUGH = 10, 0.5  # A line search ends where the slope is this share of its first.
 _BOLDER = 3  # It starts from this many times the last one's length, up to Newton's.
@@ -154,6 +156,7 @@ def smooth_newton(
 ) -> tuple[Point, jax.Array, Log]:
     """Descends from `start` for at most `max_steps`, and says whether it reached the minimum."""
     design, end = problem.design, log.steps + max_steps
+    aim = jnp.where(jnp.max(jnp.diff(scoring.table)) > _JUMP, _AIM_WITH_JUMP, _AIM)
 
     def size(gradient: jax.Array) -> jax.Array:
         return jnp.sqrt(gradient @ gradient * design.count / design.rank)
@@ -179,9 +182,7 @@ def smooth_newton(
         metric = _inverse_hessian(problem, slopes, both.runs[1], ridge)
         first = _Descent(state.point.x, residuals, gradient, metric, jnp.ones_like(tau))
         steps = jnp.minimum(_STEPS_A_HESSIAN, end - state.log.steps)
-        last, log = iterate(
-            step, lambda at: size(at.gradient) > _FOUND_CLOSELY, first, state.log, steps
-        )
+        last, log = iterate(step, lambda at: size(at.gradient) > aim, first, state.log, steps)
 
         point = problem.evaluate(scoring, last.theta, state.point)
         gain, found = state.gain - point.change, size(last.gradient) <= _FOUND

@@ -125,3 +125,11 @@ def test_weights_and_groups_are_no_predictors_and_set_the_errors(run, table):
         np.testing.assert_allclose([row["std_error"] for row in report["coefficients"]], expected)
     assert "over 2 lag(s)" in run("a.csv", "--formula", "y ~ a", "--lags", 2)[1]
     assert "needs groups" in run("a.csv", "--response", "y", "--cov-type", "cluster")[2]
+
+
+def test_resistant_names_the_lines_that_it_sets_aside(run, table):
+    table.loc[[4, 9], "cost ($)"] += 1000
+    table.to_csv("a.csv", index=False)
+    assert "--resistant" in run("a.csv", "--response", "=1+1")[1]
+    report = json.loads(run("a.csv", "--response", "=1+1", "--resistant", "--json")[1])
+    assert (report["set_aside"], report["nobs"]) == ([6, 11], 58)

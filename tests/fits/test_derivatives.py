@@ -55,7 +55,7 @@ def test_reverse_mode_under_vmap_with_masked_and_failed_fits(rng, score):
     w = np.where(np.arange(N) % 7 == 0, 0.0, 1.0)
     X[w == 0], y[w == 0] = np.nan, np.nan
     broken = np.where(np.arange(N) == 1, np.nan, y)
-    slope = jax.grad(lambda *data: fitted(*data, score)[1] + fitted(*data, score)[3], (0, 1, 2))
+    slope = jax.grad(lambda *data: fitted(*data, score)[1::2].sum(), (0, 1, 2))
     dX, dy, dw = jax.jit(jax.vmap(slope, (None, 0, None)))(X, np.stack([y, broken]), w)
     assert all(np.all(d[0][w == 0] == 0) and np.isnan(d[1][w > 0]).all() for d in (dX, dy, dw))
     np.testing.assert_allclose(dy[0] @ np.nan_to_num(X), [0, 1, 0], atol=1e-9)

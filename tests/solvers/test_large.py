@@ -93,5 +93,7 @@ def test_a_quantile_of_long_data_is_screened_exactly(rng, kind):
         e = y - slope * x
         return check_loss(e - np.quantile(e, 0.7, method="inverted_cdf"), 0.7)
 
-    slope, step = float(fit.coef[0]), 0.05 * float(grr.robust_cov(fit, x, y)[1, 1] ** 0.5)
-    assert fit.converged and profiled(slope) <= min(profiled(slope - step), profiled(slope + step))
+    # Neither way does the loss fall faster than it would at 0.05 standard errors from its minimum.
+    slope, step, pull = float(fit.coef[0]), 1e-4, 0.05 * x.std() * np.sqrt(0.7 * 0.3 / n)
+    falls = [(profiled(slope) - profiled(slope + s)) / step for s in (-step, step)]
+    assert fit.converged and max(falls) < pull

@@ -96,3 +96,10 @@ def test_seoul(study, shared, monkeypatch):
 )
 def test_bad_configs(study, capsys, text, message):
     assert study(text) is None and message in capsys.readouterr().err
+
+
+def test_leverage(study):
+    text = 'kind = "leverage"\nrepetitions = 20\nsizes = [[200, 2]]\nnoises = ["normal"]\n'
+    clean, spoiled = study(text + "percents = [0, 20]").itertuples()
+    assert clean.plain_over_good_rows == 1 and spoiled.plain_over_good_rows > 5
+    assert max(clean.over_good_rows, spoiled.over_good_rows) < 1.1
