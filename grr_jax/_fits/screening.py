@@ -39,8 +39,11 @@ _FENCES = ((0.25, 4.45), (0.05, 1.82))
 _FAR, _OUTSIDE_CORE, _CLUSTERED = 1.96, 3.1, 4.0
 _CLUSTER_SHIFT, _CLUSTER_EDGE = 1.0, 0.25  # In deviations of X; and as a share of that shift.
 # Where so many far-out rows, and such a share of them, are off the line on one side, the fence
-# comes in to `_WARY_FENCE` from halfway to their centre.
-_MANY_OFF, _MUCH_OFF, _WARY_FENCE = 5, 0.4, 0.4
+# comes in to `_WARY_FENCE` from `_WARY_EDGE` of the way to their centre.
+_MANY_OFF, _MUCH_OFF, _WARY_FENCE, _WARY_EDGE = 5, 0.4, 0.4, 0.5
+_APART = (
+    3.5  # Deviations of X. Rows whose centre is nearer may be only the tail of a skewed column.
+)
 _CLEAR = 4  # Fences. A row further off than this would be set aside in any sample.
 _ATOM = 0.3  # With this share of the response at its median, a level line fits those rows exactly.
 _UNKNOWN = 1e-6  # Rows. A direction that holds less than this of one is undetermined.
@@ -92,10 +95,17 @@ class _Rules(NamedTuple):
         )
 
     def distances(self, standard: jax.Array) -> jax.Array:
-        far = chi_squared_at(_FAR, self.scatter.df)
-        alone = jnp.sqrt(self.scatter.squared_distances(standard) / far)
-        along = jnp.abs(self.scatter.whitened(standard) @ self.clusters.T)
-        return jnp.maximum(alone, jnp.max(along, axis=1))
+        """A row also counts as far out if it lies some way toward a cluster, or as far opposite."""
+        apart = jnp.linalg.norm(self.wary, axis=1, keepdims=True) < 1 / (_WARY_EDGE * _APART)
+        toward = jnp.where(apart, self.wary * (_WARY_EDGE / _CLUSTER_EDGE), 0)
+        directions = jnp.vstack([self.clusters, toward])
+        along = jnp.abs(self.scatter.whitened(standard) @ directions.T)
+        return jnp.maximum(_own_distances(self.scatter, standard), jnp.max(along, axis=1))
+
+
+def _own_distances(scatter: Scatter, standard: jax.Array) -> jax.Array:
+    """Over the one at which a row is far out whatever its neighbours."""
+    return jnp.sqrt(scatter.squared_distances(standard) / chi_squared_at(_FAR, scatter.df))
 
 
 def _inverse_gram_root(Z: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -108,7 +118,7 @@ def _inverse_gram_root(Z: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Ar
 
 def _clusters(scatter: Scatter, standard: jax.Array, sides: jax.Array) -> jax.Array:
     """Where rows that are off the line lie together to one side, though none is far out alone."""
-    near = scatter.squared_distances(standard) <= chi_squared_at(_FAR, scatter.df)
+    near = _own_distances(scatter, standard) <= 1
     members = (sides & near[None]).astype(standard.dtype)
     counts = jnp.sum(members, axis=1)
     shifts = members @ scatter.whitened(standard) / jnp.maximum(counts, 1)[:, None]
@@ -125,7 +135,7 @@ def _wariness(scatter: Scatter, standard: jax.Array, sides: jax.Array, far: jax.
     shifts = members @ scatter.whitened(standard) / jnp.maximum(counts, 1)
     squares = jnp.sum(shifts**2, axis=1, keepdims=True)
     many = counts >= jnp.maximum(_MUCH_OFF * jnp.sum(far, dtype=counts.dtype), _MANY_OFF)
-    return jnp.where(many & (squares > _CLUSTER_SHIFT**2), 2 * shifts / squares, 0)
+    return jnp.where(many & (squares > _CLUSTER_SHIFT**2), shifts / (_WARY_EDGE * squares), 0)
 
 
 def _least_scale(y: jax.Array, used: jax.Array) -> jax.Array:
@@ -198,10 +208,9 @@ def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
         edge = jnp.maximum(chi_squared_at(_OUTSIDE_CORE, old.df), median(squares, on))
         scatter = scatter_of(own, old.measured, on & (squares <= edge), on)
         sides = real[None] & jnp.stack([residuals > rules.fence, residuals < -rules.fence])
-        rules = rules._replace(scatter=scatter, clusters=_clusters(scatter, own, sides))
-        far = real & (rules.distances(own) > 1)
-        rules = rules._replace(wary=_wariness(scatter, own, sides, far))
-        return rules, real & ~rules.off_line(residuals, own), far
+        wary = _wariness(scatter, own, sides, real & (_own_distances(scatter, own) > 1))
+        rules = rules._replace(scatter=scatter, clusters=_clusters(scatter, own, sides), wary=wary)
+        return rules, real & ~rules.off_line(residuals, own), real & (rules.distances(own) > 1)
 
     def improved(rules: _Rules, on: jax.Array, far: jax.Array) -> _Rules:
         kept = on | (real & ~far)
@@ -216,7 +225,9 @@ def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
         """The last one only finds the scatter."""
         rules, before, left = state
         rules, on, far = located(rules)
-        on &= ~far | (left < _ROUNDS)  # The start is rough, and may meet a far-out row by chance.
+        # The start is rough, and may meet a far-out row by chance. Rows that only lie toward a
+        # cluster stay: without them the line would be so uncertain there as to let the cluster in.
+        on &= (_own_distances(rules.scatter, own) <= 1) | (left < _ROUNDS)
         changed = jnp.sum(on != before, dtype=dtype) > _SETTLED * count.astype(dtype)
         going = (changed | jnp.any((on != before) & far) | (left == _ROUNDS)) & (left > 0)
         rules = control.cond(going, lambda: improved(rules, on, far), lambda: rules)

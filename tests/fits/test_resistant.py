@@ -25,11 +25,18 @@ def spoiled(rng, bad=60, distance=30, deviation=0.3, noise=None):
 )
 def test_it_is_about_as_accurate_as_a_fit_on_the_good_rows(rng, bad, distance, deviation):
     errors = []
-    for _ in range(10):
+    for _ in range(60):  # The ratio's standard error is then about 2%.
         X, y, good = spoiled(rng, bad, distance, deviation)
         fits = grr.fit_resistant(KEY, X, y), grr.fit(X[good], y[good])
         errors.append([np.linalg.norm(np.asarray(fit.coef) - BETA) for fit in fits])
     assert np.divide(*np.mean(errors, axis=0)) < 1.1
+
+
+@pytest.mark.parametrize("distance", [3, 4])
+def test_a_loose_cluster_near_in_does_not_creep_back_under_heavy_tails(rng, distance):
+    for _ in range(20):
+        X, y, good = spoiled(rng, 75, distance, 1, rng.standard_t(3, N))
+        assert np.asarray(grr.fit_resistant(KEY, X, y).weights)[~good].mean() < 0.2
 
 
 def test_good_leverage_central_outliers_and_rare_categories_keep_their_weight(rng):
