@@ -79,7 +79,8 @@ def mark_used(name: str) -> None:
     """The entries least recently used are the first to make room."""
     if (place := folder()) is not None:
         with contextlib.suppress(OSError):
-            os.utime(place / f"{name}{_SUFFIX}")
+            # The file system's own clock ticks too slowly to order two quick calls.
+            os.utime(place / f"{name}{_SUFFIX}", ns=(time.time_ns(),) * 2)
 
 
 def recent(prefix: str, count: int) -> list[str]:
