@@ -15,8 +15,10 @@ import grr_jax as grr
 from grr_jax._support import runtime
 from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS
 
-if jax.__version__.startswith("0.10."):  # The older emitters compile in half the time.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Compiling in parts wastes time where no core is idle, and the older emitters take half as long.
+_FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
+_FLAGS += ["--xla_cpu_use_fusion_emitters=false"] if jax.__version__.startswith("0.10.") else []
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 # Tracing and compiling are most of the suite's time.

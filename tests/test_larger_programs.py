@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from calls import CALLS
 from jax.experimental import serialize_executable
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 from oracles import N, P, python, sample
 from scipy.stats import rankdata
-from test_transformations import CALLS
 
 import grr_jax as grr
 from grr_jax.ranking import _portable

@@ -1,0 +1,45 @@
+"""A call of each part of the core, as a function of X and y."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from oracles import KEY
+
+import grr_jax as grr
+from grr_jax import scores
+
+
+def _shaped():
+    return scores.monotone(scores.winsorize(scores.from_cqr([0.2, 0.6], [1.0, 2.0]), 0.1))
+
+
+CALLS = {
+    "loss": lambda X, y: jax.value_and_grad(grr.grr_loss)(
+        y, _shaped(), multipliers=X[:, 0], where=y < 3
+    ),
+    "intercept": lambda X, y: grr.intercept(X.T, scores.trim(scores.quantile(0.3), 0.1)),
+    "estimate": lambda X, y: scores.estimate(y, monotone=True).values(9),
+    "schedule": lambda X, y: grr.schedules.two_stage(y[0], 3)(jnp.arange(5)),
+    "fit": lambda X, y: (fit := grr.fit(X, y)).predict(X) + fit.conf_int()[0, 0],
+    "paper": lambda X, y: grr.fit(X, y, "normal", solver=grr.solvers.paper(5, 5)).coef,
+    "adaptive": lambda X, y: grr.fit_adaptive(KEY, X, y).conf_int(),
+    "resistant": lambda X, y: (fit := grr.fit_resistant(KEY, X, y)).predict(X) * fit.weights,
+    "derivative": lambda X, y: jax.grad(
+        lambda *data: grr.fit(*data[:2], weights=data[2]).intercept, (0, 1, 2)
+    )(X, y, 1 + X[:, 0] ** 2),
+    "sparse": lambda X, y: grr.fit_sparse(KEY, X, y).coef,
+    "bootstrap": lambda X, y: grr.bootstrap(KEY, grr.fit(X, y), X, y).conf_int(),
+    "weighted": lambda X, y: (
+        jax.grad(lambda w: grr.grr_loss(y, "sign", weights=w))(y * y),
+        grr.intercept(y, weights=y * y),
+        grr.fit_adaptive(KEY, X, y, weights=1 + X[:, 0] ** 2).conf_int(),
+    ),
+    "robust": lambda X, y: (
+        grr.robust_cov(fit := grr.fit(X, y), X, y, lags=2),
+        grr.robust_cov(fit, X, y, groups=jnp.round(9 * X[:, 0])),
+    ),
+    "minimize": lambda X, y: grr.minimize(lambda b: y - X @ b, 0 * X[0]).params,
+    "optimizer": lambda X, y: (
+        grr.minimize(lambda b: y - X @ b, 0 * X[0], optimizer=optax.sgd(1.0)).params
+    ),
+}
