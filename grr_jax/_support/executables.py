@@ -12,6 +12,7 @@ import os
 import pickle
 import platform
 import threading
+import uuid
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -110,7 +111,9 @@ def _to_disk(name: str, executable: Any, structure: Any) -> None:
         cache.write(name, pickle.dumps((code, inputs.num_leaves, outputs.num_leaves, skeleton)))
 
 
-def _compiled(function: Any, structure: Any, leaves: list[Any], options: Any) -> tuple[Any, Any]:
+def _compiled(
+    function: Any, structure: Any, leaves: list[Any], options: Any, to_keep: bool = False
+) -> tuple[Any, Any]:
     found = []
 
     # A new function each time, so that JAX's caches let go of all they made for it.
@@ -120,6 +123,9 @@ def _compiled(function: Any, structure: Any, leaves: list[Any], options: Any) ->
         return results
 
     flat.__name__ = function.func.__name__
+    if to_keep and jax.config.values["jax_compilation_cache_dir"]:
+        # What comes out of JAX's own cache serializes without its code. A new name is not in there.
+        flat.__name__ += f"_{uuid.uuid4().hex}"
     return jax.jit(flat).lower(*leaves).compile(options), found[0]
 
 
@@ -142,7 +148,7 @@ def _built(function: Any, structure: Any, leaves: list[Any], facts: Any, options
         return _compiled(function, structure, leaves, options)
     entry = _ahead.pop(name).result() if name in _ahead else _from_disk(name)
     if entry is None:
-        _to_disk(name, *(entry := _compiled(function, structure, leaves, options)))
+        _to_disk(name, *(entry := _compiled(function, structure, leaves, options, to_keep=True)))
     cache.mark_used(name)
     return entry
 

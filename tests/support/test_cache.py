@@ -173,3 +173,14 @@ def test_two_processes_at_once_and_then_a_third_that_compiles_nothing(compiles):
     assert [output[0].decode() for output in outputs] == [slope, slope]
     assert (float(slope), compiled, later.stderr) == (pytest.approx(8), "0", "")
     assert {entry.suffix for entry in entries()} == {".program"}
+
+
+def test_an_entry_made_beside_jaxs_own_cache_holds_its_code(tmp_path):
+    job = "import numpy as np; from grr_jax._support.runtime import program\n"
+    job += "print(program(lambda x: 3 * x + 1)(np.arange(3)))"
+    own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
+    own["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    for folder in ("first", "second", "second"):
+        env = os.environ | own | {"GRR_JAX_CACHE_DIR": str(tmp_path / folder)}
+        assert python("-c", job, env=env).stdout == "[1 4 7]\n"
+    assert list((tmp_path / "second").rglob("*.program")) and list((tmp_path / "jax").iterdir())
