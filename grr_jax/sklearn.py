@@ -12,7 +12,7 @@ from grr_jax._fits.resistant import resistant_fit
 from grr_jax._fits.result import Fit, FitWarning
 from grr_jax._fits.sparse import fit_sparse
 from grr_jax._linear.collinearity import constant_columns, redundant_columns
-from grr_jax._support.checks import check_not_times
+from grr_jax._support.checks import check_not_times, flag
 from grr_jax._support.extras import require
 from grr_jax._support.limits import check_design
 from grr_jax._support.pickling import Stored
@@ -155,7 +155,7 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
             X = X.toarray()
         if isinstance(self.penalty, str) and self.penalty != "auto":
             raise ValueError(f"penalty must be None, 'auto' or a number, but is {self.penalty!r}.")
-        if self.resistant and self.penalty is not None:
+        if flag("resistant", self.resistant) and self.penalty is not None:
             raise ValueError("resistant=True takes no penalty. Select the columns first.")
         y, weights = y.astype(np.float64), None
         kept = np.ones(len(y), bool)

@@ -70,7 +70,11 @@ def resistant_fit(
     data = take_data(X, y, where, weights, others=(key, given))
     if message := unprotected_message(data.X.shape[1]):
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    data = dataclasses.replace(data, where=(found := screen(key, data)).kept)
+    kept = (found := screen(key, data)).kept
+    if data.weights is not None and is_traced(data.weights, data.where):
+        # Nothing has checked them, so a bad one must reach the fit, which answers with NaN.
+        kept |= data.where & ~(jnp.isfinite(data.weights) & (data.weights > 0))
+    data = dataclasses.replace(data, where=kept)
     if given is None:
         fit = adapted(data, Default(), monotone)
     else:

@@ -8,6 +8,7 @@ from typing import Any
 from grr_jax._frames.analysis import analyse
 from grr_jax._frames.results import Results
 from grr_jax._frames.sampling import choose_cov_type, sampling_of
+from grr_jax._support.checks import flag
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
 
@@ -75,8 +76,8 @@ def regress(
         seed,
         cov_type,
         lags,
-        resistant=resistant,
-        symmetric=symmetric,
+        resistant=flag("resistant", resistant),
+        symmetric=flag("symmetric", symmetric),
     )
     for note in results.warnings:
         warnings.warn(note, RuntimeWarning, stacklevel=2)

@@ -9,6 +9,7 @@ from grr_jax._support.extras import require
 from grr_jax._support.text import nearest, quoted
 
 COV_TYPES = ("classical", "robust", "cluster", "hac")
+_STATSMODELS = {"nonrobust": "classical", "HAC": "hac"} | {f"HC{k}": "robust" for k in range(4)}
 
 
 def choose_cov_type(cov_type: str | None, weights: Any, groups: Any, lags: Any, draws: int) -> str:
@@ -20,7 +21,8 @@ def choose_cov_type(cov_type: str | None, weights: Any, groups: Any, lags: Any, 
     if cov_type is None:
         return implied or ("classical" if weights is None else "robust")
     if cov_type not in COV_TYPES:
-        hint = nearest(str(cov_type), COV_TYPES)
+        ours = _STATSMODELS.get(str(cov_type))
+        hint = f" Use {ours!r}." if ours else nearest(str(cov_type), COV_TYPES)
         raise ValueError(
             f"cov_type must be one of {', '.join(COV_TYPES)}, but is {quoted(cov_type)}.{hint}"
         )

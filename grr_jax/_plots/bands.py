@@ -79,5 +79,6 @@ def prediction(result: Results, column: str, *, level: float = 0.95, ax: Any = N
     title = "Fit" + ", other columns held typical" * (len(model.variables) > 1)
     title += f" ({outside} off the plot)" * bool(outside and high > low)
     ax.set(xlabel=plain_label(column), ylabel=plain_label(model.response), title=title)
-    ax.legend(frameon=False)
+    for key in ax.legend(frameon=False).get_lines():
+        key.set_linewidth(min(key.get_linewidth(), 8))  # A category's band is a very thick line.
     return ax.figure

@@ -48,4 +48,6 @@ def compress_outliers(ax: Any, values: np.ndarray) -> None:
     """Beyond 10, a logarithmic axis keeps a gross outlier from flattening the rest."""
     if np.max(np.abs(values), where=np.isfinite(values), initial=0) > 20:
         ax.set_yscale("symlog", linthresh=10, linscale=3)
+        ax.autoscale(axis="y")  # The margins were those of the linear axis.
+        ax.yaxis.set_major_formatter("{x:g}")
         ax.set_ylabel(ax.get_ylabel() + " (log past 10)")

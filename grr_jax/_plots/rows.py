@@ -70,6 +70,7 @@ def outliers(result: Results, *, ax: Any = None) -> Any:
     ax.axvline(1, color="0.4", linewidth=0.8, linestyle="--")
     if distances.max() > 6:
         ax.set_xscale("symlog", linthresh=2)
+        ax.autoscale(axis="x")
         ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlabel="robust distance in X, where 1 is far out", ylabel="studentised residual", xlim=0)
     ax.set_title("Residuals and robust distance")

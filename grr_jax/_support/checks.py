@@ -35,6 +35,13 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """A text such as "no" would count as True."""
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")
+    return bool(value)
+
+
 def random_key(key: Any) -> jax.Array:
     """A typed key from either kind of JAX key."""
     if jax.dtypes.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key) and key.ndim == 0:

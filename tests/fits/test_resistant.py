@@ -66,6 +66,13 @@ def test_units_row_order_padding_and_masks_change_nothing(rng):
     assert list(both.converged) == [True, False] and np.isnan(both.coef[1]).all()
 
 
+def test_under_jit_a_bad_weight_is_not_set_aside_with_its_row(rng):
+    X, y, _ = spoiled(rng)
+    slopes = jax.jit(lambda w: grr.fit_resistant(KEY, X, y, weights=w).coef)
+    for weight in (-1, np.nan, np.inf, 2):
+        assert np.isnan(slopes(np.r_[weight, np.ones(N - 1)])).all() == (weight != 2)
+
+
 def test_weights_draws_and_a_learned_score_go_by_the_rows_kept(rng):
     X, y, good = spoiled(rng, 30, noise=rng.uniform(-1, 1, N))
     w = rng.uniform(1, 2, N)

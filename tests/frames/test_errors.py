@@ -118,7 +118,7 @@ def test_more_restrictions_than_groups(data):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"cov_type": "HC1"}, "cov_type must be one of"),
+        ({"cov_type": "HC1"}, "cov_type must be one of .* Use 'robust'"),
         ({"cov_type": "cluster"}, "needs groups"),
         ({"cov_type": "hac"}, "needs lags"),
         ({"cov_type": "robust", "groups": "site"}, "would ignore the groups"),
@@ -137,6 +137,12 @@ def test_more_restrictions_than_groups(data):
 def test_bad_options(data, options, message):
     with pytest.raises(ValueError, match=message):
         grr.regress("y ~ x", data.assign(gaps=data.w.mask(data.index == 1007)), **options)
+
+
+def test_a_flag_given_as_text_is_refused(data):
+    for name in ("resistant", "symmetric"):
+        with pytest.raises(TypeError, match=f"{name} must be True or False"):
+            grr.regress("y ~ x", data, **{name: "no"})
 
 
 def test_classical_errors_warn_when_the_noise_depends_on_x_and_seldom_otherwise(rng):
