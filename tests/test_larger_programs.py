@@ -105,7 +105,7 @@ def test_a_stored_executable_finds_the_kernel_after_a_bare_import(native, tmp_pa
     assert python("-c", code, tmp_path / "loss").stdout == "1.5\n"
 
 
-@pytest.mark.parametrize("name", ["loss", "weighted", "bootstrap", "robust"])
+@pytest.mark.parametrize("name", ["loss", "paper", "weighted", "bootstrap", "robust"])
 def test_float64_lowers_for_a_tpu_without_reading_its_bits(name):
     traced = jax.jit(CALLS[name]).trace(jnp.ones((N, P)), jnp.ones(N))
     text = traced.lower(lowering_platforms=("tpu",)).as_text()

@@ -5,6 +5,7 @@
 
 import collections
 import contextlib
+import copyreg
 import functools
 import hashlib
 import math
@@ -104,8 +105,20 @@ def _from_disk(name: str) -> tuple[Any, Any] | None:
     return None
 
 
+@functools.cache
+def _keep_layout_marker() -> None:
+    """jax 0.12 knows "no layout" by one object, and its pickles hold a copy.
+
+    A loaded program's results would then have a type of their own, which a caller's loop refuses.
+    """
+    marker = getattr(jax.typeof(0), "layout", None)
+    if type(marker).__name__ == "AutoLayoutSingleton":
+        copyreg.pickle(type(marker), lambda _: "AutoLayout")
+
+
 def _to_disk(name: str, executable: Any, structure: Any) -> None:
     with contextlib.suppress(Exception):
+        _keep_layout_marker()
         code, inputs, outputs = serialize_executable.serialize(executable)
         skeleton = jax.tree.unflatten(structure, [0] * structure.num_leaves)
         cache.write(name, pickle.dumps((code, inputs.num_leaves, outputs.num_leaves, skeleton)))

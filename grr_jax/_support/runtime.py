@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from grr_jax._support import control, executables
 from grr_jax._support.checks import is_traced
@@ -85,7 +85,7 @@ def on_first_cpu(*trees: Any) -> bool:
         return False
     first = jax.local_devices()[0]
     arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
-    alone = all(isinstance(x.sharding, SingleDeviceSharding) and x.device == first for x in arrays)
+    alone = all(x.device == first for x in arrays)  # That of a sharded array is its sharding.
     return alone and first.platform == "cpu" and jax.sharding.get_abstract_mesh().empty
 
 

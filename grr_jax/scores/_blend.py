@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 
 from grr_jax._support import control
 from grr_jax.ranking._order_statistics import interpolate
 from grr_jax.scores._grid import BINS, Grid, kernel_scores
 from grr_jax.scores._isotonic import isotonic
-from grr_jax.scores._score import positions, standardise
+from grr_jax.scores._score import normal_quantile, positions, standardise
 
 MIN_ROWS = 100
 _EVIDENCE = 2.5  # The standard errors by which a candidate must improve on Wilcoxon's score.
@@ -53,7 +52,7 @@ def shapes(u: jax.Array) -> jax.Array:
 
     All but the last increase.
     """
-    centred, normal = 2 * u - 1, ndtri(jnp.clip(u, 0.002, 0.998))
+    centred, normal = 2 * u - 1, normal_quantile(jnp.clip(u, 0.002, 0.998))
     edges = [edge for k in _EDGE_POWERS for edge in (u**k, -((1 - u) ** k))]
     return jnp.stack(
         [centred, normal, *edges, jnp.tanh(_CUSP * centred), jnp.sin(jnp.pi * centred)]

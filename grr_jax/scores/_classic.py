@@ -5,13 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import in_range
 from grr_jax._support.pytree import pytree
 from grr_jax.ranking._weighted import Cells
-from grr_jax.scores._score import Score, jumping_cells
+from grr_jax.scores._score import Score, jumping_cells, normal_quantile
 
 
 @pytree
@@ -65,7 +64,7 @@ class Sinusoidal(Score):
 @pytree
 class Normal(Score):
     def _phi(self, u: jax.Array) -> jax.Array:
-        return ndtri(u)
+        return normal_quantile(u)
 
 
 def wilcoxon() -> Score:

@@ -5,12 +5,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import real_array, whole_number
 from grr_jax._support.pickling import Stored
 from grr_jax._support.runtime import float_dtype
 from grr_jax.ranking._weighted import Cells
+
+
+def normal_quantile(u: jax.Array) -> jax.Array:
+    """JAX's own reads the bits of its argument, which for float64 a TPU cannot."""
+    return jax.lax.platform_dependent(
+        u, tpu=lambda u: ndtri(u.astype(jnp.float32)).astype(u.dtype), default=ndtri
+    )
 
 
 def standardise(raw: jax.Array, keep: jax.Array, count: Any) -> jax.Array:

@@ -54,6 +54,12 @@ def test_an_entry_is_private_and_saves_compiling(compiles):
     assert [stat.S_IMODE(path.stat().st_mode) for path in (entry.parent, entry)] == [0o700, 0o600]
 
 
+def test_a_loaded_programs_results_have_the_usual_type(compiles):
+    assert compiles() and not compiles()
+    found = tripled(np.ones(2))["found"]
+    assert jax.lax.fori_loop(0, 2, lambda i, _: jax.numpy.full(2, 1.0 * i, float), found)[0] == 1
+
+
 def test_it_lives_in_the_users_cache_folder_unless_moved_or_off(compiles, tmp_path, monkeypatch):
     monkeypatch.delenv("GRR_JAX_CACHE_DIR")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
