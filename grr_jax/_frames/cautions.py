@@ -64,20 +64,38 @@ def ties(model: "Model", fit: Fit) -> str | None:
     return "Most residuals are tied. Intervals assume continuous noise: do not trust them here."
 
 
+def _waves(residuals: np.ndarray) -> np.ndarray:
+    """Cosines of the rank, of variance at most 1 once the fit's own error is counted.
+
+    That error moves each one in proportion to its slope, which skewed noise makes large.
+    """
+
+    def scores(values: np.ndarray) -> np.ndarray:
+        u = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / (2 * n)
+        return np.vstack([2**0.5 * np.cos(np.outer(k, np.pi * u)), 12**0.5 * (u - 0.5)])
+
+    n, ordered, k = len(residuals), np.sort(residuals), np.arange(1, _WAVES + 1)
+    step = (ordered[3 * n // 4] - ordered[n // 4]) / np.sqrt(n)
+    own = scores(residuals)
+    slopes = np.mean(scores(residuals + step) - scores(residuals - step), axis=1)
+    left = own[:-1] - np.outer(slopes[:-1], own[-1]) / max(slopes[-1], 1 / n)
+    variances, directions = np.linalg.eigh(np.cov(left))
+    return directions.T @ own[:-1] / np.sqrt(np.maximum(variances, 1))[:, None]
+
+
 def depends_on_columns(X: np.ndarray, residuals: np.ndarray) -> bool:
     """Whether the mean or spread of what informs some slope changes with the residual's rank.
 
     `residuals` are Wilcoxon's. Under independence their ranks are a random order, whatever X is.
     """
-    (n, p), centred = X.shape, X - X.mean(axis=0)
+    p, centred = X.shape[1], X - X.mean(axis=0)
     centred /= centred.std(axis=0)
     partial = centred @ np.linalg.pinv(centred.T @ centred, hermitian=True)
     partial /= partial.std(axis=0)
     features = np.hstack([np.arcsinh(partial), np.log1p(partial**2)])
     features -= features.mean(axis=0)
-    ranks = np.argsort(np.argsort(residuals))
-    waves = np.cos(np.outer(np.arange(1, _WAVES + 1), np.pi * (ranks + 0.5) / n))
-    by_feature = 2 * np.sum((waves @ features) ** 2, axis=0) / (np.sum(features**2, axis=0) + 1e-9)
+    sums = _waves(residuals) @ features
+    by_feature = np.sum(sums**2, axis=0) / (np.sum(features**2, axis=0) + 1e-9)
     return bool(2 * p * chdtrc(_WAVES, by_feature.max()) < _FALSE_ALARMS)
 
 

@@ -156,6 +156,11 @@ def test_classical_errors_warn_when_the_noise_depends_on_x_and_seldom_otherwise(
     assert "cov_type" not in warned("y ~ x", {"x": x, "y": x * noise}, cov_type="robust")
 
 
+def test_skewed_noise_does_not_pass_for_noise_that_depends_on_x(rng):
+    tables = ({"x": rng.lognormal(size=300), "y": rng.chisquare(1, 300)} for _ in range(60))
+    assert np.mean(["cov_type" in warned("y ~ x", table) for table in tables]) <= 0.1
+
+
 def test_quantiles_warn_of_thin_tails_and_atoms(data):
     quantile, censored = grr.scores.quantile, data.assign(y=data.y.clip(lower=-0.5))
     assert "Too few rows lie beyond the 0.995" in warned("y ~ x", data, quantile(0.995))
