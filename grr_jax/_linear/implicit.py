@@ -68,7 +68,7 @@ def response_to(
         terms.append((change.pull(scores), None, None))
     if change.weights is not None:
         growth = jnp.where(used, change.weights, 0) / jnp.where(used, weights, 1)
-        influence = sensitivity(Z, e, scoring, tau, design.rank).influence
+        influence = sensitivity(Z, e, scoring, tau, design.rank).influence(Z)
 
         def loss(weights: jax.Array) -> jax.Array:
             return dataclasses.replace(scoring, weights=weights)(e) @ jnp.where(used, e, 0) / n

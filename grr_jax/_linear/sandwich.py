@@ -1,6 +1,6 @@
 """The covariance of the intercept and slopes that assumes nothing of how the noise depends on X."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from grr_jax._support import control
 from grr_jax._support.weights import times
 from grr_jax.scores._scoring import Scoring
 
+T = TypeVar("T")
 # The errors are the sandwich's or this share of the classical variance, whichever is larger in each
 # direction. The sandwich alone runs short for rare values of a column and for a quantile, where few
 # rows inform it. The whole classical variance would widen intervals by over 10% where it is right.
@@ -51,6 +52,15 @@ class Sandwich(NamedTuple):
 
     cov: jax.Array
     influence: Any
+
+
+def narrowed(tree: T, residuals: jax.Array) -> T:
+    """The arrays in the dtype that errors are worked out in. They must be in units of tau."""
+    if len(residuals) <= _LONG:
+        return tree
+    return jax.tree.map(
+        lambda x: x.astype(jnp.float32) if jnp.result_type(x) == residuals.dtype else x, tree
+    )
 
 
 def snapped(residuals: jax.Array, tie: jax.Array) -> jax.Array:
@@ -104,7 +114,7 @@ def _whitened_sandwich(
     weights = (~jnp.isnan(e)).astype(Z.dtype) if scoring.weights is None else scoring.weights
     parts = sensitivity(Z, e, scoring, jnp.ones_like(n), rank)
     on_level = level_scores(solved, weights) if solved.pulls is None else solved.pulls
-    pulls = jnp.column_stack([on_level, parts.influence]) / n
+    pulls = jnp.column_stack([on_level, parts.influence(Z)]) / n
     alone = times(1 + parts.leverage, pulls)
     sums = alone if groups is None else _by_cluster(pulls, Z, weights / n, groups)
     if lags is not None:
@@ -113,7 +123,8 @@ def _whitened_sandwich(
 
     def taken() -> jax.Array:
         """The fit takes a share of each row's score, and all of one that it passes through."""
-        return times(parts.hat * weights**2, parts.centred).T @ parts.centred / n**2
+        centred = parts.centred(Z)
+        return times(parts.hat * weights**2, centred).T @ centred / n**2
 
     matters = (scoring.count <= _LONG) | (jnp.max(parts.hat) > _NEGLIGIBLE_HAT)
     lost = control.cond(matters, taken, lambda: jnp.zeros_like(parts.inverse_hessian))
@@ -147,17 +158,9 @@ def sandwich(
         sparsity=solved.sparsity / scale,
         pulls=None if solved.pulls is None else solved.pulls / scale,
     )
-    arguments = (
-        jnp.where(jnp.isnan(e)[:, None], 0, design.whitened()),
-        scoring,
-        solved,
-        design.rank,
-    )
-    if len(e) > _LONG:
-        arguments = jax.tree.map(
-            lambda x: x.astype(jnp.float32) if jnp.result_type(x) == e.dtype else x, arguments
-        )
-    cov, influence = (x.astype(e.dtype) for x in _whitened_sandwich(*arguments, groups, lags))
+    Z = jnp.where(jnp.isnan(e)[:, None], 0, design.whitened())
+    found = _whitened_sandwich(*narrowed((Z, scoring, solved, design.rank), e), groups, lags)
+    cov, influence = (x.astype(e.dtype) for x in found)
     to_coef = design.whitener / design.columns.unit[:, None]
     to_params = jnp.pad(to_coef, (1, 0)).at[0].set(jnp.append(1.0, -design.column_means @ to_coef))
     to_params *= scale

@@ -42,25 +42,49 @@ _LEAN, _CROWDED = 2.5, 0.25
 
 
 class Sensitivity(NamedTuple):
-    """The parts of the sandwich. Masked rows are 0 in each.
+    """The parts of the sandwich. None is as large as Z, which the methods take.
 
     Attributes:
         inverse_hessian: H^-1.
-        influence: z_i a_i + t_i, times the row's weight.
-        centred: z_i - m_i.
-        slopes: psi'(e_i), times the row's weight.
+        scores: a_i, times the row's weight.
+        weights: The rows' own, or 1; and 0 where masked.
+        bins: Each row's bin.
+        means: m in each bin.
+        offsets: t_i + m_i a_i in each bin.
         hat: The share of its own score that the fit takes from each row.
         ranks: Each row's place in (0, 1).
         leverage: The diagonal of the hat matrix of least squares.
     """
 
     inverse_hessian: jax.Array
-    influence: jax.Array
-    centred: jax.Array
-    slopes: jax.Array
+    scores: jax.Array
+    weights: jax.Array
+    bins: jax.Array
+    means: jax.Array
+    offsets: jax.Array
     hat: jax.Array
     ranks: jax.Array
     leverage: jax.Array
+
+    def centred(self, Z: jax.Array) -> jax.Array:
+        """z_i - m_i, and 0 in masked rows."""
+        return jnp.where(self.weights[:, None] == 0, 0, Z - self.means[self.bins])
+
+    def influence(self, Z: jax.Array) -> jax.Array:
+        """z_i a_i + t_i, times the row's weight."""
+        return times(self.scores, self.centred(Z)) + times(self.weights, self.offsets[self.bins])
+
+    def _by_bin(self, values: jax.Array) -> jax.Array:
+        return values @ jax.nn.one_hot(self.bins, _BINS, dtype=values.dtype)
+
+    def centred_sum(self, Z: jax.Array, factors: jax.Array) -> jax.Array:
+        """`factors @ centred(Z)`, for factors that are 0 in masked rows, without that matrix."""
+        return factors @ Z - self._by_bin(factors) @ self.means
+
+    def influence_sum(self, Z: jax.Array, factors: jax.Array) -> jax.Array:
+        """`factors @ influence(Z)`, without that matrix."""
+        from_ranks = self._by_bin(factors * self.weights) @ self.offsets
+        return self.centred_sum(Z, factors * self.scores) + from_ranks
 
 
 class _Round(NamedTuple):
@@ -68,7 +92,6 @@ class _Round(NamedTuple):
     unsettled: jax.Array
     errors: jax.Array  # Of each row's fitted value, squared and over tau^2.
     calibration: jax.Array
-    slopes: jax.Array
     means: jax.Array
     inverse: jax.Array
     hat: jax.Array
@@ -153,10 +176,9 @@ def sensitivity(
         grown = jnp.sum(errors, where=used) > _GROWTH * jnp.sum(state.errors, where=used)
         unsettled = grown | (jnp.max(dominance) > _DOMINANT)
         inverse = vectors * inverses[None] @ vectors.T
-        return _Round(state.number + 1, unsettled, errors, calibration, slopes, means, inverse, hat)
+        return _Round(state.number + 1, unsettled, errors, calibration, means, inverse, hat)
 
-    zeros = jnp.zeros_like(classical)
-    blank = (zeros, jnp.zeros((_BINS, p), dtype), jnp.zeros((p, p), dtype), zeros)
+    blank = jnp.zeros((_BINS, p), dtype), jnp.zeros((p, p), dtype), jnp.zeros_like(classical)
     start = _Round(jnp.int32(0), jnp.bool(True), classical, jnp.ones_like(n), *blank)
     end = control.while_loop(
         lambda state: state.unsettled & (state.number < _ROUNDS), refine, start
@@ -167,20 +189,7 @@ def sensitivity(
     starts = scoring.table[0] + jnp.cumsum(rises) - rises
     offsets = jax.lax.cumsum(pieces, reverse=True) + starts[:, None] * end.means
     weights = used.astype(dtype) if scoring.weights is None else scoring.weights
-    in_bins = jnp.where(member, weights[None], 0)
-    overall = (
-        scores @ Z
-        - (member.astype(dtype) @ scores) @ end.means
-        + jnp.sum(in_bins, axis=1) @ offsets
-    )
-    centred = jnp.where(used[:, None], Z - end.means[bins], 0)
-    influence = times(scores, centred) + times(weights, (offsets - overall[None] / n)[bins])
-    return Sensitivity(
-        tau * end.inverse,
-        influence,
-        centred,
-        end.slopes / tau,
-        end.hat,
-        places / n,
-        weights * classical,
-    )
+    by_bin, by_row = (bins, end.means, offsets), (end.hat, places / n, weights * classical)
+    parts = Sensitivity(tau * end.inverse, scores, weights, *by_bin, *by_row)
+    overall = parts.influence_sum(Z, jnp.ones_like(weights))
+    return parts._replace(offsets=offsets - overall[None] / n)

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from grr_jax._inference.bootstrap.multipliers import kept_rows
 from grr_jax._linear.curvature import Residuals
+from grr_jax._linear.sensitivity import Sensitivity
 from grr_jax._support import control
 from grr_jax._support.pytree import pytree
 from grr_jax.scores._scoring import Scoring
@@ -47,13 +48,11 @@ class Newton(NamedTuple):
     that, and a scalar step then crawls in one direction and diverges in another.
 
     Attributes:
-        unseen: The part of each row's pull that the fit took up, and that no multiplier can show.
         tilt: The pull at the fit itself, where that is not quite a stationary point.
     """
 
     matrix: jax.Array
-    influence: jax.Array
-    unseen: jax.Array
+    parts: Sensitivity
     tilt: jax.Array
 
 
@@ -83,7 +82,7 @@ def _settle(sample: Sample, newton: Newton, kept: jax.Array) -> tuple[jax.Array,
         move *= factor
         return _State(state.shift + move, move, state.damping * factor, state.steps + 1)
 
-    first = newton.matrix @ (2 * kept.astype(n.dtype) @ newton.influence / n)
+    first = newton.matrix @ newton.parts.influence_sum(sample.Z, kept.astype(n.dtype)) * (2 / n)
     start = _State(first, first, jnp.ones((), first.dtype), jnp.int32(1))
     state = control.while_loop(going, step, start)
     return state.shift, settled(state)
@@ -107,7 +106,9 @@ def draw(sample: Sample, newton: Newton, key: jax.Array) -> Draw:
     some = jnp.any(kept)
     shift, settled = _settle(sample, newton, kept | ~some)
     signs = 2 * kept_rows(for_signs, n).astype(dtype) - 1
-    shift += newton.matrix @ (signs @ newton.unseen)
+    # The fit took up a part of each row's pull, which no multiplier can show.
+    unseen = newton.parts.hat * sample.weights / sample.e.n
+    shift += newton.matrix @ newton.parts.centred_sum(sample.Z, signs * unseen)
     coin, luck = jax.random.normal(for_rest, (2,), jnp.float32).astype(dtype)
     mirror = jnp.where(coin < float(ndtri(_MIRRORED)), -1, 1).astype(dtype)
     return Draw(kept | ~some, shift, mirror, luck, settled & some)

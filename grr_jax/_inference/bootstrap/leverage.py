@@ -32,9 +32,10 @@ class Leverage:
         return control.cond(rare, jax.vmap(of_draw), lambda w: jnp.ones(len(w), bool), dropped)
 
 
-def leverage_of(sample: Sample) -> Leverage:
-    roots, used = jnp.sqrt(sample.weights), sample.weights > 0
-    Z = sample.Z * roots[:, None]
-    _, rows = jax.lax.top_k(jnp.where(used, jnp.sum(Z**2, axis=1), -1), min(len(Z), _WATCHED_ROWS))
-    hat = (jnp.outer(roots[rows], roots[rows]) + Z[rows] @ Z[rows].T) / sample.e.n
+def leverage_of(sample: Sample, leverage: jax.Array) -> Leverage:
+    used = sample.weights > 0
+    _, rows = jax.lax.top_k(jnp.where(used, leverage, -1), min(len(used), _WATCHED_ROWS))
+    roots = jnp.sqrt(sample.weights[rows])
+    Z = sample.Z[rows] * roots[:, None]
+    hat = (jnp.outer(roots, roots) + Z @ Z.T) / sample.e.n
     return Leverage(rows, jnp.where(used[rows][:, None] & used[rows][None], hat, 0))

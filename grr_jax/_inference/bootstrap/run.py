@@ -23,7 +23,8 @@ from grr_jax._inference.groups import few_groups_message, group_codes
 from grr_jax._inference.rejoining import Rejoined, check_rejoined, data_of, estimate_for, rejoin
 from grr_jax._linear.curvature import Residuals
 from grr_jax._linear.problem import Observed
-from grr_jax._linear.sensitivity import sensitivity
+from grr_jax._linear.sandwich import narrowed
+from grr_jax._linear.sensitivity import Sensitivity, sensitivity
 from grr_jax._support.checks import is_traced, random_key, whole_number
 from grr_jax._support.derivatives import without_derivative
 from grr_jax._support.nans import nan_unless, spoiled_by
@@ -51,8 +52,17 @@ def _sample(joined: Rejoined, score: Score, groups: Any) -> Sample:
     if design.weights is not None:
         weights = design.weights[order]
         scoring = scoring.weighted(weights)
-    Z = jnp.where(used[:, None], design.whitened(order), 0)
+    # The product comes last, or XLA would keep both it and the masked copy.
+    centred = design.columns.values[order] - design.mean[None]
+    Z = jnp.where(used[:, None], centred, 0) @ design.whitener
     return Sample(Z, e, scoring, weights, None if groups is None else groups[order])
+
+
+def _sensitivity(sample: Sample, tau: jax.Array, rank: jax.Array) -> Sensitivity:
+    """In units of tau."""
+    e = sample.e.ordered / tau
+    parts = sensitivity(*narrowed((sample.Z, e, sample.scoring, jnp.ones_like(tau), rank), e))
+    return Sensitivity(*(x if x is parts.bins else x.astype(e.dtype) for x in parts))
 
 
 def _in_chunks(
@@ -109,14 +119,11 @@ def _bootstrap(
     joined = rejoin(data, fit)
     design, sample = joined.problem.design, _sample(joined, fit.score, groups)
     n, dtype, step = len(data.y), data.y.dtype, joined.step
-    parts = sensitivity(
-        sample.Z, sample.e.ordered, sample.scoring, jnp.where(step > 0, step, 1), design.rank
-    )
+    parts = _sensitivity(sample, jnp.where(step > 0, step, 1), design.rank)
     # A learned score from format 1 is not quite the one that its fit minimised.
     own_pull = sample.pull(sample.scoring, jnp.zeros_like(design.mean))
     tilt = jnp.where(fit.learned, own_pull, 0)
-    unseen = (parts.hat * sample.weights)[:, None] * parts.centred / sample.e.n
-    newton = Newton(jnp.where(step > 0, parts.inverse_hessian, 0), parts.influence, unseen, tilt)
+    newton = Newton(jnp.where(step > 0, step * parts.inverse_hessian, 0), parts, tilt)
 
     def of_chunk(shared: Any, numbers: jax.Array) -> tuple[jax.Array, ...]:
         key, first, sample, newton, level, leverage = shared
@@ -127,7 +134,7 @@ def _bootstrap(
         settled &= leverage.identified(kept)
         return mirrors[:, None] * shifts, mirrors * changes, luck, settled
 
-    level, leverage = level_of(sample, parts.ranks, fit), leverage_of(sample)
+    level, leverage = level_of(sample, parts.ranks, fit), leverage_of(sample, parts.leverage)
     shared, chunk = (
         (key, first, sample, newton, level, leverage),
         int(np.clip(_CHUNK_VALUES // n, *_CHUNK_DRAWS)),
