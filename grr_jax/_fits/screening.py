@@ -8,9 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from grr_jax._fits.data import Data
+from grr_jax._fits.outlying import (
+    Rules,
+    cluster_directions,
+    fence_of,
+    own_distances,
+    wary_directions,
+)
 from grr_jax._linear.design import Columns
 from grr_jax._linear.distances import (
-    Scatter,
     chi_squared_at,
     inverse_root,
     median,
@@ -23,8 +29,8 @@ from grr_jax._linear.problem import Observed, centre_response
 from grr_jax._support import control
 from grr_jax._support.padding import SMALL_COLUMNS
 from grr_jax._support.runtime import program
-from grr_jax.ranking._order_statistics import masked, sample_quantile, thin
-from grr_jax.ranking._ranks import argsort, sort
+from grr_jax.ranking._order_statistics import thin
+from grr_jax.ranking._ranks import argsort
 from grr_jax.solvers._subsets import Rows, resistant_line, subsets_needed
 
 # The search and the rules read so many rows, evenly spread. The rules then judge them all.
@@ -32,18 +38,7 @@ _SEARCHED_ROWS, _RULE_ROWS = 512, 8192
 _ROUNDS = 5  # Rows far out but on the line return one after another, each fixing it further out.
 _SETTLED = 0.02  # The share of rows that may still change sides, if none is far out.
 _FIRST_FENCE = 2.5  # Times the start's scale.
-# Later fences are the nearer of these multiples of the half-ranges that hold 50% and 90% of the
-# residuals. Both are 3 deviations of normal noise.
-_FENCES = ((0.25, 4.45), (0.05, 1.82))
-# As normal deviates of the distance: far out, too far to shape the scatter, and a cluster's centre.
-_FAR, _OUTSIDE_CORE, _CLUSTERED = 1.96, 3.1, 4.0
-_CLUSTER_SHIFT, _CLUSTER_EDGE = 1.0, 0.25  # In deviations of X; and as a share of that shift.
-# Where so many far-out rows, and such a share of them, are off the line on one side, the fence
-# comes in to `_WARY_FENCE` from `_WARY_EDGE` of the way to their centre.
-_MANY_OFF, _MUCH_OFF, _WARY_FENCE, _WARY_EDGE = 5, 0.4, 0.4, 0.5
-_APART = (
-    3.5  # Deviations of X. Rows whose centre is nearer may be only the tail of a skewed column.
-)
+_OUTSIDE_CORE = 3.1  # A normal deviate of the distance. Rows past it do not shape the scatter.
 _CLEAR = 4  # Fences. A row further off than this would be set aside in any sample.
 _ATOM = 0.3  # With this share of the response at its median, a level line fits those rows exactly.
 _UNKNOWN = 1e-6  # Rows. A direction that holds less than this of one is undetermined.
@@ -63,51 +58,6 @@ class Screening(NamedTuple):
     doubtful: Any
 
 
-class _Rules(NamedTuple):
-    """When a row is off the line, and when it is far out.
-
-    Attributes:
-        root: Z @ root has the squared length of the line's variance there, over the noise's.
-        clusters: For the rows above the line and below, the direction in which they cluster, as a
-            vector whose product with a row is 1 at the edge; or 0.
-        wary: The same for a cluster of rows that are far out.
-    """
-
-    theta: jax.Array
-    root: jax.Array
-    centre: jax.Array
-    fence: jax.Array
-    scatter: Scatter
-    clusters: jax.Array
-    wary: jax.Array
-
-    def residuals(self, Z: jax.Array, y: jax.Array) -> jax.Array:
-        """They allow for the line's own error, which is large far from the rows that made it."""
-        variances = jnp.sum((Z @ self.root) ** 2, axis=1)
-        return (y - Z @ self.theta - self.centre) * jax.lax.rsqrt(1 + variances)
-
-    def off_line(self, residuals: jax.Array, standard: jax.Array) -> jax.Array:
-        """A cluster's nearest rows would draw the line toward it, and so let in the rest."""
-        # It applies on both sides, since losing good rows on one would tilt the line.
-        wary = jnp.any(self.scatter.whitened(standard) @ self.wary.T > 1, axis=1)
-        return jnp.abs(residuals) > self.fence * jnp.where(wary, _WARY_FENCE, 1).astype(
-            self.fence.dtype
-        )
-
-    def distances(self, standard: jax.Array) -> jax.Array:
-        """A row also counts as far out if it lies some way toward a cluster, or as far opposite."""
-        apart = jnp.linalg.norm(self.wary, axis=1, keepdims=True) < 1 / (_WARY_EDGE * _APART)
-        toward = jnp.where(apart, self.wary * (_WARY_EDGE / _CLUSTER_EDGE), 0)
-        directions = jnp.vstack([self.clusters, toward])
-        along = jnp.abs(self.scatter.whitened(standard) @ directions.T)
-        return jnp.maximum(_own_distances(self.scatter, standard), jnp.max(along, axis=1))
-
-
-def _own_distances(scatter: Scatter, standard: jax.Array) -> jax.Array:
-    """Over the one at which a row is far out whatever its neighbours."""
-    return jnp.sqrt(scatter.squared_distances(standard) / chi_squared_at(_FAR, scatter.df))
-
-
 def _inverse_gram_root(Z: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     """With the rows' weights. None may outweigh the rest by more than the dtype can hold."""
     eps, n = jnp.finfo(Z.dtype).eps, jnp.sum(rows, dtype=Z.dtype)
@@ -116,45 +66,11 @@ def _inverse_gram_root(Z: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Ar
     return inverse_root(gram, _UNKNOWN + 10 * eps * jnp.trace(gram)), weights
 
 
-def _clusters(scatter: Scatter, standard: jax.Array, sides: jax.Array) -> jax.Array:
-    """Where rows that are off the line lie together to one side, though none is far out alone."""
-    near = _own_distances(scatter, standard) <= 1
-    members = (sides & near[None]).astype(standard.dtype)
-    counts = jnp.sum(members, axis=1)
-    shifts = members @ scatter.whitened(standard) / jnp.maximum(counts, 1)[:, None]
-    squares = jnp.sum(shifts**2, axis=1)
-    clear = (squares > _CLUSTER_SHIFT**2) & (
-        counts * squares > chi_squared_at(_CLUSTERED, scatter.df)
-    )
-    return jnp.where(clear[:, None], shifts / (_CLUSTER_EDGE * squares[:, None]), 0)
-
-
-def _wariness(scatter: Scatter, standard: jax.Array, sides: jax.Array, far: jax.Array) -> jax.Array:
-    members = (sides & far[None]).astype(standard.dtype)
-    counts = jnp.sum(members, axis=1, keepdims=True)
-    shifts = members @ scatter.whitened(standard) / jnp.maximum(counts, 1)
-    squares = jnp.sum(shifts**2, axis=1, keepdims=True)
-    many = counts >= jnp.maximum(_MUCH_OFF * jnp.sum(far, dtype=counts.dtype), _MANY_OFF)
-    return jnp.where(many & (squares > _CLUSTER_SHIFT**2), shifts / (_WARY_EDGE * squares), 0)
-
-
 def _least_scale(y: jax.Array, used: jax.Array) -> jax.Array:
     """Of the noise. The other values of a count or a flag are no outliers beside its usual one."""
     atom = jnp.mean(y == 0, where=used, dtype=y.dtype) >= _ATOM
     usual = jnp.where(atom, jnp.nan_to_num(median(jnp.abs(y), used & (y != 0))), 0)
     return jnp.maximum(usual, 1000 * jnp.finfo(y.dtype).eps)
-
-
-def _fence(residuals: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The residuals' centre, and how far from it they are off the line."""
-    values, count = masked(residuals, kept)
-    ordered = sort(values)
-    tails = jnp.array([[tail, 1 - tail] for tail, _ in _FENCES], values.dtype)
-    ends = sample_quantile(ordered, count, tails)
-    fences = jnp.array([times for _, times in _FENCES], values.dtype) * jnp.diff(ends)[:, 0] / 2
-    # Where most of them are equal, the rest are still no outliers.
-    tied = fences[0] <= 1e-3 * fences[1]
-    return jnp.mean(ends[0]), jnp.where(tied, fences[1], jnp.min(fences))
 
 
 def _in_own_order(X: jax.Array, y: jax.Array, used: jax.Array) -> jax.Array:
@@ -200,7 +116,7 @@ def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
         key, rows, jnp.sum(data.only, dtype=jnp.int32), subsets if narrow else None
     )
 
-    def located(rules: _Rules) -> tuple[_Rules, jax.Array, jax.Array]:
+    def located(rules: Rules) -> tuple[Rules, jax.Array, jax.Array]:
         """The rules with the scatter of the rows on the line, those rows, and the far ones."""
         residuals, old = rules.residuals(Z, own_y), rules.scatter
         on = real & (jnp.abs(residuals) <= rules.fence)
@@ -208,33 +124,35 @@ def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
         edge = jnp.maximum(chi_squared_at(_OUTSIDE_CORE, old.df), median(squares, on))
         scatter = scatter_of(own, old.measured, on & (squares <= edge), on)
         sides = real[None] & jnp.stack([residuals > rules.fence, residuals < -rules.fence])
-        wary = _wariness(scatter, own, sides, real & (_own_distances(scatter, own) > 1))
-        rules = rules._replace(scatter=scatter, clusters=_clusters(scatter, own, sides), wary=wary)
+        wary = wary_directions(scatter, own, sides, real & (own_distances(scatter, own) > 1))
+        rules = rules._replace(
+            scatter=scatter, clusters=cluster_directions(scatter, own, sides), wary=wary
+        )
         return rules, real & ~rules.off_line(residuals, own), real & (rules.distances(own) > 1)
 
-    def improved(rules: _Rules, on: jax.Array, far: jax.Array) -> _Rules:
+    def improved(rules: Rules, on: jax.Array, far: jax.Array) -> Rules:
         kept = on | (real & ~far)
         root, weights = _inverse_gram_root(Z, on)
         pull = jnp.where(on, weights * (own_y - Z @ rules.theta), 0) @ Z
         moved = rules._replace(theta=rules.theta + root @ (pull @ root), root=root, centre=zero)
-        centre, fence = _fence(moved.residuals(Z, own_y), kept)
+        centre, fence = fence_of(moved.residuals(Z, own_y), kept)
         moved = moved._replace(centre=centre, fence=jnp.maximum(fence, _FIRST_FENCE * least))
         return moved
 
-    def turn(state: tuple[_Rules, jax.Array, jax.Array]) -> tuple[_Rules, jax.Array, jax.Array]:
+    def turn(state: tuple[Rules, jax.Array, jax.Array]) -> tuple[Rules, jax.Array, jax.Array]:
         """The last one only finds the scatter."""
         rules, before, left = state
         rules, on, far = located(rules)
         # The start is rough, and may meet a far-out row by chance. Rows that only lie toward a
         # cluster stay: without them the line would be so uncertain there as to let the cluster in.
-        on &= (_own_distances(rules.scatter, own) <= 1) | (left < _ROUNDS)
+        on &= (own_distances(rules.scatter, own) <= 1) | (left < _ROUNDS)
         changed = jnp.sum(on != before, dtype=dtype) > _SETTLED * count.astype(dtype)
         going = (changed | jnp.any((on != before) & far) | (left == _ROUNDS)) & (left > 0)
         rules = control.cond(going, lambda: improved(rules, on, far), lambda: rules)
         return rules, on, jnp.where(going, left - 1, -1)
 
     zero, fence = jnp.zeros((), dtype), _FIRST_FENCE * line.scale
-    rules = _Rules(
+    rules = Rules(
         line.theta,
         jnp.zeros_like(gram),
         zero,

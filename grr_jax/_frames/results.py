@@ -8,17 +8,16 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from grr_jax._fits.result import Fit
-from grr_jax._frames import bands
+from grr_jax._frames import bands, terms
 from grr_jax._frames.diagnostics import centred_leverage, studentized
 from grr_jax._frames.errors import Errors
-from grr_jax._frames.progress import showing_progress
 from grr_jax._frames.set_aside import SetAside
 from grr_jax._frames.summary import Report, Summary, summarise
 from grr_jax._inference import hypotheses
 from grr_jax._inference.bootstrap import Bootstrap
 from grr_jax._inference.covariance import errors_of
 from grr_jax._inference.hypotheses import FTest
-from grr_jax._inference.reduced import excess_losses, score_table
+from grr_jax._inference.reduced import score_table
 from grr_jax._inference.rejoining import data_of
 from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require
@@ -309,17 +308,6 @@ class Results(Stored):
             return f"A test of {restrictions} restrictions needs more groups than that."
         return None
 
-    def _excess_losses(self, X: np.ndarray, marks: list[np.ndarray]) -> list[float]:
-        distinct = {columns.tobytes(): columns for columns in marks if not columns.all()}
-        with showing_progress("Reduced models"):
-            excess, converged = excess_losses(
-                self.fit, self._resid, X, self._model.y, [*distinct.values()]
-            )
-        if not converged:
-            warnings.warn("A reduced model's fit did not converge.", RuntimeWarning, stacklevel=3)
-        found = dict(zip(distinct, excess, strict=True))
-        return [found.get(columns.tobytes(), 0.0) for columns in marks]
-
     def drop_test(self, reduced: Any = None) -> FTest:
         """The drop-in-dispersion test of a nested model, refitted on these rows with this score.
 
@@ -338,11 +326,7 @@ class Results(Stored):
                 "whose noise is independent. Use wald_test, which takes the same argument."
             )
         basis = reduced_basis(self._model, self.fit, getattr(reduced, "_model", reduced))
-        p, kept = basis.shape
-        X = (self._model.X - self.fit._errors.column_means) @ np.pad(basis, ((0, 0), (0, p - kept)))
-        return hypotheses.drop_test(
-            self.fit, self._excess_losses(X, [np.arange(p) < kept])[0], p - kept
-        )
+        return terms.drop_to(self._model, self.fit, basis)
 
     def wald_test(self, hypothesis: Any = None) -> FTest:
         """The Wald test of a nested model or of linear restrictions.
@@ -363,20 +347,6 @@ class Results(Stored):
             cov = R @ self._cov @ R.T
         return hypotheses.wald_test(R @ self.params.to_numpy() - q, cov, self.df_resid_inference)
 
-    def _drop_row(self, excess: float, larger: np.ndarray, smaller: np.ndarray) -> tuple[Any, ...]:
-        test = hypotheses.drop_test(self.fit, excess, int(larger.sum() - smaller.sum()))
-        reduction = max(excess, 0) * np.sqrt(self.nobs * (self.nobs + 1))
-        return test.df_num, reduction, test.statistic, test.pvalue
-
-    def _wald_row(self, T: np.ndarray, larger: np.ndarray, smaller: np.ndarray) -> tuple[Any, ...]:
-        """`T` maps the slopes to those of the design that the marks are for."""
-        df = int(larger.sum() - smaller.sum())
-        if self._too_many(int(np.sum(~smaller))):
-            return df, np.nan, np.nan, np.nan
-        slopes, cov = T @ np.asarray(self.fit.coef), T @ self._cov[1:, 1:] @ T.T
-        test = hypotheses.nested_wald_test(slopes, cov, larger, smaller, self.df_resid_inference)
-        return df, np.nan, test.statistic, test.pvalue
-
     def anova(self, typ: int = 3) -> Any:
         """A test of each term. It does not depend on how categories are coded.
 
@@ -394,15 +364,11 @@ class Results(Stored):
 
         X, pairs = anova_pairs(self._model, typ)
         if self.cov_type == "classical":
-            excess = np.reshape(
-                self._excess_losses(X, [m for pair in pairs for m in pair]), (-1, 2)
-            )
-            rows = [
-                self._drop_row(e[1] - e[0], *pair) for e, pair in zip(excess, pairs, strict=True)
-            ]
+            rows = terms.drop_rows(self._model, self.fit, X, pairs)
         else:
             T = recoding(self._model.X, X)
-            rows = [self._wald_row(T, *pair) for pair in pairs]
+            slopes, cov = T @ np.asarray(self.fit.coef), T @ self._cov[1:, 1:] @ T.T
+            rows = terms.wald_rows(slopes, cov, pairs, self.df_resid_inference, self._too_many)
         return require("pandas").DataFrame(
-            rows, list(self._model.terms), ["df", "RD", "F", "pvalue"]
+            list(rows), list(self._model.terms), ["df", "RD", "F", "pvalue"]
         )

@@ -1,0 +1,103 @@
+"""The rules by which a row is off the line, and far out in X."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from grr_jax._linear.distances import Scatter, chi_squared_at
+from grr_jax.ranking._order_statistics import masked, sample_quantile
+from grr_jax.ranking._ranks import sort
+
+# Later fences are the nearer of these multiples of the half-ranges that hold 50% and 90% of the
+# residuals. Both are 3 deviations of normal noise.
+_FENCES = ((0.25, 4.45), (0.05, 1.82))
+_FAR, _CLUSTERED = 1.96, 4.0  # As normal deviates of the distance: far out, and a cluster's centre.
+_CLUSTER_SHIFT, _CLUSTER_EDGE = 1.0, 0.25  # In deviations of X; and as a share of that shift.
+# Where so many far-out rows, and such a share of them, are off the line on one side, the fence
+# comes in to `_WARY_FENCE` from `_WARY_EDGE` of the way to their centre.
+_MANY_OFF, _MUCH_OFF, _WARY_FENCE, _WARY_EDGE = 5, 0.4, 0.4, 0.5
+_APART = (
+    3.5  # Deviations of X. Rows whose centre is nearer may be only the tail of a skewed column.
+)
+
+
+class Rules(NamedTuple):
+    """When a row is off the line, and when it is far out.
+
+    Attributes:
+        root: Z @ root has the squared length of the line's variance there, over the noise's.
+        clusters: For the rows above the line and below, the direction in which they cluster, as a
+            vector whose product with a row is 1 at the edge; or 0.
+        wary: The same for a cluster of rows that are far out.
+    """
+
+    theta: jax.Array
+    root: jax.Array
+    centre: jax.Array
+    fence: jax.Array
+    scatter: Scatter
+    clusters: jax.Array
+    wary: jax.Array
+
+    def residuals(self, Z: jax.Array, y: jax.Array) -> jax.Array:
+        """They allow for the line's own error, which is large far from the rows that made it."""
+        variances = jnp.sum((Z @ self.root) ** 2, axis=1)
+        return (y - Z @ self.theta - self.centre) * jax.lax.rsqrt(1 + variances)
+
+    def off_line(self, residuals: jax.Array, standard: jax.Array) -> jax.Array:
+        """A cluster's nearest rows would draw the line toward it, and so let in the rest."""
+        # It applies on both sides, since losing good rows on one would tilt the line.
+        wary = jnp.any(self.scatter.whitened(standard) @ self.wary.T > 1, axis=1)
+        return jnp.abs(residuals) > self.fence * jnp.where(wary, _WARY_FENCE, 1).astype(
+            self.fence.dtype
+        )
+
+    def distances(self, standard: jax.Array) -> jax.Array:
+        """A row also counts as far out if it lies some way toward a cluster, or as far opposite."""
+        apart = jnp.linalg.norm(self.wary, axis=1, keepdims=True) < 1 / (_WARY_EDGE * _APART)
+        toward = jnp.where(apart, self.wary * (_WARY_EDGE / _CLUSTER_EDGE), 0)
+        directions = jnp.vstack([self.clusters, toward])
+        along = jnp.abs(self.scatter.whitened(standard) @ directions.T)
+        return jnp.maximum(own_distances(self.scatter, standard), jnp.max(along, axis=1))
+
+
+def own_distances(scatter: Scatter, standard: jax.Array) -> jax.Array:
+    """Over the one at which a row is far out whatever its neighbours."""
+    return jnp.sqrt(scatter.squared_distances(standard) / chi_squared_at(_FAR, scatter.df))
+
+
+def cluster_directions(scatter: Scatter, standard: jax.Array, sides: jax.Array) -> jax.Array:
+    """Where rows that are off the line lie together to one side, though none is far out alone."""
+    near = own_distances(scatter, standard) <= 1
+    members = (sides & near[None]).astype(standard.dtype)
+    counts = jnp.sum(members, axis=1)
+    shifts = members @ scatter.whitened(standard) / jnp.maximum(counts, 1)[:, None]
+    squares = jnp.sum(shifts**2, axis=1)
+    clear = (squares > _CLUSTER_SHIFT**2) & (
+        counts * squares > chi_squared_at(_CLUSTERED, scatter.df)
+    )
+    return jnp.where(clear[:, None], shifts / (_CLUSTER_EDGE * squares[:, None]), 0)
+
+
+def wary_directions(
+    scatter: Scatter, standard: jax.Array, sides: jax.Array, far: jax.Array
+) -> jax.Array:
+    members = (sides & far[None]).astype(standard.dtype)
+    counts = jnp.sum(members, axis=1, keepdims=True)
+    shifts = members @ scatter.whitened(standard) / jnp.maximum(counts, 1)
+    squares = jnp.sum(shifts**2, axis=1, keepdims=True)
+    many = counts >= jnp.maximum(_MUCH_OFF * jnp.sum(far, dtype=counts.dtype), _MANY_OFF)
+    return jnp.where(many & (squares > _CLUSTER_SHIFT**2), shifts / (_WARY_EDGE * squares), 0)
+
+
+def fence_of(residuals: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The residuals' centre, and how far from it they are off the line."""
+    values, count = masked(residuals, kept)
+    ordered = sort(values)
+    tails = jnp.array([[tail, 1 - tail] for tail, _ in _FENCES], values.dtype)
+    ends = sample_quantile(ordered, count, tails)
+    fences = jnp.array([times for _, times in _FENCES], values.dtype) * jnp.diff(ends)[:, 0] / 2
+    # Where most of them are equal, the rest are still no outliers.
+    tied = fences[0] <= 1e-3 * fences[1]
+    return jnp.mean(ends[0]), jnp.where(tied, fences[1], jnp.min(fences))
