@@ -12,6 +12,7 @@ from grr_jax.ranking._ranks import sort
 
 _FARTHEST = 1e8  # Robust deviations. Fourth powers stay within float32.
 _COMMON = 0.4  # With this share of the rows at one value, a column marks a category.
+_JUST_PAST = 0.25  # Of the way from such a value to the median of the other rows.
 _ODD_VALUE = 3.0  # Robust deviations, past which a value in such a column is far out after all.
 # A row's crowd is those of so many others whose mean squared distance from it, a column, is less.
 _NEIGHBOURS, _NEAR = 256, 0.7
@@ -47,13 +48,26 @@ class Units(NamedTuple):
         return jnp.clip((X - self.centre[None]) / self.scale[None], -_FARTHEST, _FARTHEST)
 
 
+def _centre(ordered: jax.Array, count: jax.Array) -> jax.Array:
+    """The median; or a common value at one end, such as 0, if the median lies just past that.
+
+    The deviation would otherwise be that small gap, and every other row would be far out.
+    """
+    middle, ends = sample_quantile(ordered, count, 0.5), jnp.stack([ordered[0], ordered[count - 1]])
+    shares = jnp.sum(ordered[None] == ends[:, None], axis=1, dtype=ordered.dtype)
+    shares /= jnp.asarray(count, ordered.dtype)
+    rest = sample_quantile(ordered, count, (1 + shares * jnp.array([1, -1], ordered.dtype)) / 2)
+    beside = (shares >= _COMMON) & (jnp.abs(middle - ends) < _JUST_PAST * jnp.abs(rest - ends))
+    return jnp.where(beside[0], ends[0], jnp.where(beside[1], ends[1], middle))
+
+
 def units_of(X: jax.Array, used: jax.Array) -> Units:
     """Rows at the median do not count toward the deviation, so a dummy's ones are never far out."""
 
     def of_column(column: jax.Array) -> tuple[jax.Array, ...]:
         values, count = masked(column, used)
         ordered = sort(values)
-        sizes = jnp.abs(column - (centre := sample_quantile(ordered, count, 0.5)))
+        sizes = jnp.abs(column - (centre := _centre(ordered, count)))
         scale = MAD_TO_DEVIATION * median(sizes, used & (sizes > 0))
         common = jnp.mean(sizes == 0, where=used, dtype=column.dtype) >= _COMMON
         between = jnp.any(used & (column > ordered[0]) & (column < ordered[count - 1]))

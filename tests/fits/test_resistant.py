@@ -52,6 +52,14 @@ def test_good_leverage_central_outliers_and_rare_categories_keep_their_weight(rn
     assert set(level[kept]) == set(range(8))
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_column_that_is_zero_in_almost_half_the_rows_is_not_far_out_in_the_rest(rng, sign):
+    X, _ = sample(rng)
+    X[:, 0] = sign * np.where(np.arange(N) < 0.49 * N, 0, rng.uniform(0, 1, N))
+    y = X @ BETA + rng.normal(size=N) * np.where(X[:, 0] == 0, 0.1, 3)
+    assert np.mean(np.asarray(grr.fit_resistant(KEY, X, y).weights) == 0) < 0.1
+
+
 def test_units_row_order_padding_and_masks_change_nothing(rng):
     X, y, _ = spoiled(rng, 75, 4, 1, rng.standard_t(2, N))
     fit, order, unit = grr.fit_resistant(KEY, X, y), rng.permutation(N), np.array([1e6, -1, 1e-4])
