@@ -17,9 +17,8 @@ _CLUSTER_SHIFT, _CLUSTER_EDGE = 1.0, 0.25  # In deviations of X; and as a share 
 # Where so many far-out rows, and such a share of them, are off the line on one side, the fence
 # comes in to `_WARY_FENCE` from `_WARY_EDGE` of the way to their centre.
 _MANY_OFF, _MUCH_OFF, _WARY_FENCE, _WARY_EDGE = 5, 0.4, 0.4, 0.5
-_APART = (
-    3.5  # Deviations of X. Rows whose centre is nearer may be only the tail of a skewed column.
-)
+# In deviations of X. Rows whose centre is nearer may be only the tail of a skewed column.
+_APART = 3.5
 
 
 class Rules(NamedTuple):
@@ -67,26 +66,26 @@ def own_distances(scatter: Scatter, standard: jax.Array) -> jax.Array:
     return jnp.sqrt(scatter.squared_distances(standard) / chi_squared_at(_FAR, scatter.df))
 
 
+def _centres(scatter: Scatter, standard: jax.Array, groups: jax.Array) -> tuple[jax.Array, ...]:
+    """Each group's count, its whitened centre and that centre's squared length, a row a group."""
+    members = groups.astype(standard.dtype)
+    counts = jnp.sum(members, axis=1, keepdims=True)
+    shifts = members @ scatter.whitened(standard) / jnp.maximum(counts, 1)
+    return counts, shifts, jnp.sum(shifts**2, axis=1, keepdims=True)
+
+
 def cluster_directions(scatter: Scatter, standard: jax.Array, sides: jax.Array) -> jax.Array:
     """Where rows that are off the line lie together to one side, though none is far out alone."""
     near = own_distances(scatter, standard) <= 1
-    members = (sides & near[None]).astype(standard.dtype)
-    counts = jnp.sum(members, axis=1)
-    shifts = members @ scatter.whitened(standard) / jnp.maximum(counts, 1)[:, None]
-    squares = jnp.sum(shifts**2, axis=1)
-    clear = (squares > _CLUSTER_SHIFT**2) & (
-        counts * squares > chi_squared_at(_CLUSTERED, scatter.df)
-    )
-    return jnp.where(clear[:, None], shifts / (_CLUSTER_EDGE * squares[:, None]), 0)
+    counts, shifts, squares = _centres(scatter, standard, sides & near[None])
+    clear = counts * squares > chi_squared_at(_CLUSTERED, scatter.df)
+    return jnp.where(clear & (squares > _CLUSTER_SHIFT**2), shifts / (_CLUSTER_EDGE * squares), 0)
 
 
 def wary_directions(
     scatter: Scatter, standard: jax.Array, sides: jax.Array, far: jax.Array
 ) -> jax.Array:
-    members = (sides & far[None]).astype(standard.dtype)
-    counts = jnp.sum(members, axis=1, keepdims=True)
-    shifts = members @ scatter.whitened(standard) / jnp.maximum(counts, 1)
-    squares = jnp.sum(shifts**2, axis=1, keepdims=True)
+    counts, shifts, squares = _centres(scatter, standard, sides & far[None])
     many = counts >= jnp.maximum(_MUCH_OFF * jnp.sum(far, dtype=counts.dtype), _MANY_OFF)
     return jnp.where(many & (squares > _CLUSTER_SHIFT**2), shifts / (_WARY_EDGE * squares), 0)
 
