@@ -39,11 +39,12 @@ def test_jit_agrees_with_eager_and_traces_once_under_strict_promotion(rng, name)
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.filterwarnings("error")
-def test_float32_stays_float32_with_x64_on(name):
+def test_the_portable_path_follows_the_dtype_with_x64_on(name, dtype):
     with grr.ranking.use("portable"), strictly():
-        out = jax.eval_shape(CALLS[name], jnp.ones((N, P), "float32"), jnp.ones(N, "float32"))
-    assert follows(name, out, "float32")
+        out = jax.eval_shape(CALLS[name], jnp.ones((N, P), dtype), jnp.ones(N, dtype))
+    assert follows(name, out, dtype)
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -51,7 +52,9 @@ def test_float32_stays_float32_with_x64_on(name):
 def test_lowers_for_cuda_at_full_precision_with_nothing_of_the_cpu(name):
     shapes = jax.ShapeDtypeStruct((N, P), "float32"), jax.ShapeDtypeStruct((N,), "float32")
     with jax.enable_x64(False), strictly():
-        text = jax.jit(CALLS[name]).trace(*shapes).lower(lowering_platforms=("cuda",)).as_text()
+        traced = jax.jit(CALLS[name]).trace(*shapes)
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert follows(name, traced.out_info, "float32")
     calls = re.findall(r"custom_call @(\w+)", text)
     assert not [call for call in calls if re.search("grr_|callback|lapack", call)]
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
