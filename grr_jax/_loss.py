@@ -1,6 +1,5 @@
 """The GRR loss, and the intercept that it leaves free."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._support.checks import mask_array, real_array
+from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.nans import nan_unless
 from grr_jax._support.padding import pad, padded_rows
 from grr_jax._support.runtime import float_dtype, on_first_cpu, program, to_host
@@ -88,7 +88,7 @@ def _checked_rows(residuals: ArrayLike, **others: Any) -> list[Any]:
         raise ValueError(f"residuals need a non-empty last axis to rank, but have {rows.shape}.")
     if rows.shape[-1] == 1 and rows.size > 1:
         message = f"residuals of shape {rows.shape} are each ranked alone. Drop the last axis."
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warn(message, UserWarning)
     arrays, readers = [rows], {"where": mask_array, "weights": weight_array}
     for name, value in others.items():
         if value is not None:
@@ -105,6 +105,7 @@ def _checked_rows(residuals: ArrayLike, **others: Any) -> list[Any]:
     return [*arrays, where, in_range_of(weights, float_dtype(rows))]
 
 
+@own_transfers
 def grr_loss(
     residuals: ArrayLike,
     score: Score | str = "wilcoxon",
@@ -141,6 +142,7 @@ def grr_loss(
     return _loss(as_score(score), *rows)
 
 
+@own_transfers
 def intercept(
     residuals: ArrayLike,
     score: Score | str = "wilcoxon",

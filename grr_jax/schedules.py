@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from grr_jax._support.checks import in_range, whole_number
+from grr_jax._support.guest import own_transfers
 
 __all__ = ["decaying", "two_stage"]
 
@@ -30,6 +31,7 @@ def decaying(init_value: ArrayLike, power: float = 2 / 3) -> Callable[[ArrayLike
     """
     power = in_range("power", power, 0, float("inf"), with_low=True)
 
+    @own_transfers
     def schedule(count: ArrayLike) -> jax.Array:
         dtype = jnp.result_type(init_value, float)
         return jnp.asarray(init_value, dtype) * (jnp.asarray(count, dtype) + 1) ** -power
@@ -65,6 +67,7 @@ def two_stage(
     whole_number("decay_steps", decay_steps, 0)
     stage_one = decaying(init_value, power)
 
+    @own_transfers
     def schedule(count: ArrayLike) -> jax.Array:
         early = stage_one(count)
         late = stage_one(max(decay_steps - 1, 0)) if constant_value is None else constant_value

@@ -1,21 +1,23 @@
 """A scikit-learn estimator. It needs the extra `[all]`."""
 
-import warnings
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from grr_jax._fits.adaptive import fit_adaptive
-from grr_jax._fits.fit import fit
-from grr_jax._fits.resistant import resistant_fit
-from grr_jax._fits.result import Fit, FitWarning
-from grr_jax._fits.sparse import fit_sparse
+from grr_jax._fits.adaptive import fitted_or_adapted, is_adaptive
+from grr_jax._fits.data import take_data
+from grr_jax._fits.resistant import resistant_fit, unprotected_message
+from grr_jax._fits.result import Fit, shortfall
+from grr_jax._fits.sparse import selected
 from grr_jax._linear.collinearity import constant_columns, redundant_columns
-from grr_jax._support.checks import check_not_times, flag
+from grr_jax._support import randomness
+from grr_jax._support.checks import check_not_times, flag, whole_number
 from grr_jax._support.extras import require
+from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.limits import check_design
 from grr_jax._support.pickling import Stored
+from grr_jax._support.tables import header
 from grr_jax._support.weights import check_weights, weight_array
 from grr_jax.scores._score import Score
 
@@ -31,14 +33,22 @@ _EPS = float(np.finfo(np.float64).eps)
 _AS_NUMBERS: dict[str, Any] = {"dtype": np.float64, "accept_sparse": ["csr", "csc", "coo"]}
 
 
+def _column(table: Any, name: Any) -> Any:
+    """scikit-learn takes any table that converts to an array, even one that cannot be indexed."""
+    try:
+        return table[name]
+    except (TypeError, LookupError):
+        return table
+
+
 def _check_not_dates(**arrays: Any) -> None:
     """scikit-learn would read them as counts of whatever unit they are stored in."""
     for name, array in arrays.items():
-        if hasattr(array, "columns"):
-            parts = {f"column {column!r} of {name}": array[column] for column in array.columns}
+        if (names := header(array)) is None:
+            parts = [] if hasattr(array, "toarray") else [(name, array)]
         else:
-            parts = {} if hasattr(array, "toarray") else {name: array}
-        for place, part in parts.items():
+            parts = [(f"column {own!r} of {name}", _column(array, own)) for own in names]
+        for place, part in parts:
             check_not_times(place, np.asarray(part))
 
 
@@ -113,29 +123,30 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         if dropped:
             names = getattr(self, "feature_names_in_", np.arange(p))[dropped].tolist()
             message = f"Columns {names} are constant or collinear, and get the coefficient 0."
-            warnings.warn(message, UserWarning, stacklevel=3)
+            warn(message, UserWarning)
         return np.delete(np.arange(p), dropped)
 
     def _solved(
         self, X: np.ndarray, y: np.ndarray, weights: Any, columns: np.ndarray
     ) -> tuple[Fit, np.ndarray]:
-        key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
-        adaptive = isinstance(self.rank_score, str) and self.rank_score == "adaptive"
+        key = randomness.key_of(check_random_state(self.random_state).randint(2**31 - 1))
+        score, adaptive = self.rank_score, is_adaptive(self.rank_score)
         if self.penalty is not None and len(columns):
             penalty = None if isinstance(self.penalty, str) else self.penalty
-            score = "wilcoxon" if adaptive else self.rank_score
-            result = fit_sparse(key, X[:, columns], y, score, penalty=penalty, weights=weights)
+            chooser = "wilcoxon" if adaptive else score
+            result = selected(key, X[:, columns], y, chooser, penalty, True, None, weights)
             if not adaptive:
                 return result, columns
             columns = columns[np.asarray(result.coef) != 0]
-        data: dict[str, Any] = {"X": X[:, columns], "y": y, "weights": weights}
-        if self.resistant:
-            score = "adaptive" if adaptive else self.rank_score
-            return resistant_fit(key, score=score, monotone=bool(self.monotone), **data), columns
         if adaptive:
-            return fit_adaptive(key, n_folds=self.n_folds, monotone=self.monotone, **data), columns
-        return fit(score=self.rank_score, **data), columns
+            whole_number("n_folds", self.n_folds, 2)
+        data = take_data(X[:, columns], y, weights=weights)
+        if not self.resistant:
+            return fitted_or_adapted(data, score, bool(self.monotone)), columns
+        warn(unprotected_message(len(columns)))
+        return resistant_fit(key, data, score, bool(self.monotone)), columns
 
+    @own_transfers
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the model to X, of shape `(n, p)`, and y and the weights, of shape `(n,)`."""
         try:
@@ -165,14 +176,9 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         if weights is not None and kept.sum() < len(columns) + 2 and self.penalty is None:
             # Each row may stand for several. Two copies have the same loss, and leave a scale.
             X, y, weights = (np.repeat(array, 2, axis=0) for array in (X, y, weights))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
-            result, columns = self._solved(X, y, weights, columns)
+        result, columns = self._solved(X, y, weights, columns)
         self.fit_, self.columns_ = jax.device_get(result), columns
-        if result.converged and result._adaptive and not result.learned:
-            warnings.warn(result.message, RuntimeWarning, stacklevel=2)
-        if not result.converged:
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+        warn(shortfall(result), RuntimeWarning if result.converged else ConvergenceWarning)
         self.coef_ = np.zeros(X.shape[1])
         self.coef_[columns] = self.fit_.coef
         self.intercept_, self.n_iter_ = float(result.intercept), int(result.n_iter)

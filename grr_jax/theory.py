@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from grr_jax._support.guest import own_transfers
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._cqr import check_cqr
 from grr_jax.scores._law import Law, tabulate, unit_grid
@@ -33,6 +34,7 @@ _EDGES = unit_grid(1 << 16)
 _MIDDLES = (_EDGES[:-1] + _EDGES[1:]) / 2
 
 
+@own_transfers
 def _standard_phi(score: Score | str, u: ArrayLike = _MIDDLES) -> np.ndarray:
     """phi(u) with integral 0 and squared integral 1, as Condition 3 has it."""
     score = as_score(score)
@@ -113,6 +115,7 @@ def relative_efficiency(
     return _variance(reference, law) / _variance(score, law)
 
 
+@own_transfers
 def influence(
     score: Score | str,
     dist: Any,
@@ -141,6 +144,7 @@ def influence(
     return size[..., None] * (np.asarray(x) if cov is None else np.asarray(x) @ np.linalg.inv(cov))
 
 
+@own_transfers
 def breakdown_point(score: Score | str) -> float:
     """The paper's breakdown point: min(x0, 1 - x1) if phi is flat on [0, x0] and on [x1, 1].
 
@@ -171,6 +175,7 @@ def cqr_variance(taus: ArrayLike, weights: ArrayLike, dist: Any) -> float:
     return float(spread / (sizes @ tabulate(dist).density_quantile(levels)) ** 2)
 
 
+@own_transfers
 def is_convex(score: Score | str, n: int | None = None) -> bool:
     """Whether the score's loss is convex, which it is exactly when the score never decreases.
 

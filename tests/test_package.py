@@ -78,7 +78,8 @@ def test_importing_loads_no_extra_and_changes_no_setting():
     }
 
 
-def test_the_released_interface_has_only_grown():
+@pytest.mark.parametrize("release", ["v1", "v2"])
+def test_the_released_interface_has_only_grown(release):
     def parameters(line):
         found = ast.parse(f"def f{line[line.index('(') :]}: ...").body[0].args
         named = zip(found.kwonlyargs, found.kw_defaults, strict=True)
@@ -87,7 +88,7 @@ def test_the_released_interface_has_only_grown():
         return spell(zip(found.args, defaults, strict=True)), spell(named)
 
     today = {line.partition("(")[0]: line for line in interface()}
-    for line in (ROOT / "tests/released/api_v1.txt").read_text().splitlines():
+    for line in (ROOT / f"tests/released/api_{release}.txt").read_text().splitlines():
         now = today[line.partition("(")[0]]
         if "(" in line:
             (positional, named), (new_positional, new_named) = parameters(line), parameters(now)

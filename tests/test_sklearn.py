@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from oracles import BETA, sample
 from sklearn.compose import make_column_transformer
@@ -96,3 +97,17 @@ def test_sparse_dummies_within_the_limits(rng):
     np.testing.assert_allclose(pipeline.predict(labels), labels[:, 0] ** 2, atol=1e-8)
     with pytest.raises(ValueError, match="past the limit"):
         pipeline.fit(np.arange(200_000)[:, None], np.arange(200_000.0))
+
+
+@pytest.mark.parametrize("table", [pa.table, pa.record_batch, pl.DataFrame, pd.DataFrame])
+def test_any_librarys_table_serves_as_its_array_does(rng, table):
+    X, y = sample(rng)
+    columns = dict(zip(["a", "column_names", "schema"], X.T, strict=True))
+    expected, given = grr.fit(X, y).predict(X), table(columns)
+    np.testing.assert_allclose(GRRegressor().fit(given, y).predict(given), expected)
+    np.testing.assert_allclose(grr.fit(given, y).predict(given), expected)
+    np.testing.assert_allclose(
+        grr.regress("y ~ .", table(columns | {"y": y})).predict(given), expected
+    )
+    with pytest.raises(ValueError, match="dates or times in column 'a'"):
+        GRRegressor().fit(table(columns | {"a": np.arange(len(y)).astype("datetime64[ms]")}), y)

@@ -31,7 +31,7 @@ def test_jit_agrees_with_eager_and_traces_once_under_strict_promotion(rng, name)
     chex.clear_trace_counter()
     compiled = jax.jit(chex.assert_max_traces(CALLS[name], n=1))
     first, second = (tuple(map(jnp.asarray, sample(rng))) for _ in range(2))
-    with strictly():
+    with strictly(), jax.transfer_guard("disallow"):
         compiled(*first)
         out = compiled(*second)
     chex.assert_trees_all_close(out, CALLS[name](*second), atol=1e-4)
@@ -41,8 +41,9 @@ def test_jit_agrees_with_eager_and_traces_once_under_strict_promotion(rng, name)
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.filterwarnings("error")
-def test_the_portable_path_follows_the_dtype_with_x64_on(name, dtype):
-    with grr.ranking.use("portable"), strictly():
+def test_the_portable_path_follows_the_dtype_with_x64_on_and_leaks_no_tracer(name, dtype):
+    leaks = jax.checking_leaks() if dtype == "float64" else contextlib.nullcontext()
+    with grr.ranking.use("portable"), strictly(), leaks:
         out = jax.eval_shape(CALLS[name], jnp.ones((N, P), dtype), jnp.ones(N, dtype))
     assert follows(name, out, dtype)
 

@@ -10,14 +10,17 @@ from jax.typing import ArrayLike
 
 from grr_jax._fits.data import Data, take_data
 from grr_jax._fits.derivative import differentiable
-from grr_jax._fits.fit import conclude
+from grr_jax._fits.fit import conclude, fitted
 from grr_jax._fits.learning import learn_score
 from grr_jax._fits.result import Fit, announced
 from grr_jax._linear.problem import Observed, linear_problem
-from grr_jax._support.checks import is_traced, random_key, whole_number
+from grr_jax._support.checks import is_traced, whole_number
+from grr_jax._support.guest import own_transfers
+from grr_jax._support.randomness import random_key
 from grr_jax._support.runtime import program
-from grr_jax.scores._classic import wilcoxon
+from grr_jax.scores._classic import as_score, wilcoxon
 from grr_jax.scores._custom import Values
+from grr_jax.scores._score import Score
 from grr_jax.solvers._default import as_solver
 from grr_jax.solvers._solver import Solver, surrogate
 
@@ -34,13 +37,25 @@ def _fit_adaptive(data: Observed, solver: Solver, *, monotone: bool) -> Fit:
     return differentiable(dataclasses.replace(fit, learned=learned, _adaptive=True), problem, data)
 
 
-def adapted(data: Data, solver: Solver, monotone: bool) -> Fit:
+def is_adaptive(score: Score | str) -> bool:
+    return isinstance(score, str) and score == "adaptive"
+
+
+def fitted_or_adapted(data: Data, score: Score | str, monotone: bool = False) -> Fit:
+    """`fit` or `fit_adaptive`, with no warning."""
+    if is_adaptive(score):
+        return _adapted(data, as_solver(None), monotone)
+    return fitted(data, as_score(score, also="adaptive"))
+
+
+def _adapted(data: Data, solver: Solver, monotone: bool) -> Fit:
     result = data.fit(_fit_adaptive, solver, monotone=monotone)
     if not is_traced(result) and not np.asarray(result.learned):
         result = dataclasses.replace(result, score=wilcoxon())
     return data.vetted(result, wilcoxon())
 
 
+@own_transfers
 def fit_adaptive(
     key: jax.Array,
     X: ArrayLike,
@@ -85,4 +100,4 @@ def fit_adaptive(
     """
     random_key(key), whole_number("n_folds", n_folds, 2)
     data = take_data(X, y, where, weights, others=key)
-    return announced(adapted(data, as_solver(solver), bool(monotone)))
+    return announced(_adapted(data, as_solver(solver), bool(monotone)))

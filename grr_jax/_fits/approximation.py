@@ -16,6 +16,7 @@ from grr_jax._support.nans import nan_unless
 from grr_jax.scores._score import Score
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import new_log
+from grr_jax.solvers._modes import Mode
 from grr_jax.solvers._nonlinear import Model, linearise
 from grr_jax.solvers._solver import Outcome
 from grr_jax.solvers._stationary import bend_of
@@ -60,12 +61,14 @@ def approximate(model: Model, scoring: Scoring, x: jax.Array, weights: Any) -> A
     return Approximation(data, linear_problem(data), basis, frame.means, idle > _UNDETERMINED)
 
 
-def solution_rule(function: Callable[[Any, jax.Array], jax.Array]) -> Callable[..., Any]:
+def solution_rule(
+    function: Callable[[Any, jax.Array], jax.Array], mode: Mode
+) -> Callable[..., Any]:
     """The tangents of the parameters, intercept and loss, for `function(closed over, x)`."""
 
     def rule(held: Any, inputs: Any, tangents: Any) -> tuple[Any, ...]:
         (x, score, scoring, converged, learning, where), (closed, weights) = held, inputs
-        model = Model(lambda x: function(closed, x), where)
+        model = Model(lambda x: function(closed, x), where, mode)
         near = approximate(model, scoring, x, weights)
         design = near.problem.design
         directions = near.basis @ (design.whitener / design.columns.unit[:, None])
@@ -74,7 +77,7 @@ def solution_rule(function: Callable[[Any, jax.Array], jax.Array]) -> Callable[.
         def change_in(of: Callable[[Model], jax.Array]) -> jax.Array:
             def at(changed: dict[int, Any]) -> jax.Array:
                 values = [changed.get(i, value) for i, value in enumerate(closed)]
-                return of(Model(lambda x: function(values, x), where))
+                return of(Model(lambda x: function(values, x), where, mode))
 
             return jax.jvp(at, ({i: closed[i] for i in moving},), (moving,))[1]
 

@@ -14,10 +14,12 @@ from grr_jax._linear.collinearity import constant_columns, redundant_columns
 from grr_jax._linear.design import centre_on_host
 from grr_jax._linear.problem import Observed
 from grr_jax._support.checks import is_traced, mask_array, real_array
+from grr_jax._support.guest import own_transfers
 from grr_jax._support.padding import pad, padded_shape
 from grr_jax._support.runtime import data_dtype, in_dtype, jax_holds, on_first_cpu, to_host
+from grr_jax._support.tables import header
 from grr_jax._support.weights import check_weights, in_range_of, rows_kept, weight_array
-from grr_jax.ranking._waiting import awaited
+from grr_jax.ranking._waiting import awaited, ticket
 from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
 from grr_jax.scores._tabulated import tabulated
@@ -46,6 +48,7 @@ class Data:
     dtype: np.dtype
     names: Sequence[Any] | None
     padded: tuple[int, int] | None  # The shape that programs see, if it is not X's.
+    at_once: bool  # Whether programs run outside any transformation, on one CPU device.
     about_median: bool = False
 
     def _observed(self) -> Observed:
@@ -82,6 +85,7 @@ class Data:
         count = len(self.y) if self.where is None else np.count_nonzero(np.asarray(self.where))
         return tabulated(node, int(count), self.padded[0], self.dtype)
 
+    @own_transfers
     def run(self, program: Any, *arguments: Any, trim: Any = None, **options: Any) -> Any:
         """`program(Observed(...), *arguments, **options)` in this data's dtype.
 
@@ -91,8 +95,8 @@ class Data:
 
         def compute() -> Any:
             given = jax.tree.map(self._tabulated, arguments, is_leaf=lambda x: isinstance(x, Score))
-            observed = self._observed()
-            return awaited(program(observed, *given, **options), len(observed.y))
+            observed = self._observed()._replace(ticket=ticket() if self.at_once else None)
+            return awaited(program(observed, *given, **options))
 
         if self.padded is None or trim is None:
             return in_dtype(self.dtype, compute)
@@ -215,7 +219,7 @@ def take_data(
     X: Any, y: Any, where: Any = None, weights: Any = None, *, others: Any = (), wide: bool = False
 ) -> Data:
     """Checks types and shapes. `others` are the call's remaining arguments, which may be traced."""
-    names = list(X.columns) if hasattr(X, "columns") else None
+    names = header(X)
     check_aligned(X=X, y=y, weights=weights)
     X, y = real_array("X", X), real_array("y", y)
     X = X[:, None] if X.ndim == 1 else X
@@ -237,7 +241,8 @@ def take_data(
         check_weights(weights, where)
         weights = in_range_of(weights, dtype)
         where = rows_kept(where, weights)
-    padded = padded_shape(*X.shape) if on_first_cpu(X, y, where, weights, others) else None
+    at_once = on_first_cpu(X, y, where, weights, others)
+    padded = padded_shape(*X.shape) if at_once else None
     if padded is not None and wide:  # A selection has no use for idle columns.
         padded = padded[0], X.shape[1]
-    return Data(X, y, where, weights, dtype, names, padded)
+    return Data(X, y, where, weights, dtype, names, padded, at_once)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._fits.data import take_data, weights_used
+from grr_jax._fits.data import Data, take_data, weights_used
 from grr_jax._fits.derivative import differentiable, fixed
 from grr_jax._fits.learning import Learning
 from grr_jax._fits.result import Fit, Uncertainty, announced
@@ -25,6 +25,7 @@ from grr_jax._linear.problem import Observed, Problem, linear_problem
 from grr_jax._linear.sandwich import snapped
 from grr_jax._support import control
 from grr_jax._support.checks import is_traced, real_array
+from grr_jax._support.guest import own_transfers
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.runtime import program
 from grr_jax.ranking._order_statistics import weighted_quantile
@@ -109,6 +110,12 @@ def fit_program(data: Observed, score: Score, solver: Solver, init: Any, slack: 
     )
 
 
+def fitted(data: Data, score: Score, solver: Solver | None = None, init: Any = None) -> Fit:
+    """`fit`, with no warning."""
+    result = data.fit(fit_program, score, as_solver(solver), data.by_column(init), 0.0, score=score)
+    return data.vetted(result, score)
+
+
 def _checked_init(init: ArrayLike | None, p: int) -> Any:
     if init is None:
         return None
@@ -120,6 +127,7 @@ def _checked_init(init: ArrayLike | None, p: int) -> Any:
     return start
 
 
+@own_transfers
 def fit(
     X: ArrayLike,
     y: ArrayLike,
@@ -164,6 +172,4 @@ def fit(
     """
     score, solver = as_score(score), as_solver(solver)
     data = take_data(X, y, where, weights, others=(score, init))
-    init = data.by_column(_checked_init(init, data.X.shape[1]))
-    result = data.fit(fit_program, score, solver, init, 0.0, score=score)
-    return announced(data.vetted(result, score))
+    return announced(fitted(data, score, solver, _checked_init(init, data.X.shape[1])))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from grr_jax._fits.adaptive import is_adaptive
 from grr_jax._fits.approximation import approximate, solution_rule
 from grr_jax._fits.derivative import fixed
 from grr_jax._fits.learning import learn_score
@@ -19,10 +19,12 @@ from grr_jax._fits.parameters import split
 from grr_jax._fits.solution import MOST_WITH_ERRORS, Solution
 from grr_jax._linear.problem import Observed, linear_problem
 from grr_jax._loss import grr_loss, intercept
-from grr_jax._support import control
-from grr_jax._support.checks import is_traced, mask_array, random_key, whole_number
+from grr_jax._support import control, unstable
+from grr_jax._support.checks import is_traced, mask_array, whole_number
 from grr_jax._support.derivatives import with_derivative
+from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.nans import spoiled_by
+from grr_jax._support.randomness import random_key
 from grr_jax._support.weights import check_weights, in_range_of, normalised, rows_kept, weight_array
 from grr_jax.scores._classic import as_score, wilcoxon
 from grr_jax.scores._custom import Values
@@ -30,6 +32,7 @@ from grr_jax.scores._score import Score
 from grr_jax.scores._scoring import Scoring, scoring_of
 from grr_jax.solvers._leash import STRAYED, leash
 from grr_jax.solvers._loop import Log, new_log
+from grr_jax.solvers._modes import first_mode, forward, reverse_by_rows, reverse_twice
 from grr_jax.solvers._nonlinear import Model, marquardt_stage, whitened_stage
 from grr_jax.solvers._stationary import MOST_DENSE, is_minimum
 
@@ -100,7 +103,9 @@ def _solve(
     """Also whether it strayed, and whether it has the score that was asked for. None learns one."""
     inputs = closed, weights
     x, closed, weights = jax.lax.stop_gradient((x, closed, weights))
-    model = Model(functools.partial(function, closed), where)
+    of_params = functools.partial(function, closed)
+    mode = first_mode(of_params, x, forward, reverse_twice) or reverse_by_rows
+    model = Model(of_params, where, mode)
     residuals, unit_weights = model.function(x), normalised(weights, where, x.dtype)
     count = len(residuals) if where is None else jnp.sum(where, dtype=jnp.int32)
     first = scoring_of(wilcoxon(), count, residuals, unit_weights)
@@ -126,14 +131,14 @@ def _solve(
         linear = approximate(model, scoring, x, weights)
         cov = linear.cov(linear.fit(used, converged, learning))
     held = x, used, scoring, converged, learning, where
-    x, level, loss = with_derivative((x, level, loss), inputs, held, solution_rule(function))
+    x, level, loss = with_derivative((x, level, loss), inputs, held, solution_rule(function, mode))
     return Solution(x, level, loss, converged, path.log.steps, used, cov), strayed, as_asked
 
 
 def _explicit(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[Any, list[Any]]:
     """The function, with what it closes over as a first argument; and those values."""
-    traced = jax.make_jaxpr(function)(x)
-    return lambda closed, x: jax.core.eval_jaxpr(traced.jaxpr, closed, x)[0], list(traced.consts)
+    converted, closed = unstable.explicit(function, x)
+    return lambda closed, x: converted(x, *closed), closed
 
 
 def _checked_rows(where: Any, weights: Any, dtype: Any) -> tuple[Any, Any]:
@@ -155,11 +160,12 @@ def _announce(found: Solution, strayed: Any, as_asked: Any) -> None:
             "spoils the gradient even in a row that `where` masks."
         )
     if not found.converged:
-        warnings.warn(STRAYED if strayed else _UNSETTLED, RuntimeWarning, stacklevel=3)
+        warn(STRAYED if strayed else _UNSETTLED)
     if not as_asked:
-        warnings.warn(_UNLEARNED, RuntimeWarning, stacklevel=3)
+        warn(_UNLEARNED)
 
 
+@own_transfers
 def minimize(
     residual_fn: Callable[[Any], jax.Array],
     params: Any,
@@ -204,7 +210,7 @@ def minimize(
     Reference:
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 3.
     """
-    if adaptive := isinstance(score, str) and score == "adaptive":
+    if adaptive := is_adaptive(score):
         if key is None:
             raise TypeError('The score "adaptive" needs a key, such as key=jax.random.key(0).')
         random_key(key)

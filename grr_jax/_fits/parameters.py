@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
 from grr_jax._support.runtime import float_dtype
+from grr_jax._support.unstable import is_symbolic_zero
 
 
 def _is_of(kind: Any, leaf: Any) -> bool:
@@ -29,7 +29,7 @@ def _responds(function: Callable[[jax.Array], Any], value: jax.Array) -> bool:
     seen = []
 
     def rule(primals: Any, tangents: Any) -> Any:
-        seen.append(not isinstance(tangents[0], SymbolicZero))
+        seen.append(not is_symbolic_zero(tangents[0]))
         return primals[0], tangents[0]
 
     watched = jax.custom_jvp(lambda result: result)

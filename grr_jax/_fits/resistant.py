@@ -1,7 +1,6 @@
 """Fitting a linear model that outliers in X cannot break."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -9,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._fits.adaptive import adapted
+from grr_jax._fits.adaptive import fitted_or_adapted, is_adaptive
 from grr_jax._fits.data import Data, take_data
 from grr_jax._fits.fit import fit_program
 from grr_jax._fits.result import Fit, announced
 from grr_jax._fits.screening import Screening, screen
-from grr_jax._support.checks import is_traced, random_key
+from grr_jax._support.checks import is_traced
+from grr_jax._support.guest import own_transfers, warn
+from grr_jax._support.randomness import random_key
 from grr_jax._support.runtime import on_host, to_host
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
@@ -62,29 +63,20 @@ def counting_doubt(fit: Fit, data: Data, found: Screening) -> Fit:
     )
 
 
-def resistant_fit(
-    key: Any, X: Any, y: Any, score: Any, weights: Any, where: Any = None, monotone: bool = False
-) -> Fit:
-    adaptive = isinstance(score, str) and score == "adaptive"
-    key, given = random_key(key), None if adaptive else as_score(score, also="adaptive")
-    data = take_data(X, y, where, weights, others=(key, given))
-    if message := unprotected_message(data.X.shape[1]):
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+def resistant_fit(key: jax.Array, data: Data, score: Score | str, monotone: bool = False) -> Fit:
+    """`fit_resistant`, with no warning."""
     kept = (found := screen(key, data)).kept
     if data.weights is not None and is_traced(data.weights, data.where):
         # Nothing has checked them, so a bad one must reach the fit, which answers with NaN.
         kept |= data.where & ~(jnp.isfinite(data.weights) & (data.weights > 0))
     data = dataclasses.replace(data, where=kept)
-    if given is None:
-        fit = adapted(data, Default(), monotone)
-    else:
-        fit = data.vetted(data.fit(fit_program, given, Default(), None, 0.0, score=given), given)
-    fit = counting_doubt(fit, data, found)
+    fit = counting_doubt(fitted_or_adapted(data, score, monotone), data, found)
     if fit.weights is not None:
         return fit
     return dataclasses.replace(fit, weights=_as_ones(fit._where, fit.coef))
 
 
+@own_transfers
 def fit_resistant(
     key: jax.Array,
     X: ArrayLike,
@@ -119,4 +111,7 @@ def fit_resistant(
         >>> print(result.coef.round(), jnp.flatnonzero(result.weights == 0))
         [3.] [0 1 2 3 4]
     """
-    return announced(resistant_fit(key, X, y, score, weights, where))
+    key, score = random_key(key), score if is_adaptive(score) else as_score(score, also="adaptive")
+    data = take_data(X, y, where, weights, others=(key, score))
+    warn(unprotected_message(data.X.shape[1]))
+    return announced(resistant_fit(key, data, score))

@@ -1,7 +1,6 @@
 """The result of a linear fit."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,12 @@ from jax.typing import ArrayLike
 
 from grr_jax._fits.learning import Learning
 from grr_jax._support.checks import is_traced, real_array
+from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.pickling import Stored
 from grr_jax._support.pytree import STATIC, pytree
 from grr_jax._support.runtime import matmul, namespace, on_host
 from grr_jax._support.student import t_quantile
+from grr_jax._support.tables import header
 from grr_jax.scores._blend import MIN_ROWS
 from grr_jax.scores._score import Score
 from grr_jax.solvers._leash import STRAYED
@@ -24,7 +25,7 @@ SELECTED = (
 
 
 class FitWarning(RuntimeWarning):
-    """A fit's `message`, which the front ends pass on in their own way."""
+    """A fit's `message`."""
 
 
 @pytree
@@ -133,11 +134,13 @@ class Fit(Stored):
         return (self._errors.level_std_error**2 + from_slopes) ** 0.5
 
     @property
+    @own_transfers
     def df_resid(self) -> Any:
         """n - p - 1, the degrees of freedom of intervals and tests."""
         return self.nobs - self.coef.shape[-1] - 1
 
     @property
+    @own_transfers
     def message(self) -> str:
         """How the fit ended and what to do about it. It cannot be read under `jit`."""
         if not np.isfinite(self.intercept).all():
@@ -175,9 +178,10 @@ class Fit(Stored):
         margin = t[..., None] * self.std_error
         return xp.stack([self.coef - margin, self.coef + margin], axis=-1)
 
+    @own_transfers
     def predict(self, X: ArrayLike) -> Any:
         """intercept + X @ coef, for X of shape `(m, p)`, or `(m,)` where p is 1."""
-        if self._names and tuple(getattr(X, "columns", self._names)) != self._names:
+        if self._names and (names := header(X)) is not None and tuple(names) != self._names:
             raise ValueError(f"X must have the fit's columns, in this order: {list(self._names)}.")
         rows, p = real_array("X", X), self.coef.shape[-1]
         rows = rows[:, None] if rows.ndim == 1 and p == 1 else rows
@@ -192,10 +196,14 @@ class Fit(Stored):
         return fitted + level.astype(fitted.dtype)
 
 
+def shortfall(fit: Fit) -> str | None:
+    """The fit's message, outside `jit`, if it is not the fit that was asked for."""
+    if is_traced(fit):
+        return None
+    as_asked = np.asarray(fit.converged) and (np.asarray(fit.learned) or not fit._adaptive)
+    return None if as_asked else fit.message
+
+
 def announced(fit: Fit) -> Fit:
-    """Warns the caller of a public fit, outside `jit`, if it is not the one that was asked for."""
-    if not is_traced(fit) and (
-        not np.asarray(fit.converged) or (fit._adaptive and not np.asarray(fit.learned))
-    ):
-        warnings.warn(fit.message, FitWarning, stacklevel=3)
+    warn(shortfall(fit), FitWarning)
     return fit

@@ -25,7 +25,7 @@ from grr_jax._linear.distances import (
     unit_scatter,
     units_of,
 )
-from grr_jax._linear.problem import Observed, centre_response
+from grr_jax._linear.problem import Observed
 from grr_jax._support import control
 from grr_jax._support.padding import SMALL_COLUMNS
 from grr_jax._support.runtime import program
@@ -88,7 +88,7 @@ def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
     X = data.X.values if isinstance(data.X, Columns) else data.X
     (n, p), dtype, eps = X.shape, X.dtype, jnp.finfo(X.dtype).eps
     used = jnp.ones(n, bool) if data.where is None else data.where
-    X, response = jnp.where(used[:, None], X, 0), centre_response(data.y, used)
+    X, response = jnp.where(used[:, None], X, 0), data.response()
     y = response.values / jnp.where(response.scale == 0, 1, response.scale)
     index, real = thin(response.count, min(n, _RULE_ROWS), dtype)
     sample = _in_own_order(X, y, used)[index]

@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 from grr_jax._fits.data import take_data, weights_used
 from grr_jax._fits.result import Fit, announced
 from grr_jax._linear.design import centre, varies
-from grr_jax._linear.problem import Observed, centre_response
+from grr_jax._linear.problem import Observed
 from grr_jax._loss import grr_loss, intercept
-from grr_jax._support import control
-from grr_jax._support.checks import in_range, random_key
+from grr_jax._support import control, randomness
+from grr_jax._support.checks import in_range
 from grr_jax._support.derivatives import without_derivative
+from grr_jax._support.guest import own_transfers
 from grr_jax._support.nans import nan_unless, spoiled_by
+from grr_jax._support.randomness import random_key
 from grr_jax._support.runtime import program
 from grr_jax._support.weights import times
 from grr_jax.scores._classic import as_score, wilcoxon
@@ -43,10 +45,10 @@ def tuning_free_penalty(key: jax.Array, problem: WideProblem, scoring: Scoring) 
     y = problem.response.values
 
     def largest(key: jax.Array) -> jax.Array:
-        noise = jax.random.uniform(key, y.shape, jnp.float32).astype(y.dtype)
+        noise = randomness.uniform(key, y.shape).astype(y.dtype)
         return jnp.max(jnp.abs(problem.correlate(scoring(spoiled_by(noise, y)))))
 
-    sizes = jax.lax.map(largest, jax.random.split(key, _SIMULATIONS), batch_size=20)
+    sizes = jax.lax.map(largest, randomness.keys(key, _SIMULATIONS), batch_size=20)
     return 1.01 * jnp.quantile(sizes, jnp.asarray(0.9, y.dtype))
 
 
@@ -54,7 +56,7 @@ def tuning_free_penalty(key: jax.Array, problem: WideProblem, scoring: Scoring) 
 def _fit_sparse(data: Observed, key: jax.Array, score: Score, penalty: Any, *, debias: bool) -> Fit:
     data, score, penalty = without_derivative((data, score, penalty), _NO_DERIVATIVE)
     y, where, weights = data.y, data.where, data.unit_weights
-    columns, response = centre(data.X, where), centre_response(y, where)
+    columns, response = centre(data.X, where), data.response()
     n = jnp.asarray(response.count, y.dtype)
     mean = jnp.sum(times(weights, columns.values), axis=0) / n
     variance = jnp.sum(times(weights, columns.values**2), axis=0) / n - mean**2
@@ -105,6 +107,23 @@ def _fit_sparse(data: Observed, key: jax.Array, score: Score, penalty: Any, *, d
     )
 
 
+def selected(
+    key: Any, X: Any, y: Any, score: Any, penalty: Any, debias: bool, where: Any, weights: Any
+) -> Fit:
+    """`fit_sparse`, with no warning."""
+    key, score = random_key(key), as_score(score)
+    if penalty is not None:
+        if jnp.ndim(penalty) != 0:
+            raise ValueError("penalty must be one number. Use jax.vmap for a path of them.")
+        penalty = in_range("penalty", penalty, 0, float("inf"), with_low=True)
+    data = take_data(X, y, where, weights, others=(key, score, penalty), wide=True)
+    if data.X.shape[1] == 0:
+        raise ValueError("X has no columns to select from.")
+    result = data.fit(_fit_sparse, key, score, penalty, score=score, debias=bool(debias))
+    return data.vetted(result, score, full_rank=False)
+
+
+@own_transfers
 def fit_sparse(
     key: jax.Array,
     X: ArrayLike,
@@ -142,13 +161,4 @@ def fit_sparse(
         Wang, Peng, Bradic, Li and Wu (2020), *A tuning-free robust and efficient approach to
         high-dimensional regression*.
     """
-    key, score = random_key(key), as_score(score)
-    if penalty is not None:
-        if jnp.ndim(penalty) != 0:
-            raise ValueError("penalty must be one number. Use jax.vmap for a path of them.")
-        penalty = in_range("penalty", penalty, 0, float("inf"), with_low=True)
-    data = take_data(X, y, where, weights, others=(key, score, penalty), wide=True)
-    if data.X.shape[1] == 0:
-        raise ValueError("X has no columns to select from.")
-    result = data.fit(_fit_sparse, key, score, penalty, score=score, debias=bool(debias))
-    return announced(data.vetted(result, score, full_rank=False))
+    return announced(selected(key, X, y, score, penalty, debias, where, weights))

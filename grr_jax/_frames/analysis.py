@@ -2,17 +2,15 @@
 
 import functools
 import re
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from grr_jax._fits.adaptive import fit_adaptive
-from grr_jax._fits.data import ColumnError, Data
-from grr_jax._fits.fit import fit as fit_given
+from grr_jax._fits.adaptive import fitted_or_adapted
+from grr_jax._fits.data import ColumnError, Data, take_data
 from grr_jax._fits.resistant import unprotected_message
-from grr_jax._fits.result import Fit, FitWarning
+from grr_jax._fits.result import Fit, shortfall
 from grr_jax._frames import cautions
 from grr_jax._frames.errors import Errors
 from grr_jax._frames.leverage import leverage_warning
@@ -25,6 +23,7 @@ from grr_jax._inference.covariance import checked_lags, errors_of, many_lags_mes
 from grr_jax._inference.groups import few_groups_message
 from grr_jax._inference.rejoining import data_of
 from grr_jax._inference.walsh import with_symmetric_intercept
+from grr_jax._support import randomness
 from grr_jax._support.checks import whole_number
 from grr_jax._support.extras import require
 from grr_jax._support.limits import check_draws
@@ -37,7 +36,6 @@ if TYPE_CHECKING:
     from grr_jax._frames.model import Model
 
 _VALUES_A_PART = 30_000_000  # Rows times draws between two updates of the progress bar.
-_NO_KEY: Any = np.zeros(2, np.uint32)
 
 
 def _redundant_term(model: "Model", error: ColumnError) -> ValueError:
@@ -104,17 +102,14 @@ def analyse(
 
     def fitter(X: np.ndarray, y: np.ndarray, weights: Any, where: Any = None) -> Fit:
         where = np.ones(len(y), bool) if where is None else where  # A refit then compiles nothing.
-        if isinstance(score, str) and score == "adaptive":
-            return to_host(fit_adaptive(_NO_KEY, X, y, where=where, weights=weights))
-        return to_host(fit_given(X, y, score, where=where, weights=weights))
+        return to_host(fitted_or_adapted(take_data(X, y, where, weights), score))
 
     def refit(rows: slice, where: np.ndarray) -> Fit:
         return fitter(
             model.X[rows], model.y[rows], None if weights is None else weights[rows], where
         )
 
-    with warnings.catch_warnings(), showing_progress("Fitting"):
-        warnings.simplefilter("ignore", FitWarning)  # The fit's own message becomes a note.
+    with showing_progress("Fitting"):
         try:
             fit = fitter(model.X, model.y, weights)
         except ColumnError as error:
@@ -124,7 +119,7 @@ def analyse(
         if symmetric:
             fit = with_symmetric_intercept(fit, model.X, model.y)
         data = data_of(fit, model.X, model.y, ())
-        draws = _draw(jax.random.key(seed), fit, data, groups, n_draws) if n_draws else None
+        draws = _draw(randomness.key_of(seed), fit, data, groups, n_draws) if n_draws else None
         cov = None
         if cov_type != "classical" and draws is None:
             cov = np.asarray(errors_of(data, fit, groups, lags).cov)
@@ -132,7 +127,7 @@ def analyse(
         notes = [
             *model.notes,
             aside and aside.doubt_message(fit, cov_type == "classical" and not draws),
-            None if fit.converged and (fit.learned or not fit._adaptive) else fit.message,
+            shortfall(fit),
             draws and unsettled_message(draws),
             cautions.ties(model, fit),
             cautions.unsuited_score(model, fit, wilcoxon),

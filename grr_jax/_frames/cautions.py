@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import chdtrc
 
-from grr_jax._fits.fit import fit as fit_given
+from grr_jax._fits.adaptive import fitted_or_adapted
+from grr_jax._fits.data import take_data
 from grr_jax._fits.result import Fit
 from grr_jax._inference.covariance import errors_of
 from grr_jax._inference.rejoining import data_of
@@ -41,7 +42,9 @@ def wilcoxon_fit(model: "Model", fit: Fit) -> tuple[Fit, slice] | None:
         weights = None if model.weights is None else model.weights[rows]
         y = model.y[rows]
         every = np.ones(len(y), bool)  # As the model's own fit has it, to share its program.
-        return to_host(fit_given(model.X[rows], y, where=every, weights=weights)), rows
+        return to_host(
+            fitted_or_adapted(take_data(model.X[rows], y, every, weights), Wilcoxon())
+        ), rows
 
     if step > 1:
         try:

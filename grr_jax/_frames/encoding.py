@@ -1,8 +1,7 @@
 """From the factors' values in the rows that are kept to the columns of a design."""
 
+import inspect
 import math
-import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ from grr_jax._frames.formula import TRANSFORMS, FactorValues, formulaic, pd, pla
 from grr_jax._frames.frame import as_numbers, check_not_dates, check_not_numbers, prepared
 from grr_jax._frames.values import Value
 from grr_jax._support.limits import check_design
-from grr_jax._support.text import quoted
+from grr_jax._support.text import printable, quoted
 
 _CATEGORICAL = formulaic.parser.types.Factor.Kind.CATEGORICAL
 _BLOCK = 1 << 14
@@ -33,6 +32,19 @@ def _as_labels(column: Any) -> Any:
     return column.astype("category").reset_index(drop=True)
 
 
+def _check_levels(labels: Any, metadata: Any) -> None:
+    """formulaic would only warn of a category that C()'s `levels` lacks, and code it as zeros."""
+    levels = (
+        inspect.getclosurevars(metadata.encoder).nonlocals.get("levels")
+        if metadata.encoder
+        else None
+    )
+    if levels is not None and (unlisted := labels.cat.categories.difference(list(levels)).tolist()):
+        raise ValueError(
+            f"The data has categories that `levels` leaves out: {printable(unlisted)}."
+        )
+
+
 def settled(value: Value, rows: np.ndarray, name: str) -> Any:
     """Those rows as formulaic takes them: an array of flags or numbers, or a Series of labels."""
     labels, columns = getattr(value.metadata, "kind", None) is _CATEGORICAL, {}
@@ -40,6 +52,7 @@ def settled(value: Value, rows: np.ndarray, name: str) -> Any:
         column = prepared(_rows_of(whole, rows), labels)
         if labels:
             columns[key] = _as_labels(column)
+            _check_levels(columns[key], value.metadata)
         elif column.dtype.kind in "fb":
             columns[key] = column.to_numpy()
         else:
@@ -126,16 +139,8 @@ def encode(spec: Any, factors: Mapping[str, Any], n: int) -> tuple[np.ndarray, A
     """X without its intercept, and the fitted `ModelSpec`. `spec` is one, or a right-hand side."""
     spec = spec if isinstance(spec, formulaic.ModelSpec) else formulaic.ModelSpec(formula=spec)
     by_name = spec.update(formula=_as_lookups(spec.formula), na_action="ignore")
-    with plain_errors(), warnings.catch_warnings():
-        warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-        try:
-            matrix = by_name.get_model_matrix(pd.DataFrame(index=range(n)), context=factors)
-        except formulaic.errors.DataMismatchWarning as warning:
-            listed = str(warning).partition(":")[2].partition(". They")[0].strip()
-            listed = re.sub(r"np\.\w+", "", listed)
-            raise ValueError(
-                f"The data has categories that `levels` leaves out: {listed}."
-            ) from None
+    with plain_errors():
+        matrix = by_name.get_model_matrix(pd.DataFrame(index=range(n)), context=factors)
     columns = [np.asarray(column) for _, column in matrix.items()][1:]
     X = np.empty((n, len(columns)))
     for start in range(0, n, _BLOCK):  # Row-major, and with no second copy.

@@ -7,6 +7,7 @@ import numpy as np
 
 from grr_jax._support.extras import require
 from grr_jax._support.limits import MAX_COLUMNS
+from grr_jax._support.tables import header
 from grr_jax._support.text import printable, quoted
 
 pd = require("pandas")
@@ -18,11 +19,11 @@ _MOST_TIMES = 24  # So few times of day are shifts or slots, and so categories.
 
 
 def column_names(data: Any) -> list[str]:
-    if not isinstance(data, Mapping) and not hasattr(data, "columns"):
-        raise TypeError(f"data must be a pandas or polars data frame, not {type(data).__name__}.")
     if hasattr(data, "collect_schema") and hasattr(type(data), "collect"):
         raise TypeError("data is a lazy frame. Pass data.collect().")
-    return [str(name) for name in (data if isinstance(data, Mapping) else data.columns)]
+    if (names := list(data) if isinstance(data, Mapping) else header(data)) is None:
+        raise TypeError(f"data must be a pandas or polars data frame, not {type(data).__name__}.")
+    return [str(name) for name in names]
 
 
 def select(data: Any, names: list[str]) -> Any:

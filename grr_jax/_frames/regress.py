@@ -1,18 +1,20 @@
 """Rank regression from a formula and a data frame."""
 
 import sys
-import warnings
 from collections import ChainMap
 from typing import Any
 
+from grr_jax._fits.adaptive import is_adaptive
 from grr_jax._frames.analysis import analyse
 from grr_jax._frames.results import Results
 from grr_jax._frames.sampling import choose_cov_type, sampling_of
 from grr_jax._support.checks import flag
+from grr_jax._support.guest import own_transfers, warn
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
 
 
+@own_transfers
 def regress(
     formula: str,
     data: Any,
@@ -61,7 +63,7 @@ def regress(
     from grr_jax._frames.formula import check_removed
     from grr_jax._frames.frame import column_names
 
-    if not (isinstance(score, str) and score == "adaptive"):
+    if not is_adaptive(score):
         score = as_score(score, also="adaptive")
     check_removed(formula, column_names(data))
     cov_type = choose_cov_type(cov_type, weights, groups, lags, n_draws)
@@ -80,5 +82,5 @@ def regress(
         symmetric=flag("symmetric", symmetric),
     )
     for note in results.warnings:
-        warnings.warn(note, RuntimeWarning, stacklevel=2)
+        warn(note)
     return results

@@ -1,7 +1,6 @@
 """The result of `regress`, under the names that statsmodels uses."""
 
 import functools
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from grr_jax._inference.reduced import score_table
 from grr_jax._inference.rejoining import data_of
 from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require
+from grr_jax._support.guest import warn
 from grr_jax._support.pickling import Stored
 from grr_jax._support.text import quoted
 
@@ -205,7 +205,9 @@ class Results(Stored):
         """Predictions for the rows of a data frame; NaN where a value is missing."""
         if data is None:
             return self.fittedvalues
-        X, index = self._design_for(data)
+        for note in self._unsteady_notes():
+            warn(note)
+        X, index = self._model.design_for(data)
         return require("pandas").Series(self.fit.predict(X), index)
 
     @functools.cached_property
@@ -231,18 +233,23 @@ class Results(Stored):
         """
         if kind not in ("observation", "line"):
             raise ValueError(f"kind must be 'observation' or 'line', but is {kind!r}.")
-        model, alpha = self._model, in_range("alpha", alpha, 0, 1)
-        X, index = (self._whole.X, self._whole.index) if data is None else self._design_for(data)
+        table, notes = self._intervals(data, in_range("alpha", alpha, 0, 1), kind)
+        for note in notes:
+            warn(note)
+        return table
+
+    def _intervals(self, data: Any, alpha: float, kind: str) -> tuple[Any, list[str]]:
+        """`predict_interval`, and what it warns of."""
+        model, notes = self._model, [] if data is None else self._unsteady_notes()
+        X, index = (self._whole.X, self._whole.index) if data is None else model.design_for(data)
         if kind == "line":
             t = stdtrit(self.df_resid_inference, [alpha / 2, 1 - alpha / 2])
             margins = np.sqrt(self._line_variances(X))[:, None] * t
         else:
             margins = bands.observation_band(model, X, self._held_out, self._cov, alpha)
-            fitted = model.y - self._resid
-            for note in bands.observation_cautions(model, fitted, self._held_out, alpha):
-                warnings.warn(note, RuntimeWarning, stacklevel=2)
+            notes += bands.observation_cautions(model, model.y - self._resid, self._held_out, alpha)
         table = np.asarray(self.fit.predict(X))[:, None] + np.pad(margins, ((0, 0), (1, 0)))
-        return require("pandas").DataFrame(table, index, ["fit", "lower", "upper"])
+        return require("pandas").DataFrame(table, index, ["fit", "lower", "upper"]), notes
 
     def _line_variances(self, X: np.ndarray) -> np.ndarray:
         means, to_means = self.fit._errors.column_means, np.eye(self.df_model + 1)
@@ -269,16 +276,13 @@ class Results(Stored):
         slopes = np.asarray(self.fit.coef), self._cov[1:, 1:], self.df_resid_inference
         return compare(self._model, *slopes, term, in_range("alpha", alpha, 0, 1), adjust)
 
-    def _design_for(self, data: Any) -> tuple[np.ndarray, Any]:
-        for source in self._model.unsteady:
-            warnings.warn(
-                f"{quoted(source)} works each row out from the others, so on new rows it means "
-                "something else than in the fit. Use center(), scale(), poly() or bs(), which "
-                "keep the fit's values; or fixed numbers, or a column made beforehand.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-        return self._model.design_for(data)
+    def _unsteady_notes(self) -> list[str]:
+        return [
+            f"{quoted(source)} works each row out from the others, so on new rows it means "
+            "something else than in the fit. Use center(), scale(), poly() or bs(), which "
+            "keep the fit's values; or fixed numbers, or a column made beforehand."
+            for source in self._model.unsteady
+        ]
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a table: a string, which a notebook shows as HTML."""

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 
 from grr_jax._fits.data import take_data
@@ -11,6 +10,7 @@ from grr_jax._fits.resistant import counting_doubt
 from grr_jax._fits.result import Fit
 from grr_jax._fits.screening import Screening, screen
 from grr_jax._inference.groups import group_codes
+from grr_jax._support import randomness
 from grr_jax._support.runtime import to_host
 from grr_jax._support.text import quoted
 
@@ -22,7 +22,7 @@ _DOUBT = 1.5  # Standard errors.
 
 
 def screened(X: np.ndarray, y: np.ndarray, seed: int = 0, subsets: int | None = None) -> Screening:
-    return to_host(screen(jax.random.key(seed), take_data(X, y), subsets))
+    return to_host(screen(randomness.key_of(seed), take_data(X, y), subsets))
 
 
 def listed(model: "Model", rows: np.ndarray, most: int = _MOST_LISTED) -> str:

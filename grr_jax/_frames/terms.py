@@ -3,7 +3,6 @@
 A pair marks the columns of a larger model, and those of a smaller one within it.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +12,7 @@ from grr_jax._fits.result import Fit
 from grr_jax._frames.progress import showing_progress
 from grr_jax._inference.hypotheses import FTest, drop_test, nested_wald_test
 from grr_jax._inference.reduced import excess_losses
+from grr_jax._support.guest import warn
 
 if TYPE_CHECKING:
     from grr_jax._frames.model import Model
@@ -28,7 +28,7 @@ def _excesses(model: "Model", fit: Fit, X: np.ndarray, marks: list[np.ndarray]) 
     with showing_progress("Reduced models"):
         excess, converged = excess_losses(fit, residuals, X, model.y, [*distinct.values()])
     if not converged:
-        warnings.warn("A reduced model's fit did not converge.", RuntimeWarning, stacklevel=4)
+        warn("A reduced model's fit did not converge.")
     found = dict(zip(distinct, excess, strict=True))
     return [found.get(columns.tobytes(), 0.0) for columns in marks]
 

@@ -1,7 +1,6 @@
 """Covariances for noise that depends on X, for clusters and for serial correlation."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from grr_jax._inference.rejoining import check_rejoined, data_of, estimate_for, 
 from grr_jax._linear.problem import Observed
 from grr_jax._linear.sandwich import Sandwich
 from grr_jax._support.checks import is_traced, whole_number
+from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.nans import nan_unless, spoiled_by
 from grr_jax._support.runtime import program
 
@@ -82,6 +82,7 @@ def check_one_kind(groups: Any, lags: Any) -> None:
         )
 
 
+@own_transfers
 def robust_cov(
     fit: Fit, X: ArrayLike, y: ArrayLike, *, groups: Any = None, lags: int | None = None
 ) -> jax.Array:
@@ -121,6 +122,6 @@ def robust_cov(
         lags = checked_lags(lags, fit.nobs)
         message = many_lags_message(lags, fit.nobs)
     cov = errors_of(data, fit, codes, lags).cov
-    if message and not is_traced(cov):
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    if not is_traced(cov):
+        warn(message)
     return cov

@@ -11,6 +11,7 @@ from grr_jax._fits.data import take_data
 from grr_jax._fits.fit import fit_program
 from grr_jax._fits.result import Fit
 from grr_jax._linear.problem import Observed
+from grr_jax._support.guest import own_transfers
 from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS, padded_rows
 from grr_jax._support.runtime import in_dtype, to_host
 from grr_jax.ranking._waiting import awaited
@@ -23,6 +24,7 @@ from grr_jax.solvers._default import Default
 _MANY_FITS, _SLACK = 8, 1e-8
 
 
+@own_transfers
 def score_table(fit: Fit) -> np.ndarray:
     """The fit's scores in float64, with no program compiled for its own number of rows."""
     n, dtype = int(fit.nobs), np.dtype(np.float64)
@@ -41,7 +43,7 @@ def _fit_each(data: Observed, score: Score, marks: list[np.ndarray]) -> list[tup
     )
     if rows == SMALL_ROWS and len(marks[0]) == SMALL_COLUMNS:
         fits = iter(list(fits))  # Each runs while the next is sent. Long ones wait, for Ctrl-C.
-    return [to_host(awaited((fit.coef, fit.converged), rows)) for fit in fits]
+    return [to_host(awaited((fit.coef, fit.converged))) for fit in fits]
 
 
 def excess_losses(

@@ -4,11 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from grr_jax._fits.fit import fit as fit_given
+from grr_jax._fits.data import take_data
+from grr_jax._fits.fit import fitted
 from grr_jax._fits.result import Fit
 from grr_jax._inference.covariance import errors_of
 from grr_jax._inference.rejoining import data_of
 from grr_jax._support.runtime import to_host
+from grr_jax.scores._classic import wilcoxon
 
 _HALVINGS = 65  # A bracket's ends are then neighbouring doubles, and all that it holds is tied.
 
@@ -73,7 +75,7 @@ def with_symmetric_intercept(fit: Fit, X: np.ndarray, y: np.ndarray) -> Fit:
     n, p, tau = len(residuals), len(fit.coef), fit.tau
     if not fit.score._is_wilcoxon:  # The estimate is Wilcoxon's, whatever found the slopes.
         given = None if fit.weights is None else weights
-        alone = fit_given(np.zeros((n, 0)), residuals, weights=given)
+        alone = fitted(take_data(np.zeros((n, 0)), residuals, weights=given), wilcoxon())
         tau = np.asarray(alone.tau) * np.sqrt(n / (n - p))
     shift = np.float64(walsh_median(residuals, weights))
     error = tau * np.sqrt(weights @ weights) / weights.sum()

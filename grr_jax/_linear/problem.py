@@ -11,6 +11,7 @@ from grr_jax._support.pytree import pytree
 from grr_jax._support.weights import normalised
 from grr_jax.ranking._order_statistics import masked, sample_quantile, spread
 from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._waiting import signed_up
 from grr_jax.scores._score import Score
 from grr_jax.scores._scoring import Scoring, scoring_of
 
@@ -95,6 +96,7 @@ class Observed(NamedTuple):
         where: None, or the rows to use. It leaves out those of weight 0.
         weights: None, or the weights as they were given.
         only: None, or the columns to fit.
+        ticket: None, or that by which the caller can stop the program.
     """
 
     X: jax.Array | Columns
@@ -102,6 +104,10 @@ class Observed(NamedTuple):
     where: Any = None
     weights: Any = None
     only: Any = None
+    ticket: Any = None
+
+    def response(self) -> Response:
+        return centre_response(signed_up(self.y, self.ticket), self.where)
 
     @property
     def unit_weights(self) -> Any:
@@ -110,4 +116,4 @@ class Observed(NamedTuple):
 
 def linear_problem(data: Observed) -> Problem:
     design = whiten(centre(data.X, data.where), data.where, data.unit_weights, data.only)
-    return Problem(design, centre_response(data.y, data.where))
+    return Problem(design, data.response())

@@ -1,6 +1,5 @@
 """The plot of a fit against one column."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -52,11 +51,8 @@ def prediction(result: Results, column: str, *, level: float = 0.95, ax: Any = N
     new, moved = result.predict_interval(rows, 1 - level), line.fit.to_numpy()[codes]
     if smooth and grid.dtype.kind in "fiu" and len(grid) < _CURVE_POINTS:
         grid = np.linspace(grid[0], grid[-1], _CURVE_POINTS)
-        with warnings.catch_warnings(action="ignore"):  # They have just been given.
-            rows = _typical_rows(model, column, grid)
-            line, new = (
-                result.predict_interval(rows, 1 - level, k) for k in ("line", "observation")
-            )
+        rows = _typical_rows(model, column, grid)  # Their warnings have just been given.
+        line, new = (result._intervals(rows, 1 - level, k)[0] for k in ("line", "observation"))
     ax, places = ready_axes(ax), grid if smooth else np.arange(len(grid))
     bands = ((new, "a new observation", 0.15, 4), (line, "the line", 0.4, 10))
     for band, name, shade, width in bands:

@@ -10,6 +10,7 @@ from grr_jax._studies.config import check_choice, from_table
 from grr_jax._studies.correlated import Correlated
 from grr_jax._studies.coverage import Coverage
 from grr_jax._studies.leverage import Leverage
+from grr_jax._studies.optimizers import Optimizers
 from grr_jax._studies.populations import Populations
 from grr_jax._studies.selection import Selection
 from grr_jax._studies.seoul import Seoul
@@ -21,6 +22,7 @@ KINDS: dict[str, type[Study]] = {
     "coverage": Coverage,
     "correlated": Correlated,
     "leverage": Leverage,
+    "optimizers": Optimizers,
     "populations": Populations,
     "selection": Selection,
     "seoul": Seoul,

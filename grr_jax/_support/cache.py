@@ -1,6 +1,7 @@
 """Compiled programs on disk. Whatever goes wrong here costs only the time to compile again.
 
-Loading an entry runs it, so the folder is used only if nobody else can write to it.
+Loading an entry runs it, so the folder is used only if nobody else can write to it. That is
+read off its POSIX owner and mode, so where there are none, as on Windows, there is no cache.
 """
 
 import contextlib
@@ -31,25 +32,21 @@ def _most_bytes() -> float:
 def _home() -> Path:
     if os.path.isabs(shared := os.environ.get("XDG_CACHE_HOME", "")):
         return Path(shared)
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or Path.home())
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
 def _is_private(status: os.stat_result) -> bool:
-    return not hasattr(os, "geteuid") or (
-        status.st_uid == os.geteuid() and not status.st_mode & 0o077
-    )
+    return status.st_uid == os.geteuid() and not status.st_mode & 0o077
 
 
 def folder() -> Path | None:
     """The folder of entries, made if need be; None if the cache is off or cannot be trusted."""
-    if _most_bytes() == 0:
+    if _most_bytes() == 0 or sys.platform == "win32" or not hasattr(os, "geteuid"):
         return None
     try:
         parent = Path(os.environ.get(_FOLDER_VARIABLE) or _home() / "grr-jax").expanduser()
         parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        path = parent / f"programs-{os.geteuid() if hasattr(os, 'geteuid') else 0}"
+        path = parent / f"programs-{os.geteuid()}"
         path.mkdir(mode=0o700, exist_ok=True)
         status = path.lstat()
     except (OSError, RuntimeError):  # The latter where there is no home.

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from grr_jax._support.unstable import is_tracer
+
 _TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(map(is_tracer, jax.tree.leaves(trees)))
 
 
 def in_range(name: str, value: Any, low: float, high: float, *, with_low: bool = False) -> Any:
@@ -40,15 +42,6 @@ def flag(name: str, value: Any) -> bool:
     if value not in (True, False):
         raise TypeError(f"{name} must be True or False, but is {value!r}.")
     return bool(value)
-
-
-def random_key(key: Any) -> jax.Array:
-    """A typed key from either kind of JAX key."""
-    if jax.dtypes.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key) and key.ndim == 0:
-        return key
-    if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    raise TypeError("The first argument must be one random key, such as jax.random.key(0).")
 
 
 def check_not_times(name: str, values: np.ndarray) -> None:

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from grr_jax._support.unstable import varying_axes
+
 T = TypeVar("T")
 _of_program: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar(
     "varying", default=frozenset()
@@ -20,8 +22,7 @@ _of_program: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar(
 def _axes(tree: Any) -> frozenset[Any]:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()
-    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
-    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+    return frozenset().union(*map(varying_axes, jax.tree.leaves(tree)))
 
 
 def _varying(tree: T, axes: frozenset[Any]) -> T:

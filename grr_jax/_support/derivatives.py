@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.custom_derivatives import SymbolicZero
 
 from grr_jax._support.control import varying_like, working_on
+from grr_jax._support.unstable import is_symbolic_zero
 
 T = TypeVar("T")
 
@@ -15,7 +15,7 @@ def _given(tangents: Any) -> Any:
     """With None for what is not being differentiated."""
 
     def is_zero(tangent: Any) -> bool:
-        return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+        return is_symbolic_zero(tangent) or tangent.dtype == jax.dtypes.float0
 
     return jax.tree.map(lambda tangent: None if is_zero(tangent) else tangent, tangents)
 

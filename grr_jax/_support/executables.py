@@ -5,7 +5,6 @@
 
 import collections
 import contextlib
-import copyreg
 import functools
 import hashlib
 import math
@@ -23,9 +22,8 @@ import jax
 import jaxlib
 import numpy as np
 import scipy
-from jax.experimental import serialize_executable
 
-from grr_jax._support import cache
+from grr_jax._support import cache, unstable
 
 # Each holds some hundreds of memory mappings, of which Linux allows a process 65,530.
 _MOST_IN_MEMORY = 40
@@ -94,34 +92,15 @@ def _from_disk(name: str) -> tuple[Any, Any] | None:
         return None
     with contextlib.suppress(Exception):  # Whatever the fault, compiling mends it.
         _bind_lapack()
-        code, inputs, outputs, skeleton = pickle.loads(content)
-        executable = serialize_executable.deserialize_and_load(
-            code,
-            jax.tree.structure(((0,) * inputs, {})),
-            jax.tree.structure([0] * outputs),
-            execution_devices=jax.local_devices()[:1],
-        )
-        return executable, jax.tree.structure(skeleton)
+        *executable, skeleton = pickle.loads(content)
+        return unstable.deserialized(*executable), jax.tree.structure(skeleton)
     return None
-
-
-@functools.cache
-def _keep_layout_marker() -> None:
-    """jax 0.12 knows "no layout" by one object, and its pickles hold a copy.
-
-    A loaded program's results would then have a type of their own, which a caller's loop refuses.
-    """
-    marker = getattr(jax.typeof(0), "layout", None)
-    if type(marker).__name__ == "AutoLayoutSingleton":
-        copyreg.pickle(type(marker), lambda _: "AutoLayout")
 
 
 def _to_disk(name: str, executable: Any, structure: Any) -> None:
     with contextlib.suppress(Exception):
-        _keep_layout_marker()
-        code, inputs, outputs = serialize_executable.serialize(executable)
         skeleton = jax.tree.unflatten(structure, [0] * structure.num_leaves)
-        cache.write(name, pickle.dumps((code, inputs.num_leaves, outputs.num_leaves, skeleton)))
+        cache.write(name, pickle.dumps((*unstable.serialized(executable), skeleton)))
 
 
 def _compiled(
@@ -136,15 +115,15 @@ def _compiled(
         return results
 
     flat.__name__ = function.func.__name__
-    if to_keep and jax.config.values["jax_compilation_cache_dir"]:
+    if to_keep and unstable.settings().get("jax_compilation_cache_dir"):
         # What comes out of JAX's own cache serializes without its code. A new name is not in there.
         flat.__name__ += f"_{uuid.uuid4().hex}"
-    return jax.jit(flat).lower(*leaves).compile(options), found[0]
+    return unstable.compiled(jax.jit(flat).lower(*leaves), options), found[0]
 
 
 def load_recent() -> None:
     """Starts loading the programs last used, which a repeated command is about to ask for."""
-    if _SOURCE is None or jax.default_backend() != "cpu":
+    if _SOURCE is None or not unstable.can_store_executables() or jax.default_backend() != "cpu":
         return
     _bind_lapack()
     pool = ThreadPoolExecutor(1)
@@ -180,7 +159,7 @@ def run(function: "functools.partial[Any]", arguments: Any, options: Callable[[i
     """
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
-    context = repr((function.keywords, [name() for name in influences], jax.config.values))
+    context = repr((function.keywords, [name() for name in influences], unstable.settings()))
     key = (function.func, structure, types, context)
     if (entry := _remembered(key)) is None:
         with _building:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from grr_jax._support import control, executables
+from grr_jax._support import control, executables, unstable
 from grr_jax._support.checks import is_traced
+from grr_jax._support.guest import own_transfers
 from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS
 
 T = TypeVar("T")
@@ -93,6 +94,7 @@ def on_host(method: Callable[..., T]) -> Callable[..., T]:
     """Has NumPy do a result's own small sums, for which eager JAX would compile each new shape."""
 
     @functools.wraps(method)
+    @own_transfers
     def wrapped(self: Any, *args: Any, **options: Any) -> Any:
         arrays = [leaf for leaf in jax.tree.leaves(self) if isinstance(leaf, jax.Array)]
         given = [leaf for leaf in jax.tree.leaves((args, options)) if isinstance(leaf, jax.Array)]
@@ -146,7 +148,8 @@ def program(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Calla
     jitted = jax.jit(traced, static_argnames=static)
 
     def call(*args: Any, **options: Any) -> Any:
-        if on_first_cpu(args) and not any(isinstance(o, Mesh) for o in options.values()):
+        spread = any(isinstance(option, Mesh) for option in options.values())
+        if unstable.can_store_executables() and not spread and on_first_cpu(args):
             return executables.run(functools.partial(traced, **options), args, _cpu_options)
         return jitted(*args, **options)
 

@@ -1,28 +1,31 @@
 """The choice between the CPU kernel and portable JAX."""
 
 import os
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import jax
-
 from grr_jax._support.executables import influences
-from grr_jax.ranking import _native, _primitive
+from grr_jax.ranking import _native
+from grr_jax.ranking._handlers import PORTABLE
 
 _VARIABLE = "GRR_JAX_RANKING"
 
-# JAX keys its compilation caches on this, so code compiled for one path never serves the other.
-_requested = jax.make_user_context(default_value=None)
+try:
+    from grr_jax.ranking._primitive import rank, requested
+
+    _lacking = None
+except (ImportError, AttributeError, TypeError) as error:
+    _lacking = f"This version of JAX lacks something that it needs: {error}."
 
 
 def _is_native(name: str | None) -> bool:
     if name not in (None, "native", "portable"):
         raise ValueError(f"Unknown ranking path {name!r}: choose 'native' or 'portable'.")
-    if name == "native" and not _native.available():
-        raise RuntimeError(
-            f"The native ranking kernel is not available. {_native.why_unavailable()}"
-        )
-    return name != "portable" and _native.available()
+    native = name != "portable" and not _lacking and _native.available()
+    if name == "native" and not native:
+        reason = _lacking or _native.why_unavailable()
+        raise RuntimeError(f"The native ranking kernel is not available. {reason}")
+    return native
 
 
 def backend() -> str:
@@ -35,7 +38,7 @@ def backend() -> str:
         >>> grr.ranking.backend() in ("native", "portable")
         True
     """
-    name = _requested.value or os.environ.get(_VARIABLE) or None
+    name = (None if _lacking else requested.value) or os.environ.get(_VARIABLE) or None
     return "native" if _is_native(name) else "portable"
 
 
@@ -59,14 +62,14 @@ def use(name: str) -> AbstractContextManager[Any]:
         'portable'
     """
     _is_native(name)
-    return _requested(name)
+    return nullcontext() if _lacking else requested(name)
 
 
 def dispatch(handler: str, *arguments: Any) -> Any:
     """Calls one of the kernel's handlers where it is active and can run, and else portable JAX."""
     if backend() == "portable":
-        return _primitive.PORTABLE[handler](*arguments)
-    return _primitive.rank(handler, *arguments)
+        return PORTABLE[handler](*arguments)
+    return rank(handler, *arguments)
 
 
 if os.environ.get(_VARIABLE) != "portable":

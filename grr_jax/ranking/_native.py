@@ -6,15 +6,16 @@ import functools
 import hashlib
 import importlib.metadata
 import re
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from grr_jax._support.guest import warn
+from grr_jax._support.unstable import register_early
+
 _LIBRARY = "libgrr_kernel.so"
-_HANDLERS = ("grr_order", "grr_scores", "grr_weighted")
+_HANDLERS = ("grr_order", "grr_scores", "grr_weighted", "grr_sign_up")
 _loaded: dict[str, Any] = {}
 
 
@@ -59,9 +60,8 @@ def offer() -> None:
     with contextlib.suppress(Exception):
         if (path := _find_library()) is not None:
             library = _load(path)
-            register = importlib.import_module("jaxlib._jax").register_custom_call_target
             for name in _HANDLERS:
-                register(name, jax.ffi.pycapsule(getattr(library, name)), "cpu", 1, 0)
+                register_early(name, jax.ffi.pycapsule(getattr(library, name)), "cpu", 1, 0)
 
 
 def _register(path: Path) -> None:
@@ -69,7 +69,7 @@ def _register(path: Path) -> None:
     for name in _HANDLERS:
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
         jax.ffi.register_ffi_target_as_batch_partitionable(name)
-    library.grr_rankings.restype, library.grr_refuse.argtypes = ctypes.c_int64, [ctypes.c_int64]
+    library.grr_rankings.restype = ctypes.c_int64
     _loaded.update(library=library, digest=hashlib.sha256(path.read_bytes()).hexdigest())
 
 
@@ -82,11 +82,9 @@ def available() -> bool:
     try:
         _register(path)
     except Exception as error:
-        warnings.warn(
+        warn(
             f"grr_jax ranks with portable JAX, which is slower, because its CPU kernel did not "
-            f"load: {error}. Reinstall grr-jax to rebuild it.",
-            RuntimeWarning,
-            stacklevel=2,
+            f"load: {error}. Reinstall grr-jax to rebuild it."
         )
         return False
     return True
@@ -96,19 +94,8 @@ def digest() -> str:
     return _loaded["digest"]
 
 
-def rankings() -> int:
-    """How many calls the kernel has served in this process."""
-    return _loaded["library"].grr_rankings()
-
-
-@contextlib.contextmanager
-def refusing(length: int) -> Iterator[None]:
-    """Makes the kernel fail on rows of this length, which ends a running program that has them."""
-    _loaded["library"].grr_refuse(length)
-    try:
-        yield
-    finally:
-        _loaded["library"].grr_refuse(0)
+def library() -> Any:
+    return _loaded["library"]
 
 
 def why_unavailable() -> str:

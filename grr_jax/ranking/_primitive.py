@@ -3,30 +3,30 @@
 Only then is it known whether the program is for a CPU, is spread over devices, or is being exported
 to run where the kernel may be absent. All arguments have the same number of axes. They are ranked
 along the last, and a leading one of size 1 broadcasts.
+
+This takes names that JAX does not promise to keep. All are bound on import, so that a JAX without
+one fails there, and `_backend` then ranks portably.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
-from jax.interpreters import batching, mlir
+from jax.ffi import ffi_lowering
+from jax.interpreters.batching import primitive_batchers
+from jax.interpreters.mlir import lower_fun, register_lowering
 
 from grr_jax._support.control import varying_like
-from grr_jax.ranking import _portable, _weighted
+from grr_jax.ranking._handlers import PORTABLE
 
-# Each of the kernel's handlers, and the same in portable JAX.
-PORTABLE: dict[str, Callable[..., jax.Array]] = {
-    "grr_order": _portable.order,
-    "grr_scores": _portable.scores,
-    "grr_weighted": lambda e, w, *cells: _weighted.scores(e, w, _weighted.Cells(*cells)),
-}
 _FACTORS = [*"ijklmnopqrstuvwxyz", *(f"z_{k}" for k in range(1, 50))]  # As Shardy names them.
 
 _ranking = Primitive("grr_ranking")
+# JAX keys its compilation caches on this, so code compiled for one path never serves the other.
+requested = jax.make_user_context(default_value=None)
 
 
 def rank(handler: str, *arguments: Any) -> jax.Array:
@@ -66,7 +66,7 @@ def _portably(*arguments: jax.Array, handler: str) -> jax.Array:
     return jax.vmap(functools.partial(_portably, handler=handler), axes)(*rows)
 
 
-_lower_portably = mlir.lower_fun(_portably, multiple_results=False)
+_lower_portably = lower_fun(_portably, multiple_results=False)
 
 
 def _by_batch(shape: tuple[int, ...], count: int) -> dict[str, Any]:
@@ -88,14 +88,14 @@ def _lower_for_cpu(context: Any, *arguments: Any, handler: str) -> Any:
     if module.lowering_parameters.for_export:
         return _lower_portably(context, *arguments, handler=handler)
     if len(shape) == 1 or getattr(module.axis_context, "num_devices", 1) == 1:
-        return jax.ffi.ffi_lowering(handler)(context, *arguments)
+        return ffi_lowering(handler)(context, *arguments)
     if any(kind.shape != shape for kind in context.avals_in):  # An axis of 1 cannot be split.
-        whole = mlir.lower_fun(lambda *a: rank(handler, *jnp.broadcast_arrays(*a)), False)
+        whole = lower_fun(lambda *a: rank(handler, *jnp.broadcast_arrays(*a)), False)
         return whole(context, *arguments)
     attributes = _by_batch(shape, len(arguments))
-    return jax.ffi.ffi_lowering(handler, extra_attributes=attributes)(context, *arguments)
+    return ffi_lowering(handler, extra_attributes=attributes)(context, *arguments)
 
 
-batching.primitive_batchers[_ranking] = _batched
-mlir.register_lowering(_ranking, _lower_portably)
-mlir.register_lowering(_ranking, _lower_for_cpu, platform="cpu")
+primitive_batchers[_ranking] = _batched
+register_lowering(_ranking, _lower_portably)
+register_lowering(_ranking, _lower_for_cpu, platform="cpu")

@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from grr_jax._support.unstable import is_symbolic_zero, zero_tangent
 from grr_jax.ranking import _portable, _weighted
 from grr_jax.ranking._backend import dispatch
 
@@ -32,7 +32,7 @@ def invert(order: jax.Array) -> jax.Array:
 
 
 def _held(scores: jax.Array) -> tuple[jax.Array, Any]:
-    return scores, zero_from_primal(scores, symbolic_zeros=True)
+    return scores, zero_tangent(scores)
 
 
 @jax.custom_jvp
@@ -45,7 +45,7 @@ def _rank_scores_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
     # Ranks are constant between ties, so only the table has a derivative. Holding the shared mean
     # fixed at a tie picks the Clarke sub-gradient that does not depend on the order of the rows.
     (values, table), (_, table_dot) = primals, tangents
-    if isinstance(table_dot, SymbolicZero):
+    if is_symbolic_zero(table_dot):
         return _held(rank_scores(values, table))
     values = jax.lax.stop_gradient(values)
     order = argsort(values)
@@ -64,8 +64,8 @@ def weighted_scores(values: jax.Array, weights: jax.Array, cells: _weighted.Cell
 def _weighted_scores_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
     values, *others = primals
     flat, structure = jax.tree.flatten(others)
-    dots = jax.tree.leaves(tangents[1:], is_leaf=lambda dot: isinstance(dot, SymbolicZero))
-    moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
+    dots = jax.tree.leaves(tangents[1:], is_leaf=is_symbolic_zero)
+    moving = {i: dot for i, dot in enumerate(dots) if not is_symbolic_zero(dot)}
     if not moving:
         return _held(weighted_scores(*primals))
     values = jax.lax.stop_gradient(values)

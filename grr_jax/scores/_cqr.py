@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import in_range, is_traced, real_array
+from grr_jax._support.guest import own_transfers
 from grr_jax._support.pytree import pytree
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._classic import as_score
@@ -64,6 +65,7 @@ def check_cqr(taus: ArrayLike, weights: ArrayLike) -> tuple[Any, Any]:
     return levels, sizes if jnp.issubdtype(sizes.dtype, jnp.floating) else sizes.astype(float)
 
 
+@own_transfers
 def from_cqr(taus: ArrayLike, weights: ArrayLike) -> Score:
     """The score whose loss is a weighted sum of check losses, each intercept profiled out.
 
@@ -81,6 +83,7 @@ def from_cqr(taus: ArrayLike, weights: ArrayLike) -> Score:
     return Composite(*check_cqr(taus, weights))
 
 
+@own_transfers
 def to_cqr(score: Score | str, n: int) -> tuple[jax.Array, jax.Array]:
     """The inverse of `from_cqr`: levels i / n and weights a_n(i + 1) - a_n(i), for i < n.
 

@@ -11,9 +11,11 @@ from jax.typing import ArrayLike
 from scipy.special import expit
 
 from grr_jax._support.checks import is_traced, real_array
+from grr_jax._support.guest import own_transfers
 from grr_jax._support.pytree import STATIC, pytree
 from grr_jax.ranking._order_statistics import interpolate
 from grr_jax.scores._score import Score, positions, standardise
+from grr_jax.scores._snapshot import snapshot
 
 
 @pytree
@@ -79,23 +81,21 @@ def check_varies(values: Any) -> None:
 
 
 def _call(phi: Any, u: jax.Array) -> Any:
+    """Scores that were stored in formats 1 and 2 name it."""
     return phi(u)
 
 
-def _is_array_tree(tree: Any) -> bool:
-    return all(isinstance(x, jax.Array | np.ndarray | float) for x in jax.tree.leaves(tree))
-
-
+@own_transfers
 def from_function(phi: Callable[[jax.Array], ArrayLike]) -> Score:
     """The score with a_n(i) = phi(i / (n + 1)), standardised.
 
     Args:
-        phi: An elementwise function on (0, 1), of any mean and scale. If it is a pytree of arrays
-            (a `jax.tree_util.Partial`, say), gradients reach them. A function that JAX cannot
-            trace is tabulated once, at 8,001 points.
+        phi: An elementwise function on (0, 1), of any mean and scale. Gradients reach the values
+            that it closes over, and its own arrays if it is a pytree of them. A function that JAX
+            cannot trace is tabulated, at 8,001 points.
 
     Returns:
-        A score. Make it once: each new function object compiles anew.
+        The score that `phi` gives now, whatever later changes the values that it closes over.
 
     Example:
         >>> print(grr.scores.from_function(lambda u: u**2).values(2).round(2))
@@ -103,10 +103,8 @@ def from_function(phi: Callable[[jax.Array], ArrayLike]) -> Score:
     """
     if not callable(phi):
         raise TypeError(f"phi must be a function on (0, 1), but is {phi!r}.")
-    Partial = jax.tree_util.Partial
-    score = Function(Partial(_call, phi) if _is_array_tree(phi) else Partial(phi))
     try:
-        jax.eval_shape(score._phi, jax.ShapeDtypeStruct((3,), jnp.float32))
+        score = Function(snapshot(phi))
     except (jax.errors.JAXTypeError, TypeError):
         u = np.union1d(np.arange(1, 4000) / 4000, expit(np.linspace(-16, 16, 4002)))
         values = np.vectorize(phi, otypes=[float])(u)
@@ -116,6 +114,7 @@ def from_function(phi: Callable[[jax.Array], ArrayLike]) -> Score:
     return score
 
 
+@own_transfers
 def from_values(a: ArrayLike) -> Score:
     """The score with the given a(1), ..., a(m), standardised, and interpolated where n is not m.
 

@@ -1,7 +1,6 @@
 """Learning the optimal score from a sample of the noise."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from grr_jax._support.checks import is_traced, mask_array, real_array
+from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.runtime import data_dtype, in_dtype, program
 from grr_jax.ranking._order_statistics import masked
@@ -32,6 +32,7 @@ def _estimate(residuals: jax.Array, where: Any, *, monotone: bool) -> Score:
     return Values(spoiled_by(table, ordered[0], ordered[count - 1]), "Learned")
 
 
+@own_transfers
 def estimate(
     residuals: ArrayLike, *, monotone: bool = False, where: ArrayLike | None = None
 ) -> Score:
@@ -66,5 +67,5 @@ def estimate(
             raise ValueError("There is NaN or infinity in the residuals. Mask it with `where`.")
         if (count := len(values) if mask is None else int(mask.sum())) < MIN_ROWS:
             message = f"{count} residuals are too few to learn from, so the score is Wilcoxon's."
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn(message)
     return score

@@ -3,13 +3,14 @@
 import contextlib
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from scipy.special import expit
+
+from grr_jax._support.guest import own_transfers
 
 _NEGLIGIBLE = 1e-13  # A probability that no sample will ever see.
 _MAX_POINTS = 100_000
@@ -102,10 +103,10 @@ def _too_coarse(x: np.ndarray, log_f: np.ndarray) -> np.ndarray:
     return ((mass > 1 / 8192) | (steep & matters) | unexplored) & splits
 
 
+@own_transfers
 def tabulate(dist: Any) -> Law:
     """Bisects the line until the log-density is nearly linear wherever there is probability."""
-    with jax.enable_x64(True), np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Densities complain of the far points tried here.
+    with jax.enable_x64(True), np.errstate(all="ignore"):
         log_density, x = _starting_points(dist)
 
         def evaluate(x: np.ndarray) -> np.ndarray:

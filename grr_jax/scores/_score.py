@@ -9,6 +9,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import real_array, whole_number
+from grr_jax._support.guest import own_transfers
 from grr_jax._support.pickling import Stored
 from grr_jax._support.runtime import float_dtype
 from grr_jax.ranking._weighted import Cells
@@ -45,11 +46,13 @@ class Score(Stored):
         [-1.  1.] [-1. -1.  1.  1.]
     """
 
+    @own_transfers
     def __call__(self, u: ArrayLike) -> jax.Array:
         """phi(u), elementwise."""
         u = real_array("u", u)
         return _phi(self, jnp.asarray(u, float_dtype(u)))
 
+    @own_transfers
     def values(self, n: int) -> jax.Array:
         """a_n(1), ..., a_n(n), with mean 0 and mean square 1."""
         return _values(self, whole_number("n", n, 1))

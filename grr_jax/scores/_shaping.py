@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import in_range, is_traced
+from grr_jax._support.guest import own_transfers
 from grr_jax._support.pytree import pytree
 from grr_jax.ranking._order_statistics import interpolate
 from grr_jax.ranking._weighted import Cells
@@ -97,6 +98,7 @@ class Switch(Score):
         return self.second._level
 
 
+@own_transfers
 def _checked(score: Score, operation: str) -> Score:
     middle = score(0.5)
     if not is_traced(middle) and not jnp.isfinite(middle):
@@ -150,6 +152,7 @@ def monotone(score: Score | str) -> Score:
     return _checked(Monotone(as_score(score)), "Making it increase")
 
 
+@own_transfers
 def two_stage(
     score: Score | str, count: ArrayLike, decay_steps: int, surrogate: Score | str = "wilcoxon"
 ) -> Score:

@@ -18,6 +18,7 @@ from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._dilation import Target
 from grr_jax.solvers._leash import leash
 from grr_jax.solvers._loop import Log, choose, iterate
+from grr_jax.solvers._modes import Mode, jacobian
 from grr_jax.solvers._stage import run_stage, step_and_spread
 
 RIDGE = 1e-4  # Parameters may be redundant, as a network's are.
@@ -25,8 +26,11 @@ RIDGE = 1e-4  # Parameters may be redundant, as a network's are.
 
 @dataclasses.dataclass(frozen=True)
 class Model:
+    """Residuals as a function of the parameters, which `mode` can differentiate forward."""
+
     function: Callable[[jax.Array], jax.Array]
     where: jax.Array | None
+    mode: Mode
 
     def residuals(self, x: jax.Array) -> jax.Array:
         values = self.function(x)
@@ -37,7 +41,7 @@ class Model:
 
     def along(self, x: jax.Array, basis: jax.Array) -> "Model":
         """The model of a move from x, in these directions."""
-        return Model(lambda theta: self.function(x + basis @ theta), self.where)
+        return Model(lambda theta: self.function(x + basis @ theta), self.where, self.mode)
 
     def scale(self, x: jax.Array) -> jax.Array:
         residuals, count = masked(self.function(x), self.where)
@@ -64,9 +68,11 @@ class Model:
         loss, change = scores @ residuals / n, jnp.zeros((), x.dtype)
         if reference is not None:
             old_scores, old_residuals = reference.memory
-            slopes = jax.jvp(self.residuals, ((x + reference.x) / 2,), (x - reference.x,))[1]
-            moves = jnp.where(jnp.abs(old_residuals) > huge, slopes, residuals - old_residuals)
-            change = ((scores - old_scores) @ residuals + old_scores @ moves) / n
+            far = jnp.abs(old_residuals) > huge
+            slope = jax.vjp(self.residuals, (x + reference.x) / 2)[1](jnp.where(far, old_scores, 0))
+            moves = old_scores @ jnp.where(far, 0, residuals - old_residuals)
+            moves += slope[0] @ (x - reference.x)
+            change = ((scores - old_scores) @ residuals + moves) / n
         return Point(
             x, spoiled_by(pull_back(scores / n)[0], loss), loss, change, (scores, residuals)
         )
@@ -107,10 +113,10 @@ class Frame(NamedTuple):
 
 def linearise(model: Model, scoring: Scoring, x: jax.Array) -> Frame:
     n, eps = scoring.count.astype(x.dtype), jnp.finfo(x.dtype).eps
-    jacobian = -jax.jacfwd(model.residuals)(x)
-    mean = jnp.sum(times(scoring.weights, jacobian), axis=0) / n
+    slopes = -jacobian(model.mode, model.residuals, x)
+    mean = jnp.sum(times(scoring.weights, slopes), axis=0) / n
     centred = jnp.where(
-        True if model.where is None else model.where[:, None], jacobian - mean[None], 0
+        True if model.where is None else model.where[:, None], slopes - mean[None], 0
     )
     deviation = jnp.sqrt(jnp.sum(times(scoring.weights, centred**2), axis=0) / n)
     # A parameter that only shifts the residuals, such as a bias, stays where it is.

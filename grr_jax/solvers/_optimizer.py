@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +35,10 @@ class Optimizer:
     """An optax optimizer of a pytree like `params`, which takes and gives flat vectors."""
 
     def __init__(self, optimizer: Any, params: Any) -> None:
+        if optimizer is not None and not (
+            hasattr(optimizer, "init") and hasattr(optimizer, "update")
+        ):
+            raise TypeError(f"optimizer must be such as optax.adam(0.01), but is {optimizer!r}.")
         self._inner = optax.with_extra_args_support(
             optax.adam(1e-2) if optimizer is None else optimizer
         )
@@ -48,20 +53,46 @@ class Optimizer:
         """Its own state, and how far the parameters are ahead of a slow copy."""
         return self._inner.init(self._params(x, jnp.zeros_like(x))), jnp.zeros_like(x)
 
+    def _update(self, gradient: Any, inner: Any, params: Any, offered: dict[str, Any]) -> Any:
+        """The optimizer's update, given the most of the offered arguments that it accepts.
+
+        optax has no way to ask which it needs, and some refuse any that they do not.
+        """
+        reasons = []
+        for count in range(len(offered), -1, -1):
+            for extras in itertools.combinations(offered.items(), count):
+                try:
+                    return self._inner.update(gradient, inner, params, **dict(extras))
+                except (TypeError, ValueError, IndexError) as error:
+                    reasons.append(error)
+        raise _refusal(f"its update raises {reasons[0]!r}") from reasons[0]
+
     def move(self, model: Model, scoring: Scoring, point: Point, state: Any) -> tuple[Any, Any]:
         (inner, lead), dtype = state, point.x.dtype
 
-        def loss(tree: Any) -> jax.Array:
+        # A line search hands its function every argument that it has no use for itself.
+        def loss(tree: Any, obj_fn: Any = None, grad_fn: Any = None) -> jax.Array:
             residuals = model.residuals(ravel_pytree(tree)[0])
             return scoring(model.ranked(residuals)) @ residuals / scoring.count.astype(dtype)
 
         gradient = self._unravel(point.gradient)
-        extras = {"value": point.loss, "grad": gradient, "value_fn": loss, "obj_fn": loss}
-        moves, inner = self._inner.update(gradient, inner, self._params(point.x, lead), **extras)
-        if not self._two_copies:
-            return ravel_pytree(moves)[0].astype(dtype), (inner, lead)
-        fast, slow = (ravel_pytree(part)[0].astype(dtype) for part in moves)
+        offered = {"value": point.loss, "grad": gradient, "value_fn": loss, "obj_fn": loss}
+        offered["grad_fn"] = lambda tree, _: jax.grad(loss)(tree)
+        moves, new = self._update(gradient, inner, self._params(point.x, lead), offered)
+        # A loop's state must keep its types, which optax's need not.
+        inner = jax.tree.map(lambda now, old: jnp.asarray(now, jax.typeof(old).dtype), new, inner)
+        fast, slow = moves if self._two_copies else (moves, moves)
+        if jax.tree.map(jnp.shape, fast) != jax.tree.map(jnp.shape, gradient):
+            raise _refusal("its updates do not have the shapes of the parameters")
+        fast, slow = (ravel_pytree(part)[0].astype(dtype) for part in (fast, slow))
         return fast, (inner, lead + fast - slow)
+
+
+def _refusal(reason: str) -> TypeError:
+    return TypeError(
+        f"minimize cannot use this optimizer: {reason}. It is given the whole loss and its "
+        "gradient. Ranks tie the rows together, so there is no gradient for each example."
+    )
 
 
 class _Training(NamedTuple):

@@ -5,7 +5,6 @@ down the sub-gradient in the metric of the curvature, and both ways along the di
 down the most. It is a minimum if no such walk gains anything worth having.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 
 from grr_jax._support import control
 from grr_jax.scores._scoring import Scoring
+from grr_jax.solvers._modes import Function, first_mode, forward
 from grr_jax.solvers._nonlinear import RIDGE, Model, linearise
 
 MOST_DENSE = 100  # Parameters. Past this the judge looks within a subspace of twice `_KRYLOV`.
@@ -22,15 +22,17 @@ _STRIDES = 16  # Each 3 times the last, up to 3 times Newton's step or the param
 _WORTHWHILE = 0.005  # Times tau p / n. It is the gain from a tenth of a standard error each.
 
 
+def _by_symmetry(gradient: Function, x: jax.Array, direction: jax.Array) -> jax.Array:
+    """A Hessian is its own transpose, so reverse mode gives its products too."""
+    return jax.vjp(gradient, x)[1](direction)[0]
+
+
 def bend_of(model: Model, scores: jax.Array, x: jax.Array) -> Callable[[jax.Array], jax.Array]:
     """The product of a vector with the Hessian of scores @ residuals, the model's own curvature."""
-
-    def product(direction: jax.Array) -> jax.Array:
-        with contextlib.suppress(Exception):  # A model may have no second derivative.
-            return jax.jvp(jax.grad(lambda x: scores @ model.residuals(x)), (x,), (direction,))[1]
-        return jnp.zeros_like(x)
-
-    return lambda direction: jnp.nan_to_num(product(direction), posinf=0, neginf=0)
+    gradient = jax.grad(lambda x: scores @ model.residuals(x))
+    if (mode := first_mode(gradient, x, forward, _by_symmetry)) is None:
+        return jnp.zeros_like  # A model may have no second derivative.
+    return lambda direction: jnp.nan_to_num(mode(gradient, x, direction), posinf=0, neginf=0)
 
 
 def _uneven(x: jax.Array) -> jax.Array:
@@ -43,7 +45,7 @@ def _subspace(model: Model, scores: jax.Array, x: jax.Array) -> jax.Array:
     pull_back, bend = jax.vjp(model.residuals, x)[1], bend_of(model, scores, x)
 
     def gauss_newton(v: jax.Array) -> jax.Array:
-        return pull_back(jax.jvp(model.residuals, (x,), (v,))[1])[0]
+        return pull_back(model.mode(model.residuals, x, v))[0]
 
     def krylov(product: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
         def extend(k: Any, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

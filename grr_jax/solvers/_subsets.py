@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from grr_jax._support import control
+from grr_jax._support import control, randomness
 from grr_jax.ranking._order_statistics import count_below, thin
 from grr_jax.ranking._ranks import sort
 
@@ -109,7 +109,7 @@ def resistant_line(key: jax.Array, rows: Rows, p: jax.Array, subsets: Any) -> Li
     def search(state: tuple[jax.Array, Line]) -> tuple[jax.Array, Line]:
         done, best = state
         # A subset is a column, so its first numbers do not depend on how many are drawn.
-        draws = jax.random.uniform(jax.random.fold_in(key, done), (size, _CHUNK), jnp.float32)
+        draws = randomness.uniform(jax.random.fold_in(key, done), (size, _CHUNK))
         chosen = count_below(through, rows.number - 1, draws.astype(dtype))
         found = jax.vmap(rough.from_subset, (1, None))(chosen, taken)
         found = Line(base.theta[None] + found.theta.astype(dtype), found.scale.astype(dtype))

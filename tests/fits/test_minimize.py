@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.experimental.ode import odeint
 from oracles import KEY, least_wilcoxon_loss, sample
 
 import grr_jax as grr
@@ -80,8 +81,21 @@ def test_score_switches_with_the_schedule_under_jit(rng):
         (optax.adam(optax.linear_schedule(0.01, 0, 20)), False),
         (optax.lookahead(optax.adam(0.05), 5, 0.5), True),
         (optax.contrib.sophia(0.01, weight_decay=0), True),
+        (optax.lbfgs(), True),
+        (optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(15)), True),
+        (optax.contrib.sam(optax.adam(0.05), optax.sgd(1e-3), opaque_mode=True), True),
     ],
-    ids=["late", "tiny", "accumulating", "decayed", "lookahead", "sophia"],
+    ids=[
+        "late",
+        "tiny",
+        "accumulating",
+        "decayed",
+        "lookahead",
+        "sophia",
+        "lbfgs",
+        "search",
+        "sam",
+    ],
 )
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_convergence_is_judged_by_the_loss(rng, optimizer, arrives):
@@ -147,3 +161,55 @@ def test_errors_on_a_curve_cover(rng, score):
         assert np.median(found.score.a[:, -1] / found.score.a.max(axis=1)) < 0.6
         with pytest.raises(TypeError, match="needs a key"):
             grr.minimize(lambda a: Y[0] - a * t, 0.0, score)
+
+
+def test_an_optimizer_that_cannot_serve_is_refused_with_the_reason():
+    with pytest.raises(TypeError, match="no gradient for each example"):
+        grr.minimize(
+            lambda a: T - a[0] * T**2, jnp.ones(2), optimizer=optax.contrib.dpsgd(1, 1, 0, KEY)
+        )
+    with pytest.raises(TypeError, match=r"such as optax.adam"):
+        grr.minimize(lambda a: T - a * T**2, 1.0, optimizer=optax.adam)
+
+
+@jax.custom_vjp
+def opaque_decay(rate):
+    """Its backward pass cannot itself be differentiated."""
+    return jnp.exp(-rate * T)
+
+
+opaque_decay.defvjp(
+    lambda rate: (opaque_decay(rate), rate),
+    lambda rate, u: (
+        jax.lax.while_loop(
+            lambda s: s[1], lambda s: (s[0], False), (-u @ (T * jnp.exp(-rate * T)), True)
+        )[0],
+    ),
+)
+
+
+def solved_decay(rate):
+    return odeint(lambda x, _, rate: -rate * x, jnp.exp(-rate * T[0]), T, rate)
+
+
+@pytest.mark.parametrize("decay", [solved_decay, opaque_decay])
+def test_a_model_with_reverse_mode_alone_gives_the_fit_and_errors_of_its_formula(rng, decay):
+    y = 3 * np.exp(-1.3 * T) + 0.05 * rng.standard_t(3, 200)
+    found, expected = (
+        grr.minimize(lambda p, f=f: y - p[0] * f(p[1]), jnp.array([2.0, 1.0]))
+        for f in (decay, lambda rate: jnp.exp(-rate * T))
+    )
+    assert found.converged
+    np.testing.assert_allclose(found.params, expected.params, atol=0.01 * expected.std_error.min())
+    np.testing.assert_allclose(found.std_error, expected.std_error, rtol=0.01)
+
+
+def test_traced_integers_that_a_model_closes_over_do_not_leak(rng):
+    X, y = map(jnp.asarray, sample(rng))
+
+    @jax.jit
+    def slope(y, order):
+        return grr.minimize(lambda b: y - X[:, order] @ b, jnp.zeros(3)).params[0]
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.grad(slope), y, jnp.arange(3)).shape == y.shape

@@ -3,6 +3,7 @@
 Run it with a released commit installed, to add that release's format to the fixtures:
 
     python tests/released/make_pickles.py tests/released/pickles/v1  # at 106e27a
+    python tests/released/make_pickles.py tests/released/pickles/v2  # at c41b210
 """
 
 import json
@@ -81,6 +82,28 @@ def objects():
         "regressor": GRRegressor("adaptive").fit(X, y),
         "regressor_unfitted": GRRegressor(scores.quantile(0.3), penalty="auto"),
         "scores": all_scores(),
+    } | (since_format_2() if hasattr(grr, "fit_resistant") else {})
+
+
+def since_format_2():
+    (X, y), key, rows = data(), jax.random.key(0), np.arange(ROWS)
+    formula, groups, weights = "y ~ center(a) + b + g", rows // 5, 1.0 + rows % 4
+    spoiled = frame().assign(a=X[:, 0] + 50 * (rows > 140))
+    gappy = frame().assign(k=rows % 4, b=np.where(rows % 11 == 0, np.nan, X[:, 1]))
+    return {
+        "fit_weighted": grr.fit(X, y, weights=weights),
+        "fit_resistant": grr.fit_resistant(key, X + 50 * (rows > 140)[:, None], y, "adaptive"),
+        "bootstrap_clustered": grr.bootstrap(key, grr.fit(X, y), X, y, groups=groups, n_draws=50),
+        "results_clustered": grr.regress(formula, frame(), groups=groups),
+        "results_clustered_drawn": grr.regress(formula, frame(), groups=groups, n_draws=50),
+        "results_serial": grr.regress(formula, frame(), lags=3),
+        "results_weighted": grr.regress(formula, frame(), weights=weights, symmetric=True),
+        "results_resistant": grr.regress(formula, spoiled, resistant=True),
+        "results_learned": grr.regress(formula, frame(), "adaptive", cov_type="robust"),
+        "results_computed": grr.regress(
+            "y ~ I(a - a.mean()) + I(b > b.median()) + bs(b.fillna(0), df=3) + I(k & 1) + g", gappy
+        ),
+        "regressor_resistant": GRRegressor(resistant=True).fit(X, y, weights),
     }
 
 
@@ -95,7 +118,11 @@ def answers(value):
     elif isinstance(value, grr.Solution):
         parts = [value.params["b"], value.intercept, value.loss]
     elif isinstance(value, grr.Results):
-        parts = [value.predict(frame().iloc[5:9]), value.conf_int(), value.pvalues]
+        parts = [
+            value.predict(frame().iloc[5:9].assign(k=[1, 2, 3, 0])),
+            value.conf_int(),
+            value.pvalues,
+        ]
         parts += [value.rsquared, value.wald_test(["g"]), value.resid_studentized.iloc[:5]]
     elif isinstance(value, dict):
         parts = [part for score in value.values() for part in (score.values(9), score(0.35))]

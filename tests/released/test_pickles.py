@@ -15,7 +15,7 @@ import grr_jax as grr
 from grr_jax._support import pickling
 
 FOLDERS = sorted(Path(__file__).with_name("pickles").iterdir())
-NAMES = sorted(path.stem for path in FOLDERS[0].glob("*.pickle"))
+STORED = [(folder, path.stem) for folder in FOLDERS for path in sorted(folder.glob("*.pickle"))]
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
@@ -30,7 +30,7 @@ def load(folder):
     return lambda name: pickle.loads((folder / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(("folder", "name"), STORED, ids=lambda x: getattr(x, "name", x))
 def test_gives_its_released_answers_and_can_be_stored_again(folder, load, name):
     expected, stored = json.loads((folder / "answers.json").read_text())[name], load(name)
     for value in (stored, pickle.loads(pickle.dumps(stored))):

@@ -103,3 +103,8 @@ def test_leverage(study):
     clean, spoiled = study(text + "percents = [0, 20]").itertuples()
     assert clean.plain_over_good_rows == 1 and spoiled.plain_over_good_rows > 5
     assert max(clean.over_good_rows, spoiled.over_good_rows) < 1.1
+
+
+def test_optimizers(study):
+    table = study('kind = "optimizers"\nrepetitions = 2\nonly = ["polyak_sgd", "contrib.dpsgd"]')
+    assert table.outcome[0] != "refused" == table.outcome[1] and table.excess_loss[0] > -1e-9

@@ -190,3 +190,8 @@ def test_an_entry_made_beside_jaxs_own_cache_holds_its_code(tmp_path):
         env = os.environ | own | {"GRR_JAX_CACHE_DIR": str(tmp_path / folder)}
         assert python("-c", job, env=env).stdout == "[1 4 7]\n"
     assert list((tmp_path / "second").rglob("*.program")) and list((tmp_path / "jax").iterdir())
+
+
+def test_there_is_no_cache_where_its_privacy_cannot_be_shown(compiles, monkeypatch, tmp_path):
+    monkeypatch.delattr(os, "geteuid")  # As on Windows.
+    assert compiles() and compiles() and not list(tmp_path.iterdir())

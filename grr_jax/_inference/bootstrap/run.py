@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -25,9 +24,11 @@ from grr_jax._linear.curvature import Residuals
 from grr_jax._linear.problem import Observed
 from grr_jax._linear.sandwich import narrowed
 from grr_jax._linear.sensitivity import Sensitivity, sensitivity
-from grr_jax._support.checks import is_traced, random_key, whole_number
+from grr_jax._support.checks import is_traced, whole_number
 from grr_jax._support.derivatives import without_derivative
+from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.nans import nan_unless, spoiled_by
+from grr_jax._support.randomness import random_key
 from grr_jax._support.runtime import program
 from grr_jax.ranking._ranks import argsort
 from grr_jax.scores._score import Score
@@ -177,7 +178,7 @@ def draw_range(
         draws, intercepts = result.draws[:n_draws, :p].copy(), result.intercept_draws[:n_draws]
         return Bootstrap(draws, intercepts, result.converged[:n_draws], result._n_groups), *checks
 
-    data = data if mesh is None else dataclasses.replace(data, padded=None)
+    data = data if mesh is None else dataclasses.replace(data, padded=None, at_once=False)
     # Padded data has room for a round number of draws too, and runs only those that are wanted.
     room = n_draws if data.padded is None else max(_ROOM, 1 << (n_draws - 1).bit_length())
     wanted = None if data.padded is None else np.int32(n_draws)
@@ -199,6 +200,7 @@ def unsettled_message(result: Bootstrap) -> str | None:
     )
 
 
+@own_transfers
 def bootstrap(
     key: jax.Array,
     fit: Fit,
@@ -244,6 +246,6 @@ def bootstrap(
     result = draw_range(key, fit, data, codes, 0, n_draws, mesh)
     if not is_traced(result):
         few = None if codes is None else few_groups_message(codes, data.where, fit.weights)
-        for message in filter(None, (few, unsettled_message(result))):
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        for message in (few, unsettled_message(result)):
+            warn(message)
     return result

@@ -1,9 +1,9 @@
 // The kernel's entry points, as XLA foreign functions over the last axis of their arguments.
-#include <atomic>
 #include <cstdint>
 #include <new>
 
 #include "ranks.h"
+#include "watch.h"
 #include "weighted.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -20,9 +20,7 @@ namespace ffi = xla::ffi;
 using Argument = ffi::AnyBuffer;
 using Result = ffi::Result<ffi::AnyBuffer>;
 
-// XLA cannot be asked how far a program has got, or told to stop it. Every solver ranks at each
-// step, so the kernel counts the calls, and can be told to fail on rows of one length.
-std::atomic<int64_t> rankings{0}, refused_length{0};
+Watches watches;
 
 // The row of `argument` that goes with a row of `result`; batch axes of size 1 broadcast.
 template <typename T>
@@ -39,8 +37,8 @@ const T* Row(const Argument& argument, const Argument& result, int64_t row) {
 // Calls job(zero of the values' type, row, workers) for each row of `result`. The threads share
 // out the rows or, where those are few and long, the parts of each.
 template <typename Job>
-ffi::Error ForEachRow(ffi::ThreadPool& pool, const Argument& values, const Argument& result,
-                      const Job& job) {
+ffi::Error ForEachRow(ffi::ThreadPool& pool, ffi::RunId id, const Argument& values,
+                      const Argument& result, const Job& job) {
   const bool is_double = values.element_type() == ffi::F64;
   if (!is_double && values.element_type() != ffi::F32) {
     return ffi::Error::InvalidArgument("grr_jax ranks float32 and float64 only");
@@ -48,8 +46,7 @@ ffi::Error ForEachRow(ffi::ThreadPool& pool, const Argument& values, const Argum
   if (result.element_count() == 0) return ffi::Error::Success();
   const int64_t n = values.dimensions().back();
   if (n > INT32_MAX) return ffi::Error::InvalidArgument("grr_jax ranks under 2^31 values a row");
-  if (n == refused_length) return ffi::Error(ffi::ErrorCode::kCancelled, "grr_jax was interrupted");
-  ++rankings;
+  if (!watches.Admit(id.run_id)) return {ffi::ErrorCode::kCancelled, "grr_jax was interrupted"};
   const int64_t rows = result.element_count() / result.dimensions().back();
   const auto run = [&](int64_t row, const Workers& workers) {
     is_double ? job(0.0, row, workers) : job(0.0f, row, workers);
@@ -72,27 +69,28 @@ ffi::Error ForEachRow(ffi::ThreadPool& pool, const Argument& values, const Argum
   return ffi::Error::Success();
 }
 
-ffi::Error Order(ffi::ThreadPool pool, Argument values, Result order) {
+ffi::Error Order(ffi::ThreadPool pool, ffi::RunId id, Argument values, Result order) {
   const int64_t n = values.dimensions().back();
-  return ForEachRow(pool, values, *order, [&](auto zero, int64_t row, const Workers& workers) {
+  return ForEachRow(pool, id, values, *order, [&](auto zero, int64_t row, const Workers& workers) {
     Argsort(Row<decltype(zero)>(values, *order, row), n,
             static_cast<int32_t*>(order->untyped_data()) + row * n, workers);
   });
 }
 
-ffi::Error Scores(ffi::ThreadPool pool, Argument values, Argument table, Result scores) {
+ffi::Error Scores(ffi::ThreadPool pool, ffi::RunId id, Argument values, Argument table,
+                  Result scores) {
   const int64_t n = values.dimensions().back();
-  return ForEachRow(pool, values, *scores, [&](auto zero, int64_t row, const Workers& workers) {
+  return ForEachRow(pool, id, values, *scores, [&](auto zero, int64_t row, const Workers& workers) {
     using T = decltype(zero);
     RankScores(Row<T>(values, *scores, row), Row<T>(table, *scores, row), n,
                static_cast<T*>(scores->untyped_data()) + row * n, workers);
   });
 }
 
-ffi::Error Weighted(ffi::ThreadPool pool, Argument values, Argument weights, Argument means,
-                    Argument rises, Argument knots, Result scores) {
+ffi::Error Weighted(ffi::ThreadPool pool, ffi::RunId id, Argument values, Argument weights,
+                    Argument means, Argument rises, Argument knots, Result scores) {
   const int64_t n = values.dimensions().back();
-  return ForEachRow(pool, values, *scores, [&](auto zero, int64_t row, const Workers& workers) {
+  return ForEachRow(pool, id, values, *scores, [&](auto zero, int64_t row, const Workers& workers) {
     using T = decltype(zero);
     const auto of = [&](const Argument& argument) { return Row<T>(argument, *scores, row); };
     WeightedScores(of(values), of(weights), Cells<T>{of(means), of(rises), of(knots), n}, n,
@@ -100,8 +98,16 @@ ffi::Error Weighted(ffi::ThreadPool pool, Argument values, Argument weights, Arg
   });
 }
 
-auto Binding() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Argument>(); }
+// Gives back a zero. A program adds it to what it ranks, so XLA cannot put this call off.
+ffi::Error SignUp(ffi::ThreadPool, ffi::RunId id, Argument ticket, Result zero) {
+  watches.SignUp(*static_cast<const int32_t*>(ticket.untyped_data()), id.run_id);
+  *static_cast<int32_t*>(zero->untyped_data()) = 0;
+  return ffi::Error::Success();
+}
 
+auto Binding() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Ctx<ffi::RunId>().Arg<Argument>(); }
+
+XLA_FFI_DEFINE_HANDLER(kSignUp, SignUp, Binding().Ret<Argument>());
 XLA_FFI_DEFINE_HANDLER(kOrder, Order, Binding().Ret<Argument>());
 XLA_FFI_DEFINE_HANDLER(kScores, Scores, Binding().Arg<Argument>().Ret<Argument>());
 XLA_FFI_DEFINE_HANDLER(
@@ -114,9 +120,12 @@ XLA_FFI_DEFINE_HANDLER(
 GRR_EXPORT XLA_FFI_Error* grr_order(XLA_FFI_CallFrame* call) { return grr::kOrder(call); }
 GRR_EXPORT XLA_FFI_Error* grr_scores(XLA_FFI_CallFrame* call) { return grr::kScores(call); }
 GRR_EXPORT XLA_FFI_Error* grr_weighted(XLA_FFI_CallFrame* call) { return grr::kWeighted(call); }
+GRR_EXPORT XLA_FFI_Error* grr_sign_up(XLA_FFI_CallFrame* call) { return grr::kSignUp(call); }
 
-GRR_EXPORT int64_t grr_rankings() { return grr::rankings; }
-GRR_EXPORT void grr_refuse(int64_t length) { grr::refused_length = length; }
+GRR_EXPORT int32_t grr_open() { return grr::watches.Open(); }
+GRR_EXPORT void grr_close(int32_t ticket) { grr::watches.Close(ticket); }
+GRR_EXPORT void grr_stop(int32_t ticket) { grr::watches.Stop(ticket); }
+GRR_EXPORT int64_t grr_rankings(int32_t ticket) { return grr::watches.Rankings(ticket); }
 
 // The version of XLA's interface that this library was built for, checked before it is used.
 GRR_EXPORT int grr_ffi_major() { return XLA_FFI_API_MAJOR; }
