@@ -42,17 +42,17 @@ def _makers() -> dict[str, Callable[[], Any]]:
         found = maker(**options)
         if name.endswith("linesearch"):
             return optax.chain(optax.sgd(1.0), found)
-        descends = "learning_rate" in own or base in options.values()
-        return found if descends else optax.chain(found, optax.sgd(_RATE))
+        descends = any("learning_rate" in key or key == "transforms" for key in own)
+        whole = descends or base in options.values() or name == "contrib.cocob"
+        return found if whole else optax.chain(found, optax.sgd(_RATE))
 
     makers: dict[str, Callable[[], Any]] = {}
     for prefix, module in (("", optax), ("contrib.", optax.contrib)):
         for name, maker in inspect.getmembers(module, inspect.isfunction):
             signature = inspect.signature(maker)
             needed = [p.name for p in signature.parameters.values() if p.default is p.empty]
-            if "GradientTransformation" in str(signature.return_annotation) and {*needed} <= {
-                *given
-            }:
+            transforms = "GradientTransformation" in str(signature.return_annotation)
+            if transforms and not name.startswith("_") and set(needed) <= set(given):
                 makers[prefix + name] = functools.partial(made, name, maker, needed)
     return makers
 

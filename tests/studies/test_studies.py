@@ -107,4 +107,5 @@ def test_leverage(study):
 
 def test_optimizers(study):
     table = study('kind = "optimizers"\nrepetitions = 2\nonly = ["polyak_sgd", "contrib.dpsgd"]')
-    assert table.outcome[0] != "refused" == table.outcome[1] and table.excess_loss[0] > -1e-9
+    assert list(table.outcome == "refused") == [False, True]
+    assert -1e-9 < table.excess_loss[0] < 0.1
