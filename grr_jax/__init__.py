@@ -2,14 +2,15 @@
 
 from grr_jax import _old_names as _old_names
 from grr_jax import plots, ranking, schedules, scores, solvers, theory
+from grr_jax._analysis.regress import regress
+from grr_jax._analysis.results import Results
 from grr_jax._fits.adaptive import fit_adaptive
-from grr_jax._fits.fit import fit
-from grr_jax._fits.minimize import minimize
-from grr_jax._fits.resistant import fit_resistant
-from grr_jax._fits.result import Fit
-from grr_jax._fits.solution import Solution
+from grr_jax._fits.linear import fit
+from grr_jax._fits.nonlinear.minimize import minimize
+from grr_jax._fits.nonlinear.solution import Solution
+from grr_jax._fits.resistant.fit import fit_resistant
+from grr_jax._fits.shared.result import Fit
 from grr_jax._fits.sparse import fit_sparse
-from grr_jax._frames import Results, regress
 from grr_jax._inference.bootstrap import Bootstrap, bootstrap
 from grr_jax._inference.covariance import robust_cov
 from grr_jax._loss import grr_loss, intercept

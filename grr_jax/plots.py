@@ -5,7 +5,7 @@ Each returns its figure. Those that take `ax` draw on it, and otherwise on a new
 
 from typing import Any
 
-from grr_jax._frames.results import Results
+from grr_jax._analysis.results import Results
 from grr_jax._plots.bands import prediction
 from grr_jax._plots.canvas import MAX_TERMS, new_figure
 from grr_jax._plots.estimates import bootstrap, coefficients

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from grr_jax._fits.adaptive import fitted_or_adapted, is_adaptive
-from grr_jax._fits.data import take_data
-from grr_jax._fits.resistant import resistant_fit, unprotected_message
-from grr_jax._fits.result import Fit, shortfall
+from grr_jax._fits.resistant.fit import resistant_fit, unprotected_message
+from grr_jax._fits.shared.data import take_data
+from grr_jax._fits.shared.result import Fit, shortfall
 from grr_jax._fits.sparse import selected
 from grr_jax._linear.collinearity import constant_columns, redundant_columns
 from grr_jax._support import randomness

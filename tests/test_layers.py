@@ -13,8 +13,10 @@ LAYERS = [
     "solvers schedules",
     "_fits",
     "_inference",
-    "_cli _studies _frames _plots _reading sklearn plots",
-    "__init__ __main__ _old_names",
+    "_formulas",
+    "_analysis",
+    "_cli _studies _plots _reading sklearn plots",
+    "__init__ __main__ _old_names _frames",
 ]
 HEIGHT = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
 
@@ -56,3 +58,8 @@ def test_imports_point_down_the_layers():
 
 def test_imports_form_no_circle():
     assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(MODULES)
+
+
+def test_formulas_know_nothing_of_fits():
+    used = {b for a, imports in GRAPH.items() if "._formulas" in a for b in imports}
+    assert {module.split(".")[1] for module in used} == {"_formulas", "_support"}

@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from grr_jax import plots, ranking
-from grr_jax._frames import formula as formulas
-from grr_jax._frames.analysis import analyse
-from grr_jax._frames.building import build
-from grr_jax._frames.context import check_known
-from grr_jax._frames.model import Model
-from grr_jax._frames.results import Results
-from grr_jax._frames.sampling import Sampling, choose_cov_type, sampling_of
-from grr_jax._frames.score_names import score_from_text, score_name
+from grr_jax._analysis.analysis import analyse
+from grr_jax._analysis.results import Results
+from grr_jax._analysis.sampling import Sampling, choose_cov_type, sampling_of
+from grr_jax._analysis.score_names import score_from_text, score_name
+from grr_jax._formulas import formula as formulas
+from grr_jax._formulas.building import build
+from grr_jax._formulas.context import check_known
+from grr_jax._formulas.model import Model
 from grr_jax._reading import Table, choose_predictors, read_table
 from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require

@@ -1,1 +1,1 @@
-"""The public fits, their results, and taking in data."""
+"""The public fits: a file or a folder for each."""

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._fits.data import Data, take_data
-from grr_jax._fits.derivative import differentiable
-from grr_jax._fits.fit import conclude, fitted
-from grr_jax._fits.learning import learn_score
-from grr_jax._fits.result import Fit, announced
+from grr_jax._fits.linear import fitted
+from grr_jax._fits.shared.conclusion import conclude
+from grr_jax._fits.shared.data import Data, take_data
+from grr_jax._fits.shared.derivative import differentiable
+from grr_jax._fits.shared.learning import learn_score
+from grr_jax._fits.shared.result import Fit, announced
 from grr_jax._linear.problem import Observed, linear_problem
 from grr_jax._support.checks import is_traced, whole_number
 from grr_jax._support.guest import own_transfers

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from grr_jax._fits.data import take_data, weights_used
-from grr_jax._fits.result import Fit, announced
+from grr_jax._fits.shared.data import take_data, weights_used
+from grr_jax._fits.shared.result import Fit, announced
 from grr_jax._linear.design import centre, varies
 from grr_jax._linear.problem import Observed
 from grr_jax._loss import grr_loss, intercept

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._fits.data import Data, check_aligned
-from grr_jax._fits.result import Fit
-from grr_jax._fits.robust import Estimate, robust_errors
+from grr_jax._fits.shared.data import Data, check_aligned
+from grr_jax._fits.shared.result import Fit
+from grr_jax._fits.shared.robust import Estimate, robust_errors
 from grr_jax._inference.groups import few_groups_message, group_codes
 from grr_jax._inference.rejoining import check_rejoined, data_of, estimate_for, rejoin
 from grr_jax._linear.problem import Observed

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from grr_jax._fits.result import Fit
+from grr_jax._fits.shared.result import Fit
 from grr_jax._support.runtime import namespace
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from grr_jax._fits.data import take_data
-from grr_jax._fits.fit import fit_program
-from grr_jax._fits.result import Fit
+from grr_jax._fits.linear import fit_program
+from grr_jax._fits.shared.data import take_data
+from grr_jax._fits.shared.result import Fit
 from grr_jax._linear.problem import Observed
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS, padded_rows

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._fits.data import Data, take_data
-from grr_jax._fits.result import SELECTED, Fit
-from grr_jax._fits.robust import Estimate, estimate_of
+from grr_jax._fits.shared.data import Data, take_data
+from grr_jax._fits.shared.result import SELECTED, Fit
+from grr_jax._fits.shared.robust import Estimate, estimate_of
 from grr_jax._linear.curvature import LONGEST_STEP, in_order
 from grr_jax._linear.problem import Observed, Problem, linear_problem
 from grr_jax._linear.sandwich import snapped

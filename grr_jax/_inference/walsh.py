@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from grr_jax._fits.data import take_data
-from grr_jax._fits.fit import fitted
-from grr_jax._fits.result import Fit
+from grr_jax._fits.linear import fitted
+from grr_jax._fits.shared.data import take_data
+from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.covariance import errors_of
 from grr_jax._inference.rejoining import data_of
 from grr_jax._support.runtime import to_host

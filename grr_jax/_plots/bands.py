@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from grr_jax._frames.results import Results
+from grr_jax._analysis.results import Results
 from grr_jax._plots.canvas import (
     MAX_POINTS,
     plain_label,
@@ -36,7 +36,7 @@ def prediction(result: Results, column: str, *, level: float = 0.95, ax: Any = N
     """
     if not isinstance(result, Results):
         raise TypeError("This plot needs the Results of regress, which hold their data.")
-    from grr_jax._frames.formula import label_variables  # It imports formulaic.
+    from grr_jax._formulas.formula import label_variables  # It imports formulaic.
 
     model = result._model
     if column not in model.variables:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from grr_jax._fits.result import Fit
-from grr_jax._frames.results import Results
+from grr_jax._analysis.results import Results
+from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.bootstrap import Bootstrap
 from grr_jax._plots.canvas import (
     MAX_TERMS,

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from grr_jax._frames.results import Results
-from grr_jax._frames.set_aside import screened
+from grr_jax._analysis.results import Results
+from grr_jax._analysis.set_aside import screened
 from grr_jax._plots.canvas import MAX_POINTS, compress_outliers, new_figure, ready_axes
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from grr_jax import scores, solvers, theory
 from grr_jax._fits.adaptive import fit_adaptive
-from grr_jax._fits.fit import fit
+from grr_jax._fits.linear import fit
 from grr_jax._studies.config import check_choice, one_of
 from grr_jax._studies.simulation import (
     COEFFICIENTS,

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from scipy.signal import lfilter
 
-from grr_jax._frames.score_names import score_from_text
+from grr_jax._analysis.score_names import score_from_text
 from grr_jax._studies.config import one_of
 from grr_jax._studies.intervals import KINDS, covers, fitted, intervals
 from grr_jax._studies.simulation import NOISES

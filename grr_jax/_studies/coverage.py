@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from grr_jax._fits.fit import fit
+from grr_jax._fits.linear import fit
 from grr_jax._inference.hypotheses import drop_chi_squared
 from grr_jax._studies.config import one_of
 from grr_jax._studies.intervals import KINDS, covers, fitted, intervals

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from grr_jax._fits.adaptive import fit_adaptive
-from grr_jax._fits.fit import fit
-from grr_jax._fits.resistant import fit_resistant
-from grr_jax._fits.result import Fit
+from grr_jax._fits.linear import fit
+from grr_jax._fits.resistant.fit import fit_resistant
+from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.bootstrap import bootstrap
 from grr_jax._inference.covariance import robust_cov
 from grr_jax._studies.study import Row

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from grr_jax import theory
-from grr_jax._fits.resistant import fit_resistant
+from grr_jax._fits.resistant.fit import fit_resistant
 from grr_jax._studies.config import one_of
 from grr_jax._studies.intervals import covers, fitted
 from grr_jax._studies.simulation import (

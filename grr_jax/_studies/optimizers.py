@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from grr_jax._fits.fit import fit
-from grr_jax._fits.minimize import minimize
+from grr_jax._fits.linear import fit
+from grr_jax._fits.nonlinear.minimize import minimize
 from grr_jax._studies.config import check_choice
 from grr_jax._studies.study import Repeat, Row, Study, batched, dot_plot
 from grr_jax._support.extras import require

@@ -13,8 +13,8 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from grr_jax._frames.cautions import CLEARLY_LARGER, depends_on_columns
-from grr_jax._frames.score_names import score_from_text
+from grr_jax._analysis.cautions.dependence import CLEARLY_LARGER, depends_on_columns
+from grr_jax._analysis.score_names import score_from_text
 from grr_jax._reading import read_table
 from grr_jax._studies.intervals import KINDS, covers, fitted, intervals
 from grr_jax._studies.study import Repeat, Row, Study, batched, dot_plot

@@ -11,8 +11,8 @@ import numpy as np
 
 from grr_jax import schedules, solvers
 from grr_jax._fits.adaptive import fit_adaptive
-from grr_jax._fits.fit import fit
-from grr_jax._fits.result import Fit
+from grr_jax._fits.linear import fit
+from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.bootstrap import bootstrap
 from grr_jax._reading import read_table
 from grr_jax._studies.study import Repeat, Row, Study, batched

@@ -7,7 +7,7 @@ field, give that class an `_upgrade`, and add fixtures with `tests/released/make
 import pickle
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 _MARK = "_format"
 
 

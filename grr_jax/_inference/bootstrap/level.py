@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from grr_jax._fits.robust import Estimate, signed_rank_level
+from grr_jax._fits.shared.robust import Estimate, signed_rank_level
 from grr_jax._inference.bootstrap.draws import Sample
 from grr_jax._linear.curvature import Residuals, tied_at
 from grr_jax._linear.sandwich import mean_of_bulk, rows_near

@@ -11,9 +11,9 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
-from grr_jax._fits.data import Data, check_aligned
-from grr_jax._fits.result import Fit
-from grr_jax._fits.robust import Estimate
+from grr_jax._fits.shared.data import Data, check_aligned
+from grr_jax._fits.shared.result import Fit
+from grr_jax._fits.shared.robust import Estimate
 from grr_jax._inference.bootstrap.draws import Newton, Sample, draw
 from grr_jax._inference.bootstrap.level import level_of
 from grr_jax._inference.bootstrap.leverage import leverage_of

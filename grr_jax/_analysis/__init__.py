@@ -1,0 +1,1 @@
+"""`regress`, `Results` and what it answers. pandas is imported on first use."""

@@ -1,0 +1,54 @@
+"""Intervals around predictions: for the line, and for a new observation."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from grr_jax._inference.prediction import observation_margins, spreading_column
+from grr_jax._support.text import quoted
+
+if TYPE_CHECKING:
+    from grr_jax._formulas.model import Model
+
+_CELLS_AT_ONCE = 1 << 22
+
+
+def variances(X: np.ndarray, cov: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """The line's at each row, from the covariance of its level at `origin` and its slopes."""
+    step = max(_CELLS_AT_ONCE // len(cov), 1)
+    blocks = (X[start : start + step] - origin for start in range(0, len(X), step))
+    found = [cov[0, 0] + 2 * b @ cov[0, 1:] + np.sum(b @ cov[1:, 1:] * b, axis=1) for b in blocks]
+    return np.maximum(np.concatenate([np.zeros(0), *found]), 0)
+
+
+def observation_band(
+    model: "Model", X: np.ndarray, held_out: np.ndarray, cov: np.ndarray, alpha: float
+) -> np.ndarray:
+    """How far below and above the line new rows at X fall, from the rows' `held_out` residuals.
+
+    Those already hold the slopes' error at a typical row, so only its excess over that is added.
+    """
+    weights, of_slopes = model.unit_weights, np.pad(cov[1:, 1:], (1, 0))
+    origin = weights @ model.X / weights.sum()
+    typical = np.average(variances(model.X, of_slopes, origin), weights=weights)
+    excess = np.sqrt(np.maximum(variances(X, of_slopes, origin) - typical, 0))
+    return observation_margins(held_out, weights, excess, alpha)
+
+
+def observation_cautions(
+    model: "Model", fitted: np.ndarray, held_out: np.ndarray, alpha: float
+) -> list[str]:
+    notes, needed = [], int(np.ceil(2 / alpha - 1 - 1e-9))
+    if (n := len(held_out) / np.mean(model.unit_weights**2)) < needed - 0.5:
+        notes.append(
+            f"{n:.0f} rows are too few to show where a new one falls {100 * (1 - alpha):g}% of the "
+            f"time, which takes {needed}. The interval's ends rest on a guess at the tails."
+        )
+    if model.X.shape[1] and (j := spreading_column([*model.X.T, fitted], held_out)) is not None:
+        cause = quoted(model.names[j + 1]) if j < model.X.shape[1] else "the fitted value"
+        notes.append(
+            f"The residuals' spread depends on X, most clearly on {cause}, so intervals for new "
+            "observations hold on average but not at each X. Transform the response, or fit each "
+            "end with scores.quantile."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""Tests of a result's terms, and differences between their levels."""

@@ -1,0 +1,122 @@
+"""Turning a user's reduced model or hypothesis into matrices."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from grr_jax._analysis.comparing.restrictions import read_restrictions
+from grr_jax._fits.shared.result import Fit
+from grr_jax._formulas import formula as formulas
+from grr_jax._formulas.model import Model
+from grr_jax._support.text import nearest, quoted
+
+
+def _named_columns(model: Model, names: Any) -> list[int]:
+    """The columns of X that a list of terms or coefficients stands for."""
+    known = {name: [j] for j, name in enumerate(model.names[1:])} | model.terms
+    names = [names] if isinstance(names, str) else names
+    for name in names:
+        if name not in known:
+            raise ValueError(f"The model has no term {quoted(name)}.{nearest(name, known)}")
+    return sorted({j for name in names for j in known[name]})
+
+
+def is_names(model: Model, value: Any) -> bool:
+    if isinstance(value, str):
+        return value in [*model.terms, *model.names[1:]]
+    return isinstance(value, list | tuple) and all(
+        isinstance(name, str) and (name in model.names or "=" not in name) for name in value
+    )
+
+
+def _reduced_design(model: Model, reduced: Any) -> np.ndarray:
+    if isinstance(reduced, Model):
+        if not np.array_equal(reduced.y, model.y):
+            raise ValueError(
+                f"The two models have different responses or rows ({len(reduced.y)} and "
+                f"{len(model.y)}). Pass the reduced model's formula, which keeps this fit's rows."
+            )
+        return reduced.X
+    if not isinstance(reduced, str) or "~" not in reduced:
+        raise ValueError(f"{quoted(reduced)} is neither a formula with a '~' nor a term to drop.")
+    left, right = formulas.parse(reduced, list(model.frame))
+    if left is not None and [factor.expr for factor in formulas.factors(left)] != [model.response]:
+        raise ValueError(f"The reduced model must have the response {quoted(model.response)}.")
+    return model.design_of(right)[0]
+
+
+def recoding(columns: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """B such that design @ B is nearest to `columns`, but for a constant."""
+    if columns is design:
+        return np.eye(design.shape[1])
+    centred, size = design - design.mean(axis=0), design.std(axis=0)
+    return np.linalg.lstsq(centred / size, columns - columns.mean(axis=0))[0] / size[:, None]
+
+
+def reduced_basis(model: Model, fit: Fit, reduced: Any) -> np.ndarray:
+    """B such that the reduced model is the slopes B @ anything: shape (p, fewer)."""
+    p = model.X.shape[1]
+    if reduced is None:
+        basis = np.zeros((p, 0))
+    elif is_names(model, reduced):
+        basis = np.delete(np.eye(p), _named_columns(model, reduced), axis=1)
+    else:
+        basis = recoding(small := _reduced_design(model, reduced), model.X)
+        full = model.X - fit._errors.column_means
+        if not np.all(np.std(full @ basis - small, axis=0) <= 1e-6 * small.std(axis=0)):
+            raise ValueError("The reduced model is not nested in the full one.")
+    if basis.shape[1] >= p:
+        raise ValueError("The reduced model is as large as the full one: there is nothing to test.")
+    return basis
+
+
+def restrictions(model: Model, fit: Fit, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
+    """R and q such that the hypothesis is R @ params = q."""
+    is_formula = isinstance(hypothesis, str) and "~" in hypothesis
+    if (
+        hypothesis is None
+        or is_formula
+        or isinstance(hypothesis, Model)
+        or is_names(model, hypothesis)
+    ):
+        size = model.X.std(axis=0)
+        basis = reduced_basis(model, fit, hypothesis) * size[:, None]
+        rows = null_space((basis / np.linalg.norm(basis, axis=0)).T).T * size
+        return np.pad(rows, ((0, 0), (1, 0))), np.zeros(len(rows))
+    if isinstance(hypothesis, str | dict) or all(isinstance(part, str) for part in hypothesis):
+        matrix, values = read_restrictions(hypothesis, model.names)
+    else:
+        is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
+        given = hypothesis if is_pair else (hypothesis, 0)
+        matrix, values = (
+            np.atleast_2d(np.asarray(given[0], float)),
+            np.ravel(given[1]).astype(float),
+        )
+    if matrix.shape[1:] != (len(model.names),) or len(values) not in (1, len(matrix)):
+        raise ValueError(
+            f"R needs a column for each of the {len(model.names)} coefficients, and q a value for "
+            f"each row, but their shapes are {matrix.shape} and {values.shape}."
+        )
+    if not np.isfinite(matrix.sum() + values.sum()):
+        raise ValueError("The hypothesis holds NaN or infinity.")
+    if np.linalg.matrix_rank(matrix) < len(matrix):
+        raise ValueError("The hypothesis repeats itself: its restrictions are not independent.")
+    return matrix, np.broadcast_to(values, len(matrix))
+
+
+def anova_pairs(model: Model, typ: int) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+    """A design, and for each term the marks of its columns with that term and without."""
+    if typ not in (2, 3):
+        raise ValueError(f"typ must be 2 or 3, but is {typ!r}.")
+    X, columns = model.X, list(model.terms.values())
+    terms = [set(term.factors) for term in model.spec.formula if term.degree]
+    if typ == 3 and any(len(term) > 1 for term in terms):
+        X, columns = model.design_of(model.spec.formula, summed=True)
+    pairs = []
+    for term, own in zip(terms, columns, strict=True):
+        larger = np.ones(X.shape[1], bool)
+        for other, theirs in zip(terms, columns, strict=True):
+            larger[theirs] = not (typ == 2 and term < other)
+        pairs.append((larger, larger & ~np.isin(np.arange(len(larger)), own)))
+    return X, pairs

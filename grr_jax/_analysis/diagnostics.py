@@ -1,0 +1,40 @@
+"""Leverage and studentised residuals."""
+
+import numpy as np
+
+from grr_jax._fits.shared.result import Fit
+from grr_jax._linear.curvature import MAD_TO_DEVIATION
+
+
+def centred_leverage(X: np.ndarray, fit: Fit, columns: np.ndarray | None = None) -> np.ndarray:
+    """The hat matrix's diagonal, less 1 / n, for all the columns or those marked."""
+    means, inverse = fit._errors.column_means, fit._errors.inverse_gram
+    if columns is not None:
+        size = np.sqrt(np.diag(inverse))
+        scales = np.outer(size, size)
+        block, gram = np.ix_(columns, columns), np.linalg.inv(inverse / scales)
+        inverse = np.zeros_like(inverse)
+        inverse[block] = np.linalg.inv(gram[block]) * scales[block]
+    blocks = (X[start : start + (1 << 16)] - means for start in range(0, len(X), 1 << 16))
+    return np.concatenate([np.einsum("ij,ij->i", block @ inverse, block) for block in blocks])
+
+
+def studentized(every: np.ndarray, leverage: np.ndarray, fit: Fit, kept: np.ndarray) -> np.ndarray:
+    """Residuals over their standard deviations, after McKean, Sheather and Hettmansperger.
+
+    The variance is sigma^2 - k1 / n - k2 h, for the centred leverage h and sigma from the MAD.
+    Where outliers leave that near zero or below, it is sigma^2 (1 - h); and for a row that was
+    not `kept`, sigma^2 + tau^2 h.
+    """
+    residuals = every[kept]
+    n, df = len(residuals), len(residuals) - len(fit.coef)
+    sigma = MAD_TO_DEVIATION * np.median(np.abs(residuals - np.median(residuals)))
+    sigma *= np.sqrt(n / (df - 1))  # The fit has shrunk the residuals.
+    tau_level = np.sqrt(n) * fit._errors.level_std_error
+    k1 = tau_level * (2 * np.abs(residuals).sum() / df - tau_level)
+    k2 = fit.tau * (2 * n * fit.loss / df - fit.tau)
+    with np.errstate(all="ignore"):
+        variance = sigma**2 - k1 / n - k2 * leverage
+        plain = sigma**2 * (1 - leverage)
+        variance = np.where(variance > plain / 2, variance, plain)
+        return every / np.sqrt(np.where(kept, variance, sigma**2 + fit.tau**2 * leverage))

@@ -1,0 +1,97 @@
+"""Fitting a linear model with a given score."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from grr_jax._fits.shared.conclusion import conclude
+from grr_jax._fits.shared.data import Data, take_data
+from grr_jax._fits.shared.derivative import differentiable, fixed
+from grr_jax._fits.shared.result import Fit, announced
+from grr_jax._linear.problem import Observed, linear_problem
+from grr_jax._support.checks import is_traced, real_array
+from grr_jax._support.guest import own_transfers
+from grr_jax._support.runtime import program
+from grr_jax.scores._classic import as_score
+from grr_jax.scores._score import Score
+from grr_jax.solvers._default import as_solver
+from grr_jax.solvers._solver import Solver
+
+
+@program
+def fit_program(data: Observed, score: Score, solver: Solver, init: Any, slack: Any) -> Fit:
+    """`slack` is a tolerance that the solver may use in place of a tighter one."""
+    (held, init), score = jax.lax.stop_gradient((data, init)), fixed(score)
+    problem = linear_problem(held)
+    init = None if init is None else init.astype(data.y.dtype)
+    outcome = solver._loosened(slack)._solve(problem, problem.scoring(score), init)
+    return differentiable(
+        conclude(held, problem, score, outcome, score._is_wilcoxon), problem, data
+    )
+
+
+def fitted(data: Data, score: Score, solver: Solver | None = None, init: Any = None) -> Fit:
+    """`fit`, with no warning."""
+    result = data.fit(fit_program, score, as_solver(solver), data.by_column(init), 0.0, score=score)
+    return data.vetted(result, score)
+
+
+def _checked_init(init: ArrayLike | None, p: int) -> Any:
+    if init is None:
+        return None
+    start = real_array("init", init)
+    if start.shape != (p,):
+        raise ValueError(f"init must hold the {p} slope(s), but has shape {start.shape}.")
+    if not is_traced(start) and not np.isfinite(start).all():
+        raise ValueError("There is NaN or infinity in init.")
+    return start
+
+
+@own_transfers
+def fit(
+    X: ArrayLike,
+    y: ArrayLike,
+    score: Score | str = "wilcoxon",
+    *,
+    solver: Solver | None = None,
+    init: ArrayLike | None = None,
+    where: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+) -> Fit:
+    """Fits y = intercept + X @ coef + noise by minimising `grr_loss`.
+
+    Stage one descends the convex Wilcoxon loss and stage two the score's own. For a score that is
+    not increasing, the answer is the stationary point near stage one's.
+
+    `coef`, `intercept` and `loss` have smoothed first derivatives in X, y and the weights. The
+    standard errors count as constants.
+
+    Args:
+        X: The predictors, of shape `(n, p)` or `(n,)`, with no constant column.
+        y: The response, of shape `(n,)`.
+        score: A score, or the name of one.
+        solver: One of `grr.solvers`. The default needs no tuning.
+        init: The slopes to start from.
+        where: A boolean mask of the rows to use. The others may hold NaN.
+        weights: Sampling weights, of any scale. 0 masks a row. The fit's errors are then robust.
+
+    Returns:
+        A `Fit`. Under `jit` or `vmap`, unusable data gives NaN and `converged=False`. Outside
+        them, a fit that has not converged warns.
+
+    Raises:
+        ValueError: For unusable data, naming the cause and the column.
+
+    Example:
+        >>> result = grr.fit([1, 2, 3, 4, 5, 6], [3, 5, 7, 9, 11, 1000], "sign")
+        >>> print(result.coef.round(6), result.intercept.round(6))
+        [2.] 1.0
+
+    Reference:
+        Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 3.
+    """
+    score, solver = as_score(score), as_solver(solver)
+    data = take_data(X, y, where, weights, others=(score, init))
+    return announced(fitted(data, score, solver, _checked_init(init, data.X.shape[1])))

@@ -1,0 +1,1 @@
+"""`minimize`, for any differentiable model."""

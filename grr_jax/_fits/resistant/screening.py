@@ -1,0 +1,188 @@
+"""Finding the rows that are both far out in X and far from the line that the others follow."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from grr_jax._fits.resistant.outlying import (
+    Rules,
+    cluster_directions,
+    fence_of,
+    own_distances,
+    wary_directions,
+)
+from grr_jax._fits.shared.data import Data
+from grr_jax._linear.design import Columns
+from grr_jax._linear.distances import (
+    chi_squared_at,
+    inverse_root,
+    median,
+    say_of,
+    scatter_of,
+    unit_scatter,
+    units_of,
+)
+from grr_jax._linear.problem import Observed
+from grr_jax._support import control
+from grr_jax._support.padding import SMALL_COLUMNS
+from grr_jax._support.runtime import program
+from grr_jax.ranking._order_statistics import thin
+from grr_jax.ranking._ranks import argsort
+from grr_jax.solvers._subsets import Rows, resistant_line, subsets_needed
+
+# The search and the rules read so many rows, evenly spread. The rules then judge them all.
+_SEARCHED_ROWS, _RULE_ROWS = 512, 8192
+_ROUNDS = 5  # Rows far out but on the line return one after another, each fixing it further out.
+_SETTLED = 0.02  # The share of rows that may still change sides, if none is far out.
+_FIRST_FENCE = 2.5  # Times the start's scale.
+_OUTSIDE_CORE = 3.1  # A normal deviate of the distance. Rows past it do not shape the scatter.
+_CLEAR = 4  # Fences. A row further off than this would be set aside in any sample.
+_ATOM = 0.3  # With this share of the response at its median, a level line fits those rows exactly.
+_UNKNOWN = 1e-6  # Rows. A direction that holds less than this of one is undetermined.
+
+
+class Screening(NamedTuple):
+    """What was found of each row.
+
+    Attributes:
+        kept: Whether to keep it.
+        distances: Its robust distance, over the one that counts as far out.
+        doubtful: Whether it is set aside, but so near the fence that another sample might keep it.
+    """
+
+    kept: Any
+    distances: Any
+    doubtful: Any
+
+
+def _inverse_gram_root(Z: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """With the rows' weights. None may outweigh the rest by more than the dtype can hold."""
+    eps, n = jnp.finfo(Z.dtype).eps, jnp.sum(rows, dtype=Z.dtype)
+    weights = jnp.where(rows, jnp.minimum(n * eps**-0.25 / jnp.sum(Z**2, axis=1), 1), 0)
+    gram = Z.T * weights[None] @ Z
+    return inverse_root(gram, _UNKNOWN + 10 * eps * jnp.trace(gram)), weights
+
+
+def _least_scale(y: jax.Array, used: jax.Array) -> jax.Array:
+    """Of the noise. The other values of a count or a flag are no outliers beside its usual one."""
+    atom = jnp.mean(y == 0, where=used, dtype=y.dtype) >= _ATOM
+    usual = jnp.where(atom, jnp.nan_to_num(median(jnp.abs(y), used & (y != 0))), 0)
+    return jnp.maximum(usual, 1000 * jnp.finfo(y.dtype).eps)
+
+
+def _in_own_order(X: jax.Array, y: jax.Array, used: jax.Array) -> jax.Array:
+    """An order of the rows that no shuffle or change of units alters. Masked ones are last."""
+    centred = X - jnp.mean(X, axis=0, where=used[:, None])[None]
+    centred /= jnp.max(jnp.abs(centred), axis=0, where=used[:, None], initial=0)[None]
+    by_distance = argsort(jnp.nansum(centred**2, axis=1).astype(jnp.float32))
+    # Rounding lets the two rows either side of the median tie, as they do in exact arithmetic.
+    return by_distance[argsort(jnp.abs(y[by_distance]).astype(jnp.float32))]
+
+
+@program
+def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
+    data = jax.lax.stop_gradient(data)
+    X = data.X.values if isinstance(data.X, Columns) else data.X
+    (n, p), dtype, eps = X.shape, X.dtype, jnp.finfo(X.dtype).eps
+    used = jnp.ones(n, bool) if data.where is None else data.where
+    X, response = jnp.where(used[:, None], X, 0), data.response()
+    y = response.values / jnp.where(response.scale == 0, 1, response.scale)
+    index, real = thin(response.count, min(n, _RULE_ROWS), dtype)
+    sample = _in_own_order(X, y, used)[index]
+    y = jnp.where(used, y, 0)
+
+    units = units_of(X[sample], real)
+    widest = jnp.max(jnp.abs(X - units.centre[None]), axis=0, where=used[:, None], initial=0)
+    # A category may be too rare to be in the sample, and a padded column is constant.
+    scale = jnp.where(units.scale > 0, units.scale, jnp.where(widest > 0, widest, 1))
+    standard = units._replace(scale=scale).standard(X)
+    own, scatter = standard[sample], unit_scatter(units.measured, dtype)
+    shares = say_of(own, units.measured, real)
+    design = jnp.pad(standard, ((0, 0), (1, 0)), constant_values=1)
+    gram = design[sample].T * shares[None] @ design[sample]
+    every_Z = design @ inverse_root(gram, 10 * eps * jnp.trace(gram))
+    Z, own_y, count = every_Z[sample], y[sample], jnp.sum(real, dtype=jnp.int32)
+
+    narrow = p <= SMALL_COLUMNS
+    few, distinct = thin(count, min(len(Z), _SEARCHED_ROWS) if narrow else len(Z), dtype)
+    counted, least = jnp.where(distinct, shares[few], 0), _least_scale(own_y, real)
+    rows = Rows(
+        Z[few], own_y[few], counted / jnp.sum(counted), jnp.sum(distinct, dtype=jnp.int32), least
+    )
+    line = resistant_line(
+        key, rows, jnp.sum(data.only, dtype=jnp.int32), subsets if narrow else None
+    )
+
+    def located(rules: Rules) -> tuple[Rules, jax.Array, jax.Array]:
+        """The rules with the scatter of the rows on the line, those rows, and the far ones."""
+        residuals, old = rules.residuals(Z, own_y), rules.scatter
+        on = real & (jnp.abs(residuals) <= rules.fence)
+        squares = old.squared_distances(own)
+        edge = jnp.maximum(chi_squared_at(_OUTSIDE_CORE, old.df), median(squares, on))
+        scatter = scatter_of(own, old.measured, on & (squares <= edge), on)
+        sides = real[None] & jnp.stack([residuals > rules.fence, residuals < -rules.fence])
+        wary = wary_directions(scatter, own, sides, real & (own_distances(scatter, own) > 1))
+        rules = rules._replace(
+            scatter=scatter, clusters=cluster_directions(scatter, own, sides), wary=wary
+        )
+        return rules, real & ~rules.off_line(residuals, own), real & (rules.distances(own) > 1)
+
+    def improved(rules: Rules, on: jax.Array, far: jax.Array) -> Rules:
+        kept = on | (real & ~far)
+        root, weights = _inverse_gram_root(Z, on)
+        pull = jnp.where(on, weights * (own_y - Z @ rules.theta), 0) @ Z
+        moved = rules._replace(theta=rules.theta + root @ (pull @ root), root=root, centre=zero)
+        centre, fence = fence_of(moved.residuals(Z, own_y), kept)
+        moved = moved._replace(centre=centre, fence=jnp.maximum(fence, _FIRST_FENCE * least))
+        return moved
+
+    def turn(state: tuple[Rules, jax.Array, jax.Array]) -> tuple[Rules, jax.Array, jax.Array]:
+        """The last one only finds the scatter."""
+        rules, before, left = state
+        rules, on, far = located(rules)
+        # The start is rough, and may meet a far-out row by chance. Rows that only lie toward a
+        # cluster stay: without them the line would be so uncertain there as to let the cluster in.
+        on &= (own_distances(rules.scatter, own) <= 1) | (left < _ROUNDS)
+        changed = jnp.sum(on != before, dtype=dtype) > _SETTLED * count.astype(dtype)
+        going = (changed | jnp.any((on != before) & far) | (left == _ROUNDS)) & (left > 0)
+        rules = control.cond(going, lambda: improved(rules, on, far), lambda: rules)
+        return rules, on, jnp.where(going, left - 1, -1)
+
+    zero, fence = jnp.zeros((), dtype), _FIRST_FENCE * line.scale
+    rules = Rules(
+        line.theta,
+        jnp.zeros_like(gram),
+        zero,
+        fence,
+        scatter,
+        jnp.zeros((2, p), dtype),
+        jnp.zeros((2, p), dtype),
+    )
+    rules, _, _ = control.while_loop(lambda s: s[2] >= 0, turn, (rules, real, jnp.int32(_ROUNDS)))
+
+    distances = rules.distances(standard)
+    residuals = rules.residuals(every_Z, y)
+    aside = used & (distances > 1) & rules.off_line(residuals, standard)
+    # Rows that alone determine a slope stay: there is no other line for them to be off.
+    root, _ = _inverse_gram_root(every_Z, used & ~aside)
+    lengths = jnp.sum(every_Z**2, axis=1)
+    aside &= jnp.sum((every_Z @ root) ** 2, axis=1) < lengths
+    # Bad values must reach the fit, which names them.
+    sound = jnp.isfinite(response.scale) & jnp.all(jnp.isfinite(X))
+    enough = jnp.sum(used & ~aside, dtype=jnp.int32) >= jnp.sum(data.only, dtype=jnp.int32) + 2
+    aside &= sound & enough
+    return Screening(
+        used & ~aside, distances, aside & ~rules.off_line(residuals / _CLEAR, standard)
+    )
+
+
+def screen(key: jax.Array, data: Data, subsets: int | None = None) -> Screening:
+    """It ignores the sizes of any weights. `subsets` is how many to try, if not enough for all."""
+    count = np.int32(subsets_needed(data.X.shape[1]) if subsets is None else subsets)
+    plain = dataclasses.replace(data, weights=None, about_median=True)
+    return plain.run(
+        _screen, key, count, trim=lambda found, n, _: Screening(*(a[:n] for a in found))
+    )

@@ -1,0 +1,1 @@
+"""What all fits share: their data, results, errors and derivatives."""

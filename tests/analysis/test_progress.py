@@ -1,0 +1,34 @@
+import signal
+import subprocess
+import sys
+
+# A score that does not increase leaves a wide model to the r-algorithm, which takes minutes here.
+SLOW = """
+import time, numpy as np, grr_jax as grr
+from grr_jax._analysis import progress
+progress._QUIET_SECONDS = 0.2
+rng = np.random.default_rng(0)
+data = {"g": np.arange(6000) % 600, "y": rng.logistic(size=6000).round(1)}
+try:
+    grr.regress("y ~ C(g)", data, grr.scores.from_cqr([0.2, 0.5, 0.6], [1, 1, -0.1]))
+except KeyboardInterrupt:
+    time.sleep(0.3)
+    start = time.process_time()
+    time.sleep(0.5)
+    print("idle" if time.process_time() - start < 0.1 else "still running")
+    print(grr.intercept(np.arange(6000.0)))
+"""
+
+
+def test_a_long_fit_shows_progress_and_ctrl_c_stops_it(native):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", SLOW], **pipes) as process:
+        shown = ""
+        while "passes over the data" not in shown and (more := process.stderr.read(1)):
+            shown += more
+        process.send_signal(signal.SIGINT)
+        try:
+            out, _ = process.communicate(timeout=120)
+        finally:
+            process.kill()
+    assert "Fitting" in shown and out == "idle\n2999.5\n"
