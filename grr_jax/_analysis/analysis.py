@@ -1,7 +1,6 @@
 """From a model's arrays to `Results`: the fit, its errors, and what to warn of."""
 
 import functools
-import re
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,6 +10,7 @@ from grr_jax._analysis.cautions.atom import atom
 from grr_jax._analysis.cautions.baseline import wilcoxon_fit
 from grr_jax._analysis.cautions.dependence import dependence
 from grr_jax._analysis.cautions.leverage import leverage_warning
+from grr_jax._analysis.cautions.powers import idle_operators
 from grr_jax._analysis.cautions.thin_tail import thin_tail
 from grr_jax._analysis.cautions.ties import ties
 from grr_jax._analysis.cautions.unsuited import unsuited_score
@@ -25,12 +25,13 @@ from grr_jax._fits.shared.result import Fit, shortfall
 from grr_jax._inference.bootstrap import Bootstrap
 from grr_jax._inference.bootstrap.run import draw_range, unsettled_message
 from grr_jax._inference.covariance import checked_lags, errors_of, many_lags_message
-from grr_jax._inference.groups import few_groups_message
+from grr_jax._inference.groups import few_groups_message, group_codes
 from grr_jax._inference.rejoining import data_of
 from grr_jax._inference.walsh import with_symmetric_intercept
 from grr_jax._support import randomness
 from grr_jax._support.checks import whole_number
 from grr_jax._support.extras import require
+from grr_jax._support.guest import own_transfers
 from grr_jax._support.limits import check_draws
 from grr_jax._support.runtime import to_host
 from grr_jax._support.text import quoted
@@ -46,10 +47,11 @@ _VALUES_A_PART = 30_000_000  # Rows times draws between two updates of the progr
 def _redundant_term(model: "Model", error: ColumnError) -> ValueError:
     name, term = model.names[error.column + 1], model.term_of(error.column)
     subject = f"The term {quoted(term)}" + ("" if name == term else f", in {quoted(name)},")
-    if re.search(r"\bc[rcs]\(", term) and error.partners and "constraints" not in term:
+    own = model.X[:, model.terms[term]]
+    if error.partners and own.shape[1] > 1 and np.allclose(own.sum(axis=1), 1):
         return ValueError(
-            f"The columns of {quoted(term)} add up to the intercept. Give the spline the argument "
-            "constraints='center'."
+            f"The columns of {quoted(term)} add up to the intercept. Remove one; or, for a spline, "
+            "give it the argument constraints='center'."
         )
     if not error.partners and name != term and not model.X[:, error.column].any():
         return ValueError(
@@ -79,6 +81,7 @@ def _draw(key: jax.Array, fit: Fit, data: Data, groups: Any, n_draws: int) -> Bo
     )
 
 
+@own_transfers
 def analyse(
     formula: str,
     model: "Model",
@@ -103,6 +106,7 @@ def analyse(
             aside = SetAside(model, *screened(model.X, model.y, seed))
         model = aside.rest()
     n, groups, weights = len(model.y), model.groups, model.weights
+    groups = None if groups is None else group_codes(groups, n, None)
     lags = None if lags is None else checked_lags(lags, n)
 
     def fitter(X: np.ndarray, y: np.ndarray, weights: Any, where: Any = None) -> Fit:
@@ -130,7 +134,7 @@ def analyse(
             cov = np.asarray(errors_of(data, fit, groups, lags).cov)
         wilcoxon = functools.cache(lambda: wilcoxon_fit(model, fit))
         notes = [
-            *model.notes,
+            *([] if model.labels else idle_operators(formula)),
             aside and aside.doubt_message(fit, cov_type == "classical" and not draws),
             shortfall(fit),
             draws and unsettled_message(draws),

@@ -6,15 +6,14 @@ from typing import Any
 
 from grr_jax._analysis.analysis import analyse
 from grr_jax._analysis.results import Results
-from grr_jax._analysis.sampling import choose_cov_type, sampling_of
+from grr_jax._analysis.sampling import choose_cov_type
 from grr_jax._fits.adaptive import is_adaptive
 from grr_jax._support.checks import flag
-from grr_jax._support.guest import own_transfers, warn
+from grr_jax._support.guest import warn
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
 
 
-@own_transfers
 def regress(
     formula: str,
     data: Any,
@@ -60,16 +59,14 @@ def regress(
         2.0
     """
     from grr_jax._formulas.building import build
-    from grr_jax._formulas.formula import check_removed
-    from grr_jax._formulas.frame import column_names
+    from grr_jax._formulas.sampling import Sampling
 
     if not is_adaptive(score):
         score = as_score(score, also="adaptive")
-    check_removed(formula, column_names(data))
     cov_type = choose_cov_type(cov_type, weights, groups, lags, n_draws)
     caller = sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-    model = build(formula, data, scope, {}, sampling_of(data, weights, groups))
+    model = build(formula, data, scope, {}, Sampling(weights, groups))
     results = analyse(
         formula,
         model,

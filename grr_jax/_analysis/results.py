@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from grr_jax._analysis import bands
+from grr_jax._analysis.cautions.leaning import leaning_notes
 from grr_jax._analysis.comparing import terms
 from grr_jax._analysis.diagnostics import centred_leverage, studentized
 from grr_jax._analysis.errors import Errors
@@ -23,7 +24,6 @@ from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require
 from grr_jax._support.guest import warn
 from grr_jax._support.pickling import Stored
-from grr_jax._support.text import quoted
 
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
@@ -206,9 +206,9 @@ class Results(Stored):
         """Predictions for the rows of a data frame; NaN where a value is missing."""
         if data is None:
             return self.fittedvalues
-        for note in self._unsteady_notes():
+        X, index, leaning = self._model.design_for(data)
+        for note in leaning_notes(leaning):
             warn(note)
-        X, index = self._model.design_for(data)
         return require("pandas").Series(self.fit.predict(X), index)
 
     @functools.cached_property
@@ -241,8 +241,9 @@ class Results(Stored):
 
     def _intervals(self, data: Any, alpha: float, kind: str) -> tuple[Any, list[str]]:
         """`predict_interval`, and what it warns of."""
-        model, notes = self._model, [] if data is None else self._unsteady_notes()
-        X, index = (self._whole.X, self._whole.index) if data is None else model.design_for(data)
+        model, whole = self._model, self._whole
+        X, index, leaning = (whole.X, whole.index, []) if data is None else model.design_for(data)
+        notes = leaning_notes(leaning)
         if kind == "line":
             t = stdtrit(self.df_resid_inference, [alpha / 2, 1 - alpha / 2])
             margins = np.sqrt(self._line_variances(X))[:, None] * t
@@ -276,14 +277,6 @@ class Results(Stored):
 
         slopes = np.asarray(self.fit.coef), self._cov[1:, 1:], self.df_resid_inference
         return compare(self._model, *slopes, term, in_range("alpha", alpha, 0, 1), adjust)
-
-    def _unsteady_notes(self) -> list[str]:
-        return [
-            f"{quoted(source)} works each row out from the others, so on new rows it means "
-            "something else than in the fit. Use center(), scale(), poly() or bs(), which "
-            "keep the fit's values; or fixed numbers, or a column made beforehand."
-            for source in self._model.unsteady
-        ]
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a table: a string, which a notebook shows as HTML."""

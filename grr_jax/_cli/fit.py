@@ -13,12 +13,13 @@ from typing import Any
 from grr_jax import plots, ranking
 from grr_jax._analysis.analysis import analyse
 from grr_jax._analysis.results import Results
-from grr_jax._analysis.sampling import Sampling, choose_cov_type, sampling_of
+from grr_jax._analysis.sampling import choose_cov_type
 from grr_jax._analysis.score_names import score_from_text, score_name
 from grr_jax._formulas import formula as formulas
 from grr_jax._formulas.building import build
 from grr_jax._formulas.context import check_known
 from grr_jax._formulas.model import Model
+from grr_jax._formulas.sampling import Sampling
 from grr_jax._reading import Table, choose_predictors, read_table
 from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require
@@ -36,30 +37,34 @@ def _frame(table: Table, names: Iterable[str]) -> Any:
     return frame
 
 
-def _sampling(table: Table, weights: str | None, groups: str | None) -> Sampling:
-    weights, groups = (name if name is None else table.resolve(name) for name in (weights, groups))
-    return sampling_of(table.frame(dict.fromkeys(filter(None, (weights, groups)))), weights, groups)
+def _sampling(table: Table, weights: str | None, groups: str | None) -> tuple[Sampling, list[str]]:
+    """The rows' weights and groups, and the columns that those came from."""
+    names = [name if name is None else table.resolve(name) for name in (weights, groups)]
+    frame = table.frame(used := list(dict.fromkeys(filter(None, names))))
+    return Sampling(*(None if name is None else frame[name] for name in names)), used
 
 
-def _from_formula(table: Table, formula: str, sampling: Sampling) -> Model:
+def _from_formula(table: Table, formula: str, sampling: Sampling, used: list[str]) -> Model:
     formulas.check_removed(formula, table.names)
-    others = [name for name in table.names if name not in sampling.columns]
+    others = [name for name in table.names if name not in used]
     sides = [side for side in formulas.parse(formula, others) if side is not None]
     names = formulas.columns_read(sides, table.names)
     check_known([name for name in names if name.partition(".")[0] in table.names], table.names, {})
     frame = _frame(table, names)
     frame = frame[[table.resolve(name) for name in names]].set_axis(names, axis=1)
-    for name in formulas.label_variables(*sides).intersection(names):
-        if frame[name].dtype.kind == "f" and (frame[name].dropna() % 1 == 0).all():
-            frame[name] = frame[name].astype("Int64")  # Label a category 3, as the file does.
-    return build(formula, frame, {}, {}, sampling)
+    computed = [f.expr for f in formulas.factors(*sides) if not formulas.is_lookup(f)]
+    for name in set(names).intersection(n for f in computed for n in formulas.names_in(f)):
+        whole = frame[name].dtype.kind == "f" and (frame[name].dropna() % 1 == 0).all()
+        if whole and frame[name].abs().max() < 2**53:
+            frame[name] = frame[name].astype("Int64")  # Python sees 3, as the file has it.
+    return build(formula, frame, {}, {}, sampling, others)
 
 
 def _from_response(table: Table, response: str, predictors: list[str], sampling: Sampling) -> Model:
     """The headers never enter the formula, which is code: it is written in stand-ins."""
     labels = {f"v{j}": name for j, name in enumerate([response, *predictors])}
     frame = _frame(table, labels.values()).set_axis(list(labels), axis=1)
-    return build("v0 ~ .", frame, {}, labels, sampling._replace(columns=()))
+    return build("v0 ~ .", frame, {}, labels, sampling)
 
 
 def _as_json(results: Results, level: float, left_out: dict[str, str], notes: list[str]) -> str:
@@ -117,12 +122,12 @@ def fit_file(arguments: argparse.Namespace) -> None:
 
     table = read_table(arguments.file, **{k: getattr(arguments, k) for k in _READING.split()})
     left_out: dict[str, str] = {}
-    sampling = _sampling(table, arguments.weights, arguments.groups)
+    sampling, used = _sampling(table, arguments.weights, arguments.groups)
     if arguments.formula is not None:
-        formula, model = arguments.formula, _from_formula(table, arguments.formula, sampling)
+        formula, model = arguments.formula, _from_formula(table, arguments.formula, sampling, used)
     else:
         response = table.resolve(arguments.response)
-        predictors, left_out = choose_predictors(table, response, sampling.columns)
+        predictors, left_out = choose_predictors(table, response, tuple(used))
         if not predictors:
             reasons = "".join(f" {quoted(name)}: {why}." for name, why in left_out.items())
             raise ValueError(f"No column is left to predict {quoted(response)} from.{reasons}")

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from grr_jax._analysis.sampling import Sampling
 from grr_jax._formulas import encoding, values
 from grr_jax._formulas import formula as formulas
-from grr_jax._formulas.context import gather
-from grr_jax._formulas.frame import column_names, prepared
+from grr_jax._formulas.context import check_known, gather
+from grr_jax._formulas.frame import column_names, prepared, select
 from grr_jax._formulas.model import Model
-from grr_jax._inference.groups import group_codes
+from grr_jax._formulas.rowwise import gaps
+from grr_jax._formulas.sampling import Sampling, as_weights
+from grr_jax._support.guest import own_transfers
+from grr_jax._support.labels import numbered
 from grr_jax._support.text import quoted
 from grr_jax._support.weights import check_weights
 
@@ -29,20 +31,17 @@ def _check_sides(left: Any, right: Any, labels: Mapping[str, str]) -> None:
         raise ValueError("A column is named 'Intercept', as the model's own is. Rename it.")
 
 
-def _usable_rows(
-    found: Mapping[str, values.Value], wanted: np.ndarray, labels: Mapping[str, str]
-) -> np.ndarray:
+def _usable_rows(missing: Mapping[str, np.ndarray], wanted: np.ndarray) -> np.ndarray:
     if not wanted.any():
         raise ValueError("The weights are all zero, so no row is left.")
-    complete = ~np.any([value.missing for value in found.values()], axis=0)
-    if not complete.all() and (count := np.sum(complete & wanted)) <= len(found):
-        emptiest = max(found, key=lambda name: found[name].missing.sum())
-        name = quoted(labels.get(emptiest, emptiest))
-        if found[emptiest].missing.all():
-            raise ValueError(f"Too few rows: {name} is missing or NaN in every row.")
+    complete = ~np.any([*missing.values()], axis=0)
+    if not complete.all() and (count := np.sum(complete & wanted)) <= len(missing):
+        name = max(missing, key=lambda name: missing[name].sum())
+        if missing[name].all():
+            raise ValueError(f"Too few rows: {quoted(name)} is missing or NaN in every row.")
         raise ValueError(
             f"Too few rows: {count} of {len(wanted):,} have no missing value. The most are missing "
-            f"from {name}."
+            f"from {quoted(name)}."
         )
     return np.flatnonzero(complete & wanted)
 
@@ -51,7 +50,7 @@ def _response(value: values.Value, rows: np.ndarray, name: str) -> np.ndarray:
     if len(value.columns) != 1:
         raise ValueError(f"The formula must have one response, but has {len(value.columns)}.")
     column = prepared(next(iter(value.columns.values())).iloc[rows])
-    if column.dtype.kind not in "fb" or name.startswith("C("):
+    if column.dtype.kind not in "fb" or encoding.is_categorical(value):
         raise ValueError(f"The response {quoted(name)} must be numeric.")
     return np.array(column, np.float64)
 
@@ -63,20 +62,44 @@ def _check_finite(model: Model) -> None:
             raise ValueError(f"{quoted(name)} is infinite in {where}.")
 
 
+def _codes(column: Any, rows: np.ndarray) -> np.ndarray:
+    codes, levels = formulas.pd.factorize(column.iloc[rows])
+    return numbered(np.asarray(levels))[codes]
+
+
+@own_transfers
 def build(
-    formula: str, data: Any, scope: Mapping[str, Any], labels: Mapping[str, str], sampling: Sampling
+    formula: str,
+    data: Any,
+    scope: Mapping[str, Any],
+    labels: Mapping[str, str],
+    sampling: Sampling,
+    others: list[str] | None = None,
 ) -> Model:
-    """Evaluates a formula, dropping the rows in which any of its values is missing."""
-    columns = [name for name in column_names(data) if name not in sampling.columns]
-    left, right = formulas.parse(formula, columns)
+    """Evaluates a formula, dropping the rows in which any of its values is missing.
+
+    `others` are the columns that `.` stands for, if the data holds only some of a file's.
+    """
+    columns = column_names(data)
+    if others is None:
+        formulas.check_removed(formula, columns)
+        others = [name for name in columns if name not in sampling.names]
+    sides = left, right = formulas.parse(formula, others)
     _check_sides(left, right, labels)
-    frame, context, borrowed = gather((left, right), data, scope)
+    check_known(read := formulas.columns_read(sides, columns), columns, scope)
+    frame = select(data, [n for n in dict.fromkeys([*read, *sampling.names]) if n in columns])
     if len(frame) == 0:
         raise ValueError("The data has no rows.")
+    beside = sampling.taken(frame, columns, data)
+    frame = frame if not sampling.names else frame[[name for name in read if name in columns]]
+    frame, context, borrowed = gather(sides, read, frame, scope)
     learned = {f.expr: values.learn(f, frame, context) for f in formulas.factors(left, right)}
     found = {name: value for name, (value, _) in learned.items()}
-    wanted = np.ones(len(frame), bool) if sampling.weights is None else sampling.weights != 0
-    rows = _usable_rows(found, wanted, labels)
+    weights = as_weights(beside["weights"][0]) if beside["weights"] else None
+    wanted = np.ones(len(frame), bool) if weights is None else weights != 0
+    missing = {labels.get(name, name): value.missing for name, value in found.items()}
+    missing |= {f"the {k}": np.any([*map(gaps, own)], axis=0) for k, own in beside.items() if own}
+    rows = _usable_rows(missing, wanted)
 
     def spelled(name: str) -> str:
         stand_in, bracket, level = name.partition("[")
@@ -87,11 +110,9 @@ def build(
     factors = {name: encoding.settled(v, rows, spelled(name)) for name, v in found.items()}
     encoding.check_size(right, factors, len(rows), labels)
     X, spec = encoding.encode(right, factors, len(rows))
-    index, weights, groups = frame.index[rows], None, None
-    if sampling.weights is not None:
-        check_weights(weights := sampling.weights[rows], rows=index)
-    if sampling.groups is not None:
-        groups = group_codes(sampling.groups[rows], len(rows), None, index)
+    index, groups = frame.index[rows], [_codes(column, rows) for column in beside["groups"]]
+    if weights is not None:
+        check_weights(weights := weights[rows], rows=index)
     model = Model(
         X=X,
         y=y,
@@ -110,10 +131,9 @@ def build(
         labels=labels,
         weights=weights,
         n_weightless=int(np.sum(~wanted)),
-        groups=groups,
-        learned={name: memory for name, (_, memory) in learned.items()},
+        groups=groups[0] if groups else None,
+        memories={name: memory for name, (_, memory) in learned.items()},
         borrowed=tuple(borrowed),
-        notes=tuple(formulas.idle_operators(formula)),
     )
     with np.errstate(all="ignore"):
         if not np.isfinite(X.sum() + y.sum()):

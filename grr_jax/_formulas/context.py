@@ -1,5 +1,6 @@
 """The caller's variables and functions that a formula names."""
 
+import ast
 import importlib
 import pickle
 import sys
@@ -9,8 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from grr_jax._formulas.formula import TRANSFORMS, columns_read, factors, is_lookup, names_in, pd
-from grr_jax._formulas.frame import aligned, column_names, select
+from grr_jax._formulas.formula import (
+    TRANSFORMS,
+    factors,
+    is_lookup,
+    names_in,
+    pd,
+    python_of,
+)
+from grr_jax._formulas.frame import aligned
 from grr_jax._support.extras import require
 from grr_jax._support.text import nearest, quoted
 
@@ -63,25 +71,26 @@ def _is_column(value: Any, index: Any) -> bool:
     return getattr(value, "shape", None) == (len(index),)
 
 
-def gather(sides: Any, data: Any, scope: Mapping[str, Any]) -> tuple[Any, Context, list[str]]:
-    """The columns that a formula reads, the rest of what it names, and the columns borrowed.
+def gather(
+    sides: Any, read: list[str], frame: Any, scope: Mapping[str, Any]
+) -> tuple[Any, Context, list[str]]:
+    """The frame with any columns borrowed, the rest of what a formula names, and those borrowed.
 
     A caller's vector with a value for each row is borrowed as a column, so new rows can supply it.
     """
-    columns, found = column_names(data), factors(*sides)
-    read = columns_read(sides, columns)
-    check_known(read, columns, scope)
-    called = [n for f in found if not is_lookup(f) for n in names_in(f.expr, called=True)]
-    named = [n for n in [*read, *called] if n in read or n not in TRANSFORMS]
-    context = Context({n: scope[n] for n in named if n in scope and n not in columns})
-    frame = select(data, [name for name in read if name in columns])
-    borrowed = [name for name in read if _is_column(context.get(name), frame.index)]
+    sources = [factor.expr for factor in factors(*sides) if not is_lookup(factor)]
+    called = [n for source in sources for n in names_in(source, True) if n not in TRANSFORMS]
+    named = [*(name for name in read if name not in frame), *called]
+    context = Context({name: scope[name] for name in named if name in scope})
+    borrowed = [n for n in read if n not in frame and _is_column(context.get(n), frame.index)]
     for name in borrowed:
         value = context.pop(name)
         if isinstance(value, pd.Series):
             value = aligned(value, frame.index, quoted(name))
         frame = frame.assign(**{name: np.asarray(value) if hasattr(value, "device") else value})
-    for name in (n for f in found if ".cat." in f.expr for n in names_in(f.expr) if n in frame):
-        if frame[name].dtype.kind == "O":  # Text, whose codes must be the same in new rows.
-            frame = frame.assign(**{name: frame[name].astype("category")})
+    for tree, aliases in map(python_of, sources):  # Codes of text must be the same in new rows.
+        for node in (n for n in ast.walk(tree) if isinstance(n, ast.Attribute) and n.attr == "cat"):
+            name = aliases.get(own := ast.unparse(node.value), own)
+            if name in frame and frame[name].dtype.kind == "O":
+                frame = frame.assign(**{name: frame[name].astype("category")})
     return frame, context, borrowed

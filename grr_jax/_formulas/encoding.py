@@ -45,9 +45,14 @@ def _check_levels(labels: Any, metadata: Any) -> None:
         )
 
 
+def is_categorical(value: Value) -> bool:
+    """Whether it came from C()."""
+    return getattr(value.metadata, "kind", None) is _CATEGORICAL
+
+
 def settled(value: Value, rows: np.ndarray, name: str) -> Any:
     """Those rows as formulaic takes them: an array of flags or numbers, or a Series of labels."""
-    labels, columns = getattr(value.metadata, "kind", None) is _CATEGORICAL, {}
+    labels, columns = is_categorical(value), {}
     for key, whole in value.columns.items():
         column = prepared(_rows_of(whole, rows), labels)
         if labels:

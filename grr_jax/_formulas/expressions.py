@@ -1,81 +1,41 @@
-"""Running the Python of one factor on whole columns, gaps and all.
-
-It gives what pandas would, one operation at a time, with three differences. A summary such as
-`x.mean()` is remembered for new rows. An operation that cannot take a gap gets the other rows. And
-one that makes up an answer for a gap, as `x > 0` does, is noted, so that those rows can be dropped.
-"""
+"""Running the Python of one factor, an operation at a time, and remembering its summaries."""
 
 import ast
-import contextlib
+import builtins
 import copy
 import dataclasses
-import datetime
 import functools
-import numbers
-import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from grr_jax._formulas.formula import TRANSFORMS, FactorValues, pd, python_of
+from grr_jax._formulas import operation
+from grr_jax._formulas.formula import TRANSFORMS, free_names, name_called, pd, python_of
 from grr_jax._formulas.frame import aligned
-from grr_jax._formulas.rowwise import gaps, has_rows, unwrapped, with_gaps
+from grr_jax._formulas.rowwise import LABELLED, along, gaps, has_rows, is_summary, unwrapped
 from grr_jax._support.text import quoted
 
 _OPERATIONS = (ast.Call, ast.Compare, ast.BinOp, ast.UnaryOp, ast.Attribute, ast.Subscript)
-_PUNCTUATION = (ast.Tuple, ast.List, ast.Slice, ast.Starred)
-_ACCESSORS = ("str", "dt", "cat")
-_SCALARS = (numbers.Number, np.generic, datetime.date, datetime.timedelta, pd.Period)
-_LENGTH = re.compile(r"^len\(|\.(size|shape\[0\])$")  # New rows must go by their own.
-# Summaries that hold several numbers, unless they run along the rows or in windows.
-_SUMMARIES = re.compile(
-    r"(nan)?(quantile|percentile|mean|median|sum|min|max|std|var)|value_counts|unique|count|size"
-)
-_MOVING = re.compile(r"\b(rolling|expanding|ewm|axis)\b")
-# Operations that know what a gap is, or move it to another row.
-_SEES_GAPS = re.compile(
-    r"\b(isna|notna|isnull|notnull|isnan|isnat|isinf|isfinite|fillna|ffill|bfill|combine_first"
-    r"|nan_to_num|where|mask|select|case_when|shift|lag|duplicated|nan|NA|None|na|dummy_na)\b"
-)
+_PUNCTUATION = (ast.Tuple, ast.List, ast.Dict, ast.Slice, ast.Starred)
+_UNLABELLING = {"values", "to_numpy", "array", "asarray"}  # They ask for rows by position.
 
 
 @dataclasses.dataclass
 class Memory:
-    """What a factor learned from the fitted rows, by the source of each part of it.
+    """What a factor learned from the fitted rows.
 
     Attributes:
-        states: Those of formulaic's stateful transforms.
-        summaries: Such as `x.mean()`.
+        states: Those of formulaic's stateful transforms, by their source.
+        summaries: Such as `x.mean()`, by their place in the source.
         recast: Whether it needs its columns in their second form. See `frame.prepared`.
+        integers: Whether it takes integers as they are. Before format 3 it took them as floats.
     """
 
     states: dict[str, Any] = dataclasses.field(default_factory=dict)
-    summaries: dict[str, Any] = dataclasses.field(default_factory=dict)
+    summaries: dict[Any, Any] = dataclasses.field(default_factory=dict)
     recast: bool = False
-
-
-class _Operands(ast.NodeTransformer):
-    """Replaces an operation's operands by `_[0]`, `_[1]`, ... A method's first is its object."""
-
-    def __init__(self) -> None:
-        self.found: list[ast.expr] = []
-
-    def visit(self, node: Any) -> Any:
-        accessor = isinstance(node, ast.Attribute) and node.attr in _ACCESSORS
-        if accessor or isinstance(node, _PUNCTUATION) or not isinstance(node, ast.expr):
-            return self.generic_visit(node)
-        self.found.append(node)
-        return ast.parse(f"_[{len(self.found) - 1}]", mode="eval").body
-
-    def split(self, node: Any) -> Any:
-        node = copy.deepcopy(node)
-        if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)):
-            return self.generic_visit(node)
-        method, node.func = node.func, node.func.value
-        node = self.generic_visit(node)
-        method.value, node.func = node.func, method
-        return node
+    integers: bool = False
 
 
 def _run(node: Any, names: Mapping[str, Any]) -> Any:
@@ -83,109 +43,124 @@ def _run(node: Any, names: Mapping[str, Any]) -> Any:
     return eval(code, dict(names))
 
 
-def _name_of(node: Any) -> str:
-    called = node.func if isinstance(node, ast.Call) else node
-    return getattr(called, "attr", getattr(called, "id", ""))
+def _place(node: Any) -> tuple[int, int]:
+    return node.col_offset, node.end_col_offset
 
 
-def _is_real(value: Any) -> bool:
-    dtype = getattr(unwrapped(value), "dtype", None)
-    return isinstance(value, float) or (isinstance(dtype, np.dtype) and dtype.kind == "f")
+def _same_labels(a: Any, b: Any) -> bool:
+    return len(a) == len(b) and a.is_unique and b.is_unique and a.isin(b).all()
 
 
-def _despite(on: Callable[..., Any], *holes: np.ndarray) -> Any:
-    """The operation on all the rows or, if gaps defeat it, without each set of `holes` in turn."""
-    choices = [None, *(~rows for rows in holes if rows.any())]
-    for rows in choices[:-1]:
-        with contextlib.suppress(Exception):  # A real fault shows again.
-            result = on(rows)
-            blank = _is_real(result) and np.isnan(np.asarray(unwrapped(result))).all()
-            if not blank or holes[-1].all():
-                return result
-    return on(choices[-1])
-
-
-class Evaluation:
-    """One run of an expression.
-
-    Attributes:
-        guesses: For each operation that made up answers for gaps, the rows where it did.
-    """
+class Evaluation(ast.NodeTransformer):
+    """One run of an expression. As a transformer, it swaps operands for `_[0]`, `_[1]`, ..."""
 
     def __init__(
-        self,
-        columns: Mapping[str, Any],
-        index: Any,
-        context: Mapping[str, Any],
-        memory: Memory,
-        *,
-        learning: bool,
-        altered: Collection[str] = (),
+        self, columns: Mapping[str, Any], index: Any, context: Mapping[str, Any], memory: Memory
     ) -> None:
-        """`altered` names the guesses to make the other way."""
-        self.guesses: dict[str, np.ndarray] = {}
-        self._names, self._columns = {**TRANSFORMS, **context, **columns}, set(columns)
-        self._index, self._memory, self._learning, self._altered = index, memory, learning, altered
+        self._functions = {**vars(builtins), **TRANSFORMS, **context}
+        self._names, self._columns = {**self._functions, **columns}, set(columns)
+        self._index, self._memory, self._values = index, memory, dict(memory.summaries)
+        self._found: list[Any] = []
 
-    def of(self, expression: str) -> Any:
+    def of(self, expression: str, learning: bool) -> Any:
         tree, aliases = python_of(expression)
         self._names |= {alias: self._names[name] for alias, name in aliases.items()}
         self._columns |= {alias for alias, name in aliases.items() if name in self._columns}
+        asking = [node for node in ast.walk(tree) if name_called(node) in operation.ASKING]
+        self._asked, self._learning = set().union(*map(self._reads, asking)), learning
         return self._value(tree)
 
+    def _reads(self, node: Any) -> set[str]:
+        return {name.id for name in free_names(node)} & self._columns
+
     def _value(self, node: Any) -> Any:
-        if not isinstance(node, _OPERATIONS):
-            return _run(node, self._names)
-        if (source := ast.unparse(node)) in self._memory.summaries:
-            return self._memory.summaries[source]
-        splitter = _Operands()
-        operation = splitter.split(node)
-        operands = [self._value(operand) for operand in splitter.found]
-        function = _run(operation.func, {"_": operands}) if isinstance(node, ast.Call) else None
+        if (place := _place(node)) not in self._values:
+            self._values[place] = self._computed(node)
+        return self._values[place]
+
+    def _computed(self, node: Any) -> Any:
+        if not hasattr(node, "generators"):
+            return self._split(node) if isinstance(node, _OPERATIONS) else _run(node, self._names)
+        # A comprehension is one operation, on the columns that it reads.
+        read = {name.id: name for name in free_names(node) if name.id in self._columns}
+
+        def run(values: list[Any]) -> Any:
+            return _run(node, self._names | dict(zip(read, values, strict=True)))
+
+        return self._operate(node, run, [*read.values()], [*map(self._names.get, read)])
+
+    def visit(self, node: Any) -> Any:
+        # An accessor, as in `s.str.len()`, is part of an operation on its Series.
+        accessor = getattr(node, "attr", None) in ("str", "dt", "cat")
+        accessor = accessor and isinstance(self._value(node.value), pd.Series)
+        if accessor or isinstance(node, _PUNCTUATION) or not isinstance(node, ast.expr):
+            return self.generic_visit(node)
+        self._found.append(node)
+        return ast.parse(f"_[{len(self._found) - 1}]", mode="eval").body
+
+    def _split(self, node: Any) -> Any:
+        code, outer = copy.deepcopy(node), self._found
+        self._found = nodes = []
+        if isinstance(called := getattr(code, "func", None), ast.Attribute):
+            code.func = called.value  # A method's first operand is its object.
+            self.generic_visit(code)
+            called.value, code.func = code.func, called
+        else:
+            self.generic_visit(code)
+        self._found, operands = outer, [*map(self._value, nodes)]
+        if isinstance(called, ast.Name):  # A column of the same name does not hide a function.
+            operands[0] = self._functions.get(called.id, operands[0])
+        function = called and _run(code.func, {"_": operands})
         if getattr(function, "__is_stateful_transform__", False):
-            return self._with_state(operation, operands, source, function in TRANSFORMS.values())
+            return self._with_state(code, operands, ast.unparse(node), function)
+        return self._operate(node, lambda values: _run(code, {"_": values}), nodes, operands)
 
-        n = len(self._index)
-        holes = {i: gaps(operand) for i, operand in enumerate(operands) if has_rows(operand, n)}
-        none = np.zeros(n, bool)
-        every = np.any([none, *holes.values()], axis=0)
-        not_nan = np.any(
-            [none, *(h for i, h in holes.items() if not _is_real(operands[i]))], axis=0
-        )
-        result = _despite(functools.partial(self._on, operation, operands), not_nan, every)
-        if self._learning and self._is_summary(node, source, result):
-            self._memory.summaries[source] = result
-        if _name_of(node) in ("map", "apply") and _holds_numbers_as_categories(result):
-            result = result.astype(np.float64 if result.hasnans else result.cat.categories.dtype)
-        words = [_name_of(node), *(str(keyword.arg) for keyword in getattr(node, "keywords", ()))]
-        words += [
-            ast.unparse(operand) for i, operand in enumerate(splitter.found) if i not in holes
+    def _operate(self, node: Any, run: operation.Run, nodes: list[Any], operands: list[Any]) -> Any:
+        """It runs in the data's order or, if it reads none of the data, in its first Series'."""
+        name, summaries = name_called(node) or getattr(node, "attr", ""), self._memory.summaries
+        free = [i for i, operand in enumerate(nodes) if _place(operand) not in summaries]
+        theirs = [
+            i for i in free if isinstance(operands[i], LABELLED) and not self._reads(nodes[i])
         ]
-        if not every.any() or not has_rows(result, n) or _SEES_GAPS.search(" ".join(words)):
-            return result
-        return self._noting_guesses(source, result, every & ~gaps(result))
+        foreign = bool(theirs) and not self._reads(node)
+        index = operands[theirs[0]].index if foreign else self._index
+        for i in theirs:
+            if _same_labels(operands[i].index, index) or not (self._learning or foreign):
+                operands[i] = aligned(operands[i], index, quoted(ast.unparse(nodes[i])))
+        by_row = [i for i in free if along(operands[i], index)]
+        # A summary is what meets rows, and does not itself run along them.
+        for i in free if by_row and self._learning and not foreign else ():
+            if i not in by_row and is_summary(operands[i], index):
+                summaries[_place(nodes[i])] = operands[i]
 
-    def _on(self, operation: Any, operands: list[Any], rows: Any, state: Any = None) -> Any:
-        """The operation on those rows alone, with gaps for the rest. None means every row."""
-        if rows is not None:
-            operands = [unwrapped(o)[rows] if has_rows(o, len(rows)) else o for o in operands]
-        result = _run(operation, {"_": operands, "state": state})
-        return result if rows is None else with_gaps(result, rows, self._index)
+        needed = operation.needed(node, name, nodes, operands, by_row)
+        needed = [i for i in needed if not set() < self._reads(nodes[i]) <= self._asked]
+        result = operation.apply(run, name, operands, by_row, needed, index)
+        if foreign and type(result) is np.ndarray and name not in _UNLABELLING:
+            label = pd.Series if result.ndim == 1 else pd.DataFrame
+            return label(result, index) if has_rows(result, len(index)) else result
+        return result
 
-    def _with_state(self, call: Any, operands: list[Any], source: str, built_in: bool) -> Any:
+    def _with_state(self, call: Any, operands: list[Any], source: str, function: Any) -> Any:
         call.keywords.append(ast.keyword("_state", ast.Name("state", ast.Load())))
         state = self._memory.states.setdefault(source, {})
-        if not built_in:
-            return self._on(call, operands, None, state)
+
+        def run(values: list[Any]) -> Any:
+            return _run(call, {"_": values, "state": state})
+
+        if function not in TRANSFORMS.values():
+            return run(operands)
         # formulaic's own transforms let one gap spoil every row, or make numbers of it.
-        function, data, *options = map(unwrapped, operands)
+        first, data, *options = map(unwrapped, operands)
         if isinstance(data, pd.Series):
             data = aligned(data, self._index, quoted(source))
         if not has_rows(data, len(self._index)):
-            return self._on(call, operands, None, state)
+            return run(operands)
         present, values = ~gaps(data), np.zeros(data.shape)
         values[present] = np.asarray(data[present], np.float64)
-        on = functools.partial(self._on, call, [function, values, *options], state=state)
+        on = functools.partial(
+            operation.on_rows, run, [first, values, *options], [1], index=self._index
+        )
         finite, fresh = present & ~gaps(values - values), not state
         if fresh and not finite.any():
             return data
@@ -198,33 +173,3 @@ class Evaluation:
         result = on(present)
         plain = isinstance(data, pd.Series) and type(result) is np.ndarray and result.ndim == 1
         return pd.Series(result, self._index) if plain else result
-
-    def _is_summary(self, node: Any, source: str, result: Any) -> bool:
-        if not any(getattr(part, "id", None) in self._columns for part in ast.walk(node)):
-            return False
-        if isinstance(result, _SCALARS):
-            return not _LENGTH.search(source)
-        reduces = isinstance(node, ast.Call) and _SUMMARIES.fullmatch(_name_of(node))
-        return bool(reduces) and not _MOVING.search(source) and not isinstance(result, FactorValues)
-
-    def _noting_guesses(self, source: str, result: Any, guessed: np.ndarray) -> Any:
-        """A new real number for a gap was put there on purpose. A flag, code or label was not."""
-        values = unwrapped(result)
-        dtype = values.dtypes.iloc[0] if isinstance(values, pd.DataFrame) else values.dtype
-        if dtype.kind in "OU" and isinstance(result, pd.Series):
-            return result.mask(guessed)
-        if not (guessed.any() and isinstance(dtype, np.dtype) and dtype.kind in "biu"):
-            return result
-        self.guesses[source] = guessed
-        if source not in self._altered:
-            return result
-        change = np.broadcast_to(guessed, values.shape[::-1]).T
-        return values ^ change if dtype.kind == "b" else values + change
-
-
-def _holds_numbers_as_categories(result: Any) -> bool:
-    """pandas keeps a mapped category a category, but only if no two levels get one number."""
-    categories = getattr(getattr(result, "dtype", None), "categories", None)
-    return (
-        isinstance(result, pd.Series) and categories is not None and categories.dtype.kind in "fiu"
-    )

@@ -97,25 +97,31 @@ def python_of(expression: str) -> tuple[ast.expr, dict[str, str]]:
         return ast.parse(_QUOTED.sub(stand_in, expression).strip(), mode="eval").body, aliases
 
 
-def _free_names(node: ast.AST) -> list[ast.Name]:
+def free_names(node: ast.AST) -> list[ast.Name]:
     """Without those that a lambda or a comprehension binds."""
     if isinstance(node, ast.Name):
         return [node]
-    found = [name for child in ast.iter_child_nodes(node) for name in _free_names(child)]
+    found = [name for child in ast.iter_child_nodes(node) for name in free_names(child)]
     if isinstance(node, ast.Lambda):
         bound = {arg.arg for arg in ast.walk(node.args) if isinstance(arg, ast.arg)}
         return [name for name in found if name.id not in bound]
     if loops := getattr(node, "generators", None):
         bound = {name.id for name in found if isinstance(name.ctx, ast.Store)}
-        return [*_free_names(loops[0].iter), *(name for name in found if name.id not in bound)]
+        return [*free_names(loops[0].iter), *(name for name in found if name.id not in bound)]
     return found
+
+
+def name_called(node: ast.AST) -> str:
+    """The name of the function or method, if this is a call."""
+    called = getattr(node, "func", None)
+    return getattr(called, "attr", getattr(called, "id", ""))
 
 
 def names_in(expression: str, called: bool = False) -> list[str]:
     """The names that a Python expression reads as values or, if `called`, those that it calls."""
     tree, aliases = python_of(expression)
     functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    chosen = [node.id for node in _free_names(tree) if (node in functions) == called]
+    chosen = [node.id for node in free_names(tree) if (node in functions) == called]
     return [aliases.get(name, name) for name in chosen]
 
 
@@ -134,40 +140,3 @@ def columns_read(sides: Iterable[Any], columns: Collection[str]) -> list[str]:
                 n for n in found if n in columns or not (n in TRANSFORMS or hasattr(builtins, n))
             ]
     return list(dict.fromkeys(names))
-
-
-def label_variables(*sides: Any) -> set[str]:
-    """The names that appear inside C()."""
-    return {n for f in factors(*sides) if f.expr.startswith("C(") for n in names_in(f.expr)}
-
-
-def _single_term(node: Any) -> str | None:
-    """The source of a part of a formula's tree, if it is one term."""
-    if not hasattr(node, "args"):
-        return str(node) if str(node).isidentifier() or node.kind.value != "name" else f"`{node}`"
-    parts = list(map(_single_term, node.args))
-    return " * ".join(map(str, parts)) if node.operator.symbol == ":" and all(parts) else None
-
-
-def idle_operators(formula: str) -> list[str]:
-    """Warnings of powers such as `x**2`, which in a formula cross a term with itself."""
-    if not re.search(r"[*^:]", formula):
-        return []
-    notes, nodes = [], [formulaic.parser.DefaultFormulaParser().get_ast(formula)]
-    while nodes:
-        if not hasattr(node := nodes.pop(), "args"):
-            continue
-        nodes += node.args
-        symbol, parts = node.operator.symbol, list(map(_single_term, node.args))
-        if symbol in ("**", "^") and parts[0]:
-            term, power = parts
-        elif symbol in ("*", ":") and parts[0] and parts[0] == parts[-1]:
-            term, power = parts[0], "2"
-        else:
-            continue
-        base = f"({term})" if " * " in str(term) else term
-        notes.append(
-            f"In a formula, {quoted(symbol)} crosses terms, so it leaves {quoted(term)} as it is. "
-            f"For a power, write {printable(f'I({base}**{power})')}."
-        )
-    return list(dict.fromkeys(notes))

@@ -12,9 +12,13 @@ from grr_jax._support.text import printable, quoted
 
 pd = require("pandas")
 
-_HELD_AS_OBJECTS = {"boolean": "boolean", "integer": "Int64"} | dict.fromkeys(
-    ("decimal", "floating", "mixed-integer-float"), "Float64"
-)
+_HELD_AS_OBJECTS = {
+    "boolean": "boolean",
+    "integer": "Int64",
+    "decimal": "Float64",
+    "floating": "Float64",
+}
+_REAL = (int, float, np.number, np.bool_)
 _MOST_TIMES = 24  # So few times of day are shifts or slots, and so categories.
 
 
@@ -34,12 +38,22 @@ def select(data: Any, names: list[str]) -> Any:
             raise ValueError(f"The data has more than one column named {quoted(name)}.")
         return data[names]
     if not isinstance(data, Mapping):
-        return data.select(names).to_pandas() if names else pd.DataFrame(index=range(len(data)))
-    if chosen := {str(k): v for k, v in data.items() if str(k) in names}:
+        if not names:
+            return pd.DataFrame(index=range(len(data)))
+        # Integers with a gap would otherwise pass through floats, and lose digits.
+        exact = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
+        return data.select(names).to_pandas(types_mapper=lambda kind: exact.get(str(kind)))
+    if chosen := {str(k): as_column(v) for k, v in data.items() if str(k) in names}:
         return pd.DataFrame(chosen, None if any(map(np.ndim, chosen.values())) else [0])
     first: Any = next(iter(data.values()), [])
     rows = range(len(first) if np.ndim(first) else 1)
     return pd.DataFrame(index=first.index if isinstance(first, pd.Series) else rows)
+
+
+def as_column(values: Any) -> Any:
+    """A list with None in it stays as objects, since floats would round long integers."""
+    gappy = isinstance(values, list | tuple) and any(value is None for value in values)
+    return np.array(values, object) if gappy else values
 
 
 def aligned(column: Any, index: Any, name: str) -> Any:
@@ -65,17 +79,19 @@ def _inferred(column: Any) -> str:
     return pd.api.types.infer_dtype(column) if column.dtype.kind == "O" else ""
 
 
-def prepared(column: Any, as_labels: bool = False, recast: bool = False) -> Any:
-    """A column with its numbers as float64, since integers would overflow in products.
+def prepared(column: Any, integers: bool = False, recast: bool = False) -> Any:
+    """A column with its numbers as float64, or its `integers` as int64.
 
-    They stay integers `as_labels`. `recast` is a second form, for an expression that fails on the
-    first: integers stay, categories are their plain values, and all dates are datetime64.
+    `recast` is a second form, for an expression that fails on the first: categories are their
+    plain values, and all dates are datetime64.
     """
     column = _recast(column) if recast else column
     if column.dtype == np.float64:
         return column
     if column.dtype == object:
         kind = _inferred(column)
+        if kind.startswith("mixed") and all(isinstance(v, _REAL) for v in column.dropna()):
+            kind = "floating"
         column = column.astype(_HELD_AS_OBJECTS[kind]) if kind in _HELD_AS_OBJECTS else column
         column = column.infer_objects()
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -84,7 +100,7 @@ def prepared(column: Any, as_labels: bool = False, recast: bool = False) -> Any:
         return column.astype("boolean" if column.hasnans else bool)
     if pd.api.types.is_complex_dtype(column):
         raise TypeError(f"Column {quoted(column.name)} holds complex numbers.")
-    if (as_labels or recast) and pd.api.types.is_integer_dtype(column):
+    if (integers or recast) and pd.api.types.is_integer_dtype(column):
         return column.astype("Int64" if column.hasnans else np.int64)
     if pd.api.types.is_numeric_dtype(column):
         return pd.Series(as_numbers(column.name, column), column.index, name=column.name)

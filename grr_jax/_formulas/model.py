@@ -27,9 +27,8 @@ class Model:
         labels: Where the formula uses stand-ins for column names, the real ones.
         weights: None, or each row's. `n_weightless` rows of weight 0 were left out.
         groups: None, or each row's group as a number from 0.
-        learned: What each factor learned. It is None in format 1, whose frame has no gaps.
+        memories: What each factor learned. Earlier formats lack it, and format 2 has `learned`.
         borrowed: The columns of `frame` that were the caller's variables.
-        notes: What to warn of in the formula.
     """
 
     X: np.ndarray
@@ -47,9 +46,9 @@ class Model:
     weights: np.ndarray | None = None
     n_weightless: int = 0
     groups: np.ndarray | None = None
+    memories: dict[str, Memory] | None = None
     learned: dict[str, Memory] | None = None
     borrowed: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
 
     @property
     def unit_weights(self) -> np.ndarray:
@@ -71,23 +70,35 @@ class Model:
         read = formulas.columns_read([self.spec.formula], list(self.frame))
         return [name for name in read if name in self.frame]
 
-    @functools.cached_property
-    def _memories(self) -> dict[str, Memory]:
-        if self.learned is not None:
-            return self.learned
-        data = self.frame, self.context, self.spec.transform_state
-        return {factor.expr: values.learn(factor, *data)[1] for factor in self._factors}
+    def columns_of(self, source: str) -> set[str]:
+        """The columns of `frame` that a factor reads."""
+        lookup = any(f.expr == source and formulas.is_lookup(f) for f in self._factors)
+        return set([source] if lookup else formulas.names_in(source)).intersection(self.frame)
+
+    @property
+    def label_variables(self) -> set[str]:
+        """The columns that appear inside C()."""
+        computed = [f.expr for f in self._factors if not formulas.is_lookup(f)]
+        labels = [f for f in computed if formulas.name_called(formulas.python_of(f)[0]) == "C"]
+        return {name for source in labels for name in formulas.names_in(source)}
 
     @functools.cached_property
-    def unsteady(self) -> list[str]:
-        """The factors that new rows would work out from each other, and not as the fit did."""
-        return [
-            factor.expr
-            for factor in self._factors
-            if values.leans_on_other_rows(
-                factor, self.frame, self.context, self._memories[factor.expr]
-            )
-        ]
+    def _remembered(self) -> dict[str, Memory]:
+        """An earlier format's summaries are found again, from the frame."""
+        known, first = self.learned or {}, Memory(self.spec.transform_state)
+        return self.memories or {
+            f.expr: values.learn(f, self.frame, self.context, known.get(f.expr, first))[1]
+            for f in self._factors
+        }
+
+    def _leaning(self, frame: Any, context: Mapping[str, Any]) -> list[str]:
+        leans, known = values.leans_on_other_rows, self._remembered
+        return [f.expr for f in self._factors if leans(f, frame, context, known[f.expr])]
+
+    @functools.cached_property
+    def leaning(self) -> list[str]:
+        """The factors that work a fitted row out from the others."""
+        return self._leaning(self.frame, self.context)
 
     def _new_rows(self, data: Any) -> tuple[Any, dict[str, Any]]:
         """The frame and context for other data, which brings its own of whatever goes by row."""
@@ -106,23 +117,28 @@ class Model:
             frame = frame.assign(**{name: self.frame[name]}) if name in self.frame else frame
         return conformed(frame, self.frame), {**self.context, **given}
 
-    def design_for(self, data: Any) -> tuple[np.ndarray, Any]:
-        """X for new rows, NaN where a value is missing, and their labels."""
+    def design_for(self, data: Any) -> tuple[np.ndarray, Any, list[str]]:
+        """X for new rows, NaN where a value is missing; their labels; and the factors that lean."""
         frame, context = self._new_rows(data)
         X = np.full((len(frame), self.X.shape[1]), np.nan)
         try:
             found = {
-                factor.expr: values.recall(factor, frame, context, self._memories[factor.expr])
+                factor.expr: values.recall(factor, frame, context, self._remembered[factor.expr])
                 for factor in self._factors
             }
         except ValueError:
             if frame.notna().any().all() and len(frame):
                 raise
-            return X, frame.index  # A column with no value has no type to work on.
+            return X, frame.index, []  # A column with no value has no type to work on.
         missing = np.any([np.zeros(len(X), bool), *(v.missing for v in found.values())], axis=0)
         if len(rows := np.flatnonzero(~missing)):
             X[rows] = self.encoded(found, rows)
-        return X, frame.index
+        leaning, fitted = self.leaning or self._leaning(frame, context), self.frame[list(frame)]
+        return (
+            X,
+            frame.index,
+            [] if leaning and frame.equals(conformed(fitted, fitted)) else leaning,
+        )
 
     def encoded(self, found: Mapping[str, values.Value], rows: np.ndarray) -> np.ndarray:
         """X for those rows of the factors' values, coded as the fit's were."""
@@ -137,7 +153,7 @@ class Model:
         for name in formulas.columns_read([right], list(self.frame)):
             if name not in self.frame and name not in self.context:
                 raise ValueError(f"{quoted(name)} is not in the full model, so this is not nested.")
-        data, memories = (self.frame, self.context), self._memories
+        data, memories = (self.frame, self.context), self._remembered
         return {
             f.expr: values.recall(f, *data, memories[f.expr])
             if f.expr in memories

@@ -39,8 +39,10 @@ def wald_test(gap: np.ndarray, cov: np.ndarray, df_denom: int) -> FTest:
     size = np.sqrt(np.diag(cov))
     if not (np.isfinite(size) & (size > 0)).all():
         return _f_test(np.inf if gap[size == 0].any() else np.nan, len(gap), df_denom)
-    z = gap / size
-    return _f_test(z @ np.linalg.solve(cov / np.outer(size, size), z), len(gap), df_denom)
+    values, vectors = np.linalg.eigh(cov / np.outer(size, size))
+    if values[0] <= np.finfo(float).eps * len(gap):  # Some combination has no error to measure by.
+        return _f_test(np.nan, len(gap), df_denom)
+    return _f_test(np.sum((gap / size @ vectors) ** 2 / values), len(gap), df_denom)
 
 
 def nested_wald_test(

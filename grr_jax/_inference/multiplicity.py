@@ -1,31 +1,46 @@
-"""p-values and intervals that hold for a family of pairwise differences."""
+"""p-values and intervals that hold for a family of pairwise differences.
+
+`df` is one number, or one for each difference.
+"""
 
 import functools
+from typing import Any
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import chdtri, ndtr, stdtr, stdtrit
 
 ADJUSTMENTS = ("tukey", "holm", "none")
-_EXACT = 40  # Each value of the range's law is a double integral, so more are read off a curve.
-_LEAST_RESOLVED = 1e-9  # Below it that integral is noise, and Bonferroni's bound is close.
+_NODES, _HALVINGS = 400, 40
+_LEAST_RESOLVED = 1e-9  # Below it the integral's ends matter, and Bonferroni's bound is close.
 
 
-def _two_sided(t: np.ndarray, df: int) -> np.ndarray:
+def _two_sided(t: np.ndarray, df: Any) -> np.ndarray:
     return 2 * stdtr(df, -np.abs(t))
 
 
-def _tukey(t: np.ndarray, levels: int, df: int) -> np.ndarray:
-    from scipy.interpolate import CubicSpline  # These two would double the time to import.
-    from scipy.stats import studentized_range
+@functools.lru_cache(maxsize=8)
+def _range_law(k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points w, and the log of the chance that the range of k normal values is over each.
 
-    p = np.minimum(len(t) * _two_sided(t, df), 1)
-    sizes = np.abs(t[resolved := p > _LEAST_RESOLVED])
-    points = sizes if len(sizes) <= _EXACT else np.linspace(0, sizes.max() + 1e-3, _EXACT)
-    found = studentized_range.sf(np.sqrt(2) * points, levels, df) if len(points) else points
-    if points is not sizes:
-        found = np.exp(CubicSpline(points, np.log(np.maximum(found, 1e-16)))(sizes))
-    p[resolved] = np.minimum(found, p[resolved])
-    return p
+    That chance is the integral of k f(z) (F(z)^(k - 1) - (F(z) - F(z - w))^(k - 1)).
+    """
+    w, z = np.linspace(0.005, 15, 1500), np.linspace(-8, 14, _NODES)
+    largest = np.exp(-(z**2) / 2) * ndtr(z) ** (k - 1)
+    with np.errstate(divide="ignore"):
+        beyond = -np.expm1((k - 1) * np.log1p(-ndtr(z - w[:, None]) / ndtr(z)))
+    return np.append(0, w), np.append(0, np.log(beyond @ largest / largest.sum()))
+
+
+def _studentized_range(t: np.ndarray, levels: int, df: Any) -> np.ndarray:
+    """The chance that the largest pair's |t| is over this: the range's, averaged over the scale."""
+    low, high = (np.log(chdtri(df, tail) / df) / 2 for tail in (1 - 1e-13, 1e-13))
+    total = mass = np.zeros(np.shape(t))
+    for share in np.linspace(0, 1, _NODES):
+        x = low + share * (high - low)  # The log of the scale.
+        density = np.exp(df * (x - np.expm1(2 * x) / 2))
+        beyond = np.exp(np.interp(2**0.5 * np.abs(t) * np.exp(x), *_range_law(levels)))
+        total, mass = total + density * beyond, mass + density
+    return total / mass
 
 
 def _holm(p: np.ndarray) -> np.ndarray:
@@ -34,19 +49,22 @@ def _holm(p: np.ndarray) -> np.ndarray:
     return np.minimum(adjusted, 1)
 
 
-def adjusted_pvalues(t: np.ndarray, levels: int, df: int, adjust: str) -> np.ndarray:
+def adjusted_pvalues(t: np.ndarray, levels: int, df: Any, adjust: str) -> np.ndarray:
     """For the t statistics of all pairs of so many levels."""
+    p = _two_sided(t, df)
     if adjust == "tukey" and levels > 2:
-        return _tukey(t, levels, df)
-    return _holm(_two_sided(t, df)) if adjust == "holm" else _two_sided(t, df)
+        bound = np.minimum(len(t) * p, 1)
+        exact = np.minimum(_studentized_range(t, levels, df), bound)
+        return np.where(bound > _LEAST_RESOLVED, exact, bound)
+    return _holm(p) if adjust == "holm" else p
 
 
-@functools.lru_cache(maxsize=64)
-def critical_value(alpha: float, levels: int, df: int, adjust: str) -> float:
+def critical_value(alpha: float, levels: int, df: Any, adjust: str) -> Any:
     """The half-width of each interval, in standard errors. Holm's test has Bonferroni's."""
-    if adjust == "tukey" and levels > 2:
-        from scipy.stats import studentized_range
-
-        return float(studentized_range.isf(alpha, levels, df) / np.sqrt(2))
-    pairs = levels * (levels - 1) // 2 if adjust == "holm" else 1
-    return float(-stdtrit(df, alpha / pairs / 2))
+    df, which = np.unique(df, return_inverse=True)
+    low, high = (-stdtrit(df, alpha / pairs / 2) for pairs in (1, levels * (levels - 1) // 2))
+    for _ in range(_HALVINGS if adjust == "tukey" and levels > 2 else 0):
+        middle = np.sqrt(low * high)
+        short = _studentized_range(middle, levels, df) > alpha
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return (low if adjust == "none" else high)[which]

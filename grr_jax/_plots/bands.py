@@ -36,8 +36,6 @@ def prediction(result: Results, column: str, *, level: float = 0.95, ax: Any = N
     """
     if not isinstance(result, Results):
         raise TypeError("This plot needs the Results of regress, which hold their data.")
-    from grr_jax._formulas.formula import label_variables  # It imports formulaic.
-
     model = result._model
     if column not in model.variables:
         hint = nearest(str(column), model.variables)
@@ -45,7 +43,7 @@ def prediction(result: Results, column: str, *, level: float = 0.95, ax: Any = N
     x = model.frame[column].iloc[model.rows].infer_objects()
     points = np.flatnonzero(x.notna())[:: 1 + len(x) // MAX_POINTS]
     codes, grid = require("pandas").factorize(x.iloc[points], sort=True)
-    in_labels = column in label_variables(model.spec.formula)
+    in_labels = column in model.label_variables
     smooth = grid.dtype.kind in "fiumM" and len(grid) > 2 and not in_labels
     line = result.predict_interval(rows := _typical_rows(model, column, grid), 1 - level, "line")
     new, moved = result.predict_interval(rows, 1 - level), line.fit.to_numpy()[codes]

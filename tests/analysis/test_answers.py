@@ -148,3 +148,15 @@ def test_the_plot_of_a_fit_shows_its_bands(data):
     assert [tick.get_text() for tick in ticks] == list("abcd")
     with pytest.raises(ValueError, match="no column 'y'"):
         grr.plots.prediction(results, "y")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_fit_that_is_perfect_but_for_rounding_says_only_that(seed):
+    rng = np.random.default_rng(seed)
+    a, b = rng.integers(0, 10 ** (1 + seed % 2), (2, 60))
+    data = {"a": a, "b": b, "y": (a - b) * [1, 0.1][seed > 3] + [1900, 0, 1e7][seed % 3]}
+    for options in ({}, {"n_draws": 100}, {"score": "sign"}, {"groups": np.arange(60) // 2}):
+        with pytest.warns(RuntimeWarning) as caught:
+            results = grr.regress("y ~ a + b", data, **options)
+        assert results.tau == 0 and ["perfect" in str(w.message) for w in caught] == [True]
+        assert "perfect" in results.summary()

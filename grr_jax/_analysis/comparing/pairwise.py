@@ -2,12 +2,12 @@
 
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from grr_jax._formulas import encoding
-from grr_jax._formulas.formula import names_in, pd
+from grr_jax._formulas.formula import pd
 from grr_jax._formulas.model import Model
 from grr_jax._formulas.values import Value
 from grr_jax._inference.multiplicity import ADJUSTMENTS, adjusted_pvalues, critical_value
@@ -16,9 +16,10 @@ from grr_jax._support.text import nearest, quoted
 
 
 def _term_named(model: Model, name: str) -> list[str]:
-    """The factors of a term. A column's name also stands for C() of it."""
+    """The factors of a term. A column's name also stands for a term made of it, such as C()."""
     terms = [[f.expr for f in term.factors] for term in model.spec.formula if term.degree]
-    wrapped = [t for t in terms if len(t) == 1 and t[0].startswith("C(") and name in names_in(t[0])]
+    wrapped = [t for t in terms if len(t) == 1 and model.columns_of(t[0]) == {name}]
+    wrapped.sort(key=lambda term: -len(encoding.levels_of(model.spec, term[0]) or ()))
     same = [t for t in terms if "".join(":".join(t).split()) == "".join(str(name).split())]
     if not (found := same or wrapped):
         raise ValueError(f"The model has no term {quoted(name)}.{nearest(str(name), model.terms)}")
@@ -31,22 +32,55 @@ def _levels(model: Model, name: str, value: Value) -> list[Any] | None:
     return [False, True] if encoding.is_flag(encoding.settled(value, model.rows, name)) else None
 
 
+class _Variable(NamedTuple):
+    """A factor's levels, a fitted row of each, and the other factors that those rows settle."""
+
+    levels: list[Any]
+    rows: np.ndarray
+    factors: list[str]
+
+
+def _variable(model: Model, name: str, levels: list[Any], found: dict[str, Value]) -> _Variable:
+    """Every factor that reads its columns belongs to it, however those are spelled."""
+    codes = pd.Index(levels, dtype=object).get_indexer(found[name].columns[None].iloc[model.rows])
+    rows = model.rows[np.argmax(codes == np.arange(len(levels))[:, None], axis=1)]
+
+    def settled(columns: Any) -> bool:
+        return all(np.array_equal(c.iloc[model.rows], c.iloc[rows[codes]]) for c in columns)
+
+    own, factors = model.columns_of(name), [name]
+    for other in (other for other in found if other != name and own & model.columns_of(other)):
+        if settled(found[other].columns.values()):
+            factors.append(other)
+        elif settled(model.frame[column] for column in own) and other not in model.leaning:
+            raise ValueError(
+                f"{quoted(other)} changes with {quoted(name)} and with other columns, so the "
+                "levels cannot be compared. Write it as an interaction, with ':'."
+            )
+    return _Variable(levels, rows, factors)
+
+
 def _marginal_rows(model: Model, term: str) -> tuple[list[str], np.ndarray]:
     """A term's levels, and X for each: numbers at their means, other levels counted equally."""
     own, found = _term_named(model, term), model.values_of(model.spec.formula)
-    levels = {name: _levels(model, name, value) for name, value in found.items()}
-    if any(levels[name] is None for name in own):
+    levels = {name: kept for name, value in found.items() if (kept := _levels(model, name, value))}
+    if any(name not in levels for name in own):
         raise ValueError(f"{quoted(term)} is numeric, and has no levels to compare. Use C().")
-    crossed = [[f.expr for f in t.factors] for t in model.spec.formula]
-    partners = (name for factors in crossed if set(factors) & set(own) for name in factors)
-    varied = {name: kept for name in [*own, *partners] if (kept := levels.get(name))}
-    size = math.prod(map(len, varied.values()))
+    variables = [_variable(model, name, levels[name], found) for name in own]
+    moved = {name for variable in variables for name in variable.factors}
+    crossed = [{f.expr for f in t.factors} for t in model.spec.formula]
+    partners = {name for factors in crossed if factors & moved for name in factors}
+    for name in sorted(levels, key=lambda name: -len(levels[name])):
+        if name in partners and all(name not in variable.factors for variable in variables):
+            variables.append(_variable(model, name, levels[name], found))
+    size = math.prod(len(variable.levels) for variable in variables)
     check_design(size, model.X.shape[1], f"{quoted(term)} is crossed with too many levels.")
-    grid = dict(zip(varied, zip(*itertools.product(*varied.values()), strict=True), strict=True))
+    grid = np.meshgrid(*(variable.rows for variable in variables), indexing="ij")
+    rows = {f: at.ravel() for v, at in zip(variables, grid, strict=True) for f in v.factors}
 
     def column(name: str, fitted: Any) -> Any:
-        if kept := levels[name]:
-            return pd.Series(grid.get(name) or [kept[0]] * size, dtype=object)
+        if name in rows or name in levels:
+            return fitted.iloc[rows.get(name, np.full(size, model.rows[0]))]
         mean = np.average(fitted.iloc[model.rows].to_numpy(float), weights=model.unit_weights)
         return pd.Series(np.full(size, mean))
 
@@ -54,7 +88,7 @@ def _marginal_rows(model: Model, term: str) -> tuple[list[str], np.ndarray]:
         name: value._replace(columns={k: column(name, c) for k, c in value.columns.items()})
         for name, value in found.items()
     }
-    names = [":".join(map(str, cell)) for cell in itertools.product(*(varied[n] for n in own))]
+    names = [":".join(map(str, cell)) for cell in itertools.product(*(levels[n] for n in own))]
     X = model.encoded(cells, np.arange(size))
     return names, X.reshape(len(names), -1, X.shape[1]).mean(axis=1)
 

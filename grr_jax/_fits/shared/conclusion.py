@@ -27,6 +27,9 @@ from grr_jax.ranking._ranks import sort_weighted
 from grr_jax.scores._score import Score
 from grr_jax.solvers._solver import Outcome
 
+# Residuals within so many roundings of the data, or this share of the response's spread, are none.
+_STORAGE_ROUNDINGS, _SOLVED = 4, 1e-12
+
 
 def _tau(e: Residuals, table: jax.Array, is_wilcoxon: Any, learning: Learning | None) -> jax.Array:
     if learning is None:
@@ -61,11 +64,15 @@ def conclude(
     )
     inputs = jnp.sum(theta) + response.scale + table[0]
     root = design.whitener / columns.unit[:, None]
+    # Storing y and X rounds them in proportion to their size, whatever their spread.
+    size = jnp.abs(response.origin) + jnp.abs(columns.origin) @ jnp.abs(coef)
+    rounding = _STORAGE_ROUNDINGS * jnp.finfo(size.dtype).eps * size + _SOLVED * response.scale
+    perfect = ordered[count - 1] - ordered[0] <= rounding
     errors = Uncertainty(
-        tau=spoiled_by(_tau(e, table, is_wilcoxon, learning), inputs),
+        tau=spoiled_by(jnp.where(perfect, 0, _tau(e, table, is_wilcoxon, learning)), inputs),
         inverse_gram=root @ root.T / design.count,
         column_means=design.column_means,
-        level_std_error=quantile_std_error(e, score._level, table),
+        level_std_error=jnp.where(perfect, 0, quantile_std_error(e, score._level, table)),
     )
     fit = Fit(
         coef=spoiled_by(coef, inputs),

@@ -1,0 +1,91 @@
+"""Taking in labels, of groups or times, as the numbers 0, 1, ... in the labels' own order."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from grr_jax._support.checks import is_traced
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas' NA is neither equal nor unequal.
+        return True
+
+
+def _missing(labels: np.ndarray) -> np.ndarray:
+    if labels.dtype != object:
+        return labels != labels
+    return np.frompyfunc(_is_missing, 1, 1)(labels).astype(bool)
+
+
+def numbered(labels: np.ndarray) -> np.ndarray:
+    if (
+        labels.dtype.kind in "iu"
+        and len(labels)
+        and 0 <= labels.min() <= labels.max() < len(labels)
+    ):
+        return (np.cumsum(np.bincount(labels.astype(np.intp)) > 0, dtype=np.int32) - 1)[labels]
+    try:
+        return np.unique_inverse(labels).inverse_indices.astype(np.int32)
+    except TypeError:  # Labels of several types have no order of their own.
+        seen = sorted(set(labels), key=lambda label: (type(label).__name__, str(label)))
+        numbers = {label: number for number, label in enumerate(seen)}
+        return np.array([numbers[label] for label in labels], np.int32)
+
+
+def _as_array(labels: Any) -> np.ndarray:
+    """It keeps long integers exact beside a gap, where NumPy would make floats of them."""
+    if isinstance(labels, np.ma.MaskedArray):
+        return np.where(labels.mask, np.array(None), labels.data)
+    if getattr(labels, "hasnans", False) or getattr(labels, "has_nulls", bool)():
+        labels = labels.to_list()
+    if isinstance(labels, list | tuple):  # NumPy would turn a NaN among strings into "nan".
+        return np.fromiter(labels, object, len(labels))
+    return np.asarray(labels)
+
+
+def _on_host(what: str, labels: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    for i in np.flatnonzero(_missing(labels) & kept)[:1]:
+        raise ValueError(f"The {what.removesuffix('s')} of row {i} is missing.")
+    codes = np.zeros(len(labels), np.int32)
+    codes[kept] = numbered(labels[kept])
+    return codes
+
+
+def renumbered(kept: jax.Array, *labels: jax.Array) -> jax.Array:
+    """The kept rows' combinations of labels, under `jit`. It is all -1 if one is missing."""
+    rows = jnp.arange(len(kept), dtype=jnp.int32)
+    _, *ordered, order = jax.lax.sort((~kept, *labels, rows), num_keys=1 + len(labels))
+    new = jnp.any(jnp.stack([own[1:] != own[:-1] for own in ordered]), axis=0)
+    numbers = jnp.cumsum(jnp.append(False, new), dtype=jnp.int32)
+    codes = jnp.where(kept, jnp.zeros_like(rows).at[order].set(numbers), 0)
+    return jnp.where(jnp.any(jnp.stack([kept & (own != own) for own in labels])), -1, codes)
+
+
+def codes_of(what: str, given: Any, n: int, where: Any) -> Any:
+    """One column of labels, in the rows kept; and 0 in the others."""
+    labels: Any = jnp.asarray(given) if is_traced(given) else _as_array(given)
+    if labels.shape != (n,):
+        raise ValueError(
+            f"{what} must hold one label for each of {n} rows, but has {labels.shape}."
+        )
+    if not is_traced(labels, where):
+        return _on_host(what, labels, np.ones(n, bool) if where is None else np.asarray(where))
+    if isinstance(labels, np.ndarray):  # Which rows need a label is not yet known.
+        known = ~_missing(labels)
+        labels = np.where(known, _on_host(what, labels, known), np.nan)
+    return renumbered(jnp.ones(n, bool) if where is None else where, jnp.asarray(labels))
+
+
+def columns_of_codes(what: str, given: Any, n: int, where: Any) -> Any:
+    """Labels of shape (n,) or (n, k), as codes of shape (n, k)."""
+    if len(shape := getattr(given, "shape", ())) != 2 or not shape[1]:
+        parts = [given]
+    else:
+        parts = [getattr(given, "iloc", given)[:, j] for j in range(shape[1])]
+    codes = [codes_of(what, part, n, where) for part in parts]
+    return (jnp if is_traced(codes) else np).stack(codes, axis=1)
