@@ -1,9 +1,10 @@
 """Intervals around predictions: for the line, and for a new observation."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.prediction import observation_margins, spreading_column
 from grr_jax._support.text import quoted
 
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
 
 _CELLS_AT_ONCE = 1 << 22
+_ROWS_A_PARAMETER = 5  # docs/panels.md has the study.
 
 
 def variances(X: np.ndarray, cov: np.ndarray, origin: np.ndarray) -> np.ndarray:
@@ -36,7 +38,7 @@ def observation_band(
 
 
 def observation_cautions(
-    model: "Model", fitted: np.ndarray, held_out: np.ndarray, alpha: float
+    model: "Model", fit: Fit, fitted: np.ndarray, held_out: np.ndarray, groups: Any, alpha: float
 ) -> list[str]:
     notes, needed = [], int(np.ceil(2 / alpha - 1 - 1e-9))
     if (n := len(held_out) / np.mean(model.unit_weights**2)) < needed - 0.5:
@@ -44,7 +46,13 @@ def observation_cautions(
             f"{n:.0f} rows are too few to show where a new one falls {100 * (1 - alpha):g}% of the "
             f"time, which takes {needed}. The interval's ends rest on a guess at the tails."
         )
-    if model.X.shape[1] and (j := spreading_column([*model.X.T, fitted], held_out)) is not None:
+    elif (rows := fit.nobs / (fit.nobs - fit.df_resid)) < _ROWS_A_PARAMETER:
+        notes.append(
+            f"With {rows:.1f} rows for each coefficient or effect, the residuals say little of the "
+            f"noise's shape, so these intervals are rough. They need {_ROWS_A_PARAMETER}."
+        )
+    columns = [*model.X.T, fitted]
+    if model.X.shape[1] and (j := spreading_column(columns, held_out, groups)) is not None:
         cause = quoted(model.names[j + 1]) if j < model.X.shape[1] else "the fitted value"
         notes.append(
             f"The residuals' spread depends on X, most clearly on {cause}, so intervals for new "

@@ -1,8 +1,12 @@
-"""Leverage and studentised residuals."""
+"""Leverage, studentised residuals and R^2."""
+
+from typing import Any
 
 import numpy as np
 
 from grr_jax._fits.shared.result import Fit
+from grr_jax._inference.hypotheses import drop_test
+from grr_jax._inference.reduced import score_table
 from grr_jax._linear.curvature import MAD_TO_DEVIATION
 
 
@@ -27,7 +31,7 @@ def studentized(every: np.ndarray, leverage: np.ndarray, fit: Fit, kept: np.ndar
     not `kept`, sigma^2 + tau^2 h.
     """
     residuals = every[kept]
-    n, df = len(residuals), len(residuals) - len(fit.coef)
+    n, df = len(residuals), int(fit.df_resid) + 1
     sigma = MAD_TO_DEVIATION * np.median(np.abs(residuals - np.median(residuals)))
     sigma *= np.sqrt(n / (df - 1))  # The fit has shrunk the residuals.
     tau_level = np.sqrt(n) * fit._errors.level_std_error
@@ -38,3 +42,20 @@ def studentized(every: np.ndarray, leverage: np.ndarray, fit: Fit, kept: np.ndar
         plain = sigma**2 * (1 - leverage)
         variance = np.where(variance > plain / 2, variance, plain)
         return every / np.sqrt(np.where(kept, variance, sigma**2 + fit.tau**2 * leverage))
+
+
+def rsquared(fit: Fit, y: np.ndarray, residuals: np.ndarray, weights: Any) -> float:
+    """F p / (F p + n - p - 1), for the drop F. `weights` are None, or have mean 1."""
+    a, n = score_table(fit), len(y)
+
+    def loss(values: np.ndarray) -> float:
+        if weights is None:
+            scores, ordered = a, np.sort(values)
+        else:
+            order, integral = np.argsort(values), np.append(0, np.cumsum(a))
+            ends = np.interp(np.cumsum(weights[order]), np.arange(n + 1), integral)
+            scores, ordered = np.diff(ends, prepend=0), values[order]
+        return scores @ (ordered - ordered[n // 2]) / n
+
+    explained, df = drop_test(fit, loss(y) - loss(residuals), 1).statistic, int(fit.df_resid)
+    return 1 - df / (explained + df)

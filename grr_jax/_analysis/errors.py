@@ -1,27 +1,115 @@
 """Which standard errors a result has."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from grr_jax._inference.bootstrap import Bootstrap
+from grr_jax._inference.covariance import check_one_kind, checked_lags
+from grr_jax._inference.groups import Clusters, group_codes
+from grr_jax._support.text import nearest, quoted
+from grr_jax._support.times import check_in_order
+
+if TYPE_CHECKING:
+    from grr_jax._formulas.model import Model
+
+COV_TYPES = ("classical", "robust", "cluster", "hac")
+_STATSMODELS = {"nonrobust": "classical", "HAC": "hac"} | {f"HC{k}": "robust" for k in range(4)}
 
 
 class Errors(NamedTuple):
-    """`cov` is None where the errors are classical or come from draws."""
+    """The kind of errors, and what was found for one fit.
+
+    Attributes:
+        cov: None where the errors are the fit's classical ones, or come from draws.
+        n_groups: Of the kind that has fewer, if there are two; and `more_groups` of the other.
+        df: None, or each coefficient's degrees of freedom. Formats before 3 have None.
+        n_times: None, unless lags count times that rows share.
+        reason: None, or why the default became robust.
+    """
 
     cov_type: str = "classical"
     cov: np.ndarray | None = None
     n_groups: int | None = None
     lags: int | None = None
+    df: np.ndarray | None = None
+    more_groups: int | None = None
+    n_times: int | None = None
+    reason: str | None = None
 
     def described(self, draws: Bootstrap | None) -> str:
         groups = "" if self.n_groups is None else f" of {self.n_groups:,} groups"
         if draws is not None:
             return f"{len(draws.draws):,} bootstrap draws{groups}, {draws.n_unsettled} unsettled"
+        groups += f", and by each of {self.more_groups:,}" if self.more_groups else ""
+        times = f", with the rows of each of {self.n_times:,} times summed" if self.n_times else ""
         return {
             "classical": "asymptotic, for noise independent of X",
-            "robust": "robust to noise that depends on X",
+            "robust": f"robust, as {self.reason}"
+            if self.reason
+            else "robust to noise that depends on X",
             "cluster": f"robust, and clustered by each{groups}",
-            "hac": f"robust, and to serial correlation over {self.lags} lag(s) (HAC)",
+            "hac": f"robust, and to serial correlation over {self.lags} lag(s) (HAC){times}",
         }[self.cov_type]
+
+    def codes(self, model: "Model") -> np.ndarray | None:
+        """The groups or times by which the rows' pulls are summed."""
+        if self.cov_type != "cluster":
+            return None if model.time is None else model.time[:, None]
+        if model.groups is None:
+            assert model.absorbed is not None
+            return model.absorbed.codes[:, :1]
+        return model.groups.reshape(len(model.y), -1)  # Format 2 has a vector.
+
+    def clusters(self, model: "Model", within: np.ndarray) -> Clusters:
+        """`within` is X, less any absorbed effects."""
+        codes, factors = self.codes(model), len(model.absorbed.terms) if model.absorbed else 0
+        assert codes is not None
+        return Clusters(within, model.weights, codes, factors)
+
+
+def _checked(cov_type: str | None, model: "Model", lags: int | None) -> str:
+    implied = "cluster" if model.groups is not None else "hac" if lags is not None else None
+    usual = "cluster" if model.absorbed else "classical" if model.weights is None else "robust"
+    if cov_type is None or cov_type == (implied or usual):
+        return implied or usual
+    if cov_type not in COV_TYPES:
+        ours = _STATSMODELS.get(str(cov_type))
+        hint = f" Use {ours!r}." if ours else nearest(str(cov_type), COV_TYPES)
+        raise ValueError(
+            f"cov_type must be one of {', '.join(COV_TYPES)}, but is {quoted(cov_type)}.{hint}"
+        )
+    needs = {"cluster": "groups", "hac": "lags"}
+    if cov_type in needs:
+        raise ValueError(f"cov_type {cov_type!r} needs {needs[cov_type]}.")
+    if implied is not None:
+        raise ValueError(
+            f"cov_type {cov_type!r} would ignore the {needs[implied]}. Use {implied!r}."
+        )
+    if cov_type == "classical" and model.weights is not None:
+        raise ValueError(
+            "These are sampling weights, which cov_type 'classical' does not allow for."
+        )
+    return cov_type
+
+
+def chosen_errors(model: "Model", cov_type: str | None, lags: int | None, draws: int) -> Errors:
+    """The kind of errors, with no covariance yet. An option that would be ignored is an error."""
+    check_one_kind(model.groups, lags, model.time)
+    if lags is not None and draws:
+        raise ValueError("The bootstrap cannot allow for lags. Leave out the draws, or use groups.")
+    errors, n = Errors(_checked(cov_type, model, lags)), len(model.y)
+    if errors.cov_type == "cluster":
+        counts = sorted(
+            int(last) + 1 for last in group_codes(errors.codes(model), n, None).max(axis=0)
+        )
+        return errors._replace(n_groups=counts[0], more_groups=counts[1] if counts[1:] else None)
+    if draws and model.absorbed:
+        raise ValueError("With absorbed effects the bootstrap draws groups. Leave out cov_type.")
+    if lags is None:
+        return errors
+    if model.time is None:
+        check_in_order(model.index)
+    times = n if model.time is None else int(model.time.max()) + 1
+    lags = checked_lags(lags, times, "times" if times < n else "rows")
+    return errors._replace(lags=lags, n_times=times if times < n else None)

@@ -6,7 +6,6 @@ from typing import Any
 
 from grr_jax._analysis.analysis import analyse
 from grr_jax._analysis.results import Results
-from grr_jax._analysis.sampling import choose_cov_type
 from grr_jax._fits.adaptive import is_adaptive
 from grr_jax._support.checks import flag
 from grr_jax._support.guest import warn
@@ -25,6 +24,7 @@ def regress(
     cov_type: str | None = None,
     groups: Any = None,
     lags: int | None = None,
+    time: Any = None,
     resistant: bool = False,
     symmetric: bool = False,
 ) -> Results:
@@ -34,17 +34,21 @@ def regress(
     caller's variables: never build one from text that you do not trust.
 
     Args:
-        formula: A formulaic formula, such as `"y ~ np.log(x) + a * b"`.
+        formula: A formulaic formula, such as `"y ~ np.log(x) + a * b"`. Factors after a `|`, as in
+            `"y ~ x | firm + year"`, get an effect for each level, and no columns.
         data: A pandas or polars data frame, or a dictionary of columns.
         score: A score, the name of one, or `"adaptive"` to learn it from the data.
         n_draws: The number of bootstrap draws. With 0, standard errors are asymptotic.
         seed: The seed of the draws, and of the resistant fit's subsets.
         weights: Sampling weights, as a column's name or an array. Rows of weight 0 are left out.
         cov_type: `"classical"`, for noise independent of X; `"robust"`; `"cluster"`; or `"hac"`.
-            The default is `"cluster"` with groups, `"hac"` with lags, `"robust"` with weights, and
-            otherwise `"classical"`.
-        groups: Labels of rows that may be correlated, as a column's name or an array.
+            The default is `"cluster"` with groups or absorbed effects, `"hac"` with lags, and
+            `"robust"` with weights. Otherwise it is `"classical"`, unless a test finds those too
+            small.
+        groups: Labels of rows that may be correlated: the name of a column or an index level, or
+            an array; or a list of two. The default is the first absorbed factor, if any.
         lags: For rows in time order, how many on each side may be correlated.
+        time: Each row's time, for `lags`. Rows of one time are summed first, which suits a panel.
         resistant: Whether to set aside the rows that are both far out in X and far from the line,
             as `fit_resistant` does.
         symmetric: Whether the noise is symmetric. The intercept is then the Hodges-Lehmann
@@ -63,10 +67,9 @@ def regress(
 
     if not is_adaptive(score):
         score = as_score(score, also="adaptive")
-    cov_type = choose_cov_type(cov_type, weights, groups, lags, n_draws)
     caller = sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-    model = build(formula, data, scope, {}, Sampling(weights, groups))
+    model = build(formula, data, scope, {}, Sampling(weights, groups, time))
     results = analyse(
         formula,
         model,

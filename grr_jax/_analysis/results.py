@@ -4,21 +4,19 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
 
-from grr_jax._analysis import bands
+from grr_jax._analysis import diagnostics, fitting, predicting
+from grr_jax._analysis.cautions.groups import group_notes
 from grr_jax._analysis.cautions.leaning import leaning_notes
-from grr_jax._analysis.comparing import terms
-from grr_jax._analysis.diagnostics import centred_leverage, studentized
 from grr_jax._analysis.errors import Errors
+from grr_jax._analysis.inference import Inference
 from grr_jax._analysis.set_aside import SetAside
-from grr_jax._analysis.summary import Report, Summary, summarise
+from grr_jax._analysis.summary import Summary, summarise
 from grr_jax._fits.shared.result import Fit
-from grr_jax._inference import hypotheses
 from grr_jax._inference.bootstrap import Bootstrap
 from grr_jax._inference.covariance import errors_of
+from grr_jax._inference.groups import Clusters
 from grr_jax._inference.hypotheses import FTest
-from grr_jax._inference.reduced import score_table
 from grr_jax._inference.rejoining import data_of
 from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require
@@ -41,10 +39,11 @@ class Results(Stored):
         bootstrap: The `Bootstrap`, or None without draws.
         nobs: The number of rows used.
         n_dropped: The number of rows dropped for missing values.
+        n_singletons: The number dropped as the only row of an absorbed level.
         df_model: The number of slopes.
-        df_resid: nobs - df_model - 1.
+        df_resid: nobs - df_model - 1, less any absorbed effects.
         cov_type: `"classical"`, `"robust"`, `"cluster"` or `"hac"`.
-        df_resid_inference: That of intervals and tests: with groups, one fewer than there are.
+        df_resid_inference: `df_resid` or, with groups, one fewer than there are.
         tau: The scale 1 / c_H.
         converged: Whether the fit converged.
         warnings: What `summary` warns of, as sentences.
@@ -70,6 +69,13 @@ class Results(Stored):
     def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
         return {"_errors": Errors(), "_aside": None, **state}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is worked out on demand, which would become part of the format."""
+        return {name: value for name, value in vars(self).items() if not hasattr(Results, name)}
+
+    def __repr__(self) -> str:
+        return f"<Results of {self.formula!r} on {self.nobs} rows; see .summary()>"
+
     @property
     def _whole(self) -> "Model":
         """With any rows that were set aside, which `_model` leaves out."""
@@ -79,21 +85,30 @@ class Results(Stored):
     def _kept(self) -> np.ndarray:
         return np.ones(self.nobs, bool) if self._aside is None else self._aside.kept
 
-    @property
+    @functools.cached_property
     def _resid(self) -> np.ndarray:
-        return self._model.y - np.asarray(self.fit.predict(self._model.X))
+        rows = predicting.rows_of(self._model, None)
+        return self._model.y - predicting.predicted(self._model, self.fit, rows)
+
+    @functools.cached_property
+    def _within(self) -> np.ndarray:
+        """X, less what any absorbed factors explain of it."""
+        model = self._model
+        if model.absorbed is None:
+            return model.X
+        return fitting.data_for(model).within() + self.fit._errors.column_means
+
+    @functools.cached_property
+    def _clusters(self) -> Clusters:
+        return self._errors.clusters(self._model, self._within)
 
     @property
-    def cov_type(self) -> str:
-        return self._errors.cov_type
+    def _inference(self) -> Inference:
+        return Inference(self.fit, self._errors, self.bootstrap, lambda: self._clusters)
 
     @property
-    def df_resid_inference(self) -> int:
-        groups = self._errors.n_groups
-        return self.df_resid if groups is None else min(groups - 1, self.df_resid)
-
-    def __repr__(self) -> str:
-        return f"<Results of {self.formula!r} on {self.nobs} rows; see .summary()>"
+    def _remarks(self) -> list[str]:
+        return [*self.fit._remarks, *group_notes(self._model, self._errors)]
 
     @functools.cached_property
     def _names(self) -> Any:
@@ -106,60 +121,67 @@ class Results(Stored):
         return require("pandas").Series(values, self._whole.index)
 
     @property
-    def _draws(self) -> np.ndarray | None:
-        if self.bootstrap is None:
-            return None
-        return np.column_stack([self.bootstrap.intercept_draws, self.bootstrap.draws])
+    def cov_type(self) -> str:
+        return self._errors.cov_type
+
+    @property
+    def n_singletons(self) -> int:
+        return self._model.absorbed.n_singletons if self._model.absorbed else 0
+
+    @property
+    def df_resid_inference(self) -> int:
+        return self._inference.df_resid
+
+    @property
+    def df_inference(self) -> Any:
+        """Each coefficient's degrees of freedom; NaN for one that rests on a single group."""
+        return self._by_name(self._inference.df)
 
     @property
     def params(self) -> Any:
         """The estimates."""
-        return self._by_name(np.append(self.fit.intercept, self.fit.coef))
+        return self._by_name(self._inference.params)
 
     @property
-    def _cov(self) -> np.ndarray:
-        if (draws := self._draws) is not None:
-            return np.atleast_2d(np.cov(draws.T))
-        return hypotheses.joint_cov(self.fit) if self._errors.cov is None else self._errors.cov
+    def fixed_effects(self) -> dict[str, Any]:
+        """A Series of effects for each absorbed factor. Over the rows, each has mean 0."""
+        if (absorbed := self._model.absorbed) is None:
+            return {}
+        effects = predicting.effects_by_level(self._model, self.fit)
+        found = zip(absorbed.names, effects, absorbed.levels, strict=True)
+        return {name: require("pandas").Series(own, index, name=name) for name, own, index in found}
 
     def cov_params(self) -> Any:
         """The covariance of the estimates, as a data frame."""
-        return require("pandas").DataFrame(self._cov, self._model.names, self._model.names)
+        known = 0 * (found := self._inference).df
+        return require("pandas").DataFrame(
+            found.cov + known + known[:, None], self._names, self._names
+        )
 
     @property
     def bse(self) -> Any:
         """The standard errors."""
-        if self._errors.cov is not None:
-            return self._by_name(np.sqrt(np.diag(self._errors.cov)))
-        source = self.fit if self.bootstrap is None else self.bootstrap
-        return self._by_name(np.append(source.intercept_std_error, source.std_error))
+        return self._by_name(self._inference.std_errors)
 
     @property
     def tvalues(self) -> Any:
         """The estimates over their standard errors. A perfect fit has none."""
-        with np.errstate(all="ignore"):
-            errors = self.bse.to_numpy() if self.tau > 0 else np.nan
-            return self._by_name(self.params.to_numpy() / errors)
+        return self._by_name(self._inference.t)
 
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values from Student's t."""
-        return self._by_name(2 * stdtr(self.df_resid_inference, -np.abs(self.tvalues.to_numpy())))
+        return self._by_name(self._inference.pvalues)
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """1 - alpha intervals, as a data frame with the lower ends in column 0 and upper in 1."""
-        tail = in_range("alpha", alpha, 0, 1) / 2
-        if (draws := self.bootstrap) is None:
-            t = stdtrit(self.df_resid_inference, [tail, 1 - tail])
-            ends = self.params.to_numpy()[:, None] + self.bse.to_numpy()[:, None] * t
-        else:
-            ends = draws._percentiles(self._draws, 1 - 2 * tail)
-        return require("pandas").DataFrame(ends, self._model.names)
+        ends = self._inference.intervals(in_range("alpha", alpha, 0, 1))
+        return require("pandas").DataFrame(ends, self._names)
 
     @property
     def fittedvalues(self) -> Any:
         """The fitted values, under the data's own index."""
-        return self._by_row(self.fit.predict(self._whole.X))
+        return self.predict()
 
     @property
     def resid(self) -> Any:
@@ -167,11 +189,18 @@ class Results(Stored):
         return self._whole.y - self.fittedvalues
 
     @property
+    def _centred_leverage(self) -> np.ndarray:
+        if (absorbed := self._model.absorbed) is None:
+            return diagnostics.centred_leverage(self._whole.X, self.fit)
+        of_effects = predicting.effects_leverage(self._model, absorbed.codes)
+        return diagnostics.centred_leverage(self._within, self.fit) + of_effects
+
+    @property
     def leverage(self) -> Any:
         """The diagonal of the hat matrix."""
         weights = np.zeros(len(self._kept))
         weights[self._kept] = self._model.unit_weights
-        return self._by_row((centred_leverage(self._whole.X, self.fit) + 1 / self.nobs) * weights)
+        return self._by_row((self._centred_leverage + 1 / self.nobs) * weights)
 
     @property
     def influence(self) -> Any:
@@ -183,40 +212,37 @@ class Results(Stored):
     @property
     def resid_studentized(self) -> Any:
         """The residuals over their robust standard deviations. Past 3 or so, a row is unusual."""
-        leverage = centred_leverage(self._whole.X, self.fit)
-        return self._by_row(studentized(self.resid.to_numpy(), leverage, self.fit, self._kept))
+        residuals, leverage = self.resid.to_numpy(), self._centred_leverage
+        return self._by_row(diagnostics.studentized(residuals, leverage, self.fit, self._kept))
 
     @functools.cached_property
     def rsquared(self) -> float:
-        """The robust R^2 of Hettmansperger and McKean: F p / (F p + n - p - 1), for the drop F."""
-        a = score_table(self.fit)
-        weights, integral = self._model.unit_weights, np.append(0, np.cumsum(a))
-
-        def loss(values: np.ndarray) -> float:
-            order = np.argsort(values)
-            ends = np.interp(np.cumsum(weights[order]), np.arange(self.nobs + 1), integral)
-            scores = a if self._model.weights is None else np.diff(ends, prepend=0)
-            return scores @ (values[order] - values[order[self.nobs // 2]]) / self.nobs
-
-        excess = loss(self._model.y) - loss(self._resid)
-        explained = hypotheses.drop_test(self.fit, excess, 1).statistic
-        return 1 - self.df_resid / (explained + self.df_resid)
+        """The robust R^2 of Hettmansperger and McKean; with absorbed effects, within them."""
+        model = self._model
+        y = self._resid + self._within @ self.fit.coef if model.absorbed else model.y
+        weights = None if model.weights is None else model.unit_weights
+        return diagnostics.rsquared(self.fit, y, self._resid, weights)
 
     def predict(self, data: Any = None) -> Any:
         """Predictions for the rows of a data frame; NaN where a value is missing."""
-        if data is None:
-            return self.fittedvalues
-        X, index, leaning = self._model.design_for(data)
-        for note in leaning_notes(leaning):
+        rows = predicting.rows_of(self._whole, data)
+        for note in leaning_notes(rows.leaning):
             warn(note)
-        return require("pandas").Series(self.fit.predict(X), index)
+        return require("pandas").Series(
+            predicting.predicted(self._model, self.fit, rows), rows.labels
+        )
 
     @functools.cached_property
     def _held_out(self) -> np.ndarray:
-        """Each row's residual under the slopes that the other rows give, to first order."""
-        centred = self._model.X - self.fit._errors.column_means
+        """Each row's residual under the slopes that the other rows give, to first order.
+
+        An absorbed effect shrinks its rows' residuals, and adds its own error to a new row's.
+        """
+        centred = self._within - self.fit._errors.column_means
         moves = np.einsum("ij,ij->i", centred, self.influence.to_numpy()[self._kept, 1:])
-        return self._resid + np.nan_to_num(moves)
+        codes = self._model.absorbed and self._model.absorbed.codes
+        shared = np.minimum(predicting.effects_leverage(self._model, codes), 0.75)
+        return (self._resid + np.nan_to_num(moves)) * np.sqrt((1 + shared) / (1 - shared))
 
     def predict_interval(
         self, data: Any = None, alpha: float = 0.05, kind: str = "observation"
@@ -241,22 +267,11 @@ class Results(Stored):
 
     def _intervals(self, data: Any, alpha: float, kind: str) -> tuple[Any, list[str]]:
         """`predict_interval`, and what it warns of."""
-        model, whole = self._model, self._whole
-        X, index, leaning = (whole.X, whole.index, []) if data is None else model.design_for(data)
-        notes = leaning_notes(leaning)
+        model, rows = self._model, predicting.rows_of(self._whole, data)
         if kind == "line":
-            t = stdtrit(self.df_resid_inference, [alpha / 2, 1 - alpha / 2])
-            margins = np.sqrt(self._line_variances(X))[:, None] * t
-        else:
-            margins = bands.observation_band(model, X, self._held_out, self._cov, alpha)
-            notes += bands.observation_cautions(model, model.y - self._resid, self._held_out, alpha)
-        table = np.asarray(self.fit.predict(X))[:, None] + np.pad(margins, ((0, 0), (1, 0)))
-        return require("pandas").DataFrame(table, index, ["fit", "lower", "upper"]), notes
-
-    def _line_variances(self, X: np.ndarray) -> np.ndarray:
-        means, to_means = self.fit._errors.column_means, np.eye(self.df_model + 1)
-        to_means[0, 1:] = means
-        return bands.variances(X, to_means @ self._cov @ to_means.T, means)
+            return predicting.line_intervals(model, self.fit, self._inference, rows, alpha)
+        found = self._inference.cov, self._errors, self._held_out
+        return predicting.observation_intervals(model, self.fit, *found, rows, alpha)
 
     def pairwise(self, term: str, alpha: float = 0.05, adjust: str | None = "tukey") -> Any:
         """All differences between a term's levels, under the result's covariance.
@@ -275,36 +290,21 @@ class Results(Stored):
         """
         from grr_jax._analysis.comparing.pairwise import compare
 
-        slopes = np.asarray(self.fit.coef), self._cov[1:, 1:], self.df_resid_inference
-        return compare(self._model, *slopes, term, in_range("alpha", alpha, 0, 1), adjust)
+        return compare(self._model, self._inference, term, in_range("alpha", alpha, 0, 1), adjust)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a table: a string, which a notebook shows as HTML."""
-        ends, model = self.conf_int(alpha), self._model
-        testable = self.df_model > 0 and not self._too_many(self.df_model)
-        columns = (self.params, self.bse, ends[0], ends[1], self.tvalues, self.pvalues)
-        report = Report(
-            formula=self.formula,
-            fit=self.fit,
-            n_dropped=self.n_dropped,
-            n_weightless=None if model.weights is None else model.n_weightless,
-            set_aside=None if self._aside is None else self._aside.described(),
-            errors=self._errors.described(self.bootstrap),
-            rsquared=self.rsquared,
-            all_slopes=self.wald_test() if testable else None,
-            alpha=alpha,
-            table=list(zip(model.names, *columns, strict=True)),
-            warnings=self.warnings,
-        )
-        return summarise(report)
+        return summarise(self, in_range("alpha", alpha, 0, 1))
 
-    def _too_many(self, restrictions: int) -> str | None:
-        """Why the covariance cannot test so many restrictions at once, if it cannot."""
-        if self.bootstrap is not None and len(self.bootstrap.draws) <= restrictions:
-            return f"A test of {restrictions} restrictions needs more draws than that."
-        if (self._errors.n_groups or np.inf) <= restrictions:
-            return f"A test of {restrictions} restrictions needs more groups than that."
-        return None
+    def _drops(self) -> bool:
+        """Whether tests are by the drop in dispersion. It warns where that does not hold."""
+        if self._errors.reason:
+            warn(
+                f"The drop test does not hold here, as {self._errors.reason}. Use wald_test; or, "
+                'for anova, pass cov_type="robust" to regress.'
+            )
+        classical = self.cov_type == "classical" and not self._model.absorbed
+        return classical or bool(self._errors.reason)
 
     def drop_test(self, reduced: Any = None) -> FTest:
         """The drop-in-dispersion test of a nested model, refitted on these rows with this score.
@@ -317,14 +317,16 @@ class Results(Stored):
             The named tuple `(statistic, pvalue, df_num, df_denom)` of an F test.
         """
         from grr_jax._analysis.comparing.nesting import reduced_basis
+        from grr_jax._analysis.comparing.terms import drop_to
 
-        if self.cov_type != "classical":
+        if not self._drops():
+            what = "absorbed effects" if self._model.absorbed else f"cov_type {self.cov_type!r}"
             raise ValueError(
-                f"drop_test cannot use cov_type {self.cov_type!r}: it assumes unweighted rows "
-                "whose noise is independent. Use wald_test, which takes the same argument."
+                f"drop_test cannot use {what}: it assumes unweighted rows whose noise is "
+                "independent. Use wald_test, which takes the same argument."
             )
         basis = reduced_basis(self._model, self.fit, getattr(reduced, "_model", reduced))
-        return terms.drop_to(self._model, self.fit, basis)
+        return drop_to(self._model, self.fit, basis)
 
     def wald_test(self, hypothesis: Any = None) -> FTest:
         """The Wald test of a nested model or of linear restrictions.
@@ -339,16 +341,17 @@ class Results(Stored):
         from grr_jax._analysis.comparing.nesting import restrictions
 
         R, q = restrictions(self._model, self.fit, getattr(hypothesis, "_model", hypothesis))
-        if reason := self._too_many(len(R)):
+        if reason := self._inference.too_many(len(R)):
             raise ValueError(reason)
-        with np.errstate(invalid="ignore"):
-            cov = R @ self._cov @ R.T
-        return hypotheses.wald_test(R @ self.params.to_numpy() - q, cov, self.df_resid_inference)
+        if np.isnan((test := self._inference.wald_test(R, q)).df_denom):
+            warn("Too few groups bear on this hypothesis for a test.")
+        return test
 
     def anova(self, typ: int = 3) -> Any:
         """A test of each term. It does not depend on how categories are coded.
 
-        It is the drop in dispersion under classical errors, and otherwise Wald's test.
+        It is the drop in dispersion under classical errors, or robust ones that `regress` chose,
+        and otherwise Wald's test.
 
         Args:
             typ: 3 tests a term against all the others, under sum-to-zero contrasts. 2 leaves out
@@ -358,15 +361,6 @@ class Results(Stored):
             A data frame with a row a term, and the columns `df`, `RD` (the reduction in
             dispersion, NaN for Wald's test), `F` and `pvalue`.
         """
-        from grr_jax._analysis.comparing.nesting import anova_pairs, recoding
+        from grr_jax._analysis.comparing.terms import anova
 
-        X, pairs = anova_pairs(self._model, typ)
-        if self.cov_type == "classical":
-            rows = terms.drop_rows(self._model, self.fit, X, pairs)
-        else:
-            T = recoding(self._model.X, X)
-            slopes, cov = T @ np.asarray(self.fit.coef), T @ self._cov[1:, 1:] @ T.T
-            rows = terms.wald_rows(slopes, cov, pairs, self.df_resid_inference, self._too_many)
-        return require("pandas").DataFrame(
-            list(rows), list(self._model.terms), ["df", "RD", "F", "pvalue"]
-        )
+        return anova(self._model, self.fit, typ, None if self._drops() else self._inference)

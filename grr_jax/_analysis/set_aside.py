@@ -9,8 +9,8 @@ from grr_jax._fits.resistant.fit import counting_doubt
 from grr_jax._fits.resistant.screening import Screening, screen
 from grr_jax._fits.shared.data import take_data
 from grr_jax._fits.shared.result import Fit
-from grr_jax._inference.groups import group_codes
 from grr_jax._support import randomness
+from grr_jax._support.labels import numbered
 from grr_jax._support.runtime import to_host
 from grr_jax._support.text import quoted
 
@@ -51,7 +51,10 @@ class SetAside(NamedTuple):
         parts = {name: getattr(model, name) for name in ("X", "y", "index", "rows", "weights")}
         changes = {name: part[kept] for name, part in parts.items() if part is not None}
         if model.groups is not None:
-            changes["groups"] = group_codes(model.groups[kept], int(kept.sum()), None)
+            kinds = model.groups.reshape(len(kept), -1).T
+            changes["groups"] = np.column_stack([numbered(kind[kept]) for kind in kinds])
+        if model.time is not None:
+            changes["time"] = numbered(model.time[kept])
         return dataclasses.replace(model, **changes)
 
     def widened(self, fit: Fit) -> Fit:

@@ -3,11 +3,11 @@
 import html
 import textwrap
 import unicodedata
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
 
 from grr_jax._analysis.score_names import score_name
-from grr_jax._fits.shared.result import Fit
-from grr_jax._inference.hypotheses import FTest
 from grr_jax._support.text import printable
 
 _WIDTH = 96
@@ -25,58 +25,58 @@ class Summary(str):
         return self._html
 
 
-class Report(NamedTuple):
-    """What a summary shows. `table` has a row a coefficient, in the order that is printed."""
-
-    formula: str
-    fit: Fit
-    n_dropped: int
-    n_weightless: int | None  # None without weights.
-    set_aside: str | None  # None unless the fit is resistant.
-    errors: str
-    rsquared: float
-    all_slopes: FTest | None
-    alpha: float
-    table: Any
-    warnings: list[str]
-
-
 def _p_value(p: float) -> str:
     return "<1e-16" if p < 1e-16 else f"{p:.2g}" if p < 1e-3 else f"{p:.4f}"
 
 
-def _facts(report: Report) -> list[tuple[str, str]]:
-    fit = report.fit
+def _facts(results: Any) -> list[tuple[str, str]]:
+    fit, model = results.fit, results._model
     ended = "converged" if fit.converged else "did NOT converge"
-    rows = f"{int(fit.nobs):,} used, {report.n_dropped:,} dropped for missing values"
-    if report.n_weightless is not None:
-        rows += f"; weighted, with {report.n_weightless:,} left out at weight 0"
+    rows = f"{int(fit.nobs):,} used, {results.n_dropped:,} dropped for missing values"
+    if results.n_singletons:
+        rows += f", {results.n_singletons:,} as the only row of their level"
+    if model.weights is not None:
+        rows += f"; weighted, with {model.n_weightless:,} left out at weight 0"
     facts = [
-        ("Model", printable(report.formula)),
+        ("Model", results.formula),
         ("Score", f"{score_name(fit)}; {ended} in {fit.n_iter} steps"),
         ("Rows", rows),
-        ("Std errors", printable(report.errors)),
-        ("Fit", f"robust R-squared {report.rsquared:.3f}, tau {float(fit.tau):.5g}"),
     ]
-    if report.set_aside is not None:
-        facts.insert(3, ("Set aside", printable(report.set_aside)))
+    if results._aside is not None:
+        facts.append(("Set aside", results._aside.described()))
+    if model.absorbed is not None:
+        factors = zip(model.absorbed.names, model.absorbed.levels, strict=True)
+        facts.append(
+            ("Absorbed", ", ".join(f"{name} ({len(own):,} levels)" for name, own in factors))
+        )
+    facts.append(("Std errors", results._errors.described(results.bootstrap)))
+    within = " within the effects" if model.absorbed else ""
+    facts.append(
+        ("Fit", f"robust R-squared {results.rsquared:.3f}{within}, tau {float(fit.tau):.5g}")
+    )
     if fit._errors.past_median is not None:
         facts.append(("Intercept", "the Hodges-Lehmann estimate, for symmetric noise"))
-    if report.all_slopes is not None:
-        F, p, *df = report.all_slopes
-        facts.append(("All slopes", f"Wald F({df[0]}, {df[1]}) = {F:.4g}, p-value {_p_value(p)}"))
-    return facts
+    if results.df_model and not results._inference.too_many(results.df_model):
+        F, p, *df = results._inference.wald_test(np.eye(len(model.names))[1:])
+        if fit.tau > 0 and not np.isnan(F):
+            test = f"Wald F({df[0]}, {round(df[1], 1):.10g}) = {F:.4g}, p-value {_p_value(p)}"
+            facts.append(("All slopes", test))
+    return [(name, printable(fact)) for name, fact in facts]
 
 
-def _table(report: Report) -> list[list[str]]:
-    level = f"{100 * (1 - report.alpha):g}%"
-    rows = [["term", "estimate", "std error", f"{level} lower", f"{level} upper", "t", "p-value"]]
-    for name, *numbers, t, p in report.table:
-        sizes = (f"{number:.6g}" for number in numbers)
-        rows.append(
-            [printable(name), *sizes, f"{t:.2f}" if abs(t) < 1e6 else f"{t:.2g}", _p_value(p)]
-        )
-    return rows
+def _table(results: Any, alpha: float) -> list[list[str]]:
+    found, level = results._inference, f"{100 * (1 - alpha):g}%"
+    numbers = found.params, found.std_errors, *found.intervals(alpha).T
+    titles = "estimate", "std error", f"{level} lower", f"{level} upper"
+    columns = {"term": [*map(printable, results._model.names)]}
+    columns |= {
+        title: [f"{x:.6g}" for x in own] for title, own in zip(titles, numbers, strict=True)
+    }
+    columns["t"] = [f"{t:.2f}" if abs(t) < 1e6 else f"{t:.2g}" for t in found.t]
+    if results._errors.df is not None:
+        columns["df"] = [f"{df:.0f}" if df >= 100 else f"{df:.1f}" for df in found.df]
+    columns["p-value"] = [*map(_p_value, found.pvalues)]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
 def _cells(text: str) -> int:
@@ -118,10 +118,10 @@ def _as_html(facts: list[tuple[str, str]], table: list[list[str]], notes: list[s
     ).replace("$", "<span>$</span>")
 
 
-def summarise(report: Report) -> Summary:
-    notes = [f"Warning: {printable(warning)}" for warning in report.warnings]
-    notes += [f"Note: {remark}" for remark in report.fit._remarks]
-    parts = (_facts(report), _table(report), notes)
+def summarise(results: Any, alpha: float) -> Summary:
+    notes = [f"Warning: {printable(warning)}" for warning in results.warnings]
+    notes += [f"Note: {printable(remark)}" for remark in results._remarks]
+    parts = (_facts(results), _table(results, alpha), notes)
     summary = Summary(_as_text(*parts))
     summary._html = _as_html(*parts)
     return summary

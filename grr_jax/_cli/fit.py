@@ -6,14 +6,13 @@ import json
 import math
 import textwrap
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 from grr_jax import plots, ranking
 from grr_jax._analysis.analysis import analyse
 from grr_jax._analysis.results import Results
-from grr_jax._analysis.sampling import choose_cov_type
 from grr_jax._analysis.score_names import score_from_text, score_name
 from grr_jax._formulas import formula as formulas
 from grr_jax._formulas.building import build
@@ -29,42 +28,60 @@ from grr_jax._support.text import printable, quoted
 _READING = "encoding delimiter decimal thousands header_row sheet na categorical"
 
 
-def _frame(table: Table, names: Iterable[str]) -> Any:
-    """What the reader has kept as text is categories, even where it looks like numbers."""
+def _frame(table: Table, names: Iterable[str], labels: Collection[str] = ()) -> Any:
+    """What the reader has kept as text is categories, even where it looks like numbers.
+
+    Whole numbers among the `labels` are integers, as the file has them.
+    """
     frame = table.frame(names)
-    for name in [name for name, dtype in frame.dtypes.items() if dtype.kind == "O"]:
-        frame[name] = frame[name].astype("category")
+    for name, dtype in frame.dtypes.items():
+        if dtype.kind == "O":
+            frame[name] = frame[name].astype("category")
+        elif name in labels:
+            frame[name] = table.variable(name).exact.array
     return frame
 
 
-def _sampling(table: Table, weights: str | None, groups: str | None) -> tuple[Sampling, list[str]]:
-    """The rows' weights and groups, and the columns that those came from."""
-    names = [name if name is None else table.resolve(name) for name in (weights, groups)]
-    frame = table.frame(used := list(dict.fromkeys(filter(None, names))))
-    return Sampling(*(None if name is None else frame[name] for name in names)), used
+def _sampling(table: Table, arguments: argparse.Namespace) -> tuple[Sampling, list[str]]:
+    """The rows' weights, groups and times, and the columns that those came from."""
+    given = [arguments.weights], arguments.groups, [arguments.time]
+    names = [[*dict.fromkeys(table.resolve(n) for n in own if n is not None)] for own in given]
+    used = list(dict.fromkeys(name for own in names for name in own))
+    frame = _frame(table, used, [*names[1], *names[2]])
+    return Sampling(*(frame[own] if own else None for own in names)), used
 
 
 def _from_formula(table: Table, formula: str, sampling: Sampling, used: list[str]) -> Model:
     formulas.check_removed(formula, table.names)
     others = [name for name in table.names if name not in used]
-    sides = [side for side in formulas.parse(formula, others) if side is not None]
-    names = formulas.columns_read(sides, table.names)
+    names = formulas.columns_read(sides := formulas.parse(formula, others), table.names)
     check_known([name for name in names if name.partition(".")[0] in table.names], table.names, {})
-    frame = _frame(table, names)
-    frame = frame[[table.resolve(name) for name in names]].set_axis(names, axis=1)
     computed = [f.expr for f in formulas.factors(*sides) if not formulas.is_lookup(f)]
-    for name in set(names).intersection(n for f in computed for n in formulas.names_in(f)):
-        whole = frame[name].dtype.kind == "f" and (frame[name].dropna() % 1 == 0).all()
-        if whole and frame[name].abs().max() < 2**53:
-            frame[name] = frame[name].astype("Int64")  # Python sees 3, as the file has it.
+    whole = {*formulas.columns_read(sides[2:], table.names)}.union(
+        *map(formulas.names_in, computed)
+    )
+    frame = _frame(table, names, [table.resolve(name) for name in names if name in whole])
+    frame = frame[[table.resolve(name) for name in names]].set_axis(names, axis=1)
     return build(formula, frame, {}, {}, sampling, others)
 
 
-def _from_response(table: Table, response: str, predictors: list[str], sampling: Sampling) -> Model:
+def _with_absorbed(formula: str, absorbed: list[str], columns: list[str]) -> str:
+    if not absorbed:
+        return formula
+    if any("`" in name for name in absorbed):
+        raise ValueError("With --formula, an absorbed column's name cannot hold a backtick.")
+    joint = "+" if formulas.parse(formula, columns)[2] else "|"
+    return f"{formula} {joint} " + " + ".join(n if n.isidentifier() else f"`{n}`" for n in absorbed)
+
+
+def _from_response(
+    table: Table, names: list[str], absorbed: list[str], sampling: Sampling
+) -> Model:
     """The headers never enter the formula, which is code: it is written in stand-ins."""
-    labels = {f"v{j}": name for j, name in enumerate([response, *predictors])}
-    frame = _frame(table, labels.values()).set_axis(list(labels), axis=1)
-    return build("v0 ~ .", frame, {}, labels, sampling)
+    labels = {f"v{j}": name for j, name in enumerate([*names, *absorbed])}
+    frame = _frame(table, labels.values(), absorbed).set_axis(list(labels), axis=1)
+    formula = _with_absorbed("v0 ~ .", list(labels)[len(names) :], list(labels))
+    return build(formula, frame, {}, labels, sampling)
 
 
 def _as_json(results: Results, level: float, left_out: dict[str, str], notes: list[str]) -> str:
@@ -72,8 +89,8 @@ def _as_json(results: Results, level: float, left_out: dict[str, str], notes: li
         return float(value) if math.isfinite(value) else None
 
     ends, draws = results.conf_int(1 - level), results.bootstrap
-    keys = ("estimate", "std_error", "lower", "upper", "p_value")
-    columns = (results.params, results.bse, ends[0], ends[1], results.pvalues)
+    keys = ("estimate", "std_error", "lower", "upper", "p_value", "df")
+    columns = (results.params, results.bse, ends[0], ends[1], results.pvalues, results.df_inference)
     report = {
         "response": results._model.response,
         "score": score_name(results.fit),
@@ -86,6 +103,8 @@ def _as_json(results: Results, level: float, left_out: dict[str, str], notes: li
         ],
         "nobs": results.nobs,
         "n_dropped": results.n_dropped,
+        "n_singletons": results.n_singletons,
+        "absorbed": {name: len(effects) for name, effects in results.fixed_effects.items()},
         "set_aside": results._whole.index[~results._kept].tolist(),
         "converged": results.converged,
         "tau": number(results.tau),
@@ -94,7 +113,7 @@ def _as_json(results: Results, level: float, left_out: dict[str, str], notes: li
         "n_unsettled": 0 if draws is None else int(draws.n_unsettled),
         "left_out": left_out,
         "warnings": results.warnings,
-        "notes": [*results.fit._remarks, *notes],
+        "notes": [*results._remarks, *notes],
         "ranking": ranking.backend(),
     }
     return json.dumps(report, indent=2)
@@ -115,28 +134,30 @@ def fit_file(arguments: argparse.Namespace) -> None:
     if arguments.bootstrap < 0:
         raise ValueError(f"--bootstrap must not be negative, but is {arguments.bootstrap}.")
     check_draws(arguments.bootstrap, 1)
-    rows = (arguments.weights, arguments.groups, arguments.lags)
-    cov_type = choose_cov_type(arguments.cov_type, *rows, arguments.bootstrap)
     if arguments.plot:
         _check_plot_path(arguments.plot, arguments.file)
 
     table = read_table(arguments.file, **{k: getattr(arguments, k) for k in _READING.split()})
     left_out: dict[str, str] = {}
-    sampling, used = _sampling(table, arguments.weights, arguments.groups)
+    sampling, used = _sampling(table, arguments)
+    absorbed = [*dict.fromkeys(map(table.resolve, arguments.absorb))]
     if arguments.formula is not None:
-        formula, model = arguments.formula, _from_formula(table, arguments.formula, sampling, used)
+        formula = _with_absorbed(arguments.formula, absorbed, table.names)
+        model = _from_formula(table, formula, sampling, used)
     else:
         response = table.resolve(arguments.response)
-        predictors, left_out = choose_predictors(table, response, tuple(used))
+        if response in absorbed:
+            raise ValueError(f"The response {quoted(response)} cannot be absorbed.")
+        predictors, left_out = choose_predictors(table, response, (*used, *absorbed))
         if not predictors:
             reasons = "".join(f" {quoted(name)}: {why}." for name, why in left_out.items())
             raise ValueError(f"No column is left to predict {quoted(response)} from.{reasons}")
         formula = f"{response} on {len(predictors)} other column(s)"
-        model = _from_response(table, response, predictors, sampling)
+        model = _from_response(table, [response, *predictors], absorbed, sampling)
     notes = table.notes
     del table
     model = dataclasses.replace(model, frame=None)  # A large file needs the memory back.
-    errors = arguments.bootstrap, arguments.seed, cov_type, arguments.lags
+    errors = arguments.bootstrap, arguments.seed, arguments.cov_type, arguments.lags
     results = analyse(formula, model, score, *errors, resistant=arguments.resistant)
 
     if arguments.json:

@@ -7,7 +7,7 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from grr_jax import ranking
 from grr_jax._support.executables import load_recent
@@ -31,10 +31,13 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--score", metavar="S", default="wilcoxon", help=scores)
     add("--bootstrap", metavar="N", type=int, default=0, help="take intervals from N draws")
     add("--weights", metavar="COLUMN", help="sampling weights")
-    kinds = "classical, robust, cluster or hac; the default follows --weights, --groups and --lags"
+    kinds = "classical, robust, cluster or hac; the default follows the data and the other flags"
     add("--cov-type", metavar="T", help=kinds)
-    add("--groups", metavar="COLUMN", help="labels of rows that may be correlated")
+    several: dict[str, Any] = {"metavar": "COLUMN", "action": "append", "default": []}
+    add("--absorb", help="give each of its levels an effect; repeatable", **several)
+    add("--groups", help="labels of rows that may be correlated; at most twice", **several)
     add("--lags", metavar="N", type=int, help="rows are in time order, and correlated over N")
+    add("--time", metavar="COLUMN", help="the rows' times, for --lags; several may share one")
     add("--resistant", action="store_true", help="set aside outliers in X that are off the line")
     add("--level", type=float, default=0.95, help="the intervals' confidence level (0.95)")
     add("--seed", type=int, default=0, help="for the draws and --resistant (0)")

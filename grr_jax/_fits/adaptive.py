@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ from grr_jax.solvers._solver import Solver, surrogate
 @functools.partial(program, static=("monotone",))
 def _fit_adaptive(data: Observed, solver: Solver, *, monotone: bool) -> Fit:
     problem = linear_problem(held := jax.lax.stop_gradient(data))
-    learn = functools.partial(learn_score, problem, monotone=monotone)
+    learn = functools.partial(learn_score, monotone=monotone)
     outcome, (learned, cells, findings) = solver._solve_from_pilot(problem, learn)
     learned &= ~(outcome.strayed & outcome.converged)  # Then the solver fell back.
     table = jnp.where(learned, cells.means, surrogate(problem).table)
@@ -67,6 +68,7 @@ def fit_adaptive(
     where: ArrayLike | None = None,
     solver: Solver | None = None,
     weights: ArrayLike | None = None,
+    absorb: Any = None,
 ) -> Fit:
     """Fits a linear model with the optimal score for its noise, learned from the data.
 
@@ -86,6 +88,9 @@ def fit_adaptive(
         where: A boolean mask of the rows to use. The others may hold NaN.
         solver: One of `grr.solvers`. Its first stage is the pilot fit.
         weights: Sampling weights, of any scale. 0 masks a row. The fit's errors are then robust.
+        absorb: Labels of shape `(n,)` or `(n, k)`, of any type; under `jit`, numbers. Each level
+            gets an effect, with no dummy formed. Levels of one row are left out, and the errors are
+            clustered on the first factor. The fit then has no derivatives.
 
     Returns:
         A `Fit`, whose `score` is the learned one.
@@ -100,5 +105,5 @@ def fit_adaptive(
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 5.1, ORR(est).
     """
     random_key(key), whole_number("n_folds", n_folds, 2)
-    data = take_data(X, y, where, weights, others=key)
+    data = take_data(X, y, where, weights, absorb=absorb, others=key)
     return announced(_adapted(data, as_solver(solver), bool(monotone)))

@@ -59,6 +59,7 @@ def fit(
     init: ArrayLike | None = None,
     where: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    absorb: Any = None,
 ) -> Fit:
     """Fits y = intercept + X @ coef + noise by minimising `grr_loss`.
 
@@ -76,6 +77,9 @@ def fit(
         init: The slopes to start from.
         where: A boolean mask of the rows to use. The others may hold NaN.
         weights: Sampling weights, of any scale. 0 masks a row. The fit's errors are then robust.
+        absorb: Labels of shape `(n,)` or `(n, k)`, of any type; under `jit`, numbers. Each level
+            gets an effect, with no dummy formed. Levels of one row are left out, and the errors are
+            clustered on the first factor. The fit then has no derivatives.
 
     Returns:
         A `Fit`. Under `jit` or `vmap`, unusable data gives NaN and `converged=False`. Outside
@@ -93,5 +97,5 @@ def fit(
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 3.
     """
     score, solver = as_score(score), as_solver(solver)
-    data = take_data(X, y, where, weights, others=(score, init))
+    data = take_data(X, y, where, weights, absorb=absorb, others=(score, init))
     return announced(fitted(data, score, solver, _checked_init(init, data.X.shape[1])))

@@ -7,23 +7,24 @@ import numpy as np
 
 from grr_jax._formulas import encoding, values
 from grr_jax._formulas import formula as formulas
+from grr_jax._formulas.absorbing import absorb, codes_of
 from grr_jax._formulas.context import check_known, gather
 from grr_jax._formulas.frame import column_names, prepared, select
 from grr_jax._formulas.model import Model
 from grr_jax._formulas.rowwise import gaps
 from grr_jax._formulas.sampling import Sampling, as_weights
 from grr_jax._support.guest import own_transfers
-from grr_jax._support.labels import numbered
 from grr_jax._support.text import quoted
+from grr_jax._support.times import as_times
 from grr_jax._support.weights import check_weights
 
 
-def _check_sides(left: Any, right: Any, labels: Mapping[str, str]) -> None:
-    if left is None:
+def _check_sides(left: Any, right: Any, after: Any, labels: Mapping[str, str]) -> None:
+    if not left:
         raise ValueError("The formula has no response. Write it as 'y ~ a + b'.")
     if (count := len(responses := formulas.factors(left))) != 1:
         raise ValueError(f"The formula must have one response, but has {count}.")
-    if responses[0] in formulas.factors(right):
+    if responses[0] in formulas.factors(right, after):
         raise ValueError(
             f"The response {quoted(responses[0].expr)} is on both sides of the formula."
         )
@@ -62,11 +63,6 @@ def _check_finite(model: Model) -> None:
             raise ValueError(f"{quoted(name)} is infinite in {where}.")
 
 
-def _codes(column: Any, rows: np.ndarray) -> np.ndarray:
-    codes, levels = formulas.pd.factorize(column.iloc[rows])
-    return numbered(np.asarray(levels))[codes]
-
-
 @own_transfers
 def build(
     formula: str,
@@ -84,8 +80,8 @@ def build(
     if others is None:
         formulas.check_removed(formula, columns)
         others = [name for name in columns if name not in sampling.names]
-    sides = left, right = formulas.parse(formula, others)
-    _check_sides(left, right, labels)
+    sides = left, right, after = formulas.parse(formula, others)
+    _check_sides(*sides, labels)
     check_known(read := formulas.columns_read(sides, columns), columns, scope)
     frame = select(data, [n for n in dict.fromkeys([*read, *sampling.names]) if n in columns])
     if len(frame) == 0:
@@ -93,7 +89,7 @@ def build(
     beside = sampling.taken(frame, columns, data)
     frame = frame if not sampling.names else frame[[name for name in read if name in columns]]
     frame, context, borrowed = gather(sides, read, frame, scope)
-    learned = {f.expr: values.learn(f, frame, context) for f in formulas.factors(left, right)}
+    learned = {f.expr: values.learn(f, frame, context) for f in formulas.factors(*sides)}
     found = {name: value for name, (value, _) in learned.items()}
     weights = as_weights(beside["weights"][0]) if beside["weights"] else None
     wanted = np.ones(len(frame), bool) if weights is None else weights != 0
@@ -105,12 +101,18 @@ def build(
         stand_in, bracket, level = name.partition("[")
         return labels.get(stand_in, stand_in) + bracket + level
 
-    response = formulas.factors(left)[0].expr
-    y = _response(found.pop(response), rows, spelled(response))
-    factors = {name: encoding.settled(v, rows, spelled(name)) for name, v in found.items()}
+    def name_of(term: Any) -> str:
+        return spelled(":".join(f.expr for f in term.factors))
+
+    n_dropped, absorbed = int(wanted.sum()) - len(rows), None
+    if after:
+        absorbed, rows = absorb(after, [*map(name_of, after)], found, rows)
+    response, names = formulas.factors(left)[0].expr, [f.expr for f in formulas.factors(right)]
+    y = _response(found[response], rows, spelled(response))
+    factors = {name: encoding.settled(found[name], rows, spelled(name)) for name in names}
     encoding.check_size(right, factors, len(rows), labels)
     X, spec = encoding.encode(right, factors, len(rows))
-    index, groups = frame.index[rows], [_codes(column, rows) for column in beside["groups"]]
+    index, groups = frame.index[rows], [codes_of(column, rows) for column in beside["groups"]]
     if weights is not None:
         check_weights(weights := weights[rows], rows=index)
     model = Model(
@@ -118,12 +120,9 @@ def build(
         y=y,
         response=spelled(response),
         names=[spelled(name) for name in spec.column_names],
-        terms={
-            spelled(":".join(f.expr for f in term.factors)): own
-            for term, own in encoding.term_columns(spec).items()
-        },
+        terms={name_of(term): own for term, own in encoding.term_columns(spec).items()},
         index=index,
-        n_dropped=int(wanted.sum()) - len(rows),
+        n_dropped=n_dropped,
         spec=spec,
         frame=frame,
         rows=rows,
@@ -131,7 +130,11 @@ def build(
         labels=labels,
         weights=weights,
         n_weightless=int(np.sum(~wanted)),
-        groups=groups[0] if groups else None,
+        groups=np.array(groups).T if groups else None,
+        time=codes_of(formulas.pd.Series(as_times(beside["time"][0])), rows)
+        if beside["time"]
+        else None,
+        absorbed=absorbed,
         memories={name: memory for name, (_, memory) in learned.items()},
         borrowed=tuple(borrowed),
     )

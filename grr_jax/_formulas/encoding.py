@@ -119,7 +119,10 @@ def check_size(right: Any, factors: Mapping[str, Any], n: int, labels: Mapping[s
     terms = {term: math.prod(widths.get(f.expr, 1) for f in term.factors) for term in right}
     widest = max(terms, key=terms.__getitem__)
     spelled = quoted(":".join(labels.get(f.expr, f.expr) for f in widest.factors))
-    advice = f"The term {spelled} makes {terms[widest]:,} of them: is it an identifier?"
+    advice = (
+        f"The term {spelled} makes {terms[widest]:,} of them: is it an identifier? To give each "
+        "level an effect, put it after a '|', as in 'y ~ x | firm' (in the command, --absorb)."
+    )
     columns = sum(terms.values()) - 1
     check_design(n, columns, advice if terms[widest] > 20 else "Use fewer of either.")
     if columns + 2 > n:

@@ -100,7 +100,7 @@ class Evaluation(ast.NodeTransformer):
 
     def _split(self, node: Any) -> Any:
         code, outer = copy.deepcopy(node), self._found
-        self._found = nodes = []
+        self._found = nodes = list[Any]()
         if isinstance(called := getattr(code, "func", None), ast.Attribute):
             code.func = called.value  # A method's first operand is its object.
             self.generic_visit(code)

@@ -20,6 +20,7 @@ FactorValues = require("formulaic.materializers.types").FactorValues
 
 # Q("name") and `name`, and the other strings, within which those mean nothing.
 _QUOTED = re.compile(r"""\bQ\((['"])(.+?)\1\)|`([^`]+)`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+_BRACKETS = {ord(bracket): f"\\x{ord(bracket):x}" for bracket in "()[]{}"}
 
 
 @contextlib.contextmanager
@@ -37,33 +38,56 @@ def plain_errors() -> Iterator[None]:
         raise ValueError(f"The formula cannot be used: {reason}{hint}") from error
 
 
-def parse(formula: str, columns: list[str]) -> tuple[Any, Any]:
-    """The two sides of a formula. The left is None if there is no `~`."""
+def escaped(formula: str) -> str:
+    """formulaic pairs brackets inside strings too, as in '(0, 5]'. It undoes these escapes."""
+
+    def escape(match: re.Match[str]) -> str:
+        plain = match.lastindex is None and "\\" not in match[0]
+        prefixed = formula[: match.start()][-1:].isalpha()
+        return match[0].translate(_BRACKETS) if plain and not prefixed else match[0]
+
+    return _QUOTED.sub(escape, formula)
+
+
+def parse(formula: str, columns: list[str]) -> tuple[Any, Any, Any]:
+    """A formula's two sides, and the terms after `|`. The first and last are empty if absent."""
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be a string such as 'y ~ x', but is {formula!r}.")
-    return _parsed(formula, tuple(columns) if "." in formula else ())
+    found = _parsed(formula, tuple(columns) if "." in formula else ())
+    if found[2] and "." in formula:  # It does not stand for the absorbed columns.
+        absorbed = columns_read(found[2:], columns)
+        return _parsed(formula, tuple(name for name in columns if name not in absorbed))
+    return found
 
 
 @functools.lru_cache(maxsize=32)
-def _parsed(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any]:
+def _parsed(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any, Any]:
     with plain_errors():
         context = {"__formulaic_variables_available__": list(columns)}
-        parsed = formulaic.Formula.from_spec(formula, context=context)
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
-    if not all(isinstance(side, formulaic.SimpleFormula | None) for side in (left, right)):
-        raise ValueError("The formula has several parts. Write it as 'y ~ a + b', with no '|'.")
+        parsed = formulaic.Formula.from_spec(escaped(formula), context=context)
+    left, right = (
+        getattr(parsed, "lhs", ()),
+        getattr(parsed, "rhs", getattr(parsed, "root", parsed)),
+    )
+    right, *absorbed = right if isinstance(right, tuple) else [right]
+    if len(absorbed) > 1 or not all(
+        isinstance(s, formulaic.SimpleFormula) for s in (left or right, right)
+    ):
+        raise ValueError(
+            "The formula has too many parts. Write 'y ~ a + b', or 'y ~ a | firm + year'."
+        )
     if not any(term.degree == 0 for term in right):
         raise ValueError("Rank regression always has an intercept: remove the '- 1' or '+ 0'.")
-    return left, right
+    return left, right, tuple(term for side in absorbed for term in side if term.degree)
 
 
 def check_removed(formula: str, columns: list[str]) -> None:
     """formulaic lets `- name` pass in silence when there is no such column."""
     if "-" not in formula:
         return
-    kept = factors(*filter(None, parse(formula, columns)))
+    kept = factors(*parse(formula, columns))
     added = re.sub(r"(`[^`]*`)|-", lambda match: match[1] or "+", formula)
-    for factor in factors(*filter(None, parse(added, columns))):
+    for factor in factors(*parse(added, columns)):
         name = factor.expr
         if is_lookup(factor) and factor not in kept and name not in columns:
             raise ValueError(f"There is no column {quoted(name)}.{nearest(name, columns)}")

@@ -3,16 +3,26 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from grr_jax._formulas import encoding, values
 from grr_jax._formulas import formula as formulas
+from grr_jax._formulas.absorbing import Absorbed
 from grr_jax._formulas.context import check_known
 from grr_jax._formulas.expressions import Memory
 from grr_jax._formulas.frame import column_names, conformed, select
 from grr_jax._support.text import quoted
+
+
+class NewRows(NamedTuple):
+    """X, NaN where a value is missing; the factors that lean on other rows; any absorbed levels."""
+
+    X: np.ndarray
+    labels: Any
+    leaning: list[str]
+    codes: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +36,7 @@ class Model:
         frame: The columns that the formula reads, whole; and `rows` the places of those kept.
         labels: Where the formula uses stand-ins for column names, the real ones.
         weights: None, or each row's. `n_weightless` rows of weight 0 were left out.
-        groups: None, or each row's group as a number from 0.
+        groups: None, or each row's groups as numbers from 0, a column a kind; and so `time`.
         memories: What each factor learned. Earlier formats lack it, and format 2 has `learned`.
         borrowed: The columns of `frame` that were the caller's variables.
     """
@@ -49,6 +59,8 @@ class Model:
     memories: dict[str, Memory] | None = None
     learned: dict[str, Memory] | None = None
     borrowed: tuple[str, ...] = ()
+    time: np.ndarray | None = None
+    absorbed: Absorbed | None = None
 
     @property
     def unit_weights(self) -> np.ndarray:
@@ -62,12 +74,16 @@ class Model:
 
     @property
     def _factors(self) -> list[Any]:
-        return formulas.factors(self.spec.formula)
+        return formulas.factors(*self._sides)
+
+    @property
+    def _sides(self) -> list[Any]:
+        return [self.spec.formula, self.absorbed.terms if self.absorbed else ()]
 
     @property
     def variables(self) -> list[str]:
         """The columns of `frame` that the right-hand side reads."""
-        read = formulas.columns_read([self.spec.formula], list(self.frame))
+        read = formulas.columns_read(self._sides, list(self.frame))
         return [name for name in read if name in self.frame]
 
     def columns_of(self, source: str) -> set[str]:
@@ -77,10 +93,11 @@ class Model:
 
     @property
     def label_variables(self) -> set[str]:
-        """The columns that appear inside C()."""
+        """The columns that appear inside C(), or are absorbed."""
         computed = [f.expr for f in self._factors if not formulas.is_lookup(f)]
         labels = [f for f in computed if formulas.name_called(formulas.python_of(f)[0]) == "C"]
-        return {name for source in labels for name in formulas.names_in(source)}
+        absorbed = formulas.columns_read(self._sides[1:], list(self.frame))
+        return {name for source in labels for name in formulas.names_in(source)}.union(absorbed)
 
     @functools.cached_property
     def _remembered(self) -> dict[str, Memory]:
@@ -103,7 +120,7 @@ class Model:
     def _new_rows(self, data: Any) -> tuple[Any, dict[str, Any]]:
         """The frame and context for other data, which brings its own of whatever goes by row."""
         columns, n = column_names(data), len(self.frame)
-        read = formulas.columns_read([self.spec.formula], list(self.frame))
+        read = formulas.columns_read(self._sides, list(self.frame))
         arrays = [name for name in read if values.is_by_position(self.context.get(name), n)]
         given = {name: data[name] for name in arrays if name in columns}
         check_known([v for v in self.variables if v not in self.borrowed], columns, {})
@@ -117,10 +134,10 @@ class Model:
             frame = frame.assign(**{name: self.frame[name]}) if name in self.frame else frame
         return conformed(frame, self.frame), {**self.context, **given}
 
-    def design_for(self, data: Any) -> tuple[np.ndarray, Any, list[str]]:
-        """X for new rows, NaN where a value is missing; their labels; and the factors that lean."""
+    def design_for(self, data: Any) -> NewRows:
         frame, context = self._new_rows(data)
         X = np.full((len(frame), self.X.shape[1]), np.nan)
+        codes: Any = self.absorbed and np.zeros((len(X), len(self.absorbed.terms)), int)
         try:
             found = {
                 factor.expr: values.recall(factor, frame, context, self._remembered[factor.expr])
@@ -129,22 +146,23 @@ class Model:
         except ValueError:
             if frame.notna().any().all() and len(frame):
                 raise
-            return X, frame.index, []  # A column with no value has no type to work on.
+            return NewRows(
+                X, frame.index, [], codes
+            )  # A column with no value has no type to work on.
         missing = np.any([np.zeros(len(X), bool), *(v.missing for v in found.values())], axis=0)
         if len(rows := np.flatnonzero(~missing)):
             X[rows] = self.encoded(found, rows)
+            if self.absorbed:
+                codes[rows] = self.absorbed.codes_for(found, rows)
         leaning, fitted = self.leaning or self._leaning(frame, context), self.frame[list(frame)]
-        return (
-            X,
-            frame.index,
-            [] if leaning and frame.equals(conformed(fitted, fitted)) else leaning,
-        )
+        as_fitted = leaning and frame.equals(conformed(fitted, fitted))
+        return NewRows(X, frame.index, [] if as_fitted else leaning, codes)
 
     def encoded(self, found: Mapping[str, values.Value], rows: np.ndarray) -> np.ndarray:
         """X for those rows of the factors' values, coded as the fit's were."""
         factors = {
-            name: encoding.as_fitted(value, rows, name, encoding.levels_of(self.spec, name))
-            for name, value in found.items()
+            name: encoding.as_fitted(found[name], rows, name, encoding.levels_of(self.spec, name))
+            for name in (factor.expr for factor in formulas.factors(self.spec.formula))
         }
         return encoding.encode(self.spec, factors, len(rows))[0]
 

@@ -39,7 +39,7 @@ def needed(node: Any, name: str, nodes: list[Any], operands: list[Any], by_row: 
 
 def _agree(a: Any, b: Any) -> bool:
     try:
-        return np.allclose(*(np.asarray(v, float) for v in (a, b)), rtol=1e-9, equal_nan=True)
+        return np.allclose(np.asarray(a, float), np.asarray(b, float), rtol=1e-9, equal_nan=True)
     except (TypeError, ValueError):  # They are not both numbers, so neither has overflowed.
         return True
 
@@ -92,7 +92,7 @@ def apply(
         return run(operands)
     try:
         result = run(operands)
-        spoiled = kind_of(result) == "f" and np.all(pd.isna(unwrapped(result)))
+        spoiled = kind_of(result) == "f" and bool(np.all(pd.isna(unwrapped(result))))
     except Exception:  # A real fault shows again.
         spoiled = True
     if spoiled:

@@ -15,10 +15,10 @@ class FTest(NamedTuple):
     statistic: float
     pvalue: float
     df_num: int
-    df_denom: int
+    df_denom: float
 
 
-def _f_test(chi_squared: float, df_num: int, df_denom: int) -> FTest:
+def f_test(chi_squared: float, df_num: int, df_denom: float) -> FTest:
     statistic = float(chi_squared / df_num)
     return FTest(statistic, float(fdtrc(df_num, df_denom, statistic)), df_num, df_denom)
 
@@ -34,29 +34,15 @@ def joint_cov(fit: Fit) -> np.ndarray:
     return cov
 
 
-def wald_test(gap: np.ndarray, cov: np.ndarray, df_denom: int) -> FTest:
-    """The F test that estimates `gap`, whose covariance is `cov`, are all zero."""
+def chi_squared(gap: np.ndarray, cov: np.ndarray) -> float:
+    """Wald's statistic that estimates `gap`, whose covariance is `cov`, are all zero."""
     size = np.sqrt(np.diag(cov))
     if not (np.isfinite(size) & (size > 0)).all():
-        return _f_test(np.inf if gap[size == 0].any() else np.nan, len(gap), df_denom)
+        return np.inf if gap[size == 0].any() else np.nan
     values, vectors = np.linalg.eigh(cov / np.outer(size, size))
-    if values[0] <= np.finfo(float).eps * len(gap):  # Some combination has no error to measure by.
-        return _f_test(np.nan, len(gap), df_denom)
-    return _f_test(np.sum((gap / size @ vectors) ** 2 / values), len(gap), df_denom)
-
-
-def nested_wald_test(
-    slopes: np.ndarray, cov: np.ndarray, larger: np.ndarray, smaller: np.ndarray, df_denom: int
-) -> FTest:
-    """The test that only the `smaller` set of slopes is not zero, given that of the `larger`."""
-
-    def chi_squared(zero: np.ndarray) -> float:
-        if not zero.any():
-            return 0.0
-        return wald_test(slopes[zero], cov[np.ix_(zero, zero)], df_denom).statistic * zero.sum()
-
-    rise = chi_squared(~smaller) - chi_squared(~larger)
-    return _f_test(np.maximum(rise, 0), int(larger.sum() - smaller.sum()), df_denom)
+    if np.any(values <= np.finfo(float).eps * len(gap)):  # Some mix has no error to measure by.
+        return np.nan
+    return float(np.sum((gap / size @ vectors) ** 2 / values))
 
 
 def drop_chi_squared(fit: Fit, excess: Any) -> Any:
@@ -68,4 +54,4 @@ def drop_chi_squared(fit: Fit, excess: Any) -> Any:
 
 
 def drop_test(fit: Fit, excess: float, df: int) -> FTest:
-    return _f_test(drop_chi_squared(fit, excess), df, int(fit.df_resid))
+    return f_test(drop_chi_squared(fit, excess), df, int(fit.df_resid))

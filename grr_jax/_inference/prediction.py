@@ -1,7 +1,9 @@
 """Where a new observation will lie, by the residuals' own law. It runs on the host."""
 
+from typing import Any
+
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 _TAIL_ROWS = 5  # Past the last residual, the tail falls off exponentially as these do.
 _POINTS, _ERRORS, _HALVINGS = 1000, 24, 20
@@ -59,12 +61,21 @@ def _standard_ranks(values: np.ndarray) -> np.ndarray:
     return (ranks - ranks.mean()) / max(ranks.std(), 1e-9)
 
 
-def spreading_column(columns: list[np.ndarray], residuals: np.ndarray) -> int | None:
+def spreading_column(columns: list[np.ndarray], residuals: np.ndarray, groups: Any) -> int | None:
     """The column with which the residuals' size most clearly changes, if any does."""
     rows = slice(None, None, 1 + len(residuals) // _CHECKED_ROWS)
     sizes = _standard_ranks(np.abs(residuals[rows] - np.median(residuals[rows])))
-    ranks = [_standard_ranks(column[rows]) for column in columns]
+    n, tail = len(sizes), _FALSE_ALARMS / (4 * len(columns))
+
+    def correlation(ranks: np.ndarray) -> float:
+        """It is 0 unless it is beyond chance, which is larger where groups share their noise."""
+        found, least = sizes @ ranks / n, -ndtri(tail) / np.sqrt(n)
+        for codes in () if groups is None else groups[rows].T:
+            sums = np.bincount(codes, sizes * ranks - found)
+            least = max(least, -stdtrit(len(sums) - 1, tail) * np.linalg.norm(sums) / n)
+        return abs(found) * (abs(found) > max(least, _NOTICEABLE))
+
     # A spread can grow toward one end of a column, or toward both.
-    found = [max(abs(sizes @ r), abs(sizes @ _standard_ranks(r**2))) / len(r) for r in ranks]
-    least = max(-ndtri(_FALSE_ALARMS / (4 * len(found))) / np.sqrt(len(sizes)), _NOTICEABLE)
-    return int(np.argmax(found)) if max(found) > least else None
+    ranks = [_standard_ranks(column[rows]) for column in columns]
+    found = [max(correlation(r), correlation(_standard_ranks(r**2))) for r in ranks]
+    return int(np.argmax(found)) if max(found) > 0 else None

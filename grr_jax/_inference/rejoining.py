@@ -1,5 +1,6 @@
 """Bringing a fit back together with its data."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -41,7 +42,7 @@ class Rejoined(NamedTuple):
 
 
 def rejoin(data: Observed, fit: Estimate) -> Rejoined:
-    problem = linear_problem(data)
+    problem = linear_problem(data).less(fit.effects)
     design, response, dtype = problem.design, problem.response, data.y.dtype
     columns, count = design.columns, response.count
     coef, intercept = fit.coef.astype(dtype), fit.intercept.astype(dtype)
@@ -74,13 +75,16 @@ def data_of(fit: Fit, X: ArrayLike, y: ArrayLike, others: Any) -> Data:
             f"has coefficients of shape {fit.coef.shape}."
         )
     weights = None if fit._errors.robust is None else fit.weights  # Else they are only 0 and 1.
-    return take_data(data.X, data.y, fit._where, weights, others=(others, fit))
+    data = take_data(data.X, data.y, fit._where, weights, others=(others, fit))
+    return dataclasses.replace(data, absorb=fit._absorbed and fit._absorbed.codes)
 
 
 def estimate_for(data: Data, fit: Fit) -> Estimate:
     estimate = estimate_of(fit)
     return estimate._replace(
-        coef=data.by_column(estimate.coef), noise=data.by_column(estimate.noise)
+        coef=data.by_column(estimate.coef),
+        noise=data.by_column(estimate.noise),
+        effects=data.by_row(estimate.effects),
     )
 
 

@@ -1,5 +1,6 @@
 """The columns of X, centred and whitened."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from grr_jax._linear.effects import Effects, Factors
 from grr_jax._support.nans import nan_unless
 from grr_jax._support.pytree import pytree
 from grr_jax._support.weights import times
@@ -90,7 +92,8 @@ def max_inflation(eps: float) -> float:
 class Design:
     """Z = (columns.values - mean) @ whitener has mean 0 and identity covariance.
 
-    Both are under `weights`, if there are any. A solver never forms Z: the whitener acts on the
+    Both are under `weights`, if there are any. With `effects`, Z and `covariance` are of what the
+    factors leave of the columns. A solver never forms Z: the whitener acts on the
     short side of each product. It is NaN where X is unusable, and so then is all that follows.
     """
 
@@ -101,6 +104,14 @@ class Design:
     count: jax.Array
     fitted: jax.Array
     weights: Any = None
+    effects: Effects | None = None
+
+    @property
+    def parameters(self) -> jax.Array:
+        """How many the fit has, beside the intercept."""
+        if self.effects is None:
+            return self.rank
+        return self.rank + (self.effects.identified - 1).astype(self.count.dtype)
 
     @property
     def rank(self) -> jax.Array:
@@ -116,17 +127,26 @@ class Design:
         squares = (self.columns.values - self.mean[None]) ** 2
         return squares @ (self.fitted.astype(squares.dtype) / jnp.diag(self.covariance))
 
+    def centred(self, rows: Any = slice(None)) -> jax.Array:
+        centred = self.columns.values[rows] - self.mean[None]
+        if self.effects is None:
+            return centred
+        return centred - self.effects.factors.apply(self.effects.loadings, rows)
+
     def whitened(self, rows: Any = slice(None)) -> jax.Array:
         """Those rows of Z."""
-        return self.columns.values[rows] @ self.whitener - (self.mean @ self.whitener)[None]
+        return self.centred(rows) @ self.whitener
 
     def apply(self, theta: jax.Array) -> jax.Array:
-        """Z @ theta, up to a constant."""
+        """X @ coef: Z @ theta, up to a constant and any effects."""
         return self.columns.values @ (self.whitener @ theta)
 
     def correlate(self, weights: jax.Array) -> jax.Array:
         """Z.T @ weights / n, for weights that sum to zero."""
-        return (weights @ self.columns.values) @ self.whitener / self.count
+        sums = weights @ self.columns.values
+        if self.effects is not None:
+            sums -= self.effects.factors.sums(weights) @ self.effects.loadings
+        return sums @ self.whitener / self.count
 
     def to_coef(self, theta: jax.Array) -> jax.Array:
         return self.whitener @ theta / self.columns.unit
@@ -135,21 +155,46 @@ class Design:
         return (self.covariance @ (coef * self.columns.unit)) @ self.whitener
 
 
-def whiten(columns: Columns, where: Any, weights: Any = None, only: Any = None) -> Design:
-    """`only` marks the columns to fit. The coefficients of the rest stay at zero."""
+def _absorbing(eps: float) -> tuple[float, float]:
+    """How closely effects are taken out of a column, and the least share of variance to be left."""
+    tolerance = max(1e-7, 30 * eps)
+    return tolerance, 1e5 * tolerance**2
+
+
+def absorbed(within: Any, variance: Any, eps: float) -> Any:
+    """Whether nothing of a column is left but what the search for its effects may have missed."""
+    return within <= _absorbing(eps)[1] * variance
+
+
+def whiten(
+    columns: Columns, where: Any, weights: Any = None, only: Any = None, absorb: Any = None
+) -> Design:
+    """`only` marks the columns to fit, and the rest stay at zero. `absorb` is `Labels`, or None."""
     values = columns.values
     (n, p), dtype, eps = values.shape, values.dtype, float(jnp.finfo(values.dtype).eps)
     count = jnp.asarray(n, dtype) if where is None else jnp.sum(where, dtype=dtype)
     mean = times(weights, jnp.ones(n, dtype)) @ values / count
-    covariance = times(weights, values).T @ values / count - jnp.outer(mean, mean)
-    identity = jnp.eye(p, dtype=dtype)
     only = jnp.ones(p, bool) if only is None else only
+    effects, left = None, True
+    if absorb is None:
+        covariance = times(weights, values).T @ values / count - jnp.outer(mean, mean)
+    else:
+        factors, used = Factors(absorb), jnp.ones(n, bool) if where is None else where
+        shares, centred = used.astype(dtype) if weights is None else weights, values - mean[None]
+        loadings = factors.fit(centred, shares, _absorbing(eps)[0])
+        effects = Effects(factors, loadings, factors.identified(used))
+        within = times(jnp.sqrt(shares), centred - factors.apply(loadings))
+        covariance = within.T @ within / count
+        left = ~absorbed(jnp.diag(covariance), shares @ centred**2 / count, eps)
+        left &= jnp.all(jnp.stack([labels.count > 0 for labels in absorb]))
+    identity = jnp.eye(p, dtype=dtype)
     covariance = jnp.where(only[:, None] & only[None], covariance, identity)
     variance = jnp.diag(covariance)
     whitener = solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True).T
     whitener = jnp.where(only[None], whitener, 0)
     inflation = jnp.sum(whitener**2, axis=1) * variance
-    usable = varies(variance, mean, columns.origin / columns.unit, eps)
+    usable = varies(variance, mean, columns.origin / columns.unit, eps) & left
     usable = jnp.all(usable & (inflation < max_inflation(eps)), where=only)
-    usable &= count >= jnp.sum(only, dtype=dtype) + 2
-    return Design(columns, mean, nan_unless(usable, whitener), covariance, count, only, weights)
+    design = Design(columns, mean, whitener, covariance, count, only, weights, effects)
+    usable &= count >= design.parameters + 2
+    return dataclasses.replace(design, whitener=nan_unless(usable, whitener))

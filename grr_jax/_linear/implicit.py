@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._linear.design import Design
+from grr_jax._linear.rows import rows_of
 from grr_jax._linear.sandwich import Solved, level_scores, rows_near
 from grr_jax._linear.sensitivity import mid_ranks, sensitivity
 from grr_jax.scores._scoring import Scoring
@@ -48,9 +49,8 @@ def response_to(
     `bend` maps scores to what a nonlinear model's own curvature adds to Q'Z.
     """
     e, n, tau = solved.residuals, design.count, solved.tau
-    used, dtype = ~jnp.isnan(e), e.dtype
-    weights = used.astype(dtype) if scoring.weights is None else scoring.weights
-    Z = jnp.where(used[:, None], design.whitened(), 0)
+    rows = rows_of(design, e, scoring)
+    Z, used, weights, dtype = rows.Z, rows.used, rows.weights, e.dtype
     h = tau * jnp.minimum(_PROBE * jnp.sqrt((design.rank + 1) / n), _WIDEST_PROBE)
     Q = jax.vmap(lambda z: (scoring(e + h * z) - scoring(e - h * z)) / (2 * h))(Z.T)
     hessian = Q @ Z + jnp.diag((~design.fitted).astype(dtype))
@@ -68,7 +68,7 @@ def response_to(
         terms.append((change.pull(scores), None, None))
     if change.weights is not None:
         growth = jnp.where(used, change.weights, 0) / jnp.where(used, weights, 1)
-        influence = sensitivity(Z, e, scoring, tau, design.rank).influence(Z)
+        influence = sensitivity(rows._replace(residuals=e / tau)).influence(Z)
 
         def loss(weights: jax.Array) -> jax.Array:
             return dataclasses.replace(scoring, weights=weights)(e) @ jnp.where(used, e, 0) / n

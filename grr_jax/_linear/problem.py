@@ -1,5 +1,6 @@
 """The linear model's loss, as a function of whitened coefficients."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -78,6 +79,13 @@ class Problem:
         """y - X @ coef, up to a constant."""
         return self.response.values - self.design.apply(theta)
 
+    def less(self, effects: Any) -> "Problem":
+        """With each row's fitted effects, of shape (n, k) or None, taken from the response."""
+        if effects is None:
+            return self
+        values = self.response.values - jnp.sum(effects, axis=1).astype(self.response.values.dtype)
+        return Problem(self.design, dataclasses.replace(self.response, values=values))
+
     def scoring(self, score: Score) -> Scoring:
         return scoring_of(score, self.response.count, self.response.values, self.design.weights)
 
@@ -96,6 +104,7 @@ class Observed(NamedTuple):
         where: None, or the rows to use. It leaves out those of weight 0.
         weights: None, or the weights as they were given.
         only: None, or the columns to fit.
+        absorb: None, or the `Labels` of factors whose effects are fitted too.
         ticket: None, or that by which the caller can stop the program.
     """
 
@@ -104,6 +113,7 @@ class Observed(NamedTuple):
     where: Any = None
     weights: Any = None
     only: Any = None
+    absorb: Any = None
     ticket: Any = None
 
     def response(self) -> Response:
@@ -115,5 +125,6 @@ class Observed(NamedTuple):
 
 
 def linear_problem(data: Observed) -> Problem:
-    design = whiten(centre(data.X, data.where), data.where, data.unit_weights, data.only)
+    columns = centre(data.X, data.where)
+    design = whiten(columns, data.where, data.unit_weights, data.only, data.absorb)
     return Problem(design, data.response())

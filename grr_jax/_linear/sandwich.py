@@ -1,24 +1,27 @@
 """The covariance of the intercept and slopes that assumes nothing of how the noise depends on X."""
 
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from grr_jax._linear.effects import Effects
+from grr_jax._linear.meat import meat_of
 from grr_jax._linear.problem import Problem
+from grr_jax._linear.profile import profiled
+from grr_jax._linear.rows import LONG, Rows, narrowed, rows_of
 from grr_jax._linear.sensitivity import sensitivity
 from grr_jax._support import control
+from grr_jax._support.labels import Labels
 from grr_jax._support.weights import times
 from grr_jax.scores._scoring import Scoring
 
-T = TypeVar("T")
 # The errors are the sandwich's or this share of the classical variance, whichever is larger in each
 # direction. The sandwich alone runs short for rare values of a column and for a quantile, where few
 # rows inform it. The whole classical variance would widen intervals by over 10% where it is right.
 _FLOOR = 0.7
-# Past this many rows the time is that of moving memory. Errors need only a few digits, so they are
-# then worked out in float32, and leave out a correction for rows of so little leverage.
-_LONG, _NEGLIGIBLE_HAT = 1 << 16, 0.02
+_NEGLIGIBLE_HAT = 0.02  # Long data leaves out a correction for rows of so little leverage.
 _WINDOW_POWER = 0.8  # A window of n^(4/5) ranks balances bias and noise in a local mean.
 
 
@@ -54,15 +57,6 @@ class Sandwich(NamedTuple):
     influence: Any
 
 
-def narrowed(tree: T, residuals: jax.Array) -> T:
-    """The arrays in the dtype that errors are worked out in. They must be in units of tau."""
-    if len(residuals) <= _LONG:
-        return tree
-    return jax.tree.map(
-        lambda x: x.astype(jnp.float32) if jnp.result_type(x) == residuals.dtype else x, tree
-    )
-
-
 def snapped(residuals: jax.Array, tie: jax.Array) -> jax.Array:
     """Residuals from the intercept, rounded so that no solver's last digits order the tied ones."""
     steps = jnp.round(residuals / tie)
@@ -91,46 +85,26 @@ def level_scores(solved: Solved, weights: jax.Array) -> jax.Array:
     return solved.sparsity * (pulls - jnp.nan_to_num(tied / jnp.sum(tied)) * jnp.sum(pulls))
 
 
-def _bartlett(sums: jax.Array, lags: jax.Array) -> jax.Array:
-    """Rows whose products are those of `sums` under Bartlett's weights: its moving sums."""
-    running = jnp.cumsum(jnp.pad(sums, ((1, len(sums)), (0, 0))), axis=0)
-    earlier = running[jnp.maximum(jnp.arange(len(running), dtype=jnp.int32) - lags - 1, 0)]
-    return (running - earlier) * jax.lax.rsqrt(jnp.asarray(lags + 1, sums.dtype))
-
-
-def _by_cluster(pulls: jax.Array, Z: jax.Array, shares: jax.Array, groups: jax.Array) -> jax.Array:
-    """Each cluster's pull. Leaving one out moves the fit by more, as its leverage is larger."""
-    own = times(shares, jax.ops.segment_sum(pulls, groups, len(Z))[groups])
-    on_level = own[:, :1] * jnp.sum(Z**2, axis=1, keepdims=True)
-    on_slopes = jnp.sum(own[:, 1:] * Z, axis=1, keepdims=True) * Z
-    return jax.ops.segment_sum(pulls + own + jnp.hstack([on_level, on_slopes]), groups, len(Z))
-
-
 def _whitened_sandwich(
-    Z: jax.Array, scoring: Scoring, solved: Solved, rank: jax.Array, groups: Any, lags: Any
+    rows: Rows, solved: Solved, effects: Effects | None, groups: Sequence[Labels], lags: Any
 ) -> Sandwich:
     """For the level at the columns' means and the whitened slopes."""
-    e, n = solved.residuals, scoring.count.astype(Z.dtype)
-    weights = (~jnp.isnan(e)).astype(Z.dtype) if scoring.weights is None else scoring.weights
-    parts = sensitivity(Z, e, scoring, jnp.ones_like(n), rank)
+    Z, n, weights, parts = rows.Z, rows.n, rows.weights, sensitivity(rows)
     on_level = level_scores(solved, weights) if solved.pulls is None else solved.pulls
     pulls = jnp.column_stack([on_level, parts.influence(Z)]) / n
     alone = times(1 + parts.leverage, pulls)
-    sums = alone if groups is None else _by_cluster(pulls, Z, weights / n, groups)
-    if lags is not None:
-        # The pulls sum to zero, which takes about lags / n from each moving sum's variance.
-        sums = _bartlett(sums, lags) * jax.lax.rsqrt(1 - jnp.asarray(lags, n.dtype) / n)
 
     def taken() -> jax.Array:
         """The fit takes a share of each row's score, and all of one that it passes through."""
         centred = parts.centred(Z)
         return times(parts.hat * weights**2, centred).T @ centred / n**2
 
-    matters = (scoring.count <= _LONG) | (jnp.max(parts.hat) > _NEGLIGIBLE_HAT)
+    matters = (rows.scoring.count <= LONG) | (jnp.max(parts.hat) > _NEGLIGIBLE_HAT)
     lost = control.cond(matters, taken, lambda: jnp.zeros_like(parts.inverse_hessian))
     # Scores of ranks keep their size, and tau has its own correction. So only leverage that is
     # above the average should count.
-    meat = (sums.T @ sums).at[1:, 1:].add(lost) / (1 + (3 * rank + 1) / n)
+    meat = meat_of(pulls, alone, rows, effects, groups, lags)
+    meat = meat.at[1:, 1:].add(lost) / (1 + (3 * rows.rank + 1) / n)
 
     inverse = parts.inverse_hessian * (solved.inflation * solved.tau)
     if solved.pulls is None:
@@ -147,9 +121,13 @@ def _whitened_sandwich(
 
 
 def sandwich(
-    problem: Problem, scoring: Scoring, solved: Solved, groups: Any = None, lags: Any = None
+    problem: Problem,
+    scoring: Scoring,
+    solved: Solved,
+    groups: Sequence[Labels] = (),
+    lags: Any = None,
 ) -> Sandwich:
-    """`groups` numbers the rows' clusters from 0. `lags` counts along those numbers."""
+    """`groups` and `lags` are as for `meat_of`."""
     design, e = problem.design, solved.residuals
     scale = jnp.where((solved.tau > 0) & jnp.isfinite(solved.tau), solved.tau, 1)
     solved = solved._replace(
@@ -158,8 +136,9 @@ def sandwich(
         sparsity=solved.sparsity / scale,
         pulls=None if solved.pulls is None else solved.pulls / scale,
     )
-    Z = jnp.where(jnp.isnan(e)[:, None], 0, design.whitened())
-    found = _whitened_sandwich(*narrowed((Z, scoring, solved, design.rank), e), groups, lags)
+    rows, effects = rows_of(design, solved.residuals, scoring).narrowed(), design.effects
+    rows = profiled(rows, effects.factors if effects else None, groups)
+    found = _whitened_sandwich(rows, narrowed(solved, e), effects, groups, lags)
     cov, influence = (x.astype(e.dtype) for x in found)
     to_coef = design.whitener / design.columns.unit[:, None]
     to_params = jnp.pad(to_coef, (1, 0)).at[0].set(jnp.append(1.0, -design.column_means @ to_coef))

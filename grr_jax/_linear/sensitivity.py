@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from grr_jax._linear.rows import Rows
 from grr_jax._support import control
 from grr_jax._support.weights import times
 from grr_jax.ranking._weighted import Cells
@@ -129,13 +130,10 @@ def _denoised(values: jax.Array, level: jax.Array, crowding: jax.Array) -> jax.A
     return level * jnp.exp(logs - jnp.minimum(crowding / _CROWDED, 1) ** 2 * by_chance)
 
 
-def sensitivity(
-    Z: jax.Array, residuals: jax.Array, scoring: Scoring, tau: jax.Array, rank: jax.Array
-) -> Sensitivity:
-    """From whitened rows, 0 where masked; residuals, NaN there; the classical 1 / c_H; and p."""
-    (size, p), dtype = Z.shape, Z.dtype
-    n, used = jnp.asarray(scoring.count, dtype), ~jnp.isnan(residuals)
-    places, twice = mid_ranks(residuals, scoring), scoring.twice()
+def sensitivity(rows: Rows) -> Sensitivity:
+    """The residuals must be in units of the classical tau, 1 / c_H, and so is the result."""
+    (Z, residuals, scoring, rank), n, used = rows, rows.n, rows.used
+    p, dtype, places = Z.shape[1], Z.dtype, mid_ranks(residuals, scoring)
     bins, rises = _bins(scoring, places)
     numbers = jnp.arange(_BINS, dtype=jnp.int32)
     member = bins[None] == numbers[:, None]
@@ -145,12 +143,10 @@ def sensitivity(
 
     window = jnp.minimum(_WINDOW, _WIDEST_TYPICAL * jnp.sqrt(n / (rank + 1)))
     extreme = jnp.abs(places / n - 0.5) < _WIDEST_QUANTILE / 2
-    widest = jnp.max(jnp.abs(residuals) / tau, where=used & extreme, initial=1)
+    widest = jnp.max(jnp.abs(residuals), where=used & extreme, initial=1)
 
     def refine(state: _Round) -> _Round:
-        half = jnp.minimum(window * jnp.sqrt(state.errors), widest)
-        scores = twice(jnp.concatenate([residuals + tau * half, residuals - tau * half]))
-        slopes = jnp.where(used, (scores[:size] - scores[size:]) / (2 * half), 0)
+        slopes = rows.slopes(jnp.minimum(window * jnp.sqrt(state.errors), widest))
         sizes = jnp.where(member, jnp.abs(slopes)[None], 0)
         means = jnp.nan_to_num(nearby @ (sizes @ Z) / (nearby @ jnp.sum(sizes, axis=1))[:, None])
         centred = Z - means[bins]
@@ -188,8 +184,8 @@ def sensitivity(
     pieces, scores = rises[:, None] * end.means, scoring(residuals)
     starts = scoring.table[0] + jnp.cumsum(rises) - rises
     offsets = jax.lax.cumsum(pieces, reverse=True) + starts[:, None] * end.means
-    weights = used.astype(dtype) if scoring.weights is None else scoring.weights
+    weights = rows.weights
     by_bin, by_row = (bins, end.means, offsets), (end.hat, places / n, weights * classical)
-    parts = Sensitivity(tau * end.inverse, scores, weights, *by_bin, *by_row)
+    parts = Sensitivity(end.inverse, scores, weights, *by_bin, *by_row)
     overall = parts.influence_sum(Z, jnp.ones_like(weights))
     return parts._replace(offsets=offsets - overall[None] / n)

@@ -60,7 +60,8 @@ def bootstrap(result: Results | Bootstrap, *, level: float = 0.95, terms: Any = 
     draws = result.bootstrap if isinstance(result, Results) else result
     if draws is None:
         raise ValueError("There are no draws to plot. Pass n_draws to regress.")
-    values, ends = np.asarray(draws.draws), np.asarray(draws.conf_int(level))
+    own = result.conf_int(1 - level)[1:] if isinstance(result, Results) else draws.conf_int(level)
+    values, ends = np.asarray(draws.draws), np.asarray(own)
     names = slope_names(result, values.shape[1])
     if unknown := set(terms or ()) - set(names):
         raise ValueError(f"The model has no slope named {sorted(unknown)}.")

@@ -1,10 +1,17 @@
 """A column as the file holds it, before it has a type."""
 
 import dataclasses
+from typing import Any
 
 from grr_jax._reading.cells import trimmed
-from grr_jax._reading.libraries import pa
+from grr_jax._reading.libraries import pa, pc
 from grr_jax._reading.numerals import Numerals, plain_floats
+
+
+def rounds(numbers: Any) -> bool:
+    """Whether a double may have lost digits of one of these, if it is a whole number."""
+    least, most = (end.as_py() or 0 for end in pc.min_max(numbers).values())
+    return max(-least, most) >= 2**53
 
 
 @dataclasses.dataclass
@@ -46,4 +53,4 @@ class Column:
             settled = self.decimal or not (numerals.decimal or numerals.doubtful().any())
             if settled and not numerals.remarks and numerals.fits[decimal][numerals.present].all():
                 values = numerals.floats(decimal)
-        self.parts.append(text if values is None else values)
+        self.parts.append(text if values is None or rounds(values) else values)

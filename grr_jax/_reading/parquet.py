@@ -6,7 +6,7 @@ from typing import IO, Any
 import numpy as np
 
 from grr_jax._reading.cells import PADDING
-from grr_jax._reading.column import Column
+from grr_jax._reading.column import Column, rounds
 from grr_jax._reading.errors import ReadError
 from grr_jax._reading.libraries import pa, pd
 from grr_jax._reading.options import Options
@@ -63,8 +63,8 @@ def _is_text(kind: pa.DataType) -> bool:
 
 def _column(name: str, cells: pa.ChunkedArray, options: Options) -> Column:
     types, categorical = pa.types, pa.types.is_dictionary(cells.type)
-    # As labels, integers must keep digits that a double would round off.
-    exact = types.is_integer(cells.type) and options.is_categorical(name)
+    # Integers may be labels, which must keep digits that a double would round off.
+    exact = types.is_integer(cells.type) and (options.is_categorical(name) or rounds(cells))
     if (types.is_integer(cells.type) and not exact) or types.is_floating(cells.type):
         return Column(name, cells.cast(pa.float64(), safe=False).chunks)
     if types.is_timestamp(cells.type) or types.is_date(cells.type):

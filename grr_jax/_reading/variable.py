@@ -94,6 +94,20 @@ class Variable:
         read = {"number": self._numbers, "boolean": self._booleans, "date": self._dates}
         return pd.Series(read.get(self.kind, self._labels)(), copy=False)
 
+    @property
+    def exact(self) -> pd.Series:
+        """`values`, but whole numbers are integers, with every digit that the file has."""
+        values = self.values
+        if self.kind != "number" or (values.dropna() % 1 != 0).any():
+            return values
+        if not (long := (values.abs() >= 2**53).to_numpy()).any():
+            return values.astype("Int64")
+        whole = [None if value != value else int(value) for value in values]
+        for row, cell in zip(np.flatnonzero(self._was_text), self.text.to_pylist(), strict=True):
+            if long[row] and cell.lstrip("+-").isdecimal():
+                whole[row] = int(cell)
+        return pd.Series(whole, dtype="Int64" if values.abs().max() < 2**63 else object)
+
     def _numbers(self) -> np.ndarray:
         numerals = self.numerals
         self._refuse_strays(numerals.present & ~numerals.numeric, "a number")
@@ -114,6 +128,7 @@ class Variable:
             "mark with --decimal.",
         )
         values, is_text = np.empty(len(self._lines)), self._is_text()
+        self._was_text = is_text if is_text.any() else is_text[:0].copy()
         values[is_text] = np.asarray(numerals.floats(decimal))
         stored = [part for part in self.column.parts if part.type != pa.string()]
         values[~is_text] = np.asarray(pa.chunked_array(stored, pa.float64()))

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from grr_jax._analysis.analysis import analyse
+from grr_jax._analysis.results import Results
 from grr_jax._fits.adaptive import fit_adaptive
 from grr_jax._fits.linear import fit
 from grr_jax._fits.resistant.fit import fit_resistant
@@ -14,6 +16,7 @@ from grr_jax._inference.bootstrap import bootstrap
 from grr_jax._inference.covariance import robust_cov
 from grr_jax._studies.study import Row
 from grr_jax._support.student import t_quantile
+from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
 
 KINDS = ("classical", "robust", "bootstrap")
@@ -43,6 +46,19 @@ def intervals(
         found |= {"bootstrap": drawn.conf_int(), "intercept": drawn.intercept_conf_int()}
         found["unsettled"] = drawn.n_unsettled / draws
     return found
+
+
+def quietly(
+    formula: str, data: Any, score: Any = "wilcoxon", draws: int = 0, **rows: Any
+) -> Results:
+    """`regress`, whose warnings are only kept in the result."""
+    from grr_jax._formulas.building import build
+    from grr_jax._formulas.sampling import Sampling
+
+    model = build(formula, data, {}, {}, Sampling(**rows))
+    return analyse(
+        formula, model, score if score == "adaptive" else as_score(score), draws, 0, None, None
+    )
 
 
 def covers(ends: np.ndarray, truth: Any) -> np.ndarray:

@@ -15,23 +15,13 @@ import numpy as np
 
 from grr_jax._analysis.cautions.dependence import CLEARLY_LARGER, depends_on_columns
 from grr_jax._analysis.score_names import score_from_text
-from grr_jax._reading import read_table
 from grr_jax._studies.intervals import KINDS, covers, fitted, intervals
 from grr_jax._studies.study import Repeat, Row, Study, batched, dot_plot
+from grr_jax._studies.tables import frame_of, paths_in
 from grr_jax._support.text import quoted
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".xlsx", ".xls")
 _LARGEST_SHARE = 0.2  # Of a table, in one sample. Larger samples overlap, and so seem too steady.
 _POOR_COVERAGE = 0.85
-
-
-def _paths(folder: str | None) -> list[Path]:
-    if not Path(str(folder)).is_dir():
-        raise ValueError(f"{quoted(folder, 200)} is not a folder of tables.")
-    paths = sorted(p for p in Path(str(folder)).iterdir() if p.suffix.lower() in _SUFFIXES)
-    if not paths:
-        raise ValueError(f"{quoted(folder, 200)} holds no table: {', '.join(_SUFFIXES)}.")
-    return paths
 
 
 def _method(name: str) -> Any:
@@ -67,13 +57,10 @@ class Populations(Study):
         return len(self._names)
 
     def tables(self, data: str | None) -> int:
-        return len(_paths(data))
+        return len(paths_in(data))
 
     def _load(self, path: Path) -> tuple[list[str], np.ndarray]:
-        try:
-            frame = read_table(path).frame()
-        except ValueError as error:
-            raise ValueError(f"In {quoted(path.name)}: {error}") from None
+        frame = frame_of(path)
         for name, column in frame.items():
             if column.dtype.kind not in "fib" or column.isna().any():
                 raise ValueError(
@@ -96,7 +83,7 @@ class Populations(Study):
         return rows[:, 1:], rows[:, 0]
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
-        tables = {path.stem: self._load(path) for path in _paths(data)}
+        tables = {path.stem: self._load(path) for path in paths_in(data)}
         jobs = {
             name: batched(functools.partial(_infer, _method(name), self.draws))
             for name in self._names

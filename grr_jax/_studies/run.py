@@ -11,6 +11,8 @@ from grr_jax._studies.correlated import Correlated
 from grr_jax._studies.coverage import Coverage
 from grr_jax._studies.leverage import Leverage
 from grr_jax._studies.optimizers import Optimizers
+from grr_jax._studies.panels import Panels
+from grr_jax._studies.placebo import Placebo
 from grr_jax._studies.populations import Populations
 from grr_jax._studies.selection import Selection
 from grr_jax._studies.seoul import Seoul
@@ -23,6 +25,8 @@ KINDS: dict[str, type[Study]] = {
     "correlated": Correlated,
     "leverage": Leverage,
     "optimizers": Optimizers,
+    "panels": Panels,
+    "placebo": Placebo,
     "populations": Populations,
     "selection": Selection,
     "seoul": Seoul,

@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from grr_jax._support.extras import require
+
 Row = dict[str, Any]
 
 
@@ -45,6 +47,14 @@ class Repeat:
     def samples(self, sample: Callable[..., tuple[Any, ...]], numbers: Any = None) -> Iterator[Any]:
         for number in range(self.study.repetitions) if numbers is None else numbers:
             yield sample(np.random.default_rng([self.study.seed, int(number)]))
+
+    def each(self, once: Callable[[np.random.Generator], Row]) -> Any:
+        """A frame of what `once` gives in each repetition, for work that cannot be compiled."""
+        rows = []
+        for row in self.samples(once):  # type: ignore[arg-type]
+            rows.append(row)
+            self.advance(1)
+        return require("pandas").DataFrame(rows)
 
     def __call__(
         self,

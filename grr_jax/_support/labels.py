@@ -1,12 +1,35 @@
 """Taking in labels, of groups or times, as the numbers 0, 1, ... in the labels' own order."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from grr_jax._support import control
 from grr_jax._support.checks import is_traced
+from grr_jax._support.pytree import STATIC, pytree
+
+_ONE = {"groups": "group", "absorb": "absorbed level"}
+
+
+@pytree
+class Labels:
+    """Each row's number, as a program takes it. All are under `size`, which may have room."""
+
+    codes: Any
+    size: int = dataclasses.field(metadata=STATIC)
+
+    @property
+    def count(self) -> jax.Array:
+        return jnp.max(self.codes) + 1
+
+    def sums(self, values: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(values, self.codes, self.size)
+
+    def take(self, rows: Any) -> "Labels":
+        return Labels(self.codes[rows], self.size)
 
 
 def _is_missing(label: Any) -> bool:
@@ -50,7 +73,7 @@ def _as_array(labels: Any) -> np.ndarray:
 
 def _on_host(what: str, labels: np.ndarray, kept: np.ndarray) -> np.ndarray:
     for i in np.flatnonzero(_missing(labels) & kept)[:1]:
-        raise ValueError(f"The {what.removesuffix('s')} of row {i} is missing.")
+        raise ValueError(f"The {_ONE.get(what, what)} of row {i} is missing.")
     codes = np.zeros(len(labels), np.int32)
     codes[kept] = numbered(labels[kept])
     return codes
@@ -83,9 +106,44 @@ def codes_of(what: str, given: Any, n: int, where: Any) -> Any:
 
 def columns_of_codes(what: str, given: Any, n: int, where: Any) -> Any:
     """Labels of shape (n,) or (n, k), as codes of shape (n, k)."""
-    if len(shape := getattr(given, "shape", ())) != 2 or not shape[1]:
+    shape: Any = getattr(given, "shape", ())
+    if len(shape) != 2 or not shape[1]:
         parts = [given]
     else:
         parts = [getattr(given, "iloc", given)[:, j] for j in range(shape[1])]
     codes = [codes_of(what, part, n, where) for part in parts]
     return (jnp if is_traced(codes) else np).stack(codes, axis=1)
+
+
+def combined(codes: Any, where: Any = None) -> Any:
+    """The codes of the kept rows' combinations of several columns of codes."""
+    if is_traced(codes, where):
+        return renumbered(jnp.ones(len(codes), bool) if where is None else where, *codes.T)
+    kept, joint = np.ones(len(codes), bool) if where is None else np.asarray(where), codes[:, 0]
+    for column in codes.T[1:]:
+        joint = numbered(joint.astype(np.int64) * (int(column.max()) + 1) + column)
+    return _on_host("", joint, kept)
+
+
+def without_singletons(codes: Any, where: Any) -> Any:
+    """The rows that are left once every level of each factor has at least two."""
+    n, traced = len(codes), is_traced(codes, where)
+
+    def prune(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        kept = before = state[0]
+        sizes: Any
+        for column in codes.T:
+            if traced:
+                sizes = jax.ops.segment_sum(kept.astype(jnp.int32), column, n)
+            else:
+                sizes = np.bincount(column, kept)
+            kept = kept & (sizes[column] != 1)
+        return kept, (kept != before).any()
+
+    state = np.ones(n, bool) if where is None else where, np.True_
+    if traced:
+        return control.while_loop(lambda state: state[1], prune, state)[0]
+    state = np.asarray(state[0]), state[1]
+    while state[1]:
+        state = prune(state)
+    return state[0]

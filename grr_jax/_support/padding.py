@@ -11,20 +11,20 @@ _MOST_ROWS, _MOST_CELLS = 1 << 16, 1 << 20
 _FEWEST_WIDE_ROWS, _FEWEST_COLUMNS = 128, 4
 
 
-def _round_up(size: int) -> int:
+def round_up(size: int) -> int:
     """To a power of two, or to three quarters of one."""
     power = 1 << (size - 1).bit_length()
     return 3 * power // 4 if 4 * size <= 3 * power else power
 
 
 def padded_rows(n: int) -> int | None:
-    return max(_round_up(n), SMALL_ROWS) if n <= _MOST_ROWS else None
+    return max(round_up(n), SMALL_ROWS) if n <= _MOST_ROWS else None
 
 
 def padded_shape(n: int, p: int) -> tuple[int, int] | None:
     if n <= SMALL_ROWS and p <= SMALL_COLUMNS:
         return SMALL_ROWS, SMALL_COLUMNS
-    rows, columns = max(_round_up(n), _FEWEST_WIDE_ROWS), max(_round_up(p), _FEWEST_COLUMNS)
+    rows, columns = max(round_up(n), _FEWEST_WIDE_ROWS), max(round_up(p), _FEWEST_COLUMNS)
     return (rows, columns) if rows <= _MOST_ROWS and rows * columns <= _MOST_CELLS else None
 
 

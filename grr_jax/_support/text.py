@@ -35,3 +35,9 @@ def nearest(name: str, choices: Iterable[str]) -> str:
         or sorted((choice for choice in folded if len(name) > 2 and name in choice), key=len)
     )
     return f" Did you mean {quoted(folded[close[0]], limit=200)}?" if close else ""
+
+
+def listed(names: Iterable[str], most: int = 4) -> str:
+    """Each name once, and only the first few."""
+    names = list(dict.fromkeys(names))
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from grr_jax._linear.joint import Joint, joint_problem
 from grr_jax._linear.problem import Point, Problem
 from grr_jax._support import control
 from grr_jax._support.checks import in_range, whole_number
@@ -15,6 +16,7 @@ from grr_jax._support.weights import times
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._dilation import Target
 from grr_jax.solvers._leash import leash
+from grr_jax.solvers._limited import descend_jointly, start
 from grr_jax.solvers._loop import Log, choose, new_log
 from grr_jax.solvers._screening import screen
 from grr_jax.solvers._smoothing import smooth_newton
@@ -24,6 +26,7 @@ from grr_jax.solvers._stage import Shortcut, run_stage, step_and_spread
 _GROSS = 1e6  # Times the interquartile range of y.
 # Up to these sizes the r-algorithm alone takes a fraction of a second. The work is n p^2.
 _MANY_COLUMNS, _MUCH_WORK, _MANY_ROWS = 32, 1e7, 65_537
+_MOST_JOINT_STEPS, _ROUGHLY = 2000, 20  # Stage one stops so many times further from its minimum.
 
 
 class Progress(NamedTuple):
@@ -63,7 +66,10 @@ def _begin(problem: Problem, init: jax.Array | None) -> Progress:
 
     That makes even a minimum that is not unique, or only local, the same for equivalent data.
     """
-    scale = problem.response.scale
+    scale, no = problem.response.scale, jnp.bool(False)
+    if isinstance(design := problem.design, Joint):
+        theta = start(problem, None if init is None else design.slopes.to_theta(init))
+        return Progress(theta, jnp.zeros_like(scale), no, no, new_log(theta.dtype))
     theta = _least_squares(problem) if init is None else problem.design.to_theta(init)
     # Rounded data has exact ties here. Left to rounding, they would make the path erratic.
     uneven = jnp.sin(jnp.arange(1, len(theta) + 1, dtype=theta.dtype))
@@ -72,8 +78,12 @@ def _begin(problem: Problem, init: jax.Array | None) -> Progress:
         * scale
         * jnp.where(problem.design.fitted, uneven, 0)
     )
-    no = jnp.bool(False)
     return Progress(theta, jnp.zeros_like(scale), no, no, new_log(theta.dtype))
+
+
+def _apart(problem: Problem, x: jax.Array) -> tuple[jax.Array, Any]:
+    """The whitened slopes, and any effects."""
+    return problem.design.by_row(x) if isinstance(problem.design, Joint) else (x, None)
 
 
 def _shortcut(problem: Problem, scoring: Scoring) -> Shortcut | None:
@@ -117,24 +127,22 @@ class Default(Solver):
         tolerance = self._tolerance(n, p)
         small = jnp.where(last, 10 * tolerance, 0.25 / n)
         target = Target(small, tolerance * step, resolution, near.allows)
-        most = 2000 + 200 * p.astype(jnp.int32) if self.max_steps is None else self.max_steps
-        objective, decays = functools.partial(problem.evaluate, scoring), jnp.logical_not(last)
-        theta, converged, log = run_stage(
-            objective,
-            theta,
-            step,
-            reach,
-            decays,
-            target,
-            log,
-            most - log.steps,
-            _shortcut(problem, scoring),
-        )
+        if isinstance(problem.design, Joint):
+            most: Any = _MOST_JOINT_STEPS if self.max_steps is None else self.max_steps
+            slack = jnp.where(last, 1, _ROUGHLY).astype(n.dtype)
+            theta, converged, log = descend_jointly(
+                problem, scoring, theta, slack, near.allows, log, most - log.steps
+            )
+        else:
+            most = 2000 + 200 * p.astype(jnp.int32) if self.max_steps is None else self.max_steps
+            objective, decays = functools.partial(problem.evaluate, scoring), jnp.logical_not(last)
+            limits = target, log, most - log.steps, _shortcut(problem, scoring)
+            theta, converged, log = run_stage(objective, theta, step, reach, decays, *limits)
         strayed = near.strayed(theta)
         return Progress(near.held(theta), step, converged & ~strayed, strayed, log)
 
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:
-        first = surrogate(problem)
+        first, problem = surrogate(problem), joint_problem(problem)
 
         # A loop over the stages compiles their code once.
         def run(state: Progress, last: jax.Array) -> tuple[Progress, jax.Array]:
@@ -142,12 +150,14 @@ class Default(Solver):
             return state, state.log.steps
 
         end, steps = control.scan(run, _begin(problem, init), jnp.array([False, True]))
-        return Outcome(end.theta, end.converged, end.log, steps[0], end.strayed)
+        theta, effects = _apart(problem, end.theta)
+        return Outcome(theta, end.converged, end.log, steps[0], end.strayed, effects)
 
     def _solve_from_pilot(self, problem: Problem, learn: Learner) -> tuple[Outcome, Any]:
-        first = surrogate(problem)
+        first, given, problem = surrogate(problem), problem, joint_problem(problem)
         pilot = self._stage(problem, first, _begin(problem, None), last=False)
-        scoring, learned = learn(pilot.theta)
+        theta, effects = _apart(problem, pilot.theta)
+        scoring, learned = learn(given.less(effects), theta)
 
         def attempt(state: tuple[Progress, jax.Array]) -> tuple[Progress, jax.Array]:
             start, tries = pilot._replace(log=state[0].log), state[1]
@@ -156,7 +166,8 @@ class Default(Solver):
         end, tries = control.while_loop(
             lambda state: (state[1] == 0) | state[0].strayed, attempt, (pilot, jnp.int32(0))
         )
-        return Outcome(end.theta, end.converged, end.log, pilot.log.steps, tries > 1), learned
+        theta, effects = _apart(problem, end.theta)
+        return Outcome(theta, end.converged, end.log, pilot.log.steps, tries > 1, effects), learned
 
 
 @pytree

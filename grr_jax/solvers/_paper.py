@@ -27,12 +27,14 @@ class Paper(Solver):
     target_steps: int = dataclasses.field(metadata=STATIC)
 
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:
-        return self._solve_from_pilot(problem, lambda _: (scoring, None), init)[0]
+        return self._solve_from_pilot(problem, lambda *_: (scoring, None), init)[0]
 
     def _solve_from_pilot(
         self, problem: Problem, learn: Learner, init: jax.Array | None = None
     ) -> tuple[Outcome, Any]:
         design, switch = problem.design, self.surrogate_steps
+        if design.effects is not None:
+            raise ValueError("The paper's solver cannot absorb effects. Use the default one.")
         schedule = schedules.two_stage(jnp.ones_like(design.count), switch)
         # The iterates are stored whitened, but each step is the one taken on the raw columns.
         to_theta = jax.jacfwd(design.to_theta)(design.mean)
@@ -50,7 +52,7 @@ class Paper(Solver):
         theta = jnp.zeros_like(design.mean) if init is None else design.to_theta(init)
         log = new_log(theta.dtype, max(switch + self.target_steps, 1))
         early, log = stage(surrogate(problem), theta, log, 0, switch)
-        scoring, learned = learn(early.best.x)
+        scoring, learned = learn(problem, early.best.x)
         late, log = stage(scoring, early.best.x, log, switch, self.target_steps)
         # A whitened sub-gradient of 0.1 / sqrt(n) is a tenth of a standard error from its root.
         converged = design.count * jnp.sum(late.gradient**2) <= 0.01 * design.rank

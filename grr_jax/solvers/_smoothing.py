@@ -8,6 +8,7 @@ quadratic: for the sign score it is Huber's. Its Hessian takes one product of X 
 window shrinks each time that its minimum is found, until the true loss stops falling.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -47,7 +48,7 @@ class _Smoothed(NamedTuple):
     runs: jax.Array
 
 
-def _smoothed(residuals: jax.Array, scoring: Scoring, half: jax.Array) -> _Smoothed:
+def smoothed(residuals: jax.Array, scoring: Scoring, half: jax.Array) -> _Smoothed:
     n, order = len(residuals), argsort(residuals)
     ordered = residuals[order]
     used = ~jnp.isnan(ordered)
@@ -97,22 +98,21 @@ class _Search(NamedTuple):
     trials: jax.Array
 
 
-def _search(
+def search(
     residuals: jax.Array,
     move: jax.Array,
     slope: jax.Array,
     first: jax.Array,
-    scoring: Scoring,
-    half: jax.Array,
+    scores_at: Callable[[jax.Array], jax.Array],
+    n: jax.Array,
 ) -> _Search:
     """About the minimum along a line, on which the residuals fall by `move` for each unit."""
-    n = scoring.count.astype(half.dtype)
 
     def trial(state: _Search) -> _Search:
         (low, at_low), (high, at_high) = state.low, state.high
         between = low + (high - low) * jnp.clip(at_low / (at_low - at_high), 0.1, 0.9)
         length = jnp.where(jnp.isinf(high), jnp.maximum(2 * low, first), between)
-        scores = _smoothed(residuals - length * move, scoring, half).scores
+        scores = scores_at(residuals - length * move)
         found = jnp.stack([length, -scores @ move / n])
         ends = choose(found[1] < 0, (found, state.high), (state.low, found))
         return _Search(length, *ends, found[1], scores, state.trials + 1)
@@ -162,11 +162,16 @@ def smooth_newton(
         return jnp.sqrt(gradient @ gradient * design.count / design.rank)
 
     def with_one_hessian(state: _Progress) -> _Progress:
+        def scores_at(residuals: jax.Array) -> jax.Array:
+            return smoothed(residuals, scoring, state.half).scores
+
         def step(at: _Descent) -> tuple[_Descent, jax.Array]:
             direction = -at.metric @ at.gradient
             move = design.apply(direction)
             guess = jnp.minimum(_BOLDER * at.length, 1)
-            found = _search(at.residuals, move, direction @ at.gradient, guess, scoring, state.half)
+            found = search(
+                at.residuals, move, direction @ at.gradient, guess, scores_at, design.count
+            )
             gradient, moved = -design.correlate(found.scores), found.length * direction
             metric = bfgs_update(at.metric, moved, gradient - at.gradient, 0)
             residuals = at.residuals - found.length * move
@@ -176,7 +181,7 @@ def smooth_newton(
         residuals = problem.residuals(state.point.x)
         # The rows inside the last window are those that will be inside this one, at its minimum.
         halves = jnp.stack([state.half, state.last_half])
-        both = jax.lax.map(lambda half: _smoothed(residuals, scoring, half), halves)
+        both = jax.lax.map(lambda half: smoothed(residuals, scoring, half), halves)
         gradient, slopes = -design.correlate(both.scores[0]), both.slopes[1] * halves[1] / halves[0]
         ridge = jnp.clip(_RIDGE_A_GRADIENT * jnp.linalg.norm(gradient), *_RIDGES) / tau
         metric = _inverse_hessian(problem, slopes, both.runs[1], ridge)

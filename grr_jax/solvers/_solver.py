@@ -11,7 +11,7 @@ from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import Log
 
-Learner = Callable[[jax.Array], tuple[Scoring, Any]]
+Learner = Callable[[Problem, jax.Array], tuple[Scoring, Any]]
 
 
 class Outcome(NamedTuple):
@@ -20,6 +20,7 @@ class Outcome(NamedTuple):
     log: Log
     stage_one_steps: jax.Array
     strayed: jax.Array  # Stage two left the neighbourhood of stage one's answer.
+    effects: Any = None  # Each row's, of each absorbed factor.
 
 
 class Solver(Stored):
@@ -33,7 +34,7 @@ class Solver(Stored):
         raise NotImplementedError
 
     def _solve_from_pilot(self, problem: Problem, learn: Learner) -> tuple[Outcome, Any]:
-        """As `_solve`, but stage two's scoring is `learn(stage one's answer)[0]`.
+        """As `_solve`, but stage two's scoring is `learn(problem, stage one's answer)[0]`.
 
         Also returns `learn`'s second result. A solver may fall back on stage one's scores where
         those make stage two stray.

@@ -102,7 +102,7 @@ def test_a_row_with_a_gap_is_dropped_and_the_others_predict_alone(case):
         assert list(model.index) == list(data.dropna(subset=read).index)
     for size in (1, 2, 7):
         rows = rng.choice(len(model.index), size, replace=False)
-        X, _, leaning = model.design_for(data.loc[model.index[rows]].reset_index(drop=True))
+        X, _, leaning, _ = model.design_for(data.loc[model.index[rows]].reset_index(drop=True))
         np.testing.assert_allclose(X, model.X[rows], atol=1e-12)
         assert leaning == []
 

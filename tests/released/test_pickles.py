@@ -43,7 +43,7 @@ def test_gives_its_released_answers_and_can_be_stored_again(folder, load, name):
 def test_a_stored_fit_takes_a_new_bootstrap(load, name):
     fit = load(name)
     ratio = grr.bootstrap(KEY, fit, *data()).std_error / fit.std_error
-    assert np.all((ratio > 0.5) & (ratio < 2)) and fit.message == "The fit converged."
+    assert np.all((ratio > 0.5) & (ratio < 2)) and fit.message.startswith("The fit converged.")
 
 
 def test_a_stored_selection_still_refuses_errors(load):

@@ -1,23 +1,18 @@
 """Whether a quantile meets a value that many rows share."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from grr_jax._fits.shared.result import Fit
 from grr_jax.scores._classic import Quantile
 
-if TYPE_CHECKING:
-    from grr_jax._formulas.model import Model
-
 _ATOM_SHARE, _ATOM_ROWS = 0.05, 5
 
 
-def atom(model: "Model", fit: Fit) -> str | None:
+def atom(y: np.ndarray, fitted: np.ndarray, fit: Fit) -> str | None:
     """Says so if the fitted quantile runs through, or past, a value that many rows share."""
     if not isinstance(fit.score, Quantile):
         return None
-    y, fitted, level = model.y, np.asarray(fit.predict(model.X)), float(fit.score.tau)
+    level = float(fit.score.tau)
     values, counts = np.unique(y, return_counts=True)
     many = max(_ATOM_SHARE * len(y), _ATOM_ROWS)
     continuous = np.sum(counts[counts < many]) > np.sum(counts >= many) * many

@@ -3,18 +3,13 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from grr_jax._fits.adaptive import fitted_or_adapted
-from grr_jax._fits.shared.data import take_data
+from grr_jax._analysis.fitting import fit_model
 from grr_jax._fits.shared.result import Fit
-from grr_jax._support.runtime import to_host
 from grr_jax.scores._classic import Wilcoxon
 
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
 
-Fitter = Callable[..., Fit]  # Of X, y and weights.
 Baseline = Callable[[], tuple[Fit, slice] | None]  # `wilcoxon_fit`, for a check that needs it.
 
 _CHECKED_ROWS, _CHECKED_ROWS_A_COLUMN = 20_000, 50  # More would cost time and show nothing new.
@@ -27,12 +22,7 @@ def wilcoxon_fit(model: "Model", fit: Fit) -> tuple[Fit, slice] | None:
     step = max(n // max(_CHECKED_ROWS, _CHECKED_ROWS_A_COLUMN * p), 1)
 
     def on(rows: slice) -> tuple[Fit, slice]:
-        weights = None if model.weights is None else model.weights[rows]
-        y = model.y[rows]
-        every = np.ones(len(y), bool)  # As the model's own fit has it, to share its program.
-        return to_host(
-            fitted_or_adapted(take_data(model.X[rows], y, every, weights), Wilcoxon())
-        ), rows
+        return fit_model(model, Wilcoxon(), rows), rows
 
     if step > 1:
         try:

@@ -1,15 +1,17 @@
 """Whether the noise depends on X, so that classical errors are too small."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from grr_jax._analysis.cautions.baseline import Baseline, Fitter
+from grr_jax._analysis.cautions.baseline import Baseline
+from grr_jax._analysis.fitting import fit_model
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.covariance import errors_of
 from grr_jax._inference.rejoining import data_of
 from grr_jax._support.text import quoted
+from grr_jax.scores._score import Score
 
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
@@ -55,21 +57,43 @@ def depends_on_columns(X: np.ndarray, residuals: np.ndarray) -> bool:
     return bool(2 * p * chdtrc(_WAVES, by_feature.max()) < _FALSE_ALARMS)
 
 
-def dependence(model: "Model", fit: Fit, fitter: Fitter, wilcoxon: Baseline) -> str | None:
-    """Says so if classical errors are too small for this noise."""
+class Dependence(NamedTuple):
+    """The slope whose robust error is largest beside its classical one, and by what factor.
+
+    Attributes:
+        cov: The robust covariance, unless only some of the rows were checked.
+    """
+
+    name: str
+    ratio: float
+    cov: np.ndarray | None
+
+    @property
+    def reason(self) -> str:
+        return f"the noise depends on X ({self.ratio:.1f} times the classical one for {self.name})"
+
+    @property
+    def warning(self) -> str:
+        return (
+            "The noise depends on X, so these intervals are too narrow: the robust standard error "
+            f"of {self.name} is {self.ratio:.1f} times the one shown. Use "
+            'cov_type="robust" (in the command, --cov-type robust).'
+        )
+
+
+def dependence(
+    model: "Model", fit: Fit, score: Score | str, wilcoxon: Baseline
+) -> Dependence | None:
+    """What shows that classical errors are too small for this noise, if anything does."""
     if not (len(fit.coef) and 0 < fit.tau < np.inf) or not (baseline := wilcoxon()):
         return None
-    X, y = model.X[baseline[1]], model.y[baseline[1]]
+    X, y = model.X[rows := baseline[1]], model.y[rows]
     if not depends_on_columns(X, y - baseline[0].predict(X)):
         return None
-    fit = fit if len(y) == len(model.y) else fitter(X, y, None)
-    cov = errors_of(data_of(fit, X, y, ()), fit).cov
+    fit = fit if (whole := len(y) == len(model.y)) else fit_model(model, score, rows)
+    cov = np.asarray(errors_of(data_of(fit, X, y, ()), fit).cov)
     with np.errstate(all="ignore"):
         ratios = np.nan_to_num(np.sqrt(np.diag(cov))[1:] / np.asarray(fit.std_error))
     if ratios[j := int(np.argmax(ratios))] <= CLEARLY_LARGER:
         return None
-    return (
-        f"The noise depends on X, so these intervals are too narrow: the robust standard error of "
-        f"{quoted(model.names[j + 1])} is {ratios[j]:.1f} times the one shown. Use "
-        'cov_type="robust" (in the command, --cov-type robust).'
-    )
+    return Dependence(quoted(model.names[j + 1]), ratios[j], cov if whole else None)

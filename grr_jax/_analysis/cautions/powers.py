@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from grr_jax._support.extras import require
 from grr_jax._support.text import printable, quoted
 
 
@@ -18,7 +17,9 @@ def idle_operators(formula: str) -> list[str]:
     """Warnings of powers such as `x**2`, which in a formula cross a term with itself."""
     if not set("*^:").intersection(formula):
         return []
-    notes, nodes = [], [require("formulaic").parser.DefaultFormulaParser().get_ast(formula)]
+    from grr_jax._formulas.formula import escaped, formulaic
+
+    notes, nodes = [], [formulaic.parser.DefaultFormulaParser().get_ast(escaped(formula))]
     while nodes:
         if not hasattr(node := nodes.pop(), "args"):
             continue

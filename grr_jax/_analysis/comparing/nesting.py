@@ -37,11 +37,17 @@ def _reduced_design(model: Model, reduced: Any) -> np.ndarray:
                 f"The two models have different responses or rows ({len(reduced.y)} and "
                 f"{len(model.y)}). Pass the reduced model's formula, which keeps this fit's rows."
             )
+        if (reduced.absorbed and reduced.absorbed.names) != (
+            model.absorbed and model.absorbed.names
+        ):
+            raise ValueError("The reduced model must absorb the same effects as the full one.")
         return reduced.X
     if not isinstance(reduced, str) or "~" not in reduced:
         raise ValueError(f"{quoted(reduced)} is neither a formula with a '~' nor a term to drop.")
-    left, right = formulas.parse(reduced, list(model.frame))
-    if left is not None and [factor.expr for factor in formulas.factors(left)] != [model.response]:
+    left, right, after = formulas.parse(reduced, list(model.frame))
+    if after and set(after) != set(model.absorbed.terms if model.absorbed else ()):
+        raise ValueError("The reduced model must absorb the same effects as the full one.")
+    if left and [factor.expr for factor in formulas.factors(left)] != [model.response]:
         raise ValueError(f"The reduced model must have the response {quoted(model.response)}.")
     return model.design_of(right)[0]
 

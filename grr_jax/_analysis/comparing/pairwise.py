@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from grr_jax._analysis.inference import Inference
 from grr_jax._formulas import encoding
 from grr_jax._formulas.formula import pd
 from grr_jax._formulas.model import Model
@@ -93,19 +94,17 @@ def _marginal_rows(model: Model, term: str) -> tuple[list[str], np.ndarray]:
     return names, X.reshape(len(names), -1, X.shape[1]).mean(axis=1)
 
 
-def compare(
-    model: Model, coef: np.ndarray, cov: np.ndarray, df: int, term: str, alpha: float, adjust: Any
-) -> Any:
+def compare(model: Model, inference: Inference, term: str, alpha: float, adjust: Any) -> Any:
     adjust = str(adjust).lower()
     if adjust not in ADJUSTMENTS:
         raise ValueError(f"adjust must be 'tukey', 'holm' or 'none', but is {quoted(adjust)}.")
     names, rows = _marginal_rows(model, term)
-    rows -= rows[0]
-    means, between = rows @ coef, rows @ cov @ rows.T
+    rows = np.pad(rows - rows[0], ((0, 0), (1, 0)))
+    means, between = rows @ inference.params, rows @ inference.cov @ rows.T
     i, j = np.triu_indices(len(names), 1)
-    gaps = means[j] - means[i]
+    gaps, df = means[j] - means[i], inference.df_of(lambda: rows[j] - rows[i])
     with np.errstate(all="ignore"):
-        errors = np.sqrt(between[i, i] + between[j, j] - 2 * between[i, j])
+        errors = np.sqrt(between[i, i] + between[j, j] - 2 * between[i, j] + 0 * df)
         t = np.where(errors > 0, gaps / errors, np.nan)
     margins = critical_value(alpha, len(names), df, adjust) * errors
     table = {

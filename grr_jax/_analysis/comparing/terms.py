@@ -3,25 +3,27 @@
 A pair marks the columns of a larger model, and those of a smaller one within it.
 """
 
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from grr_jax._analysis.comparing.nesting import anova_pairs, recoding
+from grr_jax._analysis.inference import Inference
 from grr_jax._analysis.progress import showing_progress
 from grr_jax._fits.shared.result import Fit
-from grr_jax._inference.hypotheses import FTest, drop_test, nested_wald_test
+from grr_jax._formulas.formula import pd
+from grr_jax._formulas.model import Model
+from grr_jax._inference.hypotheses import FTest, chi_squared, drop_test
 from grr_jax._inference.reduced import excess_losses
 from grr_jax._support.guest import warn
-
-if TYPE_CHECKING:
-    from grr_jax._formulas.model import Model
+from grr_jax._support.text import listed, quoted
 
 Pair = tuple[np.ndarray, np.ndarray]
 Row = tuple[int, float, float, float]  # Degrees of freedom, the reduction in dispersion, F and p.
 
 
-def _excesses(model: "Model", fit: Fit, X: np.ndarray, marks: list[np.ndarray]) -> list[float]:
+def _excesses(model: Model, fit: Fit, X: np.ndarray, marks: list[np.ndarray]) -> list[float]:
     """How much the loss grows when only the marked columns are fitted."""
     distinct = {columns.tobytes(): columns for columns in marks if not columns.all()}
     residuals = model.y - np.asarray(fit.predict(model.X))
@@ -33,26 +35,42 @@ def _excesses(model: "Model", fit: Fit, X: np.ndarray, marks: list[np.ndarray]) 
     return [found.get(columns.tobytes(), 0.0) for columns in marks]
 
 
-def drop_to(model: "Model", fit: Fit, basis: np.ndarray) -> FTest:
+def drop_to(model: Model, fit: Fit, basis: np.ndarray) -> FTest:
     """The drop test of the model whose slopes lie in the span of `basis`."""
     p, kept = basis.shape
     X = (model.X - fit._errors.column_means) @ np.pad(basis, ((0, 0), (0, p - kept)))
     return drop_test(fit, _excesses(model, fit, X, [np.arange(p) < kept])[0], p - kept)
 
 
-def drop_rows(model: "Model", fit: Fit, X: np.ndarray, pairs: list[Pair]) -> Iterator[Row]:
+def _drop_rows(model: Model, fit: Fit, X: np.ndarray, pairs: list[Pair]) -> Iterator[Row]:
     n, excesses = len(X), _excesses(model, fit, X, [marks for pair in pairs for marks in pair])
     for (larger, smaller), excess in zip(pairs, np.diff(excesses)[::2], strict=True):
         test = drop_test(fit, excess, int(larger.sum() - smaller.sum()))
         yield test.df_num, max(excess, 0) * np.sqrt(n * (n + 1)), test.statistic, test.pvalue
 
 
-def wald_rows(
-    slopes: np.ndarray, cov: np.ndarray, pairs: list[Pair], df: int, too_many: Callable[[int], Any]
-) -> Iterator[Row]:
-    """`too_many` says whether the covariance cannot test that many restrictions at once."""
+def _wald_rows(inference: Inference, T: np.ndarray, pairs: list[Pair]) -> Iterator[Row]:
+    """T maps the estimates to the slopes that the pairs mark."""
+
+    def of_zeros(R: np.ndarray) -> float:
+        return chi_squared(R @ inference.params, R @ inference.cov @ R.T)
+
     for larger, smaller in pairs:
-        statistic = pvalue = np.nan
-        if not too_many(int(np.sum(~smaller))):
-            statistic, pvalue, *_ = nested_wald_test(slopes, cov, larger, smaller, df)
-        yield int(larger.sum() - smaller.sum()), np.nan, statistic, pvalue
+        own, test = T[larger & ~smaller], (np.nan, np.nan)
+        if not inference.too_many(int(np.sum(~smaller))):
+            rise = np.maximum(of_zeros(T[~smaller]) - of_zeros(T[~larger]), 0)
+            test = inference.test(own, rise)[:2]
+        yield len(own), np.nan, *test
+
+
+def anova(model: Model, fit: Fit, typ: int, inference: Inference | None) -> Any:
+    """By Wald's tests under `inference`, or without one by the drop in dispersion."""
+    X, pairs = anova_pairs(model, typ)
+    if inference is None:
+        rows = _drop_rows(model, fit, X, pairs)
+    else:
+        rows = _wald_rows(inference, np.pad(recoding(model.X, X), ((0, 0), (1, 0))), pairs)
+    table = pd.DataFrame(list(rows), list(model.terms), ["df", "RD", "F", "pvalue"])
+    if inference is not None and fit.tau > 0 and len(untested := table.index[table.F.isna()]):
+        warn(f"Too few groups or draws bear on {listed(map(quoted, untested))} for a test.")
+    return table

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from grr_jax._fits.shared.data import weights_used
 from grr_jax._fits.shared.learning import Learning
-from grr_jax._fits.shared.result import Fit, Uncertainty
+from grr_jax._fits.shared.result import Absorbed, Fit, Uncertainty
 from grr_jax._fits.shared.robust import estimate_of, robust_errors
 from grr_jax._linear.curvature import (
     Residuals,
@@ -21,7 +21,7 @@ from grr_jax._linear.curvature import (
 from grr_jax._linear.problem import Observed, Problem
 from grr_jax._linear.sandwich import snapped
 from grr_jax._support import control
-from grr_jax._support.nans import spoiled_by
+from grr_jax._support.nans import nan_unless, spoiled_by
 from grr_jax.ranking._order_statistics import weighted_quantile
 from grr_jax.ranking._ranks import sort_weighted
 from grr_jax.scores._score import Score
@@ -53,11 +53,12 @@ def conclude(
     learning: Learning | None = None,
 ) -> Fit:
     """The intercept, loss and standard errors at a solver's answer."""
+    problem = problem.less(outcome.effects)
     design, response, theta = problem.design, problem.response, outcome.theta
     columns, count, coef = design.columns, response.count, design.to_coef(theta)
     scoring, residuals = problem.scoring(score), problem.residuals(theta)
     ordered, weights = sort_weighted(residuals, design.weights)
-    e, table = effective(ordered, scoring, weights, design.rank, response.resolution(theta))
+    e, table = effective(ordered, scoring, weights, design.parameters, response.resolution(theta))
     level = weighted_quantile(ordered, weights, count, score._level)
     terms = (
         table * (ordered - level) if weights is None else scoring(residuals) * (residuals - level)
@@ -91,7 +92,15 @@ def conclude(
         _strayed=outcome.strayed,
         _learning=learning,
     )
-    if weights is None:
+    if design.effects is not None:
+        codes = jnp.stack([labels.codes for labels in data.absorb], axis=1)
+        absorbed = Absorbed(codes, design.effects.identified)
+        fit = dataclasses.replace(
+            fit, effects=spoiled_by(outcome.effects, inputs), _absorbed=absorbed
+        )
+    elif weights is None:
         return fit
-    cov = robust_errors(problem, scoring, estimate_of(fit), snapped(residuals - level, e.tie)).cov
+    residuals, groups = snapped(residuals - level, e.tie), (data.absorb or ())[:1]
+    cov = robust_errors(problem, scoring, estimate_of(fit), residuals, groups).cov
+    cov = nan_unless(groups[0].count > 1, cov) if groups else cov
     return dataclasses.replace(fit, _uncertainty=dataclasses.replace(errors, robust=cov))

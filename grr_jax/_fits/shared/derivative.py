@@ -60,6 +60,10 @@ def tangents_of(fit: Fit, problem: Problem, change: Change, bend: Any = None) ->
 
 def _rule(held: tuple[Fit, Problem], data: Observed, tangents: Any) -> tuple[Any, ...]:
     (fit, problem), dy = held, tangents.y
+    if data.absorb is not None:
+        raise TypeError(
+            "A fit with absorb has no derivative. Use jax.lax.stop_gradient, or dummies."
+        )
     design, pull = problem.design, None
     if tangents.X is not None and not isinstance(data.X, Columns):
         dX = tangents.X if data.where is None else jnp.where(data.where[:, None], tangents.X, 0)

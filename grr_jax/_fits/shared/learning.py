@@ -25,6 +25,8 @@ from grr_jax.solvers._loop import choose
 # independent noise passes the first in about 3% of samples.
 _DOUBT, _DISPROOF = 2.5, 4.5
 _DISAGREEMENT = 2.33  # A test at the 1% level.
+# With fewer, the residuals show how the effects were fitted, and not the noise.
+ROWS_AN_EFFECT = 20
 _NOTICEABLE = 0.1  # Of the way back to Wilcoxon's score.
 
 
@@ -124,6 +126,8 @@ def learn_score(problem: Problem, pilot: jax.Array, monotone: bool) -> tuple[Sco
     table = _blend.as_table(raw, count, monotone)
 
     enough_rows = jnp.asarray(size, dtype) >= _blend.MIN_ROWS + design.rank
+    if design.effects is not None:
+        enough_rows &= count >= ROWS_AN_EFFECT * design.effects.identified
     learned = enough_rows & (grid.continuous > 0) & jnp.isfinite(table[0])
     cells: Cells = choose(learned, even_cells(table, count), problem.scoring(wilcoxon()).cells)
     deviation = jnp.sum(jnp.where(used, table * raw, 0)) / design.count

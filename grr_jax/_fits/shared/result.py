@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._fits.shared.learning import Learning
+from grr_jax._fits.shared.learning import ROWS_AN_EFFECT, Learning
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.pickling import Stored
@@ -32,9 +32,9 @@ class FitWarning(RuntimeWarning):
 class Uncertainty:
     """The independent parts of a fit's error: the slopes, and the level at the columns' means.
 
-    Under weights, `robust` takes their place: the covariance of the intercept and the slopes.
-    Where the level is the Hodges-Lehmann estimate, it lies `past_median` by that much. `choice` is
-    how far a resistant fit's slopes would move if it kept the rows that are in doubt.
+    Under weights or effects, `robust` takes their place: the covariance of the intercept and the
+    slopes. Where the level is the Hodges-Lehmann estimate, it lies `past_median` by that much.
+    `choice` is how far a resistant fit's slopes would move if it kept the rows that are in doubt.
     """
 
     tau: Any
@@ -47,11 +47,20 @@ class Uncertainty:
 
 
 @pytree
+class Absorbed:
+    """The factors' codes, of shape (n, k); and how many effects they have, with the intercept."""
+
+    codes: Any
+    identified: Any
+
+
+@pytree
 class Fit(Stored):
     """A fitted linear model. It is a pytree, and under `vmap` every array gains a leading axis.
 
     The arrays are NumPy's when float64 NumPy data was fitted with JAX's x64 flag off. Standard
-    errors assume noise that is independent of X, except under weights. See `robust_cov`.
+    errors assume noise that is independent of X, except under weights or `absorb`. See
+    `robust_cov`.
 
     Attributes:
         coef: The slopes, of shape `(p,)`. NaN if the data was unusable under `jit`.
@@ -67,6 +76,8 @@ class Fit(Stored):
         learned: Whether the score was learned from the data. False from `fit_adaptive` means that
             the score is Wilcoxon's, and `message` says why.
         weights: None, or the weights that the fit used, with 0 in rows masked or set aside.
+        effects: None; or with `absorb`, each row's effect of each factor, of shape `(n, k)`. Each
+            factor's have mean 0, and are 0 in the rows left out.
         penalty: The l1 penalty of `fit_sparse`, and otherwise None.
     """
 
@@ -88,6 +99,8 @@ class Fit(Stored):
     _learning: Learning | None = dataclasses.field(default=None, repr=False)
     _adaptive: bool = dataclasses.field(default=False, repr=False, metadata=STATIC)
     _names: tuple[Any, ...] | None = dataclasses.field(default=None, repr=False, metadata=STATIC)
+    effects: Any = dataclasses.field(default=None, repr=False)
+    _absorbed: Absorbed | None = dataclasses.field(default=None, repr=False)
 
     @property
     def _errors(self) -> Uncertainty:
@@ -99,7 +112,8 @@ class Fit(Stored):
     def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
         # Format 1 also held a table of scores for each fold. `score` is the one learned on all.
         state.pop("_folds", None)
-        return {"weights": None, "_strayed": None, "_learning": None, **state}
+        later = ("weights", "_strayed", "_learning", "effects", "_absorbed")
+        return dict.fromkeys(later) | state
 
     @property
     def tau(self) -> Any:
@@ -136,8 +150,9 @@ class Fit(Stored):
     @property
     @own_transfers
     def df_resid(self) -> Any:
-        """n - p - 1, the degrees of freedom of intervals and tests."""
-        return self.nobs - self.coef.shape[-1] - 1
+        """n - p - 1, less any absorbed effects: the degrees of freedom of classical intervals."""
+        levels = 1 if self._absorbed is None else self._absorbed.identified
+        return self.nobs - self.coef.shape[-1] - levels
 
     @property
     @own_transfers
@@ -164,6 +179,10 @@ class Fit(Stored):
         needed = MIN_ROWS + self.coef.shape[-1]
         if np.min(self.nobs) < needed:
             return f"there are too few rows to learn one, which takes {needed}"
+        if self._absorbed is not None and np.any(
+            self.nobs < ROWS_AN_EFFECT * self._absorbed.identified
+        ):
+            return f"learning one takes {ROWS_AN_EFFECT} rows for each absorbed effect"
         if self._learning and not np.all(self._learning.enough_rows):
             return f"the weights leave too few rows to learn one, which takes {needed} even ones"
         if np.any(self._strayed):
@@ -174,13 +193,19 @@ class Fit(Stored):
     def conf_int(self, level: float = 0.95) -> Any:
         """Student's t intervals for the slopes, of shape `(p, 2)`. `level` is static under jit."""
         xp = namespace(self.coef)
-        t = t_quantile(level, xp.asarray(self.df_resid, self.coef.dtype))
+        df = self.df_resid if self._absorbed is None else self._absorbed.codes[..., 0].max(axis=-1)
+        t = t_quantile(level, xp.asarray(df, self.coef.dtype))
         margin = t[..., None] * self.std_error
         return xp.stack([self.coef - margin, self.coef + margin], axis=-1)
 
     @own_transfers
     def predict(self, X: ArrayLike) -> Any:
         """intercept + X @ coef, for X of shape `(m, p)`, or `(m,)` where p is 1."""
+        if self._absorbed is not None:
+            raise ValueError(
+                "This fit has absorbed effects, which X does not give. Its own rows' values are "
+                "intercept + X @ coef + effects.sum(axis=1); for new rows, use regress."
+            )
         if self._names and (names := header(X)) is not None and tuple(names) != self._names:
             raise ValueError(f"X must have the fit's columns, in this order: {list(self._names)}.")
         rows, p = real_array("X", X), self.coef.shape[-1]

@@ -34,6 +34,7 @@ class Estimate(NamedTuple):
     inflation: Any
     noise: Any
     past_median: Any
+    effects: Any
 
 
 def estimate_of(fit: Fit) -> Estimate:
@@ -48,7 +49,8 @@ def estimate_of(fit: Fit) -> Estimate:
     past = errors.past_median
     quantile = fit.intercept if past is None else fit.intercept - past
     scales = errors.tau, errors.level_std_error
-    return Estimate(fit.coef, quantile, fit.score, *scales, fit.learned, inflation, noise, past)
+    learned = fit.learned, inflation, noise
+    return Estimate(fit.coef, quantile, fit.score, *scales, *learned, past, fit.effects)
 
 
 def signed_rank_level(fit: Estimate, residuals: jax.Array, scoring: Scoring) -> Any:
@@ -76,7 +78,7 @@ def robust_errors(
     scoring: Scoring,
     fit: Estimate,
     residuals: jax.Array,
-    groups: Any = None,
+    groups: Any = (),
     lags: Any = None,
 ) -> Sandwich:
     pulls = signed_rank_level(fit, residuals, scoring)

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from grr_jax._support.checks import in_range
 from grr_jax._support.pickling import Stored
@@ -32,16 +32,19 @@ class Bootstrap(Stored):
     def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
         return {"_n_groups": None, **state}
 
-    def _percentiles(self, draws: Any, level: float) -> Any:
-        """The intervals of draws of shape `(..., n_draws, k)`."""
+    def _percentiles(self, draws: Any, level: float, df: Any = None) -> Any:
+        """The intervals of draws of shape `(..., n_draws, k)`. `df` may give each column's."""
         xp, level = namespace(draws), in_range("The confidence level", level, 0, 1)
         points = xp.asarray([1 - level, 1 + level, 1], draws.dtype) / 2
         found = xp.moveaxis(xp.quantile(draws, points, axis=-2), 0, -1)
         if self._n_groups is None:
             return found[..., :2]
         # The draws' spread rests on few groups, so it widens as Student's t does on the normal.
-        df = xp.asarray(self._n_groups - 1, draws.dtype)[..., None, None]
-        widening = t_quantile(level, df) / float(ndtri((1 + level) / 2))
+        if df is None:
+            t = t_quantile(level, xp.asarray(self._n_groups - 1, draws.dtype)[..., None])
+        else:
+            t = stdtrit(df, (1 + level) / 2)
+        widening = t[..., None] / float(ndtri((1 + level) / 2))
         return found[..., 2:] + widening * (found[..., :2] - found[..., 2:])
 
     @property

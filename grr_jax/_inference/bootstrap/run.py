@@ -18,11 +18,13 @@ from grr_jax._inference.bootstrap.draws import Newton, Sample, draw
 from grr_jax._inference.bootstrap.level import level_of
 from grr_jax._inference.bootstrap.leverage import leverage_of
 from grr_jax._inference.bootstrap.result import Bootstrap
-from grr_jax._inference.groups import few_groups_message, group_codes
+from grr_jax._inference.groups import clusters_of, group_labels, group_messages
 from grr_jax._inference.rejoining import Rejoined, check_rejoined, data_of, estimate_for, rejoin
 from grr_jax._linear.curvature import Residuals
+from grr_jax._linear.effects import Factors
 from grr_jax._linear.problem import Observed
-from grr_jax._linear.sandwich import narrowed
+from grr_jax._linear.profile import profiled
+from grr_jax._linear.rows import in_order, rows_of
 from grr_jax._linear.sensitivity import Sensitivity, sensitivity
 from grr_jax._support.checks import is_traced, whole_number
 from grr_jax._support.derivatives import without_derivative
@@ -42,28 +44,23 @@ _NO_DERIVATIVE = (
 _MOST_UNSETTLED = 0.01  # Fewer cannot move the ends of a 95% interval by much.
 
 
-def _sample(joined: Rejoined, score: Score, groups: Any) -> Sample:
+def _sample(joined: Rejoined, score: Score, groups: Any) -> tuple[Sample, Sensitivity]:
+    """The rows in order of residual, and their sensitivity in units of tau."""
     design, residuals = joined.problem.design, joined.residuals
     # Tied rows go by their distance from the centre, rounded so that equal ones stay in order.
     by_distance = argsort(design.squared_distances().astype(jnp.float32))
     order = by_distance[argsort(residuals[by_distance])]
-    e = Residuals(residuals[order], joined.problem.response.count, design.rank, joined.tie)
-    used, scoring = ~jnp.isnan(e.ordered), joined.problem.scoring(score)
-    weights = used.astype(residuals.dtype)
-    if design.weights is not None:
-        weights = design.weights[order]
-        scoring = scoring.weighted(weights)
-    # The product comes last, or XLA would keep both it and the masked copy.
-    centred = design.columns.values[order] - design.mean[None]
-    Z = jnp.where(used[:, None], centred, 0) @ design.whitener
-    return Sample(Z, e, scoring, weights, None if groups is None else groups[order])
-
-
-def _sensitivity(sample: Sample, tau: jax.Array, rank: jax.Array) -> Sensitivity:
-    """In units of tau."""
-    e = sample.e.ordered / tau
-    parts = sensitivity(*narrowed((sample.Z, e, sample.scoring, jnp.ones_like(tau), rank), e))
-    return Sensitivity(*(x if x is parts.bins else x.astype(e.dtype) for x in parts))
+    rows, groups = (
+        rows_of(design, residuals, joined.problem.scoring(score), order),
+        in_order(groups, order),
+    )
+    e = Residuals(rows.residuals, joined.problem.response.count, design.rank, joined.tie)
+    factors = Factors(in_order(design.effects.factors.labels, order)) if design.effects else None
+    rows = rows._replace(residuals=e.ordered / jnp.where(joined.step > 0, joined.step, 1))
+    rows = profiled(rows, factors, groups)
+    found = sensitivity(rows.narrowed())
+    parts = Sensitivity(*(x if x is found.bins else x.astype(residuals.dtype) for x in found))
+    return Sample(rows.Z, e, rows.scoring, rows.weights, groups[0].codes if groups else None), parts
 
 
 def _in_chunks(
@@ -118,9 +115,8 @@ def _bootstrap(
 ) -> tuple[Bootstrap, jax.Array, jax.Array]:
     data, fit = without_derivative((data, fit), _NO_DERIVATIVE)
     joined = rejoin(data, fit)
-    design, sample = joined.problem.design, _sample(joined, fit.score, groups)
+    design, (sample, parts) = joined.problem.design, _sample(joined, fit.score, groups)
     n, dtype, step = len(data.y), data.y.dtype, joined.step
-    parts = _sensitivity(sample, jnp.where(step > 0, step, 1), design.rank)
     # A learned score from format 1 is not quite the one that its fit minimised.
     own_pull = sample.pull(sample.scoring, jnp.zeros_like(design.mean))
     tilt = jnp.where(fit.learned, own_pull, 0)
@@ -146,7 +142,7 @@ def _bootstrap(
 
     changes, own = jax.vmap(design.to_coef)(shifts) * fit.inflation.astype(dtype), joined.own
     changes += jnp.outer(luck, fit.noise.astype(dtype))
-    n_groups = None if groups is None else jnp.max(groups) + 1
+    n_groups = groups[0].count if groups else None
     if n_groups is not None:
         own = nan_unless(n_groups > 1, own)
     intercepts = fit.intercept.astype(dtype) + level_changes - changes @ design.column_means
@@ -168,6 +164,9 @@ def draw_range(
 ) -> Bootstrap:
     """Draws number first, ..., first + n_draws - 1, so that a long run can go in parts."""
 
+    if codes is not None and codes.shape[1] > 1:
+        raise ValueError("The bootstrap takes one kind of group. For two, leave out the draws.")
+
     def run(*arguments: Any, **options: Any) -> Any:
         if mesh is not None:
             arguments = jax.tree.map(functools.partial(_free_to_move, mesh), arguments)
@@ -182,7 +181,7 @@ def draw_range(
     # Padded data has room for a round number of draws too, and runs only those that are wanted.
     room = n_draws if data.padded is None else max(_ROOM, 1 << (n_draws - 1).bit_length())
     wanted = None if data.padded is None else np.int32(n_draws)
-    arguments = key, estimate_for(data, fit), data.by_row(codes), np.int32(first), wanted
+    arguments = key, estimate_for(data, fit), group_labels(data, codes), np.int32(first), wanted
     result, *checks = data.run(run, *arguments, trim=trimmed, n_draws=room, mesh=mesh)
     check_rejoined(data, fit, *checks)
     return result
@@ -215,7 +214,7 @@ def bootstrap(
 
     Draw b depends only on the key and b. Draws run in chunks, so memory does not grow with their
     number. They allow for noise that depends on X, and count the noise of learning a score. Outside
-    `jit` it warns if more than 1% of them do not settle, or if there are few groups.
+    `jit` it warns if more than 1% of them do not settle, or if a slope rests on few groups.
 
     Args:
         key: A JAX random key.
@@ -223,7 +222,8 @@ def bootstrap(
         X: The predictors that it was fitted on.
         y: The response that it was fitted on.
         groups: A label for each row, of any type; under `jit`, numbers. Rows with one label share
-            a multiplier, and so may be correlated.
+            a multiplier, and so may be correlated. A fit with `absorb` has its first factor by
+            default.
         n_draws: The number of draws.
         mesh: Devices to spread the draws over. Each gets a copy of the data.
 
@@ -242,10 +242,9 @@ def bootstrap(
     key, n_draws = random_key(key), whole_number("n_draws", n_draws, 1)
     check_aligned(X=X, y=y, groups=groups)
     data = data_of(fit, X, y, (key, groups))
-    codes = None if groups is None else group_codes(groups, len(data.y), data.where)
+    codes = clusters_of(data, groups)
     result = draw_range(key, fit, data, codes, 0, n_draws, mesh)
     if not is_traced(result):
-        few = None if codes is None else few_groups_message(codes, data.where, fit.weights)
-        for message in (few, unsettled_message(result)):
+        for message in (*group_messages(data, codes), unsettled_message(result)):
             warn(message)
     return result

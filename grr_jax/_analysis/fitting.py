@@ -1,0 +1,102 @@
+"""Fitting a model's arrays, and finding that fit's errors."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from grr_jax._analysis.errors import Errors
+from grr_jax._fits.adaptive import fitted_or_adapted
+from grr_jax._fits.shared.data import ColumnError, Data, take_data
+from grr_jax._fits.shared.result import Fit
+from grr_jax._inference.bootstrap import Bootstrap
+from grr_jax._inference.bootstrap.run import draw_range
+from grr_jax._inference.covariance import errors_of
+from grr_jax._inference.hypotheses import joint_cov
+from grr_jax._inference.rejoining import data_of
+from grr_jax._support import randomness
+from grr_jax._support.extras import require
+from grr_jax._support.runtime import to_host
+from grr_jax._support.text import quoted
+from grr_jax.ranking._waiting import watched_by
+from grr_jax.scores._score import Score
+
+if TYPE_CHECKING:
+    from grr_jax._formulas.model import Model
+
+_VALUES_A_PART = 30_000_000  # Rows times draws between two updates of the progress bar.
+
+
+def _redundant_term(model: "Model", error: ColumnError) -> ValueError:
+    name, term = model.names[error.column + 1], model.term_of(error.column)
+    subject = f"The term {quoted(term)}" + ("" if name == term else f", in {quoted(name)},")
+    if error.absorbed and not error.partners:
+        return ValueError(f"{subject} does not vary within the absorbed factors. Remove it.")
+    own = model.X[:, model.terms[term]]
+    if error.partners and own.shape[1] > 1 and np.allclose(own.sum(axis=1), 1):
+        return ValueError(
+            f"The columns of {quoted(term)} add up to the intercept. Remove one; or, for a spline, "
+            "give it the argument constraints='center'."
+        )
+    if not error.partners and name != term and not model.X[:, error.column].any():
+        return ValueError(
+            f"{subject} is constant: no row used has that level, or combination of levels. Merge "
+            "levels, or remove the term."
+        )
+    if not error.partners:
+        return ValueError(f"{subject} is constant over the rows used. Remove it.")
+    others = ", ".join(quoted(model.names[j + 1]) for j in error.partners[:6])
+    rest = "the absorbed factors" if error.absorbed else "the intercept"
+    return ValueError(f"{subject} is collinear with {others} and {rest}. Remove one.")
+
+
+def data_for(model: "Model", rows: slice = slice(None), where: Any = None) -> Data:
+    """It always has a mask, so that a refit without some rows compiles nothing."""
+    y, weights = model.y[rows], None if model.weights is None else model.weights[rows]
+    data = take_data(model.X[rows], y, np.ones(len(y), bool) if where is None else where, weights)
+    return dataclasses.replace(data, absorb=model.absorbed and model.absorbed.codes)
+
+
+def fit_model(
+    model: "Model", score: Score | str, rows: slice = slice(None), where: Any = None
+) -> Fit:
+    try:
+        return to_host(fitted_or_adapted(data_for(model, rows, where), score))
+    except ColumnError as error:
+        raise _redundant_term(model, error) from None
+
+
+def covariance(model: "Model", fit: Fit, errors: Errors) -> np.ndarray | None:
+    """That of this kind of errors; or None, for the fit's own classical one."""
+    own = fit._errors.robust  # It is clustered on the first absorbed factor, if there is one.
+    if errors.cov_type == "classical":
+        classical = dataclasses.replace(fit._errors, robust=None)
+        return None if own is None else joint_cov(dataclasses.replace(fit, _uncertainty=classical))
+    if model.absorbed and errors.cov_type == "cluster" and model.groups is None:
+        return np.asarray(own)
+    data = data_of(fit, model.X, model.y, ())
+    return np.asarray(errors_of(data, fit, errors.codes(model), errors.lags).cov)
+
+
+def draw(model: "Model", fit: Fit, errors: Errors, n_draws: int, seed: int) -> Bootstrap:
+    """The draws of `bootstrap`, in parts so that a long run shows its progress."""
+    arguments = (
+        randomness.key_of(seed),
+        fit,
+        data_of(fit, model.X, model.y, ()),
+        errors.codes(model),
+    )
+    most = max(_VALUES_A_PART // len(model.y), 4 * len(fit.coef), 50)
+    size, parts = -(-n_draws // -(-n_draws // most)), []
+    if size == n_draws:
+        return to_host(draw_range(*arguments, 0, n_draws))
+    bar = require("tqdm").tqdm(total=n_draws, desc="Bootstrap", unit="draw")
+    with bar, watched_by(lambda _: None):
+        for first in range(0, n_draws, size):
+            parts.append(draw_range(*arguments, first, size))
+            bar.update(min(size, n_draws - first))
+    return jax.tree.map(
+        lambda *leaves: np.concatenate(leaves)[:n_draws] if np.ndim(leaves[0]) else leaves[0],
+        *parts,
+    )

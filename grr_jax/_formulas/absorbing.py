@@ -1,0 +1,74 @@
+"""The terms after `|`, whose levels are numbered and never made into columns."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from grr_jax._formulas.formula import pd
+from grr_jax._formulas.frame import prepared
+from grr_jax._formulas.values import Value
+from grr_jax._support.labels import combined, numbered, without_singletons
+from grr_jax._support.text import quoted
+
+
+def codes_of(column: Any, rows: np.ndarray) -> np.ndarray:
+    """Those rows' labels as 0, 1, ... in the labels' order."""
+    codes, levels = pd.factorize(column if len(rows) == len(column) else column.iloc[rows])
+    return numbered(np.asarray(levels))[codes]
+
+
+def _columns(term: Any, found: Mapping[str, Value]) -> list[Any]:
+    return [column for factor in term.factors for column in found[factor.expr].columns.values()]
+
+
+def _levels(term: Any, found: Mapping[str, Value], rows: np.ndarray) -> Any:
+    columns = [prepared(column.iloc[rows], True).array for column in _columns(term, found)]
+    return pd.MultiIndex.from_arrays(columns) if len(columns) > 1 else pd.Index(columns[0])
+
+
+class Absorbed(NamedTuple):
+    """For each term: its name, its levels in order, and a column of the fitted rows' `codes`."""
+
+    terms: tuple[Any, ...]
+    names: list[str]
+    levels: list[Any]
+    codes: np.ndarray
+    n_singletons: int
+
+    def codes_for(self, found: Mapping[str, Value], rows: np.ndarray) -> np.ndarray:
+        codes = []
+        for term, name, known in zip(self.terms, self.names, self.levels, strict=True):
+            codes.append(known.get_indexer(given := _levels(term, found, rows)))
+            for level in given[codes[-1] < 0][:1]:
+                raise ValueError(
+                    f"The fit never saw the category {quoted(level)} of {quoted(name)}."
+                )
+        return np.column_stack(codes)
+
+
+def absorb(
+    terms: tuple[Any, ...], names: list[str], found: Mapping[str, Value], rows: np.ndarray
+) -> tuple[Absorbed, np.ndarray]:
+    """With the rows that are left: a level's only row is fitted exactly, and tells nothing."""
+
+    def of_term(term: Any) -> np.ndarray:
+        codes = [codes_of(column, rows) for column in _columns(term, found)]
+        return combined(np.column_stack(codes)) if len(codes) > 1 else codes[0]
+
+    codes = np.array([*map(of_term, terms)]).T
+    if not (kept := without_singletons(codes, None)).any():
+        raise ValueError(
+            f"No row is left once the levels of one row are dropped from "
+            f"{', '.join(map(quoted, names))}. "
+            "Absorb only labels that rows share."
+        )
+    if not kept.all():
+        codes, rows = np.array([numbered(column[kept]) for column in codes.T]).T, rows[kept]
+    levels = []
+    for term, name, column in zip(terms, names, codes.T, strict=True):
+        examples = np.empty(column.max() + 1, np.intp)
+        examples[column] = rows
+        index = _levels(term, found, examples)
+        levels.append(index.rename(name) if index.nlevels == 1 else index)
+    return Absorbed(terms, names, levels, codes, int(np.sum(~kept))), rows
