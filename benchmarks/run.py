@@ -8,6 +8,7 @@ import os
 import platform
 from pathlib import Path
 
+import absorbed
 import categories
 import draws
 import fits
@@ -28,6 +29,7 @@ def main() -> None:
         "loss": loss.run,
         "fits": fits.run,
         "draws": draws.run,
+        "absorbed": absorbed.run,
         "categories": lambda: categories.run(arguments.data),
     }
     parser.add_argument("--only", nargs="+", choices=list(jobs), default=list(jobs))

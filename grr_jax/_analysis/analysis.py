@@ -45,7 +45,8 @@ def _cautions(results: Results, score: Score | str, baseline: Baseline) -> Itera
     yield unsettled_message(draws) if draws else None
     yield thin_tail(model, fit)
     yield atom(model.y, model.y - results._resid, fit)
-    yield short_panel(fit, 0 if errors.df is None else results._clusters.own)
+    dummies = 0 if errors.df is None else results._clusters.own
+    yield short_panel(fit, dummies, errors.cov_type == "classical")
     yield from group_warnings(model, errors, draws is not None)
     if errors.lags is not None:
         periods = (errors.n_times, "times") if errors.n_times else (len(model.y), "rows")
@@ -56,7 +57,8 @@ def _cautions(results: Results, score: Score | str, baseline: Baseline) -> Itera
         yield aside.doubt_message(fit, errors.cov_type == "classical" and not draws)
         yield unprotected_message(len(fit.coef))
     elif model.absorbed is None:
-        yield leverage_warning(model, fit, functools.partial(fitting.fit_model, model, score))
+        refit = functools.partial(fitting.fit_model, model, score)
+        yield leverage_warning(model, fit, results._inference.std_errors[1:], refit)
 
 
 @own_transfers

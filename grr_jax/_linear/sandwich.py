@@ -86,9 +86,14 @@ def level_scores(solved: Solved, weights: jax.Array) -> jax.Array:
 
 
 def _whitened_sandwich(
-    rows: Rows, solved: Solved, effects: Effects | None, groups: Sequence[Labels], lags: Any
+    rows: Rows,
+    solved: Solved,
+    free: jax.Array,
+    effects: Effects | None,
+    groups: Sequence[Labels],
+    lags: Any,
 ) -> Sandwich:
-    """For the level at the columns' means and the whitened slopes."""
+    """For the level at the columns' means and the whitened slopes. `free` is n less the effects."""
     Z, n, weights, parts = rows.Z, rows.n, rows.weights, sensitivity(rows)
     on_level = level_scores(solved, weights) if solved.pulls is None else solved.pulls
     pulls = jnp.column_stack([on_level, parts.influence(Z)]) / n
@@ -104,7 +109,7 @@ def _whitened_sandwich(
     # Scores of ranks keep their size, and tau has its own correction. So only leverage that is
     # above the average should count.
     meat = meat_of(pulls, alone, rows, effects, groups, lags)
-    meat = meat.at[1:, 1:].add(lost) / (1 + (3 * rows.rank + 1) / n)
+    meat = meat.at[1:, 1:].add(lost) / (1 + (3 * rows.rank + 1) / free)
 
     inverse = parts.inverse_hessian * (solved.inflation * solved.tau)
     if solved.pulls is None:
@@ -138,7 +143,8 @@ def sandwich(
     )
     rows, effects = rows_of(design, solved.residuals, scoring).narrowed(), design.effects
     rows = profiled(rows, effects.factors if effects else None, groups)
-    found = _whitened_sandwich(rows, narrowed(solved, e), effects, groups, lags)
+    free = rows.n - narrowed(design.parameters, e) + rows.rank
+    found = _whitened_sandwich(rows, narrowed(solved, e), free, effects, groups, lags)
     cov, influence = (x.astype(e.dtype) for x in found)
     to_coef = design.whitener / design.columns.unit[:, None]
     to_params = jnp.pad(to_coef, (1, 0)).at[0].set(jnp.append(1.0, -design.column_means @ to_coef))

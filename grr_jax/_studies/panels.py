@@ -1,4 +1,4 @@
-"""From how many rows a unit the slopes, their errors and predictions hold, with absorbed effects."""
+"""From how many rows a unit slopes, errors and predictions hold, with absorbed effects."""
 
 import dataclasses
 import functools

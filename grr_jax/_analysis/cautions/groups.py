@@ -18,7 +18,11 @@ def _own_effects(model: "Model", errors: Errors) -> list[str]:
     if errors.df is None:
         return []
     unknown, count = np.isnan(errors.df[1:]), errors.n_groups or errors.n_times or 0
-    return [term for term, own in model.terms.items() if unknown[own].sum() >= max(count - 1, 2)]
+    return [
+        term
+        for term, own in model.terms.items()
+        if len(own) >= max(count - 1, 2) and unknown[own].mean() > 0.5
+    ]
 
 
 def group_notes(model: "Model", errors: Errors) -> list[str]:

@@ -48,14 +48,17 @@ def _suspects(model: "Model", fit: Fit, measured: np.ndarray) -> Iterator[tuple[
         yield rows, np.flatnonzero(~kept)[np.argsort(-distances[~kept])]
 
 
-def leverage_warning(model: "Model", fit: Fit, refit: Refit) -> str | None:
+def leverage_warning(model: "Model", fit: Fit, errors: np.ndarray, refit: Refit) -> str | None:
     """Says so if leaving out rows that are far out in X moves a slope by 2 standard errors.
 
     A row that has pulled the fit to itself has a small residual, so only a refit can show it.
-    Two-valued columns are ignored: a rare category is meant to rest on its own few rows.
+    Two-valued columns are ignored: a rare category is meant to rest on its own few rows. `errors`
+    are the slopes' errors in use.
     """
     X = model.X
     measured = np.any((X != X.min(axis=0)) & (X != X.max(axis=0)), axis=0)
+    with np.errstate(all="ignore"):
+        widening = np.maximum(errors / fit.std_error, 1)  # NaN for a slope that has no error.
     for rows, outlying in _suspects(model, fit, measured) if measured.any() else ():
         places = np.arange(len(X))[rows]
         kept = ~np.isin(np.arange(len(places)), outlying)
@@ -68,7 +71,7 @@ def leverage_warning(model: "Model", fit: Fit, refit: Refit) -> str | None:
             continue
         with np.errstate(all="ignore"):
             change = np.abs(without.coef - base.coef) - 1e-8 * np.abs(base.coef)
-            moves = np.nan_to_num(change / np.maximum(without.std_error, 1e-300))
+            moves = np.nan_to_num(change / np.maximum(without.std_error * widening, 1e-300))
         if moves[j := int(np.argmax(moves))] > _MOVED:
             count = f"{'About ' * (base is not fit)}{len(outlying) * (rows.step or 1):,}"
             return (
