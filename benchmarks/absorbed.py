@@ -12,25 +12,25 @@ import grr_jax as grr
 FORMULA = "y ~ a + b + c + d + e | first + second"
 
 
-def table(rng, first, second):
+def table(rng: np.random.Generator, first: np.ndarray, second: np.ndarray) -> pd.DataFrame:
     X = rng.normal(size=(len(first), 5)) + rng.normal(size=first.max() + 1)[first, None]
     X += rng.normal(size=second.max() + 1)[second, None]
     y = X.sum(axis=1) + rng.normal(size=first.max() + 1)[first] + rng.standard_t(3, len(first))
     return pd.DataFrame(X, columns=list("abcde")).assign(y=y, first=first, second=second)
 
 
-def firms_and_years(rng, firms):
+def firms_and_years(rng: np.random.Generator, firms: int) -> pd.DataFrame:
     return table(rng, *np.divmod(np.arange(10 * firms), 10))
 
 
-def workers_and_firms(rng, workers):
+def workers_and_firms(rng: np.random.Generator, workers: int) -> pd.DataFrame:
     """Each worker has 2 to 18 rows, and changes firm in 3% of them."""
     worker = np.repeat(np.arange(workers), rng.integers(2, 19, workers))
     spell = np.cumsum((np.diff(worker, prepend=-1) > 0) | (rng.random(len(worker)) < 0.03))
     return table(rng, worker, rng.integers(workers // 20, size=spell.max() + 1)[spell])
 
 
-def run():
+def run() -> None:
     comparison_heading()
     if importlib.util.find_spec("pyfixest") is None:
         return row("absorbed effects", "skipped: pyfixest is not installed", *[""] * 4)

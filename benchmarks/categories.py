@@ -28,8 +28,44 @@ def _distance_left(X: np.ndarray, y: np.ndarray, fit: grr.Fit) -> float:
     return float(np.max(np.abs(fit.cov @ (scores @ X) / fit.tau) / fit.std_error))
 
 
+def flights(n: int = 327_346) -> tuple[np.ndarray, np.ndarray]:
+    """Simulated in the shape of nycflights13: 47 columns, rare levels, and skewed whole minutes."""
+    random = np.random.default_rng(0)
+    late = np.round(
+        np.where(random.random(n) < 0.6, -4, random.lognormal(2.9, 1.2, n)) + random.normal(0, 3, n)
+    )
+    distance = np.round(random.lognormal(6.7, 0.7, 200))[random.integers(200, size=n)]
+    air = np.round(18 + distance * (0.126 + random.normal(0, 0.011, n)))
+    shares = np.geomspace(1, 5e-4, 16), np.ones(12), np.append([0.1, 0.1], np.ones(17))
+    labels = [random.choice(len(own), n, p=own / own.sum()) for own in shares]
+    dummies = [np.eye(len(own))[level][:, 1:] for own, level in zip(shares, labels, strict=True)]
+    X = np.column_stack([late, distance, air, *dummies])
+    spread = 8 + distance / 400 + np.maximum(late, 0) / 30 + labels[2] / 5
+    y = late - 0.09 * distance + 0.7 * air + X[:, 3:] @ random.normal(0, 3, 44)
+    return X, np.round(y + spread * (random.lognormal(0, 0.6, n) + random.normal(0, 0.4, n)))
+
+
+def _long_quantiles() -> None:
+    X, y = flights()
+    *fits, lstsq = race(
+        *(functools.partial(grr.fit, X, y, grr.scores.quantile(tau)) for tau in (0.5, 0.9)),
+        functools.partial(np.linalg.lstsq, X, y),
+        rounds=2,
+    )
+    design = np.column_stack([np.ones(len(y)), X])
+    for tau, timing in zip((0.5, 0.9), fits, strict=True):
+        # At the optimum the rows on the line can balance the others, with shares in [tau - 1, tau].
+        on = np.abs(e := y - timing.result.predict(X)) < 1e-5
+        pull = (tau - (e[~on] < 0)) @ design[~on]
+        assert linprog(
+            np.zeros(on.sum()), A_eq=design[on].T, b_eq=-pull, bounds=(tau - 1, tau)
+        ).success
+        compare(f"{X.shape[0]:,} by {X.shape[1]}, the {tau} quantile", timing, "`lstsq`", lstsq)
+
+
 def run(data: Path) -> None:
     comparison_heading()
+    _long_quantiles()
     if not (data / "wagepan.csv").is_file():
         row("many categories", f"skipped: there is no {data / 'wagepan.csv'}", *[""] * 4)
         return

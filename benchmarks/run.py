@@ -9,12 +9,14 @@ import platform
 from pathlib import Path
 
 import absorbed
+import batches
 import categories
 import draws
 import fits
 import growth
 import jax
 import loss
+import memory
 import waiting
 
 import grr_jax as grr
@@ -26,9 +28,11 @@ def main() -> None:
     jobs = {
         "waiting": lambda: waiting.run(arguments.data),
         "growth": growth.run,
+        "memory": memory.run,
         "loss": loss.run,
         "fits": fits.run,
         "draws": draws.run,
+        "batches": lambda: batches.run(arguments.data),
         "absorbed": absorbed.run,
         "categories": lambda: categories.run(arguments.data),
     }

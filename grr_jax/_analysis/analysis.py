@@ -20,7 +20,7 @@ from grr_jax._analysis.cautions.unsuited import unsuited_score
 from grr_jax._analysis.errors import chosen_errors
 from grr_jax._analysis.progress import showing_progress
 from grr_jax._analysis.results import Results
-from grr_jax._analysis.set_aside import SetAside, screened
+from grr_jax._analysis.set_aside import set_aside
 from grr_jax._fits.resistant.fit import unprotected_message
 from grr_jax._fits.shared.result import shortfall
 from grr_jax._inference.bootstrap.run import unsettled_message
@@ -86,7 +86,7 @@ def analyse(
     errors = chosen_errors(model, cov_type, lags, n_draws)
     if resistant:
         with showing_progress("Screening"):
-            aside = SetAside(model, *screened(model.X, model.y, seed))
+            aside = set_aside(model, seed)
         errors = chosen_errors(model := aside.rest(), cov_type, lags, n_draws)
 
     with showing_progress("Fitting"):

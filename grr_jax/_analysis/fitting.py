@@ -16,7 +16,7 @@ from grr_jax._inference.covariance import errors_of
 from grr_jax._inference.hypotheses import joint_cov
 from grr_jax._inference.rejoining import data_of
 from grr_jax._support import randomness
-from grr_jax._support.extras import require
+from grr_jax._support.meter import meter
 from grr_jax._support.runtime import to_host
 from grr_jax._support.text import quoted
 from grr_jax.ranking._waiting import watched_by
@@ -90,11 +90,11 @@ def draw(model: "Model", fit: Fit, errors: Errors, n_draws: int, seed: int) -> B
     most = max(_VALUES_A_PART // len(model.y), 4 * len(fit.coef), 50)
     size, parts = -(-n_draws // -(-n_draws // most)), []
     if size == n_draws:
-        return to_host(draw_range(*arguments, 0, n_draws))
-    bar = require("tqdm").tqdm(total=n_draws, desc="Bootstrap", unit="draw")
+        return to_host(draw_range(*arguments, 0, n_draws)[0])
+    bar = meter("Bootstrap", "draws", n_draws)
     with bar, watched_by(lambda _: None):
         for first in range(0, n_draws, size):
-            parts.append(draw_range(*arguments, first, size))
+            parts.append(draw_range(*arguments, first, size)[0])
             bar.update(min(size, n_draws - first))
     return jax.tree.map(
         lambda *leaves: np.concatenate(leaves)[:n_draws] if np.ndim(leaves[0]) else leaves[0],

@@ -5,12 +5,10 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from grr_jax._support.extras import require
+from grr_jax._support.meter import meter
 from grr_jax.ranking._waiting import watched_by
 
 _QUIET_SECONDS = 2.0
-_TIMED = "{desc}: {elapsed}"  # Only the kernel counts passes.
-_COUNTED = _TIMED + ", {n:,} passes over the data"
 
 
 @contextlib.contextmanager
@@ -27,10 +25,9 @@ def showing_progress(what: str) -> Iterator[None]:
         now = time.perf_counter()
         running, passes, last = running + min(now - last, 0.2), passes + new, now
         if bar is not None:
-            bar.bar_format = _COUNTED if passes else _TIMED
             bar.update(new)
         elif running > _QUIET_SECONDS:
-            bar = require("tqdm").tqdm(desc=what, initial=passes, bar_format=_TIMED, miniters=0)
+            bar = meter(what, "passes over the data", initial=passes)  # Only the kernel counts.
 
     try:
         with watched_by(watcher):

@@ -76,10 +76,10 @@ class Results(Stored):
     def __repr__(self) -> str:
         return f"<Results of {self.formula!r} on {self.nobs} rows; see .summary()>"
 
-    @property
+    @functools.cached_property
     def _whole(self) -> "Model":
         """With any rows that were set aside, which `_model` leaves out."""
-        return self._model if self._aside is None else self._aside.whole
+        return self._model if self._aside is None else self._aside.unpacked()
 
     @property
     def _kept(self) -> np.ndarray:

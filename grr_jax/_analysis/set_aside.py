@@ -1,7 +1,7 @@
 """The rows that a resistant fit leaves out."""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from grr_jax._support.text import quoted
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
 
-_MOST_LISTED = 8
+_MOST_LISTED, _ROWS_AT_ONCE = 8, 1 << 14
 _DOUBT = 1.5  # Standard errors.
 
 
@@ -31,12 +31,25 @@ def listed(model: "Model", rows: np.ndarray, most: int = _MOST_LISTED) -> str:
 
 
 class SetAside(NamedTuple):
-    """The model with all its rows, and the fields of its `Screening`."""
+    """The model with all its rows, and the fields of its `Screening`.
+
+    If `packed`, the model's X alone has the kept rows first, so that `rest` needs no copy of it.
+    """
 
     whole: "Model"
     kept: np.ndarray
     distances: np.ndarray
     doubtful: np.ndarray
+    packed: bool = False
+
+    @property
+    def _order(self) -> Any:
+        return np.argsort(~self.kept, kind="stable") if self.packed else slice(None)
+
+    def unpacked(self) -> "Model":
+        if not self.packed:
+            return self.whole
+        return dataclasses.replace(self.whole, X=self.whole.X[np.argsort(self._order)])
 
     @property
     def rows(self) -> np.ndarray:
@@ -48,8 +61,9 @@ class SetAside(NamedTuple):
         model, kept = self.whole, self.kept
         if kept.all():
             return model
-        parts = {name: getattr(model, name) for name in ("X", "y", "index", "rows", "weights")}
+        parts = {name: getattr(model, name) for name in ("y", "index", "rows", "weights")}
         changes = {name: part[kept] for name, part in parts.items() if part is not None}
+        changes["X"] = model.X[: kept.sum()]
         if model.groups is not None:
             kinds = model.groups.reshape(len(kept), -1).T
             changes["groups"] = np.column_stack([numbered(kind[kept]) for kind in kinds])
@@ -64,9 +78,12 @@ class SetAside(NamedTuple):
         return dataclasses.replace(fit, weights=weights, _where=self.kept)
 
     def counting_doubt(self, fit: Fit) -> Fit:
-        whole = self.whole
-        data = take_data(whole.X, whole.y, None, whole.weights)
-        return to_host(counting_doubt(fit, data, Screening(*self[1:])))
+        whole, order = self.whole, self._order
+        weights = None if whole.weights is None else whole.weights[order]
+        found = Screening(self.kept[order], self.distances[order], self.doubtful[order])
+        return to_host(
+            counting_doubt(fit, take_data(whole.X, whole.y[order], None, weights), found)
+        )
 
     def doubt_message(self, fit: Fit, classical: bool) -> str | None:
         with np.errstate(all="ignore"):
@@ -83,3 +100,16 @@ class SetAside(NamedTuple):
         if not len(rows := self.rows):
             return "no row is both far out in X and far from the line"
         return f"{len(rows):,} far out in X and far from the line ({listed(self.whole, rows)})"
+
+
+def set_aside(model: "Model", seed: int) -> SetAside:
+    """It packs the model's X in place."""
+    found, X = screened(model.X, model.y, seed), model.X
+    if found.kept.all():
+        return SetAside(model, *found)
+    rows, others = np.flatnonzero(found.kept), X[~found.kept]
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        block = rows[start : start + _ROWS_AT_ONCE]
+        X[start : start + len(block)] = X[block]
+    X[len(rows) :] = others
+    return SetAside(model, *found, True)

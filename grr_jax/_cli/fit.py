@@ -105,7 +105,7 @@ def _as_json(results: Results, level: float, left_out: dict[str, str], notes: li
         "n_dropped": results.n_dropped,
         "n_singletons": results.n_singletons,
         "absorbed": {name: len(effects) for name, effects in results.fixed_effects.items()},
-        "set_aside": results._whole.index[~results._kept].tolist(),
+        "set_aside": aside.whole.index[~aside.kept].tolist() if (aside := results._aside) else [],
         "converged": results.converged,
         "tau": number(results.tau),
         "rsquared": number(results.rsquared),

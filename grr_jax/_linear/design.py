@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from grr_jax._linear.effects import Effects, Factors
+from grr_jax._support.blocks import by_row, summed
 from grr_jax._support.nans import nan_unless
 from grr_jax._support.pytree import pytree
 from grr_jax._support.weights import times
@@ -124,8 +125,8 @@ class Design:
 
     def squared_distances(self) -> jax.Array:
         """Of the standardised rows from the centre. No shuffle or change of units alters them."""
-        squares = (self.columns.values - self.mean[None]) ** 2
-        return squares @ (self.fitted.astype(squares.dtype) / jnp.diag(self.covariance))
+        scales = self.fitted.astype(self.mean.dtype) / jnp.diag(self.covariance)
+        return by_row(lambda X: (X - self.mean[None]) ** 2 @ scales, self.columns.values)
 
     def centred(self, rows: Any = slice(None)) -> jax.Array:
         centred = self.columns.values[rows] - self.mean[None]
@@ -177,7 +178,12 @@ def whiten(
     only = jnp.ones(p, bool) if only is None else only
     effects, left = None, True
     if absorb is None:
-        covariance = times(weights, values).T @ values / count - jnp.outer(mean, mean)
+        gram = (
+            values.T @ values
+            if weights is None
+            else summed(lambda X, w: times(w, X).T @ X, values, weights)
+        )
+        covariance = gram / count - jnp.outer(mean, mean)
     else:
         factors, used = Factors(absorb), jnp.ones(n, bool) if where is None else where
         shares, centred = used.astype(dtype) if weights is None else weights, values - mean[None]

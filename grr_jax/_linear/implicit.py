@@ -49,8 +49,8 @@ def response_to(
     `bend` maps scores to what a nonlinear model's own curvature adds to Q'Z.
     """
     e, n, tau = solved.residuals, design.count, solved.tau
-    rows = rows_of(design, e, scoring)
-    Z, used, weights, dtype = rows.Z, rows.used, rows.weights, e.dtype
+    rows = rows_of(design, e, scoring).formed()
+    Z, used, weights, dtype = rows.Z(), rows.used, rows.weights, e.dtype
     h = tau * jnp.minimum(_PROBE * jnp.sqrt((design.rank + 1) / n), _WIDEST_PROBE)
     Q = jax.vmap(lambda z: (scoring(e + h * z) - scoring(e - h * z)) / (2 * h))(Z.T)
     hessian = Q @ Z + jnp.diag((~design.fitted).astype(dtype))
@@ -68,13 +68,15 @@ def response_to(
         terms.append((change.pull(scores), None, None))
     if change.weights is not None:
         growth = jnp.where(used, change.weights, 0) / jnp.where(used, weights, 1)
-        influence = sensitivity(rows._replace(residuals=e / tau)).influence(Z)
+        parts = sensitivity(rows._replace(residuals=e / tau))
 
         def loss(weights: jax.Array) -> jax.Array:
             return dataclasses.replace(scoring, weights=weights)(e) @ jnp.where(used, e, 0) / n
 
         d_loss = jax.jvp(loss, (weights,), (change.weights,))[1]
-        terms.append((growth @ influence, growth @ level_scores(solved, weights) / n, d_loss))
+        terms.append(
+            (parts.influence_sum(rows, growth), growth @ level_scores(solved, weights) / n, d_loss)
+        )
     pull, level, d_loss = (
         functools.reduce(jnp.add, [term for term in part if term is not None])
         for part in zip(*terms, strict=True)

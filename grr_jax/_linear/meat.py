@@ -1,7 +1,7 @@
 """The middle of the sandwich: the covariance of the rows' total pull."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +21,33 @@ def _bartlett(sums: jax.Array, lags: jax.Array, periods: jax.Array) -> jax.Array
     return (running - earlier) * jax.lax.rsqrt((lags + 1) * (1 - lags / periods))
 
 
-def _by_cluster(pulls: jax.Array, rows: Rows, groups: Labels) -> jax.Array:
-    """Each cluster's pull. Leaving one out moves the fit by more, as its leverage is larger."""
-    Z, sums, shares = rows.Z, groups.sums(pulls), rows.weights / rows.n
-    own = sums[groups.codes]
-    on_level = own[:, :1] * (1 + jnp.sum(Z**2, axis=1, keepdims=True))
-    on_slopes = own[:, 1:] + jnp.sum(own[:, 1:] * Z, axis=1, keepdims=True) * Z
-    return sums + groups.sums(times(shares, jnp.hstack([on_level, on_slopes])))
+class Pulls(NamedTuple):
+    """The rows' pulls on the level and the slopes, as `of(Z, *by_row)` gives them for a block."""
+
+    of: Callable[..., jax.Array]
+    by_row: tuple[jax.Array, ...]
+    leverage: jax.Array
+
+    def alone(self, Z: jax.Array, leverage: jax.Array, *by_row: jax.Array) -> jax.Array:
+        """Leaving a row out moves the fit by more than its pull, as its leverage is larger."""
+        return times(1 + leverage, self.of(Z, *by_row))
+
+
+def _by_cluster(pulls: Pulls, rows: Rows, groups: Labels) -> jax.Array:
+    """Each cluster's pull, with the like correction for its leverage."""
+
+    def add(sums: jax.Array, Z: jax.Array, codes: jax.Array, *by_row: jax.Array) -> Any:
+        return sums.at[codes].add(pulls.of(Z, *by_row)), None
+
+    def correct(total: jax.Array, Z: jax.Array, codes: jax.Array, shares: jax.Array) -> Any:
+        own = sums[codes]
+        on_level = own[:, :1] * (1 + jnp.sum(Z**2, axis=1, keepdims=True))
+        on_slopes = own[:, 1:] + jnp.sum(own[:, 1:] * Z, axis=1, keepdims=True) * Z
+        return total.at[codes].add(times(shares, jnp.hstack([on_level, on_slopes]))), None
+
+    blank = jnp.zeros((groups.size, rows.values.shape[1] + 1), rows.dtype)
+    sums = rows.fold(add, blank, groups.codes, *pulls.by_row)[0]
+    return rows.fold(correct, sums, groups.codes, rows.weights / rows.n)[0]
 
 
 def _shrinkage(rows: Rows, effects: Effects | None, groups: Labels | None) -> Any:
@@ -40,27 +60,32 @@ def _shrinkage(rows: Rows, effects: Effects | None, groups: Labels | None) -> An
 
 
 def meat_of(
-    pulls: jax.Array,
-    alone: jax.Array,
+    pulls: Pulls,
     rows: Rows,
     effects: Effects | None,
     groups: Sequence[Labels],
     lags: Any,
 ) -> jax.Array:
-    """`alone` is `pulls`, corrected for each row's own leverage.
+    """`groups` is none, one kind, or two and then their intersection.
 
-    `groups` is none, one kind, or two and then their intersection, which both have counted
-    (Cameron, Gelbach and Miller). `lags` counts along the numbers of the one kind.
+    Both kinds have counted that (Cameron, Gelbach and Miller). `lags` counts along the numbers of
+    the one kind.
     """
 
-    def by(labels: Labels | None) -> jax.Array:
-        sums = alone if labels is None else _by_cluster(pulls, rows, labels)
-        if lags is not None:
-            sums = _bartlett(sums, lags, groups[0].count)
+    def products(*block: jax.Array) -> jax.Array:
+        return (alone := pulls.alone(*block)).T @ alone
+
+    def by(labels: Labels) -> jax.Array:
+        sums = _by_cluster(pulls, rows, labels)
+        sums = sums if lags is None else _bartlett(sums, lags, labels.count)
         return sums.T @ sums / _shrinkage(rows, effects, labels)
 
-    if len(groups) < 2:
-        return by(groups[0] if groups else None)
+    if not groups:
+        return rows.summed(products, pulls.leverage, *pulls.by_row) / _shrinkage(
+            rows, effects, None
+        )
+    if len(groups) == 1:
+        return by(groups[0])
     first, second, both = map(by, groups)
     values, vectors = jnp.linalg.eigh(first + second - both)
     return vectors * jnp.maximum(values, 0)[None] @ vectors.T

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._linear.effects import Factors
-from grr_jax._linear.rows import LONG, Rows
+from grr_jax._linear.rows import Rows
 from grr_jax._support import control
+from grr_jax._support.blocks import LONG
 from grr_jax._support.labels import Labels
 from grr_jax._support.weights import times
 
@@ -30,8 +31,10 @@ def _own_directions(rows: Rows, groups: Labels) -> jax.Array:
     Only those stay within the columns' span when each group's rows are scaled by a number of its
     own. With complex numbers r of size 1, that is where |Z' r Z v| = |v|.
     """
-    dtype = rows.Z.dtype
-    Z = times(jnp.sqrt(rows.weights / rows.n), jnp.pad(rows.Z, ((0, 0), (1, 0)), constant_values=1))
+    dtype = rows.dtype
+    Z = times(
+        jnp.sqrt(rows.weights / rows.n), jnp.pad(rows.Z(), ((0, 0), (1, 0)), constant_values=1)
+    )
     turns = jnp.outer(jnp.array(_TURNS, dtype), groups.codes.astype(dtype)) % 1
     angles = 2 * jnp.pi * jnp.concatenate([turns, turns + 0.25])
     products = jax.lax.map(lambda angle: times(jnp.cos(angle), Z).T @ Z, angles)
@@ -46,7 +49,7 @@ def _weights(rows: Rows) -> jax.Array:
 
 def _with_columns(rows: Rows, Z: jax.Array, rank: jax.Array) -> Rows:
     Z = jnp.where(rows.used[:, None], Z - (rows.weights @ Z / rows.n)[None], 0)
-    return rows._replace(Z=Z, rank=rank)
+    return rows.formed(Z)._replace(rank=rank)
 
 
 def _beyond_own(rows: Rows, groups: Sequence[Labels]) -> Rows:
@@ -55,7 +58,7 @@ def _beyond_own(rows: Rows, groups: Sequence[Labels]) -> Rows:
 
     def beyond() -> Rows:
         weights = _weights(rows)
-        Z = rows.Z - (weights @ rows.Z / jnp.sum(weights))[None]
+        Z = rows.Z() - (weights @ rows.Z() / jnp.sum(weights))[None]
         basis, others = (jnp.where(marks[None], vectors, 0) for marks in (own, ~own))
         gram = times(weights, Z).T @ Z
         among = basis.T @ gram @ basis + jnp.diag((~own).astype(Z.dtype))
@@ -68,8 +71,8 @@ def _beyond_own(rows: Rows, groups: Sequence[Labels]) -> Rows:
 def profiled(rows: Rows, factors: Factors | None, groups: Sequence[Labels]) -> Rows:
     """The residuals must be in units of tau."""
     if factors is not None:
-        effects = factors.fit(rows.Z, _weights(rows), _TOLERANCE)
-        return _with_columns(rows, rows.Z - factors.apply(effects), rows.rank)
-    n, p = rows.Z.shape
+        effects = factors.fit(rows.Z(), _weights(rows), _TOLERANCE)
+        return _with_columns(rows, rows.Z() - factors.apply(effects), rows.rank)
+    n, p = rows.values.shape
     matters = groups and p and (n <= LONG or n < _ROWS_A_COLUMN * p)
-    return _beyond_own(rows, groups[:2]) if matters else rows
+    return _beyond_own(rows.formed(), groups[:2]) if matters else rows

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._linear.effects import Effects
-from grr_jax._linear.meat import meat_of
+from grr_jax._linear.meat import Pulls, meat_of
 from grr_jax._linear.problem import Problem
 from grr_jax._linear.profile import profiled
-from grr_jax._linear.rows import LONG, Rows, narrowed, rows_of
+from grr_jax._linear.rows import Rows, narrowed, rows_of
 from grr_jax._linear.sensitivity import sensitivity
 from grr_jax._support import control
+from grr_jax._support.blocks import LONG
 from grr_jax._support.labels import Labels
 from grr_jax._support.weights import times
 from grr_jax.scores._scoring import Scoring
@@ -71,10 +72,10 @@ def rows_near(ranks: jax.Array, weights: jax.Array, level: Any, n: Any) -> jax.A
     return near / jnp.sum(near)
 
 
-def mean_of_bulk(Z: jax.Array, ranks: jax.Array, weights: jax.Array) -> jax.Array:
+def mean_of_bulk(rows: Rows, ranks: jax.Array) -> jax.Array:
     """The mean of the rows as they count in a Hodges-Lehmann estimate, under logistic noise."""
-    density = weights * ranks * (1 - ranks)
-    return density @ Z / jnp.sum(density)
+    density = rows.weights * ranks * (1 - ranks)
+    return rows.correlate(density) / jnp.sum(density)
 
 
 def level_scores(solved: Solved, weights: jax.Array) -> jax.Array:
@@ -94,35 +95,40 @@ def _whitened_sandwich(
     lags: Any,
 ) -> Sandwich:
     """For the level at the columns' means and the whitened slopes. `free` is n less the effects."""
-    Z, n, weights, parts = rows.Z, rows.n, rows.weights, sensitivity(rows)
+    n, weights, parts = rows.n, rows.weights, sensitivity(rows)
     on_level = level_scores(solved, weights) if solved.pulls is None else solved.pulls
-    pulls = jnp.column_stack([on_level, parts.influence(Z)]) / n
-    alone = times(1 + parts.leverage, pulls)
+
+    def pulls_of(Z: jax.Array, on_level: jax.Array, *by_row: jax.Array) -> jax.Array:
+        return jnp.column_stack([on_level, parts.influence(Z, *by_row)]) / n
+
+    def taken_of(Z: jax.Array, hat: jax.Array, weights: jax.Array, bins: jax.Array) -> jax.Array:
+        """The fit takes a share of each row's score, and all of one that it passes through."""
+        centred = parts.centred(Z, weights, bins)
+        return times(hat * weights**2, centred).T @ centred / n**2
 
     def taken() -> jax.Array:
-        """The fit takes a share of each row's score, and all of one that it passes through."""
-        centred = parts.centred(Z)
-        return times(parts.hat * weights**2, centred).T @ centred / n**2
+        return rows.summed(taken_of, parts.hat, weights, parts.bins)
 
+    pulls = Pulls(pulls_of, (on_level, *parts.by_row), parts.leverage)
     matters = (rows.scoring.count <= LONG) | (jnp.max(parts.hat) > _NEGLIGIBLE_HAT)
     lost = control.cond(matters, taken, lambda: jnp.zeros_like(parts.inverse_hessian))
     # Scores of ranks keep their size, and tau has its own correction. So only leverage that is
     # above the average should count.
-    meat = meat_of(pulls, alone, rows, effects, groups, lags)
+    meat = meat_of(pulls, rows, effects, groups, lags)
     meat = meat.at[1:, 1:].add(lost) / (1 + (3 * rows.rank + 1) / free)
 
     inverse = parts.inverse_hessian * (solved.inflation * solved.tau)
     if solved.pulls is None:
-        near = rows_near(parts.ranks, weights, solved.level, n) @ Z
+        near = rows.correlate(rows_near(parts.ranks, weights, solved.level, n))
     else:
-        near = mean_of_bulk(Z, parts.ranks, weights)
+        near = mean_of_bulk(rows, parts.ranks)
     bread = jnp.pad(inverse, (1, 0)).at[0].set(jnp.append(1.0, -near @ inverse))
     cov = bread @ meat @ bread.T
     values, vectors = jnp.linalg.eigh(cov[1:, 1:])
     lacking = jnp.maximum(_FLOOR * solved.tau**2 / n - values, 0)
     cov = cov.at[1:, 1:].add(vectors * lacking[None] @ vectors.T)
     cov = cov.at[0, 0].max(solved.sparsity**2 * solved.level * (1 - solved.level) / n)
-    return Sandwich(cov, alone @ bread.T)
+    return Sandwich(cov, rows.by_row(pulls.alone, pulls.leverage, *pulls.by_row) @ bread.T)
 
 
 def sandwich(

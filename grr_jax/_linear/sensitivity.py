@@ -19,6 +19,7 @@ import jax.numpy as jnp
 
 from grr_jax._linear.rows import Rows
 from grr_jax._support import control
+from grr_jax._support.blocks import summed
 from grr_jax._support.weights import times
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._scoring import Scoring
@@ -67,25 +68,31 @@ class Sensitivity(NamedTuple):
     ranks: jax.Array
     leverage: jax.Array
 
-    def centred(self, Z: jax.Array) -> jax.Array:
-        """z_i - m_i, and 0 in masked rows."""
-        return jnp.where(self.weights[:, None] == 0, 0, Z - self.means[self.bins])
+    def centred(self, Z: jax.Array, weights: jax.Array, bins: jax.Array) -> jax.Array:
+        """z_i - m_i for some rows, and 0 in masked ones."""
+        return jnp.where(weights[:, None] == 0, 0, Z - self.means[bins])
 
-    def influence(self, Z: jax.Array) -> jax.Array:
-        """z_i a_i + t_i, times the row's weight."""
-        return times(self.scores, self.centred(Z)) + times(self.weights, self.offsets[self.bins])
+    @property
+    def by_row(self) -> tuple[jax.Array, ...]:
+        return self.scores, self.weights, self.bins
 
-    def _by_bin(self, values: jax.Array) -> jax.Array:
-        return values @ jax.nn.one_hot(self.bins, _BINS, dtype=values.dtype)
+    def influence(self, Z: jax.Array, scores: Any, weights: Any, bins: Any) -> jax.Array:
+        """z_i a_i + t_i, times the row's weight, for some rows and their part of `by_row`."""
+        return times(scores, self.centred(Z, weights, bins)) + times(weights, self.offsets[bins])
 
-    def centred_sum(self, Z: jax.Array, factors: jax.Array) -> jax.Array:
+    def centred_sum(self, rows: Rows, factors: jax.Array) -> jax.Array:
         """`factors @ centred(Z)`, for factors that are 0 in masked rows, without that matrix."""
-        return factors @ Z - self._by_bin(factors) @ self.means
+        return rows.correlate(factors) - _by_bin(factors, self.bins) @ self.means
 
-    def influence_sum(self, Z: jax.Array, factors: jax.Array) -> jax.Array:
+    def influence_sum(self, rows: Rows, factors: jax.Array) -> jax.Array:
         """`factors @ influence(Z)`, without that matrix."""
-        from_ranks = self._by_bin(factors * self.weights) @ self.offsets
-        return self.centred_sum(Z, factors * self.scores) + from_ranks
+        from_ranks = _by_bin(factors * self.weights, self.bins) @ self.offsets
+        return self.centred_sum(rows, factors * self.scores) + from_ranks
+
+
+def _by_bin(values: jax.Array, bins: jax.Array) -> jax.Array:
+    """Each bin's sum, along the first axis."""
+    return summed(lambda v, b: v.T @ jax.nn.one_hot(b, _BINS, dtype=v.dtype), values, bins)
 
 
 class _Round(NamedTuple):
@@ -132,14 +139,13 @@ def _denoised(values: jax.Array, level: jax.Array, crowding: jax.Array) -> jax.A
 
 def sensitivity(rows: Rows) -> Sensitivity:
     """The residuals must be in units of the classical tau, 1 / c_H, and so is the result."""
-    (Z, residuals, scoring, rank), n, used = rows, rows.n, rows.used
-    p, dtype, places = Z.shape[1], Z.dtype, mid_ranks(residuals, scoring)
+    (*_, residuals, scoring, rank), n, used = rows, rows.n, rows.used
+    p, dtype, places = rows.values.shape[1], rows.dtype, mid_ranks(residuals, scoring)
     bins, rises = _bins(scoring, places)
     numbers = jnp.arange(_BINS, dtype=jnp.int32)
-    member = bins[None] == numbers[:, None]
     # A bin that lies inside a jump has no rows, and borrows those beside it.
     nearby = 1e-3 ** jnp.abs(numbers[:, None] - numbers[None]).astype(dtype)
-    classical = (1 + Z**2 @ jnp.ones(p, dtype)) / n
+    classical = (1 + rows.by_row(lambda Z: Z**2 @ jnp.ones(p, dtype))) / n
 
     window = jnp.minimum(_WINDOW, _WIDEST_TYPICAL * jnp.sqrt(n / (rank + 1)))
     extreme = jnp.abs(places / n - 0.5) < _WIDEST_QUANTILE / 2
@@ -147,10 +153,7 @@ def sensitivity(rows: Rows) -> Sensitivity:
 
     def refine(state: _Round) -> _Round:
         slopes = rows.slopes(jnp.minimum(window * jnp.sqrt(state.errors), widest))
-        sizes = jnp.where(member, jnp.abs(slopes)[None], 0)
-        means = jnp.nan_to_num(nearby @ (sizes @ Z) / (nearby @ jnp.sum(sizes, axis=1))[:, None])
-        centred = Z - means[bins]
-
+        sizes, squares = _by_bin(jnp.stack([jnp.abs(slopes), slopes**2], axis=1), bins)
         level = jnp.maximum(jnp.sum(slopes) / n, _RIDGE)
         crowding = jnp.minimum(rank * jnp.sum(slopes**2) / (n * level) ** 2, 1)
         most = 1 + _LEAN * crowding
@@ -159,11 +162,20 @@ def sensitivity(rows: Rows) -> Sensitivity:
         )
         slopes *= calibration
         # Each bin's own mean takes a degree of freedom from it.
-        used_up = jnp.nan_to_num(jnp.sum(sizes**2, axis=1) / jnp.sum(sizes, axis=1) ** 2)
-        unbiased = slopes / (1 - jnp.minimum(used_up, 0.5))[bins]
-        values, vectors = jnp.linalg.eigh(times(unbiased, centred).T @ centred / n)
+        unbiased = 1 / (1 - jnp.minimum(jnp.nan_to_num(squares / sizes**2), 0.5))
+
+        def moments(Z: jax.Array, slopes: jax.Array, bins: jax.Array) -> tuple[jax.Array, ...]:
+            member = jnp.where(bins[None] == numbers[:, None], slopes[None], 0)
+            gram = times(slopes * unbiased[bins], Z).T @ Z
+            return jnp.abs(member) @ Z, member @ Z, jnp.sum(member, axis=1), gram
+
+        by_size, by_slope, totals, gram = rows.summed(moments, slopes, bins)
+        means = jnp.nan_to_num(nearby @ by_size / (calibration * nearby @ sizes)[:, None])
+        mixed = times(unbiased, by_slope - times(totals / 2, means)).T @ means
+        values, vectors = jnp.linalg.eigh((gram - mixed - mixed.T) / n)
         inverses = 1 / _denoised(values, level * calibration, crowding)
-        squares = (centred @ vectors) ** 2 @ jnp.stack([inverses, inverses**2], axis=1) / n
+        powers = jnp.stack([inverses, inverses**2], axis=1) / n
+        squares = rows.by_row(lambda Z, bins: ((Z - means[bins]) @ vectors) ** 2 @ powers, bins)
         hat = jnp.clip(slopes * squares[:, 0], 0, 1)
 
         dominance = jnp.maximum(hat - crowding, 0)
@@ -187,5 +199,5 @@ def sensitivity(rows: Rows) -> Sensitivity:
     weights = rows.weights
     by_bin, by_row = (bins, end.means, offsets), (end.hat, places / n, weights * classical)
     parts = Sensitivity(end.inverse, scores, weights, *by_bin, *by_row)
-    overall = parts.influence_sum(Z, jnp.ones_like(weights))
+    overall = parts.influence_sum(rows, jnp.ones_like(weights))
     return parts._replace(offsets=offsets - overall[None] / n)

@@ -54,7 +54,7 @@ def outliers(result: Results, *, ax: Any = None) -> Any:
     if not isinstance(result, Results):
         raise TypeError("This plot needs the Results of regress, which hold their data.")
     model, aside = result._whole, result._aside
-    kept, distances, _ = screened(model.X, model.y) if aside is None else aside[1:]
+    kept, distances, _ = screened(model.X, model.y) if aside is None else aside[1:4]
     ax, z = ready_axes(ax), result.resid_studentized.to_numpy()
     gone = "set aside" if aside else "that resistant=True sets aside"
     for rows, name, style in (

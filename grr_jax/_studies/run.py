@@ -18,6 +18,7 @@ from grr_jax._studies.selection import Selection
 from grr_jax._studies.seoul import Seoul
 from grr_jax._studies.study import Repeat, Study
 from grr_jax._support.extras import require
+from grr_jax._support.meter import meter
 
 KINDS: dict[str, type[Study]] = {
     "accuracy": Accuracy,
@@ -47,19 +48,15 @@ def load(path: Path, repetitions: int | None = None) -> Study:
 
 
 def run_study(config: str, data: str | None, out: str, repetitions: int | None) -> None:
-    pandas, tqdm, figures = require("pandas"), require("tqdm").tqdm, require("matplotlib.figure")
+    pandas, figures = require("pandas"), require("matplotlib.figure")
     name = Path(config).stem
     with jax.enable_x64(True):
         study = load(Path(config), repetitions)
         if (data is None) != (study.takes is None):
             raise ValueError(f"This study takes {study.takes or 'no data'} after its config.")
         Path(out).mkdir(parents=True, exist_ok=True)
-        with tqdm(
-            total=study.cases() * study.tables(data) * study.repetitions,
-            desc=name,
-            unit="run",
-            mininterval=1,
-        ) as bar:
+        total = study.cases() * study.tables(data) * study.repetitions
+        with meter(name, "runs", total) as bar:
             table = pandas.DataFrame(study.rows(Repeat(study, bar.update), data))
     shown, figure = table.dropna(axis=1, how="all"), figures.Figure(layout="constrained")
     shown.to_csv(csv := Path(out, f"{name}.csv"), index=False, float_format="%.5g")

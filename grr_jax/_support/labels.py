@@ -28,9 +28,6 @@ class Labels:
     def sums(self, values: jax.Array) -> jax.Array:
         return jax.ops.segment_sum(values, self.codes, self.size)
 
-    def take(self, rows: Any) -> "Labels":
-        return Labels(self.codes[rows], self.size)
-
 
 def _is_missing(label: Any) -> bool:
     try:

@@ -15,6 +15,7 @@ from grr_jax._support.pytree import STATIC, pytree
 from grr_jax._support.weights import times
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._dilation import Target
+from grr_jax.solvers._interior import interior_point, is_quantile
 from grr_jax.solvers._leash import leash
 from grr_jax.solvers._limited import descend_jointly, start
 from grr_jax.solvers._loop import Log, choose, new_log
@@ -99,7 +100,14 @@ def _shortcut(problem: Problem, scoring: Scoring) -> Shortcut | None:
     def newton(start: Point, tau: jax.Array, target: Target, log: Log, steps: jax.Array) -> Any:
         wide = (design.rank > _MANY_COLUMNS) & (design.count * design.rank**2 > _MUCH_WORK)
         steps = jnp.where(wide & scoring.increases, steps, 0)
-        return smooth_newton(problem, scoring, start, tau, target, log, steps)
+        done = jnp.bool(False)
+        if not single:
+            own = jnp.where(is_quantile(scoring), steps, 0)
+            start, done, log = interior_point(problem, scoring, start, tau, log, own)
+        point, found, log = smooth_newton(
+            problem, scoring, start, tau, target, log, jnp.where(done, 0, steps)
+        )
+        return point, done | found, log
 
     return newton
 

@@ -14,7 +14,7 @@ def short_panel(fit: Fit, dummies: int, classical: bool) -> str | None:
     rows, advice = int(fit.nobs) / effects, "Use 'wilcoxon'"
     if isinstance(fit.score, Quantile):
         needed = _ROWS_BEYOND / min(float(fit.score.tau), 1 - float(fit.score.tau))
-        harm = f"this quantile needs {needed:.0f}. Its errors are unreliable, and its slopes can be biased"
+        harm = f"this quantile needs {needed:.0f}. Its errors and slopes may not hold"
     else:
         needed, advice = _ROWS_FOR_TAU * classical, "Leave out cov_type"
         harm = f"classical errors need {needed}. They may be too small"

@@ -27,6 +27,7 @@ from grr_jax._linear.distances import (
 )
 from grr_jax._linear.problem import Observed
 from grr_jax._support import control
+from grr_jax._support.blocks import by_row, fold
 from grr_jax._support.padding import SMALL_COLUMNS
 from grr_jax._support.runtime import program
 from grr_jax.ranking._order_statistics import thin
@@ -58,12 +59,18 @@ class Screening(NamedTuple):
     doubtful: Any
 
 
-def _inverse_gram_root(Z: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """With the rows' weights. None may outweigh the rest by more than the dtype can hold."""
-    eps, n = jnp.finfo(Z.dtype).eps, jnp.sum(rows, dtype=Z.dtype)
-    weights = jnp.where(rows, jnp.minimum(n * eps**-0.25 / jnp.sum(Z**2, axis=1), 1), 0)
-    gram = Z.T * weights[None] @ Z
-    return inverse_root(gram, _UNKNOWN + 10 * eps * jnp.trace(gram)), weights
+def _with_constant(standard: jax.Array) -> jax.Array:
+    return jnp.pad(standard, ((0, 0), (1, 0)), constant_values=1)
+
+
+def _capped(Z: jax.Array, rows: jax.Array, n: jax.Array) -> jax.Array:
+    """Weights for those rows, so that none outweighs n others by more than the dtype can hold."""
+    most = n.astype(Z.dtype) * jnp.finfo(Z.dtype).eps ** -0.25
+    return jnp.where(rows, jnp.minimum(most / jnp.sum(Z**2, axis=1), 1), 0)
+
+
+def _root_of(gram: jax.Array) -> jax.Array:
+    return inverse_root(gram, _UNKNOWN + 10 * jnp.finfo(gram.dtype).eps * jnp.trace(gram))
 
 
 def _least_scale(y: jax.Array, used: jax.Array) -> jax.Array:
@@ -73,11 +80,20 @@ def _least_scale(y: jax.Array, used: jax.Array) -> jax.Array:
     return jnp.maximum(usual, 1000 * jnp.finfo(y.dtype).eps)
 
 
+def _farthest(X: jax.Array, centre: jax.Array, used: jax.Array) -> jax.Array:
+    def step(most: jax.Array, X: jax.Array, used: jax.Array) -> tuple[jax.Array, None]:
+        sizes = jnp.where(used[:, None], jnp.abs(X - centre[None]), 0)
+        return jnp.maximum(most, jnp.max(sizes, axis=0)), None
+
+    return fold(step, jnp.zeros_like(centre), X, used)[0]
+
+
 def _in_own_order(X: jax.Array, y: jax.Array, used: jax.Array) -> jax.Array:
     """An order of the rows that no shuffle or change of units alters. Masked ones are last."""
-    centred = X - jnp.mean(X, axis=0, where=used[:, None])[None]
-    centred /= jnp.max(jnp.abs(centred), axis=0, where=used[:, None], initial=0)[None]
-    by_distance = argsort(jnp.nansum(centred**2, axis=1).astype(jnp.float32))
+    mean = used.astype(X.dtype) @ X / jnp.sum(used, dtype=X.dtype)
+    size = _farthest(X, mean, used)
+    squares = by_row(lambda X: jnp.nansum(((X - mean[None]) / size[None]) ** 2, axis=1), X)
+    by_distance = argsort(squares.astype(jnp.float32))
     # Rounding lets the two rows either side of the median tie, as they do in exact arithmetic.
     return by_distance[argsort(jnp.abs(y[by_distance]).astype(jnp.float32))]
 
@@ -88,23 +104,25 @@ def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
     X = data.X.values if isinstance(data.X, Columns) else data.X
     (n, p), dtype, eps = X.shape, X.dtype, jnp.finfo(X.dtype).eps
     used = jnp.ones(n, bool) if data.where is None else data.where
-    X, response = jnp.where(used[:, None], X, 0), data.response()
+    X, response = (
+        X if isinstance(data.X, Columns) else jnp.where(used[:, None], X, 0),
+        data.response(),
+    )
     y = response.values / jnp.where(response.scale == 0, 1, response.scale)
     index, real = thin(response.count, min(n, _RULE_ROWS), dtype)
     sample = _in_own_order(X, y, used)[index]
     y = jnp.where(used, y, 0)
 
     units = units_of(X[sample], real)
-    widest = jnp.max(jnp.abs(X - units.centre[None]), axis=0, where=used[:, None], initial=0)
+    widest = _farthest(X, units.centre, used)
     # A category may be too rare to be in the sample, and a padded column is constant.
     scale = jnp.where(units.scale > 0, units.scale, jnp.where(widest > 0, widest, 1))
-    standard = units._replace(scale=scale).standard(X)
-    own, scatter = standard[sample], unit_scatter(units.measured, dtype)
-    shares = say_of(own, units.measured, real)
-    design = jnp.pad(standard, ((0, 0), (1, 0)), constant_values=1)
-    gram = design[sample].T * shares[None] @ design[sample]
-    every_Z = design @ inverse_root(gram, 10 * eps * jnp.trace(gram))
-    Z, own_y, count = every_Z[sample], y[sample], jnp.sum(real, dtype=jnp.int32)
+    units = units._replace(scale=scale)
+    own, scatter = units.standard(X[sample]), unit_scatter(units.measured, dtype)
+    shares, design = say_of(own, units.measured, real), _with_constant(own)
+    gram = design.T * shares[None] @ design
+    whitener = inverse_root(gram, 10 * eps * jnp.trace(gram))
+    Z, own_y, count = design @ whitener, y[sample], jnp.sum(real, dtype=jnp.int32)
 
     narrow = p <= SMALL_COLUMNS
     few, distinct = thin(count, min(len(Z), _SEARCHED_ROWS) if narrow else len(Z), dtype)
@@ -132,7 +150,8 @@ def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
 
     def improved(rules: Rules, on: jax.Array, far: jax.Array) -> Rules:
         kept = on | (real & ~far)
-        root, weights = _inverse_gram_root(Z, on)
+        weights = _capped(Z, on, jnp.sum(on))
+        root = _root_of(Z.T * weights[None] @ Z)
         pull = jnp.where(on, weights * (own_y - Z @ rules.theta), 0) @ Z
         moved = rules._replace(theta=rules.theta + root @ (pull @ root), root=root, centre=zero)
         centre, fence = fence_of(moved.residuals(Z, own_y), kept)
@@ -163,20 +182,25 @@ def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
     )
     rules, _, _ = control.while_loop(lambda s: s[2] >= 0, turn, (rules, real, jnp.int32(_ROUNDS)))
 
-    distances = rules.distances(standard)
-    residuals = rules.residuals(every_Z, y)
-    aside = used & (distances > 1) & rules.off_line(residuals, standard)
-    # Rows that alone determine a slope stay: there is no other line for them to be off.
-    root, _ = _inverse_gram_root(every_Z, used & ~aside)
-    lengths = jnp.sum(every_Z**2, axis=1)
-    aside &= jnp.sum((every_Z @ root) ** 2, axis=1) < lengths
+    def judge(gram: jax.Array, X: jax.Array, y: jax.Array, used: jax.Array) -> tuple[Any, Any]:
+        Z = _with_constant(standard := units.standard(X)) @ whitener
+        distances, residuals = rules.distances(standard), rules.residuals(Z, y)
+        aside = used & (distances > 1) & rules.off_line(residuals, standard)
+        gram += Z.T * _capped(Z, used & ~aside, jnp.asarray(response.count))[None] @ Z
+        return gram, (distances, aside, rules.off_line(residuals / _CLEAR, standard))
+
+    def has_a_line(X: jax.Array) -> jax.Array:
+        """Rows that alone determine a slope stay: there is no other line for them to be off."""
+        Z = _with_constant(units.standard(X)) @ whitener
+        return jnp.sum((Z @ _root_of(of_rest)) ** 2, axis=1) < jnp.sum(Z**2, axis=1)
+
+    of_rest, (distances, aside, clear) = fold(judge, jnp.zeros_like(gram), X, y, used)
+    aside &= by_row(has_a_line, X)
     # Bad values must reach the fit, which names them.
-    sound = jnp.isfinite(response.scale) & jnp.all(jnp.isfinite(X))
+    sound = jnp.isfinite(response.scale) & jnp.all(jnp.isfinite(widest))
     enough = jnp.sum(used & ~aside, dtype=jnp.int32) >= jnp.sum(data.only, dtype=jnp.int32) + 2
     aside &= sound & enough
-    return Screening(
-        used & ~aside, distances, aside & ~rules.off_line(residuals / _CLEAR, standard)
-    )
+    return Screening(used & ~aside, distances, aside & ~clear)
 
 
 def screen(key: jax.Array, data: Data, subsets: int | None = None) -> Screening:

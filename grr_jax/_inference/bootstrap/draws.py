@@ -8,8 +8,8 @@ from scipy.special import ndtri
 
 from grr_jax._inference.bootstrap.multipliers import kept_rows
 from grr_jax._linear.curvature import Residuals
+from grr_jax._linear.rows import Rows
 from grr_jax._linear.sensitivity import Sensitivity
-from grr_jax._support import control
 from grr_jax._support.pytree import pytree
 from grr_jax.scores._scoring import Scoring
 
@@ -23,22 +23,24 @@ _MIRRORED = 0.25
 
 @pytree
 class Sample:
-    """The data in order of residual, so that a row's multiplier does not depend on row order.
+    """The data. A row's multiplier goes by its rank or its group, and so not by row order.
 
     Attributes:
-        weights: The fit's own, or 1; and 0 in masked rows.
+        rows: In order of residual, unless they are long: sorting those would copy X.
+        order: None, or else the order that would sort them; and `places` its inverse.
         groups: None, or each row's group.
     """
 
-    Z: jax.Array
+    rows: Rows
     e: Residuals
-    scoring: Scoring
-    weights: jax.Array
+    order: Any
+    places: Any
     groups: Any
 
     def pull(self, scoring: Scoring, shift: jax.Array) -> jax.Array:
         """Minus the sub-gradient of a draw's loss, with the coefficients moved by `shift`."""
-        return scoring(self.e.ordered - self.Z @ shift) @ self.Z / self.e.n
+        rows = self.rows
+        return rows.correlate(scoring(rows.residuals - rows.apply(shift))) / rows.n
 
 
 class Newton(NamedTuple):
@@ -56,59 +58,57 @@ class Newton(NamedTuple):
     tilt: jax.Array
 
 
-class _State(NamedTuple):
+class Draw(NamedTuple):
+    """A draw on its way. `shift` is of the whitened slopes, and `move` is its latest part."""
+
+    kept: jax.Array
     shift: jax.Array
     move: jax.Array
     damping: jax.Array
     steps: jax.Array
 
 
-def _settle(sample: Sample, newton: Newton, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """How far a draw moves the coefficients, and whether it settled."""
-    scoring, n = sample.scoring.weighted(jnp.where(kept, sample.weights, 0)), sample.e.n
-    std_error = jnp.sqrt(jnp.sum(newton.matrix**2, axis=1) / n)
-
-    def settled(state: _State) -> jax.Array:
-        # The first move only extrapolates from the fit, so it proves nothing.
-        return (state.steps > 1) & jnp.all(jnp.abs(state.move) <= _SETTLED * std_error)
-
-    def going(state: _State) -> jax.Array:
-        return ~settled(state) & (state.steps < _MAX_STEPS) & jnp.all(jnp.isfinite(state.shift))
-
-    def step(state: _State) -> _State:
-        move = state.damping * newton.matrix @ (sample.pull(scoring, state.shift) - newton.tilt)
-        # Undoing much of the last move means a kink between the two, or too long a step.
-        factor = jnp.where(move @ state.move < -_OVERSHOOT * state.move @ state.move, 0.5, 1.0)
-        move *= factor
-        return _State(state.shift + move, move, state.damping * factor, state.steps + 1)
-
-    first = newton.matrix @ newton.parts.influence_sum(sample.Z, kept.astype(n.dtype)) * (2 / n)
-    start = _State(first, first, jnp.ones((), first.dtype), jnp.int32(1))
-    state = control.while_loop(going, step, start)
-    return state.shift, settled(state)
+def _coins(sample: Sample, key: jax.Array) -> jax.Array:
+    groups = sample.places if sample.groups is None else sample.groups
+    return kept_rows(key, len(sample.rows.residuals), groups) & (sample.rows.weights > 0)
 
 
-class Draw(NamedTuple):
-    """`shift` is of the whitened slopes, `mirror` is 1 or -1, and `luck` is standard normal."""
-
-    kept: jax.Array
-    shift: jax.Array
-    mirror: jax.Array
-    luck: jax.Array
-    settled: jax.Array
+def begin(sample: Sample, newton: Newton, key: jax.Array) -> Draw:
+    """Its first move is the one to first order. One that would keep no row takes no step."""
+    kept, rows = _coins(sample, key), sample.rows
+    kept, steps = kept | ~jnp.any(kept), jnp.where(jnp.any(kept), 1, 0).astype(jnp.int32)
+    first = newton.matrix @ newton.parts.influence_sum(rows, kept.astype(rows.dtype)) * (2 / rows.n)
+    return Draw(kept, first, first, jnp.ones((), first.dtype), steps)
 
 
-def draw(sample: Sample, newton: Newton, key: jax.Array) -> Draw:
-    (n,), dtype = sample.weights.shape, sample.weights.dtype
+def settled(sample: Sample, newton: Newton, draw: Draw) -> jax.Array:
+    # The first move only extrapolates from the fit, so it proves nothing.
+    std_error = jnp.sqrt(jnp.sum(newton.matrix**2, axis=1) / sample.e.n)
+    return (draw.steps > 1) & jnp.all(jnp.abs(draw.move) <= _SETTLED * std_error)
+
+
+def going(sample: Sample, newton: Newton, draw: Draw) -> jax.Array:
+    sound = (draw.steps > 0) & (draw.steps < _MAX_STEPS) & jnp.all(jnp.isfinite(draw.shift))
+    return sound & ~settled(sample, newton, draw)
+
+
+def step(sample: Sample, newton: Newton, draw: Draw) -> Draw:
+    scoring = sample.rows.scoring.weighted(jnp.where(draw.kept, sample.rows.weights, 0))
+    move = draw.damping * newton.matrix @ (sample.pull(scoring, draw.shift) - newton.tilt)
+    # Undoing much of the last move means a kink between the two, or too long a step.
+    factor = jnp.where(move @ draw.move < -_OVERSHOOT * draw.move @ draw.move, 0.5, 1.0)
+    move *= factor
+    return Draw(draw.kept, draw.shift + move, move, draw.damping * factor, draw.steps + 1)
+
+
+def finish(sample: Sample, newton: Newton, key: jax.Array, draw: Draw) -> tuple[jax.Array, ...]:
+    """The draw's whole shift; 1, or -1 to mirror it; and a standard normal value."""
+    rows = sample.rows
     # Rows take the key's first numbers and the rest are folded in, so padding changes neither.
-    kept = kept_rows(key, n, sample.groups) & (sample.weights > 0)
     for_signs, for_rest = (jax.random.fold_in(key, 0xFFFFFFFF - i) for i in range(2))
-    some = jnp.any(kept)
-    shift, settled = _settle(sample, newton, kept | ~some)
-    signs = 2 * kept_rows(for_signs, n).astype(dtype) - 1
+    signs = 2 * kept_rows(for_signs, len(rows.residuals), sample.places).astype(rows.dtype) - 1
     # The fit took up a part of each row's pull, which no multiplier can show.
-    unseen = newton.parts.hat * sample.weights / sample.e.n
-    shift += newton.matrix @ newton.parts.centred_sum(sample.Z, signs * unseen)
-    coin, luck = jax.random.normal(for_rest, (2,), jnp.float32).astype(dtype)
-    mirror = jnp.where(coin < float(ndtri(_MIRRORED)), -1, 1).astype(dtype)
-    return Draw(kept | ~some, shift, mirror, luck, settled & some)
+    unseen = newton.parts.hat * rows.weights / rows.n
+    shift = draw.shift + newton.matrix @ newton.parts.centred_sum(rows, signs * unseen)
+    coin, luck = jax.random.normal(for_rest, (2,), jnp.float32).astype(rows.dtype)
+    return shift, jnp.where(coin < float(ndtri(_MIRRORED)), -1, 1).astype(rows.dtype), luck

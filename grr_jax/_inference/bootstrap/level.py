@@ -1,5 +1,7 @@
 """The intercept of a draw."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -45,8 +47,10 @@ class Level:
     own_row: jax.Array
     tied: jax.Array
     nearby_mean: jax.Array
+    order: Any
 
     def change(self, weights: jax.Array, shift: jax.Array) -> jax.Array:
+        weights = weights if self.order is None else weights[self.order]
         rows = quantile_rows(weights, self.level).astype(shift.dtype)
         rows += jnp.sign(rows - self.own_row) * self.tied / 2
         moved = jnp.mean(at_rank(self.e.ordered, self.e.count, jnp.round(rows)))
@@ -66,10 +70,11 @@ class Centre:
 
 
 def level_of(sample: Sample, ranks: jax.Array, fit: Estimate) -> Level | Centre:
-    e, weights = sample.e, sample.weights
-    if (pulls := signed_rank_level(fit, e.ordered, sample.scoring)) is not None:
-        return Centre(pulls / e.n, mean_of_bulk(sample.Z, ranks, weights))
+    e, rows, order, weights = sample.e, sample.rows, sample.order, sample.rows.weights
+    if (pulls := signed_rank_level(fit, rows.residuals, rows.scoring)) is not None:
+        return Centre(pulls / e.n, mean_of_bulk(rows, ranks))
     level = jnp.asarray(fit.score._level, weights.dtype)
-    own_row = jnp.mean(quantile_rows(weights, level).astype(weights.dtype))
-    nearby_mean = rows_near(ranks, weights, level, e.n) @ sample.Z
-    return Level(e, level, own_row, tied_at(e, level, sample.scoring.table), nearby_mean)
+    own_rows = quantile_rows(weights if order is None else weights[order], level)
+    nearby_mean = rows.correlate(rows_near(ranks, weights, level, e.n))
+    tied = tied_at(e, level, rows.scoring.table)
+    return Level(e, level, jnp.mean(own_rows.astype(weights.dtype)), tied, nearby_mean, order)

@@ -33,9 +33,9 @@ class Leverage:
 
 
 def leverage_of(sample: Sample, leverage: jax.Array) -> Leverage:
-    used = sample.weights > 0
+    used = sample.rows.weights > 0
     _, rows = jax.lax.top_k(jnp.where(used, leverage, -1), min(len(used), _WATCHED_ROWS))
-    roots = jnp.sqrt(sample.weights[rows])
-    Z = sample.Z[rows] * roots[:, None]
+    roots = jnp.sqrt(sample.rows.weights[rows])
+    Z = sample.rows.Z(rows) * roots[:, None]
     hat = (jnp.outer(roots, roots) + Z @ Z.T) / sample.e.n
     return Leverage(rows, jnp.where(used[rows][:, None] & used[rows][None], hat, 0))

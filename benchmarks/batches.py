@@ -1,0 +1,75 @@
+"""What can be measured, with no GPU, of the bootstrap that a GPU runs."""
+
+import re
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from timing import heading, row
+
+import grr_jax as grr
+from grr_jax._inference.bootstrap import batches
+from grr_jax._inference.bootstrap.run import draw_range
+from grr_jax._inference.rejoining import data_of
+
+DRAWS, P, ROWS = 1000, 12, 400
+KEY = jax.random.key(0)
+
+
+def _shapes() -> None:
+    heading("rows", "dtype", "batch", "sorts a round", "XLA's peak memory over the budget")
+    for n, dtype in ((8_100, "float32"), (200_000, "float32"), (200_000, "float64")):
+        size = batches.size_on_accelerator(n, dtype, DRAWS)
+        with jax.enable_x64(dtype == "float64"), grr.ranking.use("portable"):
+            X, y = jax.ShapeDtypeStruct((n, P), dtype), jax.ShapeDtypeStruct((n,), dtype)
+            fit = jax.eval_shape(grr.fit, X, y)
+            job = jax.jit(grr.bootstrap, static_argnames="batch_size")
+            text = job.trace(KEY, fit, X, y).lower(lowering_platforms=("cuda",)).as_text()
+            sorts = len(
+                re.findall(
+                    rf"^\s*}}\) : \(tensor<{size}x{n}xi\d+>, tensor<{size}x{n}xi32>", text, re.M
+                )
+            )
+            found = job.lower(KEY, fit, X, y, batch_size=size).compile().memory_analysis()
+        peak = found.temp_size_in_bytes + found.argument_size_in_bytes
+        row(f"{n:,}", dtype, size, sorts, f"{peak / batches.BUDGET:.2f}")
+
+
+def _populations(folder: Path) -> None:
+    heading(
+        f"{DRAWS:,} draws in one batch",
+        "rounds: median, most",
+        "steps wasted: mean, most",
+        "float32's errors, furthest from float64's",
+    )
+    tables = [
+        pd.read_csv(path).sample(ROWS, random_state=0).to_numpy(float)
+        for path in sorted(folder.glob("*.csv"))
+    ]
+    for score in ("wilcoxon", "sign"):
+        costs, gaps = [], []
+        for table in tables:
+            fit = grr.fit(X := table[:, 1:], y := table[:, 0], score)
+            wide, cost = draw_range(KEY, fit, data_of(fit, X, y, ()), None, 0, DRAWS, None, DRAWS)
+            with jax.enable_x64(False), grr.ranking.use("portable"):
+                X, y = jax.numpy.asarray(X), jax.numpy.asarray(y)
+                single = np.asarray(grr.bootstrap(KEY, grr.fit(X, y, score), X, y).std_error)
+            costs.append(cost)
+            gaps.append(np.max(np.abs(single / np.asarray(wide.std_error) - 1)))
+        rounds, places, steps = np.array(costs).T
+        wasted = 1 - steps / places
+        row(
+            score,
+            f"{np.median(rounds):.0f}, {rounds.max():.0f}",
+            f"{wasted.mean():.0%}, {wasted.max():.0%}",
+            f"{max(gaps):.1%}",
+        )
+
+
+def run(data: Path) -> None:
+    _shapes()
+    if (data / "populations").is_dir():
+        with warnings.catch_warnings(action="ignore"):
+            _populations(data / "populations")
