@@ -64,6 +64,17 @@ def _derivative_and_resistance(X: np.ndarray, y: np.ndarray) -> None:
     compare("`fit_resistant`, n = 1,000,000", longer, "at n = 100,000", resistant)
 
 
+def _many_quantiles(X: np.ndarray, y: np.ndarray) -> None:
+    taus = np.arange(1, 20) / 20
+    together, singly = race(
+        lambda: grr.fit_quantiles(X, y, taus).coef,
+        lambda: [grr.fit(X, y, grr.scores.quantile(tau)).coef for tau in taus],
+        rounds=3,
+    )
+    np.testing.assert_allclose(together.result, singly.result, atol=1e-3)
+    compare("the same, `fit_quantiles` of 19", together, "19 single fits", singly)
+
+
 def run() -> None:
     comparison_heading()
     X, y = linear_data(100_000, 20)
@@ -87,6 +98,7 @@ def run() -> None:
     compare("the same, `fit_adaptive`", adaptive, "`fit`", fit)
 
     compare("the same, sign score", sign, "`fit`", fit)
+    _many_quantiles(X, y)
     _errors_and_weights(X, y)
     _derivative_and_resistance(X, y)
 

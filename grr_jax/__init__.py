@@ -8,6 +8,7 @@ from grr_jax._fits.adaptive import fit_adaptive
 from grr_jax._fits.linear import fit
 from grr_jax._fits.nonlinear.minimize import minimize
 from grr_jax._fits.nonlinear.solution import Solution
+from grr_jax._fits.quantiles import Quantiles, fit_quantiles
 from grr_jax._fits.resistant.fit import fit_resistant
 from grr_jax._fits.shared.result import Fit
 from grr_jax._fits.sparse import fit_sparse
@@ -18,11 +19,13 @@ from grr_jax._loss import grr_loss, intercept
 __all__ = [
     "Bootstrap",
     "Fit",
+    "Quantiles",
     "Results",
     "Solution",
     "bootstrap",
     "fit",
     "fit_adaptive",
+    "fit_quantiles",
     "fit_resistant",
     "fit_sparse",
     "grr_loss",

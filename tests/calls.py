@@ -38,6 +38,13 @@ CALLS = {
         grr.robust_cov(fit := grr.fit(X, y), X, y, lags=2),
         grr.robust_cov(fit, X, y, groups=jnp.round(9 * X[:, 0])),
     ),
+    "absorbed": lambda X, y: (
+        grr.robust_cov(
+            fit := grr.fit(X, y, absorb=(labels := jnp.round(4 * X[:, :2]))), X, y, groups=labels
+        )[1:, 1:]
+        + fit.conf_int()[0, 0]
+    ),
+    "quantiles": lambda X, y: grr.fit_quantiles(X, y, [0.2, 0.7]).predict(X),
     "minimize": lambda X, y: grr.minimize(lambda b: y - X @ b, 0 * X[0]).params,
     "optimizer": lambda X, y: (
         grr.minimize(lambda b: y - X @ b, 0 * X[0], optimizer=optax.sgd(1.0)).params

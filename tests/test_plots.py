@@ -47,3 +47,9 @@ def test_labels_are_never_read_as_mathematics(results):
     for figure in (grr.plots.overview(results), grr.plots.bootstrap(results)):
         figure.savefig(image := io.BytesIO(), format="png", dpi=30)
         assert image.getvalue().startswith(b"\x89PNG")
+
+
+def test_quantiles_show_the_table_and_the_results_own_estimate(results):
+    table, ax = results.quantiles([0.4, 0.6]), grr.plots.quantiles(results, [0.4, 0.6]).axes[2]
+    assert ax.lines[0].get_ydata()[0] == results.params.x
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), table.estimate.xs("x", level="term"))

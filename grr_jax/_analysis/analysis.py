@@ -93,7 +93,8 @@ def analyse(
         fit = fitting.fit_model(model, score)
         fit = fit if aside is None else aside.counting_doubt(fit)
         fit = with_symmetric_intercept(fit, model.X, model.y) if symmetric else fit
-        draws = fitting.draw(model, fit, errors, n_draws, seed) if n_draws else None
+        errors = errors._replace(seed=seed)
+        draws = fitting.draw(model, fit, errors, n_draws) if n_draws else None
         errors = errors if draws else errors._replace(cov=fitting.covariance(model, fit, errors))
         baseline, notes = functools.cache(lambda: wilcoxon_fit(model, fit)), []
         plain = errors.cov_type == "classical" and not draws and not model.absorbed

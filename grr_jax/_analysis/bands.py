@@ -37,11 +37,19 @@ def observation_band(
     return observation_margins(held_out, weights, excess, alpha)
 
 
-def observation_cautions(
-    model: "Model", fit: Fit, fitted: np.ndarray, held_out: np.ndarray, groups: Any, alpha: float
-) -> list[str]:
+def spreading(model: "Model", fitted: np.ndarray, held_out: np.ndarray, groups: Any) -> str | None:
+    """With what the residuals' spread most clearly changes, if with anything."""
+    if (
+        not model.X.shape[1]
+        or (j := spreading_column([*model.X.T, fitted], held_out, groups)) is None
+    ):
+        return None
+    return quoted(model.names[j + 1]) if j < model.X.shape[1] else "the fitted value"
+
+
+def observation_cautions(model: "Model", fit: Fit, cause: str | None, alpha: float) -> list[str]:
     notes, needed = [], int(np.ceil(2 / alpha - 1 - 1e-9))
-    if (n := len(held_out) / np.mean(model.unit_weights**2)) < needed - 0.5:
+    if (n := len(model.y) / np.mean(model.unit_weights**2)) < needed - 0.5:
         notes.append(
             f"{n:.0f} rows are too few to show where a new one falls {100 * (1 - alpha):g}% of the "
             f"time, which takes {needed}. The interval's ends rest on a guess at the tails."
@@ -51,9 +59,7 @@ def observation_cautions(
             f"With {rows:.1f} rows for each coefficient or effect, the residuals say little of the "
             f"noise's shape, so these intervals are rough. They need {_ROWS_A_PARAMETER}."
         )
-    columns = [*model.X.T, fitted]
-    if model.X.shape[1] and (j := spreading_column(columns, held_out, groups)) is not None:
-        cause = quoted(model.names[j + 1]) if j < model.X.shape[1] else "the fitted value"
+    if cause:
         notes.append(
             f"The residuals' spread depends on X, most clearly on {cause}, so intervals for new "
             "observations hold on average but not at each X. Transform the response, or fit each "

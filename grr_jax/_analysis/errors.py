@@ -26,6 +26,7 @@ class Errors(NamedTuple):
         df: None, or each coefficient's degrees of freedom. Formats before 3 have None.
         n_times: None, unless lags count times that rows share.
         reason: None, or why the default became robust.
+        seed: That of any draws.
     """
 
     cov_type: str = "classical"
@@ -36,6 +37,7 @@ class Errors(NamedTuple):
     more_groups: int | None = None
     n_times: int | None = None
     reason: str | None = None
+    seed: int = 0
 
     def described(self, draws: Bootstrap | None) -> str:
         groups = "" if self.n_groups is None else f" of {self.n_groups:,} groups"

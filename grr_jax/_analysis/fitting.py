@@ -79,10 +79,10 @@ def covariance(model: "Model", fit: Fit, errors: Errors) -> np.ndarray | None:
     return np.asarray(errors_of(data, fit, errors.codes(model), errors.lags).cov)
 
 
-def draw(model: "Model", fit: Fit, errors: Errors, n_draws: int, seed: int) -> Bootstrap:
+def draw(model: "Model", fit: Fit, errors: Errors, n_draws: int) -> Bootstrap:
     """The draws of `bootstrap`, in parts so that a long run shows its progress."""
     arguments = (
-        randomness.key_of(seed),
+        randomness.key_of(errors.seed),
         fit,
         data_of(fit, model.X, model.y, ()),
         errors.codes(model),

@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 
 from grr_jax._analysis import bands
 from grr_jax._analysis.cautions.leaning import leaning_notes
-from grr_jax._analysis.errors import Errors
+from grr_jax._analysis.conformal import conformal_band
 from grr_jax._analysis.inference import Inference
 from grr_jax._fits.shared.result import Fit
 from grr_jax._support.extras import require
@@ -64,16 +64,21 @@ def line_intervals(
     return _table(predicted(model, fit, rows), margins, rows), leaning_notes(rows.leaning)
 
 
-def observation_intervals(
-    model: "Model",
-    fit: Fit,
-    cov: np.ndarray,
-    errors: Errors,
-    held_out: np.ndarray,
-    rows: "NewRows",
-    alpha: float,
-) -> tuple[Any, list[str]]:
-    margins = bands.observation_band(model, rows.X, held_out, cov, alpha)
-    fitted, groups = predicted(model, fit, rows_of(model, None)), errors.codes(model)
-    notes = bands.observation_cautions(model, fit, fitted, held_out, groups, alpha)
-    return _table(predicted(model, fit, rows), margins, rows), leaning_notes(rows.leaning) + notes
+def observation_intervals(results: Any, rows: "NewRows", alpha: float) -> tuple[Any, list[str]]:
+    model, fit, errors, held_out = results._model, results.fit, results._errors, results._held_out
+    groups, centre = errors.codes(model), predicted(model, fit, rows)
+    cause, notes = (
+        bands.spreading(model, model.y - results._resid, held_out, groups),
+        leaning_notes(rows.leaning),
+    )
+    if cause and alpha not in results._bands:
+        results._bands[alpha] = conformal_band(model, groups, alpha)
+    if cause and (band := results._bands[alpha]):
+        margins = band.ends(rows.X) - centre[:, None]
+        if alpha / 2 < fit.score._level < 1 - alpha / 2:  # Lines can cross the fit, far out in X.
+            margins = np.clip(margins, [-np.inf, 0], [0, np.inf])
+        return _table(centre, margins, rows), notes
+    margins = bands.observation_band(model, rows.X, held_out, results._inference.cov, alpha)
+    return _table(centre, margins, rows), notes + bands.observation_cautions(
+        model, fit, cause, alpha
+    )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from grr_jax._analysis import diagnostics, fitting, predicting
+from grr_jax._analysis import diagnostics, fitting, predicting, quantiles
 from grr_jax._analysis.cautions.groups import group_notes
 from grr_jax._analysis.cautions.leaning import leaning_notes
 from grr_jax._analysis.errors import Errors
@@ -244,6 +244,11 @@ class Results(Stored):
         shared = np.minimum(predicting.effects_leverage(self._model, codes), 0.75)
         return (self._resid + np.nan_to_num(moves)) * np.sqrt((1 + shared) / (1 - shared))
 
+    @functools.cached_property
+    def _bands(self) -> dict[float, Any]:
+        """Those that follow X, by alpha."""
+        return {}
+
     def predict_interval(
         self, data: Any = None, alpha: float = 0.05, kind: str = "observation"
     ) -> Any:
@@ -252,8 +257,9 @@ class Results(Stored):
         Args:
             data: New rows. The default is the fitted ones.
             alpha: The share that may fall outside, half on each side.
-            kind: `"observation"` for a new response, by the residuals' own law, with a warning if
-                their spread depends on X. `"line"` for the fitted value, by `cov_params`.
+            kind: `"observation"` for a new response, by the residuals' own law; or where their
+                spread depends on X, by two quantile fits. `"line"` for the fitted value, by
+                `cov_params`.
 
         Returns:
             A data frame with the columns `fit`, `lower` and `upper`; NaN where a value is missing.
@@ -270,8 +276,7 @@ class Results(Stored):
         model, rows = self._model, predicting.rows_of(self._whole, data)
         if kind == "line":
             return predicting.line_intervals(model, self.fit, self._inference, rows, alpha)
-        found = self._inference.cov, self._errors, self._held_out
-        return predicting.observation_intervals(model, self.fit, *found, rows, alpha)
+        return predicting.observation_intervals(self, rows, alpha)
 
     def pairwise(self, term: str, alpha: float = 0.05, adjust: str | None = "tukey") -> Any:
         """All differences between a term's levels, under the result's covariance.
@@ -291,6 +296,29 @@ class Results(Stored):
         from grr_jax._analysis.comparing.pairwise import compare
 
         return compare(self._model, self._inference, term, in_range("alpha", alpha, 0, 1), adjust)
+
+    def quantiles(self, taus: Any, alpha: float = 0.05) -> Any:
+        """The same model fitted at each of these quantiles, under this result's kind of errors.
+
+        Returns:
+            A data frame with a row for each `(tau, term)`, and the columns `estimate`,
+            `std_error`, `lower`, `upper` and `pvalue`.
+        """
+        table, notes = quantiles.slopes_table(self, taus, in_range("alpha", alpha, 0, 1))
+        for note in notes:
+            warn(note)
+        return table
+
+    def equal_slopes_test(self, taus: Any) -> FTest:
+        """The test that all these quantiles have the same slopes, under this kind of errors.
+
+        Returns:
+            The named tuple `(statistic, pvalue, df_num, df_denom)` of an F test.
+        """
+        test, notes = quantiles.equal_slopes_test(self, taus)
+        for note in notes:
+            warn(note)
+        return test
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a table: a string, which a notebook shows as HTML."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from grr_jax._analysis.score_names import score_name
+from grr_jax._inference.hypotheses import FTest
 from grr_jax._support.text import printable
 
 _WIDTH = 96
@@ -57,10 +58,9 @@ def _facts(results: Any) -> list[tuple[str, str]]:
     if fit._errors.past_median is not None:
         facts.append(("Intercept", "the Hodges-Lehmann estimate, for symmetric noise"))
     if results.df_model and not results._inference.too_many(results.df_model):
-        F, p, *df = results._inference.wald_test(np.eye(len(model.names))[1:])
-        if fit.tau > 0 and not np.isnan(F):
-            test = f"Wald F({df[0]}, {round(df[1], 1):.10g}) = {F:.4g}, p-value {_p_value(p)}"
-            facts.append(("All slopes", test))
+        test = results._inference.wald_test(np.eye(len(model.names))[1:])
+        if fit.tau > 0 and not np.isnan(test.statistic):
+            facts.append(("All slopes", f"Wald {_described(test)}"))
     return [(name, printable(fact)) for name, fact in facts]
 
 
@@ -85,14 +85,35 @@ def _cells(text: str) -> int:
     return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)
 
 
-def _as_text(facts: list[tuple[str, str]], table: list[list[str]], notes: list[str]) -> str:
+def _aligned(table: list[list[str]]) -> list[str]:
     widths = [max(map(_cells, column)) for column in zip(*table, strict=True)]
-    body = [
+    return [
         name
         + " " * (widths[0] - _cells(name))
         + "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths[1:], strict=True))
         for name, *cells in table
     ]
+
+
+def _described(test: FTest) -> str:
+    F, p, *df = test
+    return f"F({df[0]}, {round(df[1], 1):.10g}) = {F:.4g}, p-value {_p_value(p)}"
+
+
+def by_quantile(table: Any, test: FTest | None, level: float) -> str:
+    """A table from `Results.quantiles`, as text that goes on from a summary."""
+    ends = [f"{100 * level:g}% {end}" for end in ("lower", "upper")]
+    rows = [["term", "quantile", "estimate", "std error", *ends, "p-value"]]
+    for term, own in table.groupby(level="term", sort=False):
+        for (tau, _), *numbers, p in own.itertuples():
+            rows.append([printable(term), *(f"{x:.6g}" for x in (tau, *numbers)), _p_value(p)])
+    head, *body = _aligned(rows)
+    equal = [] if test is None else [f"Equal slopes at all these quantiles: {_described(test)}"]
+    return "\n".join(["", "By quantile", rule := "-" * len(head), head, rule, *body, rule, *equal])
+
+
+def _as_text(facts: list[tuple[str, str]], table: list[list[str]], notes: list[str]) -> str:
+    body = _aligned(table)
     rule = "-" * len(body[0])
     head = [textwrap.fill(f"{k + ':':12}{v}", _WIDTH, subsequent_indent=" " * 12) for k, v in facts]
     foot = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes]

@@ -9,6 +9,7 @@ from grr_jax._studies.accuracy import Accuracy
 from grr_jax._studies.config import check_choice, from_table
 from grr_jax._studies.correlated import Correlated
 from grr_jax._studies.coverage import Coverage
+from grr_jax._studies.defaults import Defaults
 from grr_jax._studies.leverage import Leverage
 from grr_jax._studies.optimizers import Optimizers
 from grr_jax._studies.panels import Panels
@@ -24,6 +25,7 @@ KINDS: dict[str, type[Study]] = {
     "accuracy": Accuracy,
     "coverage": Coverage,
     "correlated": Correlated,
+    "defaults": Defaults,
     "leverage": Leverage,
     "optimizers": Optimizers,
     "panels": Panels,

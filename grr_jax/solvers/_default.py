@@ -161,6 +161,16 @@ class Default(Solver):
         theta, effects = _apart(problem, end.theta)
         return Outcome(theta, end.converged, end.log, steps[0], end.strayed, effects)
 
+    def _solve_each(self, problem: Problem, scoring_of: Any, inputs: jax.Array, finish: Any) -> Any:
+        """`finish(input, theta, converged)` after `_solve` for each input. They share stage one."""
+        pilot = self._stage(problem, surrogate(problem), _begin(problem, None), last=False)
+
+        def run(_: None, own: jax.Array) -> tuple[None, Any]:
+            end = self._stage(problem, scoring_of(own), pilot, last=True)
+            return None, finish(own, end.theta, end.converged)
+
+        return control.scan(run, None, inputs)[1]
+
     def _solve_from_pilot(self, problem: Problem, learn: Learner) -> tuple[Outcome, Any]:
         first, given, problem = surrogate(problem), problem, joint_problem(problem)
         pilot = self._stage(problem, first, _begin(problem, None), last=False)

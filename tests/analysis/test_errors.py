@@ -48,14 +48,21 @@ def test_every_figure_follows_the_covariance(data, options, cov_type, df):
     b, error = np.append(fit.intercept, fit.coef), np.sqrt(np.diag(cov))
     assert (results.cov_type, results.df_resid_inference) == (cov_type, df)
     np.testing.assert_allclose(results.cov_params(), cov, rtol=1e-4)
+    each, joint = results.df_inference.to_numpy(), results.wald_test("g").df_denom
+    assert np.all((0.5 * df < each) & (each <= df)) if groups is not None else np.all(each == df)
     np.testing.assert_allclose(
-        results.conf_int().T, stats.t.interval(0.95, df, b, error), rtol=1e-4
+        results.conf_int().T, stats.t.interval(0.95, each, b, error), rtol=1e-4
     )
-    np.testing.assert_allclose(results.pvalues, 2 * stats.t.sf(abs(b / error), df), rtol=1e-3)
-    F = b[2:] @ np.linalg.solve(cov[2:, 2:], b[2:]) / 2
-    assert results.wald_test("g") == pytest.approx((F, stats.f.sf(F, 2, df), 2, df), rel=1e-3)
+    np.testing.assert_allclose(results.pvalues, 2 * stats.t.sf(abs(b / error), each), rtol=1e-3)
+    F = (
+        b[2:]
+        @ np.linalg.solve(cov[2:, 2:], b[2:])
+        / 2
+        * (1 if groups is None else joint / (joint + 1))
+    )
+    assert results.wald_test("g") == pytest.approx((F, stats.f.sf(F, 2, joint), 2, joint), rel=1e-3)
     assert results.anova().F["g"] == pytest.approx(F, rel=1e-4)
-    assert f"F(3, {df}) = {results.wald_test()[0]:.4g}" in results.summary()
+    assert f") = {results.wald_test()[0]:.4g}" in results.summary()
     with pytest.raises(ValueError, match=r"drop_test cannot use.*wald_test"):
         results.drop_test()
 
@@ -103,14 +110,18 @@ def test_weights_and_groups_follow_their_rows(data):
 def test_draws_by_group(data):
     results = grr.regress("y ~ x + g", data, groups="site", n_draws=200)
     drawn = grr.bootstrap(KEY, results.fit, *design(data), groups=data.site, n_draws=200)
-    np.testing.assert_allclose(results.conf_int().iloc[1:], drawn.conf_int())
+    wider = stats.t.ppf(0.975, results.df_inference.iloc[1:]) / stats.t.ppf(0.975, 39)
+    np.testing.assert_allclose(
+        np.diff(results.conf_int())[1:, 0], np.diff(drawn.conf_int())[:, 0] * wider
+    )
     assert "200 bootstrap draws of 40 groups" in results.summary()
 
 
 def test_more_restrictions_than_groups(data):
     with pytest.warns(RuntimeWarning, match="only 2 groups"):
         results = grr.regress("y ~ x + g", data, groups=data.index % 2)
-    assert "All slopes" not in results.summary() and np.isnan(results.anova().F["g"])
+    with pytest.warns(RuntimeWarning, match="Too few groups"):
+        assert "All slopes" not in results.summary() and np.isnan(results.anova().F["g"])
     with pytest.raises(ValueError, match="needs more groups"):
         results.wald_test()
 
@@ -127,16 +138,18 @@ def test_more_restrictions_than_groups(data):
         ({"weights": "ww"}, "no column 'ww' of weights"),
         ({"weights": "g"}, "weights must be real numbers"),
         ({"weights": "x"}, r"weight of row 10\d\d is negative"),
-        ({"weights": "gaps"}, "weight of row 1007 is NaN"),
         ({"weights": np.zeros(240)}, "all zero"),
         ({"weights": np.ones(5)}, "each of the 240 rows"),
         ({"weights": pd.Series(np.ones(240))}, "indexes of the data and of weights differ"),
-        ({"groups": "gaps"}, "group of row 1007 is missing"),
+        ({"groups": ["g", "site"], "n_draws": 9}, "one kind of group"),
+        ({"groups": np.ones((240, 3))}, "at most 2 column"),
+        ({"time": "w"}, "pass lags too"),
+        ({"time": "site", "lags": 1}, "order is unclear"),
     ],
 )
 def test_bad_options(data, options, message):
     with pytest.raises(ValueError, match=message):
-        grr.regress("y ~ x", data.assign(gaps=data.w.mask(data.index == 1007)), **options)
+        grr.regress("y ~ x", data, **options)
 
 
 def test_a_flag_given_as_text_is_refused(data):
@@ -145,20 +158,37 @@ def test_a_flag_given_as_text_is_refused(data):
             grr.regress("y ~ x", data, **{name: "no"})
 
 
-def test_classical_errors_warn_when_the_noise_depends_on_x_and_seldom_otherwise(rng):
+def chosen(*arguments):
+    with warnings.catch_warnings(action="ignore"):
+        return grr.regress(*arguments).cov_type == "robust"
+
+
+def test_the_default_is_robust_when_the_noise_depends_on_x_and_seldom_otherwise(rng):
     fired = []
     for _ in range(100):
         x, noise = rng.exponential(size=200), rng.standard_t(3, 200)
         frames = ({"x": x, "d": np.arange(200) < 10, "y": y} for y in (noise, x * noise))
-        fired.append(['cov_type="robust"' in warned("y ~ x + d", frame) for frame in frames])
+        fired.append([chosen("y ~ x + d", frame) for frame in frames])
     independent, dependent = np.mean(fired, axis=0)
     assert independent <= 0.1 and dependent >= 0.8  # The former is 5% and two standard errors.
-    assert "cov_type" not in warned("y ~ x", {"x": x, "y": x * noise}, cov_type="robust")
+
+
+def test_a_default_that_became_robust_says_so_and_keeps_its_drop_tests(rng):
+    data = {"x": (x := rng.uniform(-1, 1, 400)), "y": x * rng.normal(size=400)}
+    results, robust = grr.regress("y ~ x", data), grr.regress("y ~ x", data, cov_type="robust")
+    with pytest.warns(RuntimeWarning, match='Use cov_type="robust"'):
+        classical = grr.regress("y ~ x", data, cov_type="classical")
+    pd.testing.assert_frame_equal(results.conf_int(), robust.conf_int())
+    assert "Std errors: robust, as the noise depends on X" in results.summary()
+    np.testing.assert_array_equal(results.fit.cov, classical.fit.cov)
+    for test in ("drop_test", "anova"):
+        with pytest.warns(RuntimeWarning, match="drop test does not hold"):
+            np.testing.assert_array_equal(getattr(results, test)(), getattr(classical, test)())
 
 
 def test_skewed_noise_does_not_pass_for_noise_that_depends_on_x(rng):
     tables = ({"x": rng.lognormal(size=300), "y": rng.chisquare(1, 300)} for _ in range(60))
-    assert np.mean(["cov_type" in warned("y ~ x", table) for table in tables]) <= 0.1
+    assert np.mean([chosen("y ~ x", table) for table in tables]) <= 0.1
 
 
 def test_quantiles_warn_of_thin_tails_and_atoms(data):

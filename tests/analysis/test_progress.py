@@ -1,6 +1,9 @@
+import itertools
 import signal
 import subprocess
 import sys
+
+from grr_jax._support.meter import meter
 
 # A score that does not increase leaves a wide model to the r-algorithm, which takes minutes here.
 SLOW = """
@@ -32,3 +35,17 @@ def test_a_long_fit_shows_progress_and_ctrl_c_stops_it(native):
         finally:
             process.kill()
     assert "Fitting" in shown and out == "idle\n2999.5\n"
+
+
+def test_a_log_gets_a_whole_line_at_most_every_ten_seconds(monkeypatch, capsys):
+    clock = itertools.count(step=0.5)
+    monkeypatch.setattr("time.monotonic", lambda: next(clock))
+    with meter("Fitting", "passes", initial=1) as shown:
+        for _ in range(50):
+            shown.update(1)
+    monkeypatch.undo()
+    assert capsys.readouterr().err.split("\n")[1:] == [
+        "Fitting: 10 s, 21 passes",
+        "Fitting: 20 s, 41 passes",
+        "",
+    ]

@@ -65,6 +65,29 @@ def test_summary_says_what_was_left_out_and_a_plot_is_saved(run, table, tmp_path
     )
 
 
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_panels_long_ids_and_quantiles(run, rng, suffix):
+    unit, year = np.divmod(np.arange(600), 20)
+    frame = pd.DataFrame({"id": pd.array(10**17 + unit), "year": year, "x": rng.normal(size=600)})
+    frame["y"], frame.loc[7, "id"] = frame.x + unit + rng.logistic(size=600), None
+    getattr(frame, f"to_{suffix}")(name := f"a.{suffix}", index=False)
+    expected = grr.regress("y ~ x | id", frame, groups=["id", "year"])
+    flags = "--absorb", "id", "--groups", "id", "--groups", "year", "--quantiles", "0.6,0.4"
+    for model in (("--response", "y"), ("--formula", "y ~ .")):
+        found = json.loads(run(name, *model, *flags, "--json")[1])
+        assert found["absorbed"] == {"id": 30} and found["n_dropped"] == 1
+        slope = found["coefficients"][1]
+        assert (slope["lower"], slope["df"]) == pytest.approx(
+            (expected.conf_int()[0].x, expected.df_inference.x)
+        )
+    table = [row["upper"] for row in found["quantiles"]]
+    assert table == pytest.approx(list(expected.quantiles([0.4, 0.6]).upper))
+    assert "Equal slopes" in run(name, *model, *flags, "--plot", "a.png")[1]
+    assert "20 times summed" in " ".join(
+        run(name, *model, "--lags", 1, "--time", "year", "--absorb", "id")[1].split()
+    )
+
+
 def test_formula_reads_only_its_columns(run, table):
     table.assign(k=np.arange(60) % 3, junk=[*range(59), "oops"]).to_csv("a.csv", index=False)
     _, out, _ = run("a.csv", "--formula", "`=1+1` ~ `cost ($)` + C(k)", "--json")

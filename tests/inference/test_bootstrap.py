@@ -120,3 +120,23 @@ def test_bad_arguments(rng):
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+def test_the_batch_size_changes_no_draw(rng):
+    X, y = sample(rng, rng.standard_cauchy(N))
+    fit = grr.fit(X, y, "sign")  # Its draws take uneven numbers of steps.
+    usual, wide = (
+        grr.bootstrap(KEY, fit, X, y, n_draws=300, batch_size=size) for size in (None, 130)
+    )
+    np.testing.assert_allclose(wide.draws, usual.draws, atol=1e-10)
+    np.testing.assert_array_equal(wide.converged, usual.converged)
+    with pytest.raises(ValueError, match="batch_size must be at least 1"):
+        grr.bootstrap(KEY, fit, X, y, batch_size=0)
+
+
+def test_a_gpu_gets_all_its_draws_in_one_batch():
+    X, y = jax.ShapeDtypeStruct((8100, 3), "float32"), jax.ShapeDtypeStruct((8100,), "float32")
+    traced = jax.jit(grr.bootstrap).trace(KEY, jax.eval_shape(grr.fit, X, y), X, y)
+    for platform in ("cuda", "cpu"):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert ("tensor<1000x8100x" in text) == (platform == "cuda")

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import grr_jax as grr
 from grr_jax.scores._scoring import scoring_of
-from grr_jax.solvers._smoothing import _smoothed
+from grr_jax.solvers._smoothing import smoothed
 
 
 def least_check_loss(X, y, tau, weights):
@@ -64,7 +64,7 @@ def test_smoothed_scores_are_those_of_rows_spread_over_their_windows(rng):
     # The difference of two windows' uniform noises has a triangular law.
     below = stats.triang.cdf(e[:, None] - e, 0.5, -0.6, 1.2) @ weights / weights.sum()
     expected = weights / weights.mean() * (below - 0.5) * np.sqrt(12 * 20**2 / (20**2 - 1))
-    np.testing.assert_allclose(jax.jit(_smoothed)(e, scoring, 0.3).scores, expected, atol=1e-12)
+    np.testing.assert_allclose(jax.jit(smoothed)(e, scoring, 0.3).scores, expected, atol=1e-12)
 
 
 def test_the_wage_panel(shared):
@@ -79,6 +79,18 @@ def test_the_wage_panel(shared):
     assert wilcoxon.converged and sign.converged and max(wilcoxon.n_iter, sign.n_iter) < 400
     reached = check_loss(np.asarray(y - sign.predict(X)), 0.5)
     assert reached == pytest.approx(least_check_loss(X, y, 0.5, np.ones(len(y))), rel=1e-8)
+
+
+def test_a_wide_quantile_is_exact_on_thinned_rows(rng, monkeypatch):
+    monkeypatch.setattr("grr_jax.solvers._interior.LONG", 0)
+    monkeypatch.setattr("grr_jax.solvers._interior._ROWS_A_COLUMN", 40)
+    level, x = rng.choice(40, 7000, p=np.arange(2, 42) / 860), rng.exponential(size=7000)
+    X = np.column_stack([x, np.eye(40)[level, 1:]])
+    y = np.round(20 * (1 + x) * rng.lognormal(size=7000))
+    fit = jax.jit(lambda X, y: grr.fit(X, y, grr.scores.quantile(0.9)))(X, y)
+    reached = check_loss(np.asarray(y - fit.predict(X)), 0.9)
+    assert fit.converged and fit.n_iter < fit.stage_one_steps + 40
+    assert reached == pytest.approx(least_check_loss(X, y, 0.9, np.ones(7000)), rel=1e-9)
 
 
 @pytest.mark.parametrize("kind", ["continuous", "heavy columns", "tied"])

@@ -109,3 +109,23 @@ def test_optimizers(study):
     table = study('kind = "optimizers"\nrepetitions = 2\nonly = ["polyak_sgd", "contrib.dpsgd"]')
     assert list(table.outcome == "refused") == [False, True]
     assert -1e-9 < table.excess_loss[0] < 0.1
+
+
+def test_panels_and_placebo_laws(study, tmp_path, rng):
+    table = study(
+        'kind = "panels"\nrepetitions = 8\nscores = ["wilcoxon"]\nunits = [30]\nlengths = [4]'
+    )
+    assert 0.5 < table.std_error[0] / table.spread[0] < 2 and table.converged[0] == 1
+    (folder := tmp_path / "panels").mkdir()
+    rows = pd.MultiIndex.from_product([range(20), range(6)], names=["unit", "time"])
+    pd.DataFrame({"y": rng.normal(size=120)}, rows).to_csv(folder / "a.csv")
+    table = study('kind = "placebo"\nrepetitions = 3\ntreated = [1, 0]', folder)
+    assert list(table.no_error) == list(table.warned) == [1, 0] and table.df[1] == pytest.approx(18)
+
+
+def test_defaults(study, tmp_path, rng):
+    (folder := tmp_path / "tables").mkdir()
+    x = rng.uniform(0.1, 2, 3000)
+    pd.DataFrame({"y": x * rng.normal(size=3000), "x": x}).to_csv(folder / "a.csv", index=False)
+    (row,) = study('kind = "defaults"\nrepetitions = 5\npredictions = true', folder).itertuples()
+    assert row.band_worst_fifth > 0.8 > row.even_worst_fifth and row.band_score < 1

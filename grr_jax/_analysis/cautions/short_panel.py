@@ -1,25 +1,24 @@
-"""Whether each fixed effect has rows enough for a score with a jump, or for classical errors."""
+"""Whether each fixed effect has rows enough for the score, and for the kind of errors."""
 
 from grr_jax._fits.shared.result import Fit
-from grr_jax.scores._classic import Quantile
+from grr_jax.scores._classic import Quantile, Wilcoxon
 
-# docs/panels.md has the study. The first is for each effect, on the quantile's thinner side.
-_ROWS_BEYOND, _ROWS_FOR_TAU = 5, 10
+# Rows for each effect: on a quantile's thinner side, for any other score but Wilcoxon's, and for
+# classical errors. docs/panels.md has the study.
+_BEYOND, _FOR_OTHER_SCORES, _FOR_TAU = 6, 5, 10
 
 
 def short_panel(fit: Fit, dummies: int, classical: bool) -> str | None:
     """Effects tie residuals, or put one each on the quantile, which hides the noise's density."""
     if (effects := dummies + (fit._absorbed.identified if fit._absorbed else 0)) < 2:
         return None
-    rows, advice = int(fit.nobs) / effects, "Use 'wilcoxon'"
+    rows = int(fit.nobs) / effects
+    needed: float = 0 if isinstance(fit.score, Wilcoxon) else _FOR_OTHER_SCORES
     if isinstance(fit.score, Quantile):
-        needed = _ROWS_BEYOND / min(float(fit.score.tau), 1 - float(fit.score.tau))
-        harm = f"this quantile needs {needed:.0f}. Its errors and slopes may not hold"
-    else:
-        needed, advice = _ROWS_FOR_TAU * classical, "Leave out cov_type"
-        harm = f"classical errors need {needed}. They may be too small"
-    return (
-        f"There are {rows:.1f} rows for each fixed effect, and {harm}. {advice}."
-        if rows < needed
-        else None
-    )
+        needed = round(_BEYOND / min(float(fit.score.tau), 1 - float(fit.score.tau)))
+    found = f"There are {rows:.1f} rows for each fixed effect"
+    if rows < needed:
+        return f"{found}, and this score's errors and slopes need {needed}. Use 'wilcoxon'."
+    if classical and rows < _FOR_TAU:
+        return f"{found}, and classical errors need {_FOR_TAU}. Leave out cov_type."
+    return None

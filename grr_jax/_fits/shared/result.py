@@ -206,19 +206,24 @@ class Fit(Stored):
                 "This fit has absorbed effects, which X does not give. Its own rows' values are "
                 "intercept + X @ coef + effects.sum(axis=1); for new rows, use regress."
             )
-        if self._names and (names := header(X)) is not None and tuple(names) != self._names:
-            raise ValueError(f"X must have the fit's columns, in this order: {list(self._names)}.")
-        rows, p = real_array("X", X), self.coef.shape[-1]
-        rows = rows[:, None] if rows.ndim == 1 and p == 1 else rows
-        if rows.ndim == 0 or rows.shape[-1] != p:
-            raise ValueError(f"X must have the fit's {p} column(s), but has shape {rows.shape}.")
-        return self._fitted(rows)
+        return self._fitted(new_rows(X, self.coef.shape[-1], self._names))
 
     @on_host
     def _fitted(self, rows: Any) -> Any:
         fitted = matmul(rows, self.coef[..., None])[..., 0]
         level = self.intercept[..., None] if self.coef.ndim > 1 else self.intercept
         return fitted + level.astype(fitted.dtype)
+
+
+def new_rows(X: ArrayLike, p: int, known: tuple[Any, ...] | None) -> Any:
+    """X as a matrix, if it has a fit's p columns, and any `known` names of theirs."""
+    if known and (names := header(X)) is not None and tuple(names) != known:
+        raise ValueError(f"X must have the fit's columns, in this order: {list(known)}.")
+    rows = real_array("X", X)
+    rows = rows[:, None] if rows.ndim == 1 and p == 1 else rows
+    if rows.ndim == 0 or rows.shape[-1] != p:
+        raise ValueError(f"X must have the fit's {p} column(s), but has shape {rows.shape}.")
+    return rows
 
 
 def shortfall(fit: Fit) -> str | None:

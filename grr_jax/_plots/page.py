@@ -1,0 +1,26 @@
+"""Several plots on one page."""
+
+from typing import Any
+
+from grr_jax._analysis.results import Results
+from grr_jax._plots.canvas import MAX_TERMS, new_figure
+from grr_jax._plots.estimates import coefficients
+from grr_jax._plots.fitting import convergence, score
+from grr_jax._plots.quantiles import HEIGHT, draw_quantiles, panel_rows
+from grr_jax._plots.rows import residuals
+
+
+def page(result: Results, level: float, by_quantile: Any) -> Any:
+    """`by_quantile` is None, or a table from `Results.quantiles`."""
+    heights = [max(3.8, 1.2 + 0.24 * min(result.df_model, MAX_TERMS)), 3.8]
+    heights += [] if by_quantile is None else [HEIGHT * panel_rows(result) + 0.6]
+    figure = new_figure(14, sum(heights))
+    upper, lower, *last = figure.subfigures(len(heights), 1, height_ratios=heights)
+    left, middle, right = upper.subplots(1, 3, width_ratios=[1.3, 1, 1])
+    coefficients(result, level=level, standardize=True, ax=left)
+    score(result, ax=middle)
+    convergence(result, ax=right)
+    residuals(result, axes=lower.subplots(1, 3))
+    if by_quantile is not None:
+        draw_quantiles(result, by_quantile, level, last[0])
+    return figure

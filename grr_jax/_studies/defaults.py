@@ -1,0 +1,92 @@
+"""The intervals, bands and warnings of `regress` with no option, on samples from real tables."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+
+from grr_jax._analysis import bands
+from grr_jax._analysis.score_names import score_from_text
+from grr_jax._studies.intervals import covers, quietly
+from grr_jax._studies.study import Repeat, Row, Study, dot_plot
+from grr_jax._studies.tables import frame_of, paths_in
+
+_ALPHA, _NEW_ROWS = 0.1, 2000
+
+
+def _judged(name: str, lower: Any, upper: Any, fitted: Any, y: Any) -> Row:
+    """Coverage overall and by fifths of the fitted value, and Gneiting and Raftery's score."""
+    inside, missed = (lower <= y) & (y <= upper), np.maximum(np.maximum(lower - y, y - upper), 0)
+    fifths = [part.mean() for part in np.array_split(inside[np.argsort(fitted)], 5)]
+    score = np.mean(upper - lower + 2 / _ALPHA * missed)
+    return {name: inside.mean(), f"{name}_worst_fifth": min(fifths), f"{name}_score": score}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Defaults(Study):
+    takes: ClassVar[str | None] = "a folder of tables"
+    scores: list[str] = dataclasses.field(default_factory=lambda: ["wilcoxon"])
+    sample_rows: int = dataclasses.field(default=400, metadata={"least": 5})
+    predictions: bool = False
+
+    def __post_init__(self) -> None:
+        for score in self.scores:
+            score_from_text(score)
+
+    def cases(self) -> int:
+        return len(self.scores)
+
+    def tables(self, data: str | None) -> int:
+        return len(paths_in(data))
+
+    def _once(self, table: Any, score: str, random: np.random.Generator) -> Row:
+        rows = random.permutation(len(table))
+        sample, new = (
+            table.iloc[rows[: self.sample_rows]],
+            table.iloc[rows[self.sample_rows :][:_NEW_ROWS]],
+        )
+        if (sample.nunique() < 2).any():  # It lacks a rare value.
+            return {}
+        found = quietly("v0 ~ .", sample, score_from_text(score))
+        row = {"slopes": found.params.to_numpy()[1:], "ends": found.conf_int().to_numpy()[1:]}
+        row |= {"robust": found.cov_type == "robust", "warned": bool(found.warnings)}
+        if self.predictions:
+            fitted, *ends = found._intervals(new, _ALPHA, "observation")[0].to_numpy().T
+            X, y = new.to_numpy(float)[:, 1:], new.v0.to_numpy()
+            even = bands.observation_band(
+                found._model, X, found._held_out, found._inference.cov, _ALPHA
+            )
+            row |= _judged("band", *ends, fitted, y) | _judged(
+                "even", *(fitted + even.T), fitted, y
+            )
+        return row
+
+    def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
+        for path in paths_in(data):
+            table = frame_of(path)
+            table = table.set_axis([f"v{j}" for j in range(table.shape[1])], axis=1)
+            for score in self.scores:
+                found = repeat.each(functools.partial(self._once, table, score)).dropna()
+                centre = np.median(np.stack(found.pop("slopes")), axis=0)
+                coverage = covers(np.stack(found.pop("ends")), centre).mean()
+                row = {
+                    "table": path.stem,
+                    "score": score,
+                    "coverage": coverage,
+                    **found.astype(float).mean(),
+                }
+                if self.predictions:
+                    row["band_score"] /= row.pop("even_score")
+                yield row
+
+    def digest(self, table: Any) -> Any:
+        return table.groupby("score", sort=False).mean(numeric_only=True)
+
+    def plot(self, table: Any, figure: Any) -> None:
+        figure.set_size_inches(8, 1.8 + 0.35 * table.table.nunique())
+        dot_plot(ax := figure.subplots(), table, "coverage", "table", "score")
+        ax.axvspan(0.935, 0.97, color="0.9", zorder=0)
+        ax.set_title("Coverage of 95% intervals, with no option given")
+        figure.legend(loc="outside lower center", ncols=5)

@@ -1,0 +1,34 @@
+"""Long data is worked through in blocks, which changes no result."""
+
+import jax
+import numpy as np
+from oracles import KEY, N, sample
+
+import grr_jax as grr
+from grr_jax._fits.resistant.screening import screen
+from grr_jax._fits.shared.data import take_data
+from grr_jax._inference.bootstrap import run
+from grr_jax._support import blocks
+
+
+def test_blocks_change_no_error_draw_or_row_set_aside(rng, monkeypatch):
+    X, y = sample(rng)
+    X[:9, 0] += 40
+    fit = grr.fit(X, y, "sign", weights=rng.random(N), where=np.arange(N) % 9 > 0)
+
+    def answers():
+        def job(X, y):
+            drawn = grr.bootstrap(KEY, fit, X, y, n_draws=20, batch_size=20)
+            errors = [grr.robust_cov(fit, X, y, groups=own) for own in (None, np.arange(N) // 5)]
+            kept = screen(KEY, take_data(X, y)).kept
+            return *errors, drawn.draws, drawn.intercept_draws, kept
+
+        jax.clear_caches()
+        return jax.jit(job)(X, y)
+
+    whole = answers()
+    for module in (blocks, run):
+        monkeypatch.setattr(module, "LONG", 100)
+    for found, expected in zip(answers(), whole, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=2e-3, atol=1e-5)
+    jax.clear_caches()
