@@ -40,7 +40,7 @@ CALLS = {
     ),
     "absorbed": lambda X, y: (
         grr.robust_cov(
-            fit := grr.fit(X, y, absorb=(labels := jnp.round(4 * X[:, :2]))), X, y, groups=labels
+            fit := grr.fit(X, y, absorb=(labels := jnp.round(9 * X[:, :2]))), X, y, groups=labels
         )[1:, 1:]
         + fit.conf_int()[0, 0]
     ),

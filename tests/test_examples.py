@@ -57,3 +57,10 @@ def test_two_processes_agree_with_one():
 def test_paper_figures(tmp_path):
     example("paper_figures", "--out", tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == [f"figure{i}.png" for i in (1, 2, 3)]
+
+
+def test_a_skewed_experiment():
+    out = example("experiment")
+    (effect, error), truth = numbers(out, "adaptive"), numbers(out, "truth")[0]
+    assert abs(effect - truth) < 3 * error
+    assert error < numbers(out, "wilcoxon")[1] < numbers(out, "least")[1]

@@ -3,15 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from grr_jax._analysis import bands
 from grr_jax._analysis.score_names import score_from_text
 from grr_jax._studies.intervals import covers, quietly
-from grr_jax._studies.study import Repeat, Row, Study, dot_plot
-from grr_jax._studies.tables import frame_of, paths_in
+from grr_jax._studies.study import Repeat, Row, dot_plot
+from grr_jax._studies.tables import Sampled, paths_in
+from grr_jax._support.extras import require
 
 _ALPHA, _NEW_ROWS = 0.1, 2000
 
@@ -25,10 +26,8 @@ def _judged(name: str, lower: Any, upper: Any, fitted: Any, y: Any) -> Row:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Defaults(Study):
-    takes: ClassVar[str | None] = "a folder of tables"
+class Defaults(Sampled):
     scores: list[str] = dataclasses.field(default_factory=lambda: ["wilcoxon"])
-    sample_rows: int = dataclasses.field(default=400, metadata={"least": 5})
     predictions: bool = False
 
     def __post_init__(self) -> None:
@@ -37,9 +36,6 @@ class Defaults(Study):
 
     def cases(self) -> int:
         return len(self.scores)
-
-    def tables(self, data: str | None) -> int:
-        return len(paths_in(data))
 
     def _once(self, table: Any, score: str, random: np.random.Generator) -> Row:
         rows = random.permutation(len(table))
@@ -65,8 +61,7 @@ class Defaults(Study):
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
         for path in paths_in(data):
-            table = frame_of(path)
-            table = table.set_axis([f"v{j}" for j in range(table.shape[1])], axis=1)
+            table = require("pandas").DataFrame(self._load(path)[1]).add_prefix("v")
             for score in self.scores:
                 found = repeat.each(functools.partial(self._once, table, score)).dropna()
                 centre = np.median(np.stack(found.pop("slopes")), axis=0)

@@ -7,8 +7,7 @@ noise depends on X each score estimates slopes of its own, so coverage is of the
 import dataclasses
 import functools
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,11 +15,10 @@ import numpy as np
 from grr_jax._analysis.cautions.dependence import CLEARLY_LARGER, depends_on_columns
 from grr_jax._analysis.score_names import score_from_text
 from grr_jax._studies.intervals import KINDS, covers, fitted, intervals
-from grr_jax._studies.study import Repeat, Row, Study, batched, dot_plot
-from grr_jax._studies.tables import frame_of, paths_in
+from grr_jax._studies.study import Repeat, Row, batched, dot_plot
+from grr_jax._studies.tables import Sampled, paths_in
 from grr_jax._support.text import quoted
 
-_LARGEST_SHARE = 0.2  # Of a table, in one sample. Larger samples overlap, and so seem too steady.
 _POOR_COVERAGE = 0.85
 
 
@@ -36,10 +34,8 @@ def _infer(score: Any, draws: int, key: jax.Array, X: jax.Array, y: jax.Array) -
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Populations(Study):
-    takes: ClassVar[str | None] = "a folder of tables"
+class Populations(Sampled):
     scores: list[str] = dataclasses.field(default_factory=lambda: ["wilcoxon"])
-    sample_rows: int = dataclasses.field(default=400, metadata={"least": 5})
     draws: int = 400
 
     def __post_init__(self) -> None:
@@ -55,32 +51,6 @@ class Populations(Study):
 
     def cases(self) -> int:
         return len(self._names)
-
-    def tables(self, data: str | None) -> int:
-        return len(paths_in(data))
-
-    def _load(self, path: Path) -> tuple[list[str], np.ndarray]:
-        frame = frame_of(path)
-        for name, column in frame.items():
-            if column.dtype.kind not in "fib" or column.isna().any():
-                raise ValueError(
-                    f"In {quoted(path.name)}, column {quoted(name)} must hold a number in each row."
-                )
-        if not 2 <= frame.shape[1] < self.sample_rows:
-            raise ValueError(
-                f"{quoted(path.name)} needs the response first, then at least one column and fewer "
-                "than 'sample_rows'."
-            )
-        if _LARGEST_SHARE * len(frame) < self.sample_rows:
-            raise ValueError(
-                f"{quoted(path.name)} has {len(frame):,} rows, too few for samples of "
-                f"{self.sample_rows}: lower 'sample_rows' to {int(_LARGEST_SHARE * len(frame))}."
-            )
-        return list(frame.columns[1:]), frame.to_numpy(float)
-
-    def _sample(self, values: np.ndarray, random: np.random.Generator) -> tuple[Any, Any]:
-        rows = values[random.choice(len(values), self.sample_rows, replace=False)]
-        return rows[:, 1:], rows[:, 0]
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
         tables = {path.stem: self._load(path) for path in paths_in(data)}

@@ -10,6 +10,7 @@ from grr_jax._studies.config import check_choice, from_table
 from grr_jax._studies.correlated import Correlated
 from grr_jax._studies.coverage import Coverage
 from grr_jax._studies.defaults import Defaults
+from grr_jax._studies.experiment import Experiment
 from grr_jax._studies.leverage import Leverage
 from grr_jax._studies.optimizers import Optimizers
 from grr_jax._studies.panels import Panels
@@ -26,6 +27,7 @@ KINDS: dict[str, type[Study]] = {
     "coverage": Coverage,
     "correlated": Correlated,
     "defaults": Defaults,
+    "experiment": Experiment,
     "leverage": Leverage,
     "optimizers": Optimizers,
     "panels": Panels,

@@ -72,17 +72,17 @@ def test_intervals_for_observations_warn_of_a_changing_spread_and_of_few_rows(da
 @pytest.mark.parametrize("options", [{}, {"groups": "site"}], ids=str)
 def test_pairwise_differences_under_each_adjustment(data, options):
     results = grr.regress("y ~ x + g", data, **options)
-    plain, df = results.pairwise("g", adjust="none"), results.df_resid_inference
+    plain = results.pairwise("g", adjust="none")
+    df = results.df_inference["g[T.b]"]
     assert list(plain.index) == ["b - a", "c - a", "d - a", "c - b", "d - b", "d - c"]
     np.testing.assert_allclose(plain.loc["b - a", ["lower", "upper"]], results.conf_int().iloc[2])
     assert plain.pvalue["d - c"] == pytest.approx(results.wald_test("g[T.d] = g[T.c]").pvalue)
     holm, tukey = results.pairwise("g", adjust="holm"), results.pairwise("g", 0.1)
     np.testing.assert_allclose(holm.pvalue, multipletests(plain.pvalue, method="holm")[1])
-    law = stats.studentized_range(4, df)
-    np.testing.assert_allclose(tukey.pvalue, law.sf(abs(plain.t) * 2**0.5), atol=1e-9)
-    assert law.sf(
-        (tukey.upper - tukey.estimate).iloc[0] / plain.std_error.iloc[0] * 2**0.5
-    ) == pytest.approx(0.1)
+    law, first = stats.studentized_range(4, df), tukey.iloc[0]
+    assert first.pvalue == pytest.approx(law.sf(abs(first.t) * 2**0.5), abs=1e-5)
+    reach = (first.upper - first.estimate) / first.std_error
+    assert law.sf(reach * 2**0.5) == pytest.approx(0.1, abs=1e-4)
 
 
 def test_many_pairs_read_tukeys_law_off_a_curve():

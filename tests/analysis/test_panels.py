@@ -133,17 +133,18 @@ def test_shared_noise_does_not_pass_for_a_spread_that_depends_on_x(rng):
 
 
 @pytest.mark.parametrize("weights", [None, "w"])
-def test_absorbed_effects_are_the_dummies(data, weights):
-    data = data.assign(w=1 + data.unit % 3 + data.time % 2)
-    ours, theirs = (
-        grr.regress(f, data, groups="unit", weights=weights) for f in (ABSORBED, DUMMIES)
-    )
-    assert (
-        abs(ours.params.x - theirs.params.x) < 0.02 * theirs.bse.x
-        and ours.df_resid == theirs.df_resid
-    )
-    assert ours.bse.x == pytest.approx(theirs.bse.x, rel=0.1)
-    assert ours.fit.loss == pytest.approx(theirs.fit.loss, rel=1e-4)
+def test_absorbed_effects_are_the_dummies(rng, weights):
+    errors = []
+    for _ in range(20):  # On so small a panel, one pair of errors differs by 5% by chance.
+        data = panel(rng).sample(frac=0.9, random_state=0).eval("w = 1 + unit % 3 + time % 2")
+        ours, theirs = (
+            grr.regress(f, data, groups="unit", weights=weights) for f in (ABSORBED, DUMMIES)
+        )
+        assert abs(ours.params.x - theirs.params.x) < 0.02 * theirs.bse.x
+        assert ours.fit.loss == pytest.approx(theirs.fit.loss, rel=1e-4)
+        errors.append([ours.bse.x, theirs.bse.x])
+    assert np.divide(*np.mean(errors, axis=0)) == pytest.approx(1, abs=0.1)
+    assert ours.df_resid == theirs.df_resid
 
 
 @pytest.mark.parametrize("name", ["AER.Fatalities", "plm.Cigar"])

@@ -31,7 +31,8 @@ def data(rng):
 def test_tests_agree_with_rfit(shared, name):
     rfit = json.loads((shared / "reference/expected.json").read_text())[name]["rfit_wilcoxon"]
     with warnings.catch_warnings(action="ignore"):  # Of leverage, and of noise that depends on X.
-        results = grr.regress("y ~ .", pd.read_csv(shared / f"reference/{name}.csv"))
+        data = pd.read_csv(shared / f"reference/{name}.csv")
+        results = grr.regress("y ~ .", data, cov_type="classical")
     np.testing.assert_allclose(
         results.bse, [rfit["intercept_std_error"], *rfit["std_error"]], rtol=0.05
     )

@@ -21,14 +21,14 @@ def _own_effects(model: "Model", errors: Errors) -> list[str]:
     return [
         term
         for term, own in model.terms.items()
-        if len(own) >= max(count - 1, 2) and unknown[own].mean() > 0.5
+        if len(own) >= max(count - 1, 2) and unknown[own].any()
     ]
 
 
 def group_notes(model: "Model", errors: Errors) -> list[str]:
     if not (terms := _own_effects(model, errors)):
         return []
-    return [f"Each level of {listed(map(quoted, terms))} rests on one group, and has no error."]
+    return [f"Levels of {listed(map(quoted, terms))} that rest on one group have no error."]
 
 
 def group_warnings(model: "Model", errors: Errors, drawn: bool) -> Iterator[str | None]:
