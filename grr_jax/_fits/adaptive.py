@@ -80,7 +80,7 @@ def fit_adaptive(
     Its derivatives are those of `fit`, with the learned score held fixed.
 
     Args:
-        key: A JAX random key. The fit draws nothing, so every key gives the same one.
+        key: A JAX random key. It has no effect, since the fit draws nothing.
         X: The predictors, of shape `(n, p)` or `(n,)`, with no constant column.
         y: The response, of shape `(n,)`.
         n_folds: It has no effect: each row is a fold of its own.

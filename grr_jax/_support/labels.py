@@ -139,7 +139,9 @@ def without_singletons(codes: Any, where: Any) -> Any:
 
     state = np.ones(n, bool) if where is None else where, np.True_
     if traced:
-        return control.while_loop(lambda state: state[1], prune, control.varying_like(state, codes))[0]
+        return control.while_loop(
+            lambda state: state[1], prune, control.varying_like(state, codes)
+        )[0]
     state = np.asarray(state[0]), state[1]
     while state[1]:
         state = prune(state)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from grr_jax._linear import dependence
 from grr_jax._linear.problem import Problem
-from grr_jax._support import control
 from grr_jax._support.pytree import pytree
 from grr_jax._support.weights import times
 from grr_jax.ranking._order_statistics import evenly_weighted
@@ -22,8 +21,14 @@ from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import choose
 
 # Trust in independence fades out between these normal deviates. It is the largest of five, so
-# independent noise passes the first in about 3% of samples.
-_DOUBT, _DISPROOF = 2.5, 4.5
+# independent noise passes the first in about a tenth of samples, and seldom by much.
+_DOUBT, _DISPROOF = 2.0, 4.0
+# Without that trust, the score goes this share of the way from Wilcoxon's to the best increasing
+# one. Each estimates slopes of its own, so a share chosen from the sample would itself be noise.
+_SHARE = 1 / 3
+# Up to so many rows the learned shape is taken to be as uncertain as it is large, so the whole move
+# from Wilcoxon's slopes counts as noise. Past them, that falls as 1 / sqrt(n).
+_UNSURE_ROWS = 400
 _DISAGREEMENT = 2.33  # A test at the 1% level.
 # With fewer, the residuals show how the effects were fitted, and not the noise.
 ROWS_AN_EFFECT = 20
@@ -42,7 +47,7 @@ class Learning:
         curvature: The score's c_H at the pilot, each row held out.
         kernel_share: The share of it that was read off the sorted residuals themselves.
         inflation: The factor by which the score flatters its curvature on these residuals.
-        noise: One more standard deviation of the slopes, from learning how much of it to use.
+        noise: One more standard deviation of the slopes, from learning its shape.
     """
 
     enough_rows: Any
@@ -70,8 +75,7 @@ class Learning:
             )
         if (self.dependent > _NOTICEABLE).any():
             remarks.append(
-                "The noise depends on X, so the learned score was held back toward Wilcoxon's: it "
-                "increases, and departs from that only as far as robust errors favour."
+                "The noise depends on X, so the learned score was held back toward Wilcoxon's."
             )
         if self.disagrees.any():
             remarks.append(
@@ -106,21 +110,13 @@ def learn_score(problem: Problem, pilot: jax.Array, monotone: bool) -> tuple[Sco
         return design.correlate(by_row), jnp.sum(by_row**2) / design.count**2
 
     pulls, variances = jax.vmap(pull_of)(changes)
-    chi_squared = jnp.nan_to_num(pulls[1] @ pulls[1] / variances[1])
-    evidence = jnp.maximum(
-        dependence.evidence(rows, density, ~grid.is_gross(rows.residuals), design.rank),
-        dependence.normal_deviate(chi_squared, design.rank),
-    )
+    chi_squared = jnp.nan_to_num(jnp.sum(pulls**2, axis=1) / variances)
+    smooth_differs, best_differs = dependence.normal_deviate(chi_squared, design.rank)
+    counted = ~grid.is_gross(rows.residuals)
+    evidence = jnp.maximum(dependence.evidence(rows, density, counted, design.rank), best_differs)
     dependent = jnp.clip((evidence - _DOUBT) / (_DISPROOF - _DOUBT), 0, 1)
-
-    def price() -> dependence.Price:
-        pair = blends.weights[: _blend.BEST]
-        return dependence.price(design, rows, density, pair @ _blend.shapes(rows.edges), pulls[0])
-
-    zero = jnp.zeros((), dtype)
-    unpriced = dependence.Price(zero, jnp.zeros_like(pilot), zero)
-    priced = control.cond(dependent > 0, price, lambda: unpriced)
-    shares = grid.continuous * jnp.stack([dependent * priced.share, 1 - dependent])
+    shares = grid.continuous * jnp.stack([dependent * _SHARE, 1 - dependent])
+    unsure = jnp.sqrt(jnp.minimum(_UNSURE_ROWS / jnp.asarray(size, dtype), 1))
     mix = jnp.append(1 - jnp.sum(shares), shares)
     raw = mix @ values
     table = _blend.as_table(raw, count, monotone)
@@ -135,10 +131,10 @@ def learn_score(problem: Problem, pilot: jax.Array, monotone: bool) -> tuple[Sco
         enough_rows=enough_rows,
         continuous=grid.continuous,
         dependent=dependent,
-        disagrees=priced.disagreement > _DISAGREEMENT,
+        disagrees=(dependent > 0) & (smooth_differs > _DISAGREEMENT),
         curvature=1 / (deviation * grid.bin_width),
         kernel_share=jnp.clip(mix @ blends.kernel_share, 0, 1),
         inflation=1 + mix @ blends.flattery,
-        noise=design.to_coef(grid.continuous * dependent * priced.noise),
+        noise=design.to_coef(jnp.nan_to_num(unsure * shares[0] * grid.bin_width * pulls[0])),
     )
     return Scoring(cells, jnp.asarray(count, jnp.int32), design.weights), (learned, cells, findings)
