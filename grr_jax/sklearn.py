@@ -71,9 +71,9 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         rank_score: A score, the name of one, or `"adaptive"`. (`score` is the R^2 method.)
         penalty: None for no penalty; `"auto"` or a number for `fit_sparse`'s. With `"adaptive"`,
             Wilcoxon's score chooses the columns and the learned score refits them.
-        n_folds: It has no effect, as in `fit_adaptive`.
+        n_folds: It has no effect: the adaptive score holds out each row in turn.
         monotone: Whether the adaptive score must increase.
-        random_state: The seed of the automatic penalty, and of the resistant fit's subsets.
+        random_state: The seed of the automatic penalty. No other fit draws anything.
         resistant: Whether to set aside outliers in X, as `fit_resistant` does. It takes no penalty.
 
     Attributes:
@@ -144,7 +144,7 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         if not self.resistant:
             return fitted_or_adapted(data, score, bool(self.monotone)), columns
         warn(unprotected_message(len(columns)))
-        return resistant_fit(key, data, score, bool(self.monotone)), columns
+        return resistant_fit(data, score, bool(self.monotone)), columns
 
     @own_transfers
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

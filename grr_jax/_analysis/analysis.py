@@ -11,7 +11,8 @@ from grr_jax._analysis.cautions.atom import atom
 from grr_jax._analysis.cautions.baseline import Baseline, wilcoxon_fit
 from grr_jax._analysis.cautions.dependence import dependence
 from grr_jax._analysis.cautions.groups import group_warnings
-from grr_jax._analysis.cautions.leverage import leverage_warning
+from grr_jax._analysis.cautions.leverage import leverage_check
+from grr_jax._analysis.cautions.misfit import misfit
 from grr_jax._analysis.cautions.powers import idle_operators
 from grr_jax._analysis.cautions.short_panel import short_panel
 from grr_jax._analysis.cautions.thin_tail import thin_tail
@@ -55,10 +56,14 @@ def _cautions(results: Results, score: Score | str, baseline: Baseline) -> Itera
         yield unsuited_score(model, fit, baseline)
     if aside := results._aside:
         yield aside.doubt_message(fit, errors.cov_type == "classical" and not draws)
+        yield misfit(aside, model.X, results._resid)
         yield unprotected_message(len(fit.coef))
     elif model.absorbed is None:
         refit = functools.partial(fitting.fit_model, model, score)
-        yield leverage_warning(model, fit, results._inference.std_errors[1:], refit)
+        warning, results._hint = leverage_check(
+            model, fit, results._inference.std_errors[1:], refit
+        )
+        yield warning
 
 
 @own_transfers
@@ -86,7 +91,7 @@ def analyse(
     errors = chosen_errors(model, cov_type, lags, n_draws)
     if resistant:
         with showing_progress("Screening"):
-            aside = set_aside(model, seed)
+            aside = set_aside(model)
         errors = chosen_errors(model := aside.rest(), cov_type, lags, n_draws)
 
     with showing_progress("Fitting"):

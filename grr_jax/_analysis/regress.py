@@ -39,7 +39,7 @@ def regress(
         data: A pandas or polars data frame, or a dictionary of columns.
         score: A score, the name of one, or `"adaptive"` to learn it from the data.
         n_draws: The number of bootstrap draws. With 0, standard errors are asymptotic.
-        seed: The seed of the draws, and of the resistant fit's subsets.
+        seed: The seed of the draws.
         weights: Sampling weights, as a column's name or an array. Rows of weight 0 are left out.
         cov_type: `"classical"`, for noise independent of X; `"robust"`; `"cluster"`; or `"hac"`.
             The default is `"cluster"` with groups or absorbed effects, `"hac"` with lags, and

@@ -64,10 +64,11 @@ class Results(Stored):
         self.df_model, self.df_resid = len(fit.coef), int(fit.df_resid)
         self.tau, self.converged = float(fit.tau), bool(fit.converged)
         self._model, self._errors, self._aside = model, errors, aside
+        self._hint: str | None = None
 
     @classmethod
     def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return {"_errors": Errors(), "_aside": None, **state}
+        return {"_errors": Errors(), "_aside": None, "_hint": None, **state}
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is worked out on demand, which would become part of the format."""
@@ -108,7 +109,8 @@ class Results(Stored):
 
     @property
     def _remarks(self) -> list[str]:
-        return [*self.fit._remarks, *group_notes(self._model, self._errors)]
+        hints = [self._hint] if self._hint else []
+        return [*self.fit._remarks, *group_notes(self._model, self._errors), *hints]
 
     @functools.cached_property
     def _names(self) -> Any:

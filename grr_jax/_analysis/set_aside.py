@@ -9,7 +9,6 @@ from grr_jax._fits.resistant.fit import counting_doubt
 from grr_jax._fits.resistant.screening import Screening, screen
 from grr_jax._fits.shared.data import take_data
 from grr_jax._fits.shared.result import Fit
-from grr_jax._support import randomness
 from grr_jax._support.labels import numbered
 from grr_jax._support.runtime import to_host
 from grr_jax._support.text import quoted
@@ -21,8 +20,8 @@ _MOST_LISTED, _ROWS_AT_ONCE = 8, 1 << 14
 _DOUBT = 1.5  # Standard errors.
 
 
-def screened(X: np.ndarray, y: np.ndarray, seed: int = 0, subsets: int | None = None) -> Screening:
-    return to_host(screen(randomness.key_of(seed), take_data(X, y), subsets))
+def screened(X: np.ndarray, y: np.ndarray, subsets: int | None = None) -> Screening:
+    return to_host(screen(take_data(X, y), subsets))
 
 
 def listed(model: "Model", rows: np.ndarray, most: int = _MOST_LISTED) -> str:
@@ -99,12 +98,14 @@ class SetAside(NamedTuple):
     def described(self) -> str:
         if not len(rows := self.rows):
             return "no row is both far out in X and far from the line"
-        return f"{len(rows):,} far out in X and far from the line ({listed(self.whole, rows)})"
+        far = np.all(self.distances[rows] > 1)
+        kind = "far out in X and far from the line" if far else "far from the line, which they tilt"
+        return f"{len(rows):,} {kind} ({listed(self.whole, rows)})"
 
 
-def set_aside(model: "Model", seed: int) -> SetAside:
+def set_aside(model: "Model") -> SetAside:
     """It packs the model's X in place."""
-    found, X = screened(model.X, model.y, seed), model.X
+    found, X = screened(model.X, model.y), model.X
     if found.kept.all():
         return SetAside(model, *found)
     rows, others = np.flatnonzero(found.kept), X[~found.kept]

@@ -41,7 +41,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--resistant", action="store_true", help="set aside outliers in X that are off the line")
     add("--quantiles", metavar="TAUS", help="also fit these, as in 0.1,0.5,0.9")
     add("--level", type=float, default=0.95, help="the intervals' confidence level (0.95)")
-    add("--seed", type=int, default=0, help="for the draws and --resistant (0)")
+    add("--seed", type=int, default=0, help="for the draws (0)")
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("--plot", metavar="PNG", help="save coefficient and diagnostic plots")
 

@@ -1,8 +1,8 @@
 """A line that up to half of the rows cannot move: an S-estimate, searched for from random subsets.
 
-It minimises the scale s at which the mean of Tukey's bisquare rho(r / s) is 1/2 (Rousseeuw and
-Yohai, 1984). Rows count by `shares`, which are small far out in X. Without those, a tight cluster
-there would give the least scale to the line that runs through it.
+It minimises the scale s at which the mean of Tukey's bisquare rho(r / s) is (n - p - 1) / 2n
+(Rousseeuw and Yohai, 1984). Rows count by `shares`, which are small far out in X. Without those, a
+tight cluster there would give the least scale to the line that runs through it.
 """
 
 from typing import Any, NamedTuple
@@ -39,6 +39,7 @@ class Rows(NamedTuple):
     shares: jax.Array
     number: jax.Array
     least_scale: jax.Array
+    p: jax.Array
 
     def start(self, theta: jax.Array) -> Line:
         rows, _ = thin(jnp.maximum(self.number, _SCALE_ROWS), _SCALE_ROWS, theta.dtype)
@@ -50,7 +51,8 @@ class Rows(NamedTuple):
         """The residuals, the rows' weights in the next step, and a better scale."""
         residuals = self.y - self.Z @ line.theta
         inside = 1 - jnp.minimum((residuals / (_BISQUARE * line.scale)) ** 2, 1)
-        scale = line.scale * (2 * (1 - self.shares @ inside**3))
+        free = (jnp.maximum(self.number - self.p - 1, 1) / self.number).astype(inside.dtype)
+        scale = line.scale * (2 * (1 - self.shares @ inside**3) / free)
         return residuals, self.shares * inside**2, jnp.maximum(scale, self.least_scale)
 
     def solved(self, Z: jax.Array, weights: jax.Array, residuals: jax.Array) -> jax.Array:
@@ -89,13 +91,16 @@ def _best(lines: Line, count: int) -> Line:
     return jax.tree.map(lambda leaf: leaf[kept], lines)
 
 
-def resistant_line(key: jax.Array, rows: Rows, p: jax.Array, subsets: Any) -> Line:
-    """From the level line and from `subsets` sets of p + 1 rows, which may be None."""
+def resistant_line(rows: Rows, subsets: Any) -> Line:
+    """From the level line and from `subsets` sets of p + 1 rows, which may be None.
+
+    The sets are pseudo-random, but always the same, so the line depends on the data alone.
+    """
     size, dtype = rows.Z.shape[1], rows.Z.dtype
     base = rows.refined(rows.start(jnp.zeros(size, dtype)))
     if subsets is None:
         return rows.refined(base)
-    through, taken = jnp.cumsum(rows.shares), jnp.arange(size, dtype=jnp.int32) <= p
+    through, taken = jnp.cumsum(rows.shares), jnp.arange(size, dtype=jnp.int32) <= rows.p
 
     # The subsets only point the way, so float32 serves, once the base is taken off.
     rough = jax.tree.map(
@@ -109,7 +114,7 @@ def resistant_line(key: jax.Array, rows: Rows, p: jax.Array, subsets: Any) -> Li
     def search(state: tuple[jax.Array, Line]) -> tuple[jax.Array, Line]:
         done, best = state
         # A subset is a column, so its first numbers do not depend on how many are drawn.
-        draws = randomness.uniform(jax.random.fold_in(key, done), (size, _CHUNK))
+        draws = randomness.uniform(jax.random.fold_in(randomness.key_of(0), done), (size, _CHUNK))
         chosen = count_below(through, rows.number - 1, draws.astype(dtype))
         found = jax.vmap(rough.from_subset, (1, None))(chosen, taken)
         found = Line(base.theta[None] + found.theta.astype(dtype), found.scale.astype(dtype))

@@ -39,6 +39,38 @@ def test_a_loose_cluster_near_in_does_not_creep_back_under_heavy_tails(rng, dist
         assert np.asarray(grr.fit_resistant(KEY, X, y).weights)[~good].mean() < 0.2
 
 
+@pytest.mark.parametrize("name", ["hbk", "pension", "telef", "wood"])
+def test_textbook_cases_follow_lmrob_whatever_the_key(shared, name):
+    table = pd.read_csv(shared / "contaminated" / f"{name}.csv")
+    X, kept = table.iloc[:, 1:-2].to_numpy(), table.lmrob_weight > 0
+    first, second = (grr.fit_resistant(jax.random.key(k), X, table.y.to_numpy()) for k in (1, 2))
+    np.testing.assert_array_equal(first.weights, second.weights)
+    gaps = np.asarray(first.predict(X)) - table.lmrob_fit
+    assert gaps[kept].std() < 0.75 * (table.y - table.lmrob_fit)[kept].std()
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_run_of_bad_responses_goes_if_it_tilts_the_line(rng, side):
+    x, noise = np.arange(40.0), rng.uniform(-1, 1, 40)
+    at_one_end, spread_out = x >= 31, np.isin(x, [2, 7, 13, 19, 20, 26, 32, 37])
+    for bad, gone in ((at_one_end, at_one_end), (spread_out, np.zeros(40, bool))):
+        fit = grr.fit_resistant(KEY, x, x + noise + side * 30 * bad)
+        np.testing.assert_array_equal(fit.weights == 0, gone)
+
+
+def test_a_long_tail_gets_a_hint_and_a_resistant_fit_of_it_a_warning(rng):
+    x = rng.lognormal(0, 1.2, N)
+    data = {"x": x, "y": np.log(x) + 0.1 * rng.normal(size=N)}
+    for unit in (1, -1e3):
+        plain = grr.regress("y ~ x", data | {"x": unit * x + 5})
+        assert not plain.warnings and "Note: The fit leans on the long tail of" in plain.summary()
+    with pytest.warns(RuntimeWarning, match="a model that does not suit"):
+        grr.regress("y ~ x", data, resistant=True, cov_type="robust")
+    mistyped = {"x": np.r_[x[:5] * 1e4, x[5:]], "y": x + rng.normal(size=N)}
+    with pytest.warns(RuntimeWarning, match="high-leverage"):
+        grr.regress("y ~ x", mistyped)
+
+
 def test_good_leverage_central_outliers_and_rare_categories_keep_their_weight(rng):
     X, y, good = spoiled(rng)
     X[60:65] *= [[30], [1e3], [-1e5], [50], [20]]

@@ -20,7 +20,7 @@ def test_blocks_change_no_error_draw_or_row_set_aside(rng, monkeypatch):
         def job(X, y):
             drawn = grr.bootstrap(KEY, fit, X, y, n_draws=20, batch_size=20)
             errors = [grr.robust_cov(fit, X, y, groups=own) for own in (None, np.arange(N) // 5)]
-            kept = screen(KEY, take_data(X, y)).kept
+            kept = screen(take_data(X, y)).kept
             return *errors, drawn.draws, drawn.intercept_draws, kept
 
         jax.clear_caches()

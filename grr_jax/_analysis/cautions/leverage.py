@@ -1,11 +1,12 @@
 """Whether rows that are far out in X drive a fit."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from grr_jax._analysis.cautions.dependence import depends_on_columns
+from grr_jax._analysis.cautions.skew import tail_of
 from grr_jax._analysis.diagnostics import centred_leverage
 from grr_jax._analysis.set_aside import listed, screened
 from grr_jax._fits.shared.result import Fit
@@ -45,40 +46,66 @@ def _suspects(model: "Model", fit: Fit, measured: np.ndarray) -> Iterator[tuple[
         # A wide model's dummies keep the slopes that they have.
         y = residuals + X[:, columns] @ np.asarray(fit.coef)[columns]
         kept, distances, _ = screened(X[:, columns], y, subsets=_SUBSETS)
-        yield rows, np.flatnonzero(~kept)[np.argsort(-distances[~kept])]
+        far = np.flatnonzero(~kept & (distances > 1))
+        yield rows, far[np.argsort(-distances[far])]
 
 
-def leverage_warning(model: "Model", fit: Fit, errors: np.ndarray, refit: Refit) -> str | None:
+class Leverage(NamedTuple):
+    """A warning of rows that drive the fit; or, if they are only a long tail, a hint."""
+
+    warning: str | None = None
+    hint: str | None = None
+
+
+def leverage_check(model: "Model", fit: Fit, errors: np.ndarray, refit: Refit) -> Leverage:
     """Says so if leaving out rows that are far out in X moves a slope by 2 standard errors.
 
     A row that has pulled the fit to itself has a small residual, so only a refit can show it.
     Two-valued columns are ignored: a rare category is meant to rest on its own few rows. `errors`
     are the slopes' errors in use.
     """
-    X = model.X
+    X, hint = model.X, None
     measured = np.any((X != X.min(axis=0)) & (X != X.max(axis=0)), axis=0)
     with np.errstate(all="ignore"):
         widening = np.maximum(errors / fit.std_error, 1)  # NaN for a slope that has no error.
-    for rows, outlying in _suspects(model, fit, measured) if measured.any() else ():
-        places = np.arange(len(X))[rows]
-        kept = ~np.isin(np.arange(len(places)), outlying)
+
+    def move(rows: slice, outlying: np.ndarray) -> str | None:
+        kept = np.ones(len(X[rows]), bool)
+        kept[outlying] = False
         if kept.all() or kept.sum() < X.shape[1] + 3:
-            continue
+            return None
         try:
             without = refit(rows, kept)
-            base = fit if len(places) == len(X) else refit(rows, np.ones_like(kept))
+            base = fit if len(kept) == len(X) else refit(rows, np.ones_like(kept))
         except ValueError:  # Those rows alone determine a slope; the bootstrap reports such rows.
-            continue
+            return None
         with np.errstate(all="ignore"):
             change = np.abs(without.coef - base.coef) - 1e-8 * np.abs(base.coef)
             moves = np.nan_to_num(change / np.maximum(without.std_error * widening, 1e-300))
-        if moves[j := int(np.argmax(moves))] > _MOVED:
-            count = f"{'About ' * (base is not fit)}{len(outlying) * (rows.step or 1):,}"
-            return (
-                f"{count} high-leverage row(s) drive the fit (highest: "
-                f"{listed(model, places[outlying[:3]])}). Without them the coefficient of "
-                f"{quoted(model.names[j + 1])} is {without.coef[j]:.4g}, not {fit.coef[j]:.4g}. "
-                "Rank regression does not resist outliers in X: resistant=True (in the command, "
-                "--resistant) sets aside those that are also far from the line."
+        if moves[j := int(np.argmax(moves))] <= _MOVED:
+            return None
+        name = quoted(model.names[j + 1])
+        return f"the coefficient of {name} is {without.coef[j]:.4g}, not {fit.coef[j]:.4g}"
+
+    for rows, outlying in _suspects(model, fit, measured) if measured.any() else ():
+        if not (moved := move(rows, outlying)):
+            continue
+        places, columns = np.arange(len(X))[rows], np.flatnonzero(measured)
+        trusted = ~np.isin(places, places[outlying])
+        tails = np.array([tail_of(X[rows, j], trusted)[outlying] for j in columns])
+        if tails.any():
+            name = quoted(model.names[columns[np.argmax(tails.sum(axis=1))] + 1])
+            hint = hint or (
+                f"The fit leans on the long tail of {name}: without its farthest rows, {moved}. "
+                "A transform of it, such as a log, may suit better."
             )
-    return None
+            if not (moved := move(rows, outlying := outlying[~tails.any(axis=0)])):
+                continue
+        count = f"{'About ' * bool(len(places) < len(X))}{len(outlying) * (rows.step or 1):,}"
+        return Leverage(
+            f"{count} high-leverage row(s) drive the fit (highest: "
+            f"{listed(model, places[outlying[:3]])}). Without them {moved}. Rank regression does "
+            "not resist outliers in X: resistant=True (in the command, --resistant) sets aside "
+            "those that are also far from the line."
+        )
+    return Leverage(hint=hint)

@@ -63,9 +63,9 @@ def counting_doubt(fit: Fit, data: Data, found: Screening) -> Fit:
     )
 
 
-def resistant_fit(key: jax.Array, data: Data, score: Score | str, monotone: bool = False) -> Fit:
+def resistant_fit(data: Data, score: Score | str, monotone: bool = False) -> Fit:
     """`fit_resistant`, with no warning."""
-    kept = (found := screen(key, data)).kept
+    kept = (found := screen(data)).kept
     if data.weights is not None and is_traced(data.weights, data.where):
         # Nothing has checked them, so a bad one must reach the fit, which answers with NaN.
         kept |= data.where & ~(jnp.isfinite(data.weights) & (data.weights > 0))
@@ -88,12 +88,13 @@ def fit_resistant(
 ) -> Fit:
     """Fits a linear model without the rows that are both far out in X and far from the line.
 
-    That line starts from random subsets of the rows, and up to half of them cannot move it. Rows
-    that are far out but on the line, or off it but central, or of a rare category, are kept. The
-    protection holds for up to 20 columns, and past that it warns.
+    That line starts from subsets of the rows, and up to half of them cannot move it. Rows that are
+    far out but on the line, or of a rare category, are kept. So are central rows off the line,
+    unless together they would tilt it. The protection holds for up to 20 columns, and past that it
+    warns.
 
     Args:
-        key: A JAX random key, for the subsets.
+        key: A JAX random key. It has no effect: the subsets are always the same.
         X: The predictors, of shape `(n, p)` or `(n,)`, with no constant column.
         y: The response, of shape `(n,)`.
         score: A score, the name of one, or `"adaptive"` to learn it from the rows kept.
@@ -114,4 +115,4 @@ def fit_resistant(
     key, score = random_key(key), score if is_adaptive(score) else as_score(score, also="adaptive")
     data = take_data(X, y, where, weights, others=(key, score))
     warn(unprotected_message(data.X.shape[1]))
-    return announced(resistant_fit(key, data, score))
+    return announced(resistant_fit(data, score))

@@ -1,6 +1,6 @@
 """The rules by which a row is off the line, and far out in X."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,20 @@ _CLUSTER_SHIFT, _CLUSTER_EDGE = 1.0, 0.25  # In deviations of X; and as a share 
 _MANY_OFF, _MUCH_OFF, _WARY_FENCE, _WARY_EDGE = 5, 0.4, 0.4, 0.5
 # In deviations of X. Rows whose centre is nearer may be only the tail of a skewed column.
 _APART = 3.5
+GROSS = 2  # Fences, or 6 deviations of normal noise: further than any of its own rows lie.
+_TILT = 0.3  # Deviations of the noise. It adds a tenth to a prediction's squared error.
+_ONE_SIDED = 0.8  # The mean sign, where 9 rows in 10 are on one side.
+_LEAST_FREE = 1e-3  # A row with a leverage nearer 1 than this has no other line to be off.
+
+
+class Residuals(NamedTuple):
+    """From the line of the other rows, and that line's variance at each row, over the noise's."""
+
+    values: jax.Array
+    variances: jax.Array
+
+    def studentized(self, noise: Any = 1) -> jax.Array:
+        return self.values * jax.lax.rsqrt(noise**2 + self.variances)
 
 
 class Rules(NamedTuple):
@@ -29,6 +43,7 @@ class Rules(NamedTuple):
         clusters: For the rows above the line and below, the direction in which they cluster, as a
             vector whose product with a row is 1 at the edge; or 0.
         wary: The same for a cluster of rows that are far out.
+        tilted: Whether the gross outliers that are not far out would, together, tilt the line.
     """
 
     theta: jax.Array
@@ -38,19 +53,26 @@ class Rules(NamedTuple):
     scatter: Scatter
     clusters: jax.Array
     wary: jax.Array
+    tilted: jax.Array
 
-    def residuals(self, Z: jax.Array, y: jax.Array) -> jax.Array:
-        """They allow for the line's own error, which is large far from the rows that made it."""
+    def residuals(self, Z: jax.Array, y: jax.Array, shaping: jax.Array) -> Residuals:
+        """`shaping` holds each row's weight in the line, whose own pull on it is then undone."""
         variances = jnp.sum((Z @ self.root) ** 2, axis=1)
-        return (y - Z @ self.theta - self.centre) * jax.lax.rsqrt(1 + variances)
+        free = jnp.maximum(1 - shaping * variances, _LEAST_FREE)
+        return Residuals((y - Z @ self.theta - self.centre) / free, variances / free)
 
-    def off_line(self, residuals: jax.Array, standard: jax.Array) -> jax.Array:
-        """A cluster's nearest rows would draw the line toward it, and so let in the rest."""
-        # It applies on both sides, since losing good rows on one would tilt the line.
+    def fences_off(self, residuals: Residuals, standard: jax.Array) -> jax.Array:
+        """How far each row is from the line, in fences: past 1, it is off the line.
+
+        A cluster's nearest rows would draw the line toward it, and so let in the rest. So less is
+        allowed for the noise there, and on both sides: losing good rows on one would tilt the line.
+        """
         wary = jnp.any(self.scatter.whitened(standard) @ self.wary.T > 1, axis=1)
-        return jnp.abs(residuals) > self.fence * jnp.where(wary, _WARY_FENCE, 1).astype(
-            self.fence.dtype
-        )
+        noise = jnp.where(wary, _WARY_FENCE, 1).astype(self.fence.dtype)
+        return jnp.abs(residuals.studentized(noise)) / self.fence
+
+    def set_aside(self, fences_off: jax.Array, far: jax.Array) -> jax.Array:
+        return (far & (fences_off > 1)) | (self.tilted & (fences_off > GROSS))
 
     def distances(self, standard: jax.Array) -> jax.Array:
         """A row also counts as far out if it lies some way toward a cluster, or as far opposite."""
@@ -88,6 +110,20 @@ def wary_directions(
     counts, shifts, squares = _centres(scatter, standard, sides & far[None])
     many = counts >= jnp.maximum(_MUCH_OFF * jnp.sum(far, dtype=counts.dtype), _MANY_OFF)
     return jnp.where(many & (squares > _CLUSTER_SHIFT**2), shifts / (_WARY_EDGE * squares), 0)
+
+
+def tilts(white: jax.Array, on: jax.Array, signs: jax.Array) -> jax.Array:
+    """Whether rows of these signs are a run that would tilt Wilcoxon's line through those `on` it.
+
+    A run lies on one side: rows on both only show that the noise is wider there. Each has a score
+    near sqrt(3), and `white` is the design, whitened over the rows on the line. To first order the
+    line then moves by sqrt(3) |sum of sign times centred row| / sqrt(rows on it) deviations of the
+    noise, as a root mean square over those rows.
+    """
+    count = jnp.sum(on, dtype=white.dtype)
+    pull = signs @ (white - (on.astype(white.dtype) @ white / count)[None])
+    run = jnp.abs(jnp.sum(signs)) > _ONE_SIDED * jnp.sum(jnp.abs(signs))
+    return run & (3 * (pull @ pull) > _TILT**2 * count)
 
 
 def fence_of(residuals: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:

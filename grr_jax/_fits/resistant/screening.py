@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from grr_jax._fits.resistant.outlying import (
+    GROSS,
     Rules,
     cluster_directions,
     fence_of,
     own_distances,
+    tilts,
     wary_directions,
 )
 from grr_jax._fits.shared.data import Data
@@ -99,7 +101,7 @@ def _in_own_order(X: jax.Array, y: jax.Array, used: jax.Array) -> jax.Array:
 
 
 @program
-def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
+def _screen(data: Observed, subsets: Any) -> Screening:
     data = jax.lax.stop_gradient(data)
     X = data.X.values if isinstance(data.X, Columns) else data.X
     (n, p), dtype, eps = X.shape, X.dtype, jnp.finfo(X.dtype).eps
@@ -127,16 +129,14 @@ def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
     narrow = p <= SMALL_COLUMNS
     few, distinct = thin(count, min(len(Z), _SEARCHED_ROWS) if narrow else len(Z), dtype)
     counted, least = jnp.where(distinct, shares[few], 0), _least_scale(own_y, real)
-    rows = Rows(
-        Z[few], own_y[few], counted / jnp.sum(counted), jnp.sum(distinct, dtype=jnp.int32), least
-    )
-    line = resistant_line(
-        key, rows, jnp.sum(data.only, dtype=jnp.int32), subsets if narrow else None
-    )
+    searched, slopes = jnp.sum(distinct, dtype=jnp.int32), jnp.sum(data.only, dtype=jnp.int32)
+    rows = Rows(Z[few], own_y[few], counted / jnp.sum(counted), searched, least, slopes)
+    line = resistant_line(rows, subsets if narrow else None)
 
-    def located(rules: Rules) -> tuple[Rules, jax.Array, jax.Array]:
+    def located(rules: Rules, shaping: jax.Array) -> tuple[Rules, jax.Array, jax.Array]:
         """The rules with the scatter of the rows on the line, those rows, and the far ones."""
-        residuals, old = rules.residuals(Z, own_y), rules.scatter
+        deleted, old = rules.residuals(Z, own_y, shaping), rules.scatter
+        residuals = deleted.studentized()
         on = real & (jnp.abs(residuals) <= rules.fence)
         squares = old.squared_distances(own)
         edge = jnp.maximum(chi_squared_at(_OUTSIDE_CORE, old.df), median(squares, on))
@@ -146,29 +146,36 @@ def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
         rules = rules._replace(
             scatter=scatter, clusters=cluster_directions(scatter, own, sides), wary=wary
         )
-        return rules, real & ~rules.off_line(residuals, own), real & (rules.distances(own) > 1)
+        off, far = rules.fences_off(deleted, own), real & (rules.distances(own) > 1)
+        on, signs = (
+            real & (off <= 1),
+            jnp.where(real & ~far & (off > GROSS), jnp.sign(residuals), 0),
+        )
+        root = _root_of(Z.T * _capped(Z, on, jnp.sum(on))[None] @ Z)
+        rules = rules._replace(tilted=tilts(Z @ root, on, signs))
+        return rules, on, far, real & ~rules.set_aside(off, far)
 
-    def improved(rules: Rules, on: jax.Array, far: jax.Array) -> Rules:
-        kept = on | (real & ~far)
+    def improved(rules: Rules, on: jax.Array, kept: jax.Array) -> Rules:
         weights = _capped(Z, on, jnp.sum(on))
         root = _root_of(Z.T * weights[None] @ Z)
         pull = jnp.where(on, weights * (own_y - Z @ rules.theta), 0) @ Z
         moved = rules._replace(theta=rules.theta + root @ (pull @ root), root=root, centre=zero)
-        centre, fence = fence_of(moved.residuals(Z, own_y), kept)
+        centre, fence = fence_of(moved.residuals(Z, own_y, weights).studentized(), kept)
         moved = moved._replace(centre=centre, fence=jnp.maximum(fence, _FIRST_FENCE * least))
         return moved
 
     def turn(state: tuple[Rules, jax.Array, jax.Array]) -> tuple[Rules, jax.Array, jax.Array]:
         """The last one only finds the scatter."""
         rules, before, left = state
-        rules, on, far = located(rules)
+        rules, on, far, kept = located(rules, _capped(Z, before, jnp.sum(before)))
         # The start is rough, and may meet a far-out row by chance. Rows that only lie toward a
         # cluster stay: without them the line would be so uncertain there as to let the cluster in.
-        on &= (own_distances(rules.scatter, own) <= 1) | (left < _ROUNDS)
+        trusted = (own_distances(rules.scatter, own) <= 1) | (left < _ROUNDS)
+        on, kept = on & trusted, kept & trusted
         changed = jnp.sum(on != before, dtype=dtype) > _SETTLED * count.astype(dtype)
         going = (changed | jnp.any((on != before) & far) | (left == _ROUNDS)) & (left > 0)
-        rules = control.cond(going, lambda: improved(rules, on, far), lambda: rules)
-        return rules, on, jnp.where(going, left - 1, -1)
+        rules = control.cond(going, lambda: improved(rules, on, kept), lambda: rules)
+        return rules, jnp.where(going, on, before), jnp.where(going, left - 1, -1)
 
     zero, fence = jnp.zeros((), dtype), _FIRST_FENCE * line.scale
     rules = Rules(
@@ -179,34 +186,38 @@ def _screen(data: Observed, key: jax.Array, subsets: Any) -> Screening:
         scatter,
         jnp.zeros((2, p), dtype),
         jnp.zeros((2, p), dtype),
+        jnp.zeros((), bool),
     )
-    rules, _, _ = control.while_loop(lambda s: s[2] >= 0, turn, (rules, real, jnp.int32(_ROUNDS)))
+    rules, on, _ = control.while_loop(lambda s: s[2] >= 0, turn, (rules, real, jnp.int32(_ROUNDS)))
 
-    def judge(gram: jax.Array, X: jax.Array, y: jax.Array, used: jax.Array) -> tuple[Any, Any]:
+    shaping = jnp.zeros(n, dtype).at[sample].max(_capped(Z, on, jnp.sum(on)))
+
+    def judge(
+        gram: jax.Array, X: jax.Array, y: jax.Array, used: jax.Array, shaping: jax.Array
+    ) -> tuple[Any, Any]:
         Z = _with_constant(standard := units.standard(X)) @ whitener
-        distances, residuals = rules.distances(standard), rules.residuals(Z, y)
-        aside = used & (distances > 1) & rules.off_line(residuals, standard)
+        distances = rules.distances(standard)
+        off = rules.fences_off(rules.residuals(Z, y, shaping), standard)
+        aside = used & rules.set_aside(off, distances > 1)
         gram += Z.T * _capped(Z, used & ~aside, jnp.asarray(response.count))[None] @ Z
-        return gram, (distances, aside, rules.off_line(residuals / _CLEAR, standard))
+        return gram, (distances, aside, off > _CLEAR)
 
     def has_a_line(X: jax.Array) -> jax.Array:
         """Rows that alone determine a slope stay: there is no other line for them to be off."""
         Z = _with_constant(units.standard(X)) @ whitener
         return jnp.sum((Z @ _root_of(of_rest)) ** 2, axis=1) < jnp.sum(Z**2, axis=1)
 
-    of_rest, (distances, aside, clear) = fold(judge, jnp.zeros_like(gram), X, y, used)
+    of_rest, (distances, aside, clear) = fold(judge, jnp.zeros_like(gram), X, y, used, shaping)
     aside &= by_row(has_a_line, X)
     # Bad values must reach the fit, which names them.
     sound = jnp.isfinite(response.scale) & jnp.all(jnp.isfinite(widest))
-    enough = jnp.sum(used & ~aside, dtype=jnp.int32) >= jnp.sum(data.only, dtype=jnp.int32) + 2
+    enough = jnp.sum(used & ~aside, dtype=jnp.int32) >= slopes + 2
     aside &= sound & enough
     return Screening(used & ~aside, distances, aside & ~clear)
 
 
-def screen(key: jax.Array, data: Data, subsets: int | None = None) -> Screening:
+def screen(data: Data, subsets: int | None = None) -> Screening:
     """It ignores the sizes of any weights. `subsets` is how many to try, if not enough for all."""
     count = np.int32(subsets_needed(data.X.shape[1]) if subsets is None else subsets)
     plain = dataclasses.replace(data, weights=None, about_median=True)
-    return plain.run(
-        _screen, key, count, trim=lambda found, n, _: Screening(*(a[:n] for a in found))
-    )
+    return plain.run(_screen, count, trim=lambda found, n, _: Screening(*(a[:n] for a in found)))

@@ -21,8 +21,8 @@ from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import choose
 
 # Trust in independence fades out between these normal deviates. It is the largest of five, so
-# independent noise passes the first in about a tenth of samples, and seldom by much.
-_DOUBT, _DISPROOF = 2.0, 4.0
+# independent noise passes the first in about 3% of samples.
+_DOUBT, _DISPROOF = 2.5, 4.5
 # Without that trust, the score goes this share of the way from Wilcoxon's to the best increasing
 # one. Each estimates slopes of its own, so a share chosen from the sample would itself be noise.
 _SHARE = 1 / 3
