@@ -31,8 +31,9 @@ class Residuals(NamedTuple):
     values: jax.Array
     variances: jax.Array
 
-    def studentized(self, noise: Any = 1) -> jax.Array:
-        return self.values * jax.lax.rsqrt(noise**2 + self.variances)
+    def studentized(self, share: Any = 1) -> jax.Array:
+        """Over that share of the noise, and the root of that share of the line's error."""
+        return self.values * jax.lax.rsqrt(share * (share + self.variances))
 
 
 class Rules(NamedTuple):
@@ -64,12 +65,12 @@ class Rules(NamedTuple):
     def fences_off(self, residuals: Residuals, standard: jax.Array) -> jax.Array:
         """How far each row is from the line, in fences: past 1, it is off the line.
 
-        A cluster's nearest rows would draw the line toward it, and so let in the rest. So less is
-        allowed for the noise there, and on both sides: losing good rows on one would tilt the line.
+        A cluster's nearest rows would draw the line toward it, and so let in the rest. So the fence
+        comes in there, and on both sides: losing good rows on one would tilt the line.
         """
         wary = jnp.any(self.scatter.whitened(standard) @ self.wary.T > 1, axis=1)
-        noise = jnp.where(wary, _WARY_FENCE, 1).astype(self.fence.dtype)
-        return jnp.abs(residuals.studentized(noise)) / self.fence
+        share = jnp.where(wary, _WARY_FENCE, 1).astype(self.fence.dtype)
+        return jnp.abs(residuals.studentized(share)) / self.fence
 
     def set_aside(self, fences_off: jax.Array, far: jax.Array) -> jax.Array:
         return (far & (fences_off > 1)) | (self.tilted & (fences_off > GROSS))
