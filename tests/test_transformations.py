@@ -1,6 +1,7 @@
 """The core under jit, strict promotion, sharding, and lowering for a GPU."""
 
 import contextlib
+import gc
 import re
 
 import chex
@@ -19,6 +20,17 @@ import grr_jax as grr
 def strictly():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
+
+
+@contextlib.contextmanager
+def checking_leaks():
+    """JAX searches the whole heap after each inner trace, so hide what was there before."""
+    gc.freeze()
+    try:
+        with jax.checking_leaks():
+            yield
+    finally:
+        gc.unfreeze()
 
 
 def follows(name, out, dtype):
@@ -42,7 +54,7 @@ def test_jit_agrees_with_eager_and_traces_once_under_strict_promotion(rng, name)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.filterwarnings("error")
 def test_the_portable_path_follows_the_dtype_with_x64_on_and_leaks_no_tracer(name, dtype):
-    leaks = jax.checking_leaks() if dtype == "float64" else contextlib.nullcontext()
+    leaks = checking_leaks() if dtype == "float64" else contextlib.nullcontext()
     with grr.ranking.use("portable"), strictly(), leaks:
         out = jax.eval_shape(CALLS[name], jnp.ones((N, P), dtype), jnp.ones(N, dtype))
     assert follows(name, out, dtype)

@@ -122,6 +122,8 @@ def test_real_tables_lose_little_and_keep_their_gains(shared, rng, name, most):
 def test_a_learned_scores_robust_errors_are_never_far_wider_than_wilcoxons(shared, rng):
     ratios = []
     for X, y in population(shared, "Ecdat.VietNamI", rng, 60):
+        if not np.ptp(X, axis=0).all():  # The sample lacks a rare value.
+            continue
         covs = [grr.robust_cov(f, X, y) for f in (grr.fit_adaptive(KEY, X, y), grr.fit(X, y))]
         ratios.append(np.max(np.diag(covs[0]) / np.diag(covs[1])) ** 0.5)
     # The bound is 1.5 at the learned fit's own residuals, which are not quite Wilcoxon's.

@@ -4,6 +4,7 @@ Run it with a released commit installed, to add that release's format to the fix
 
     python tests/released/make_pickles.py tests/released/pickles/v1  # at 106e27a
     python tests/released/make_pickles.py tests/released/pickles/v2  # at c41b210
+    python tests/released/make_pickles.py tests/released/pickles/v3
 """
 
 import json
@@ -82,7 +83,9 @@ def objects():
         "regressor": GRRegressor("adaptive").fit(X, y),
         "regressor_unfitted": GRRegressor(scores.quantile(0.3), penalty="auto"),
         "scores": all_scores(),
-    } | (since_format_2() if hasattr(grr, "fit_resistant") else {})
+        **(since_format_2() if hasattr(grr, "fit_resistant") else {}),
+        **(since_format_3() if hasattr(grr, "fit_quantiles") else {}),
+    }
 
 
 def since_format_2():
@@ -107,10 +110,26 @@ def since_format_2():
     }
 
 
+def since_format_3():
+    (X, y), rows = data(), np.arange(ROWS)
+    panel = frame().assign(unit=rows // 5, year=rows % 5, k=rows % 4)
+    return {
+        "fit_absorbed": grr.fit(X, y, absorb=rows // 5),
+        "quantiles": grr.fit_quantiles(X, y, [0.25, 0.5]),
+        "results_absorbed": grr.regress("y ~ a + b + g | k", panel, groups="unit"),
+        "results_two_way": grr.regress("y ~ a + b + g", panel, groups=["unit", "year"]),
+        "results_timed": grr.regress("y ~ a + b + g", panel, lags=1, time="unit"),
+    }
+
+
 def answers(value):
     """Numbers that a stored object must go on giving."""
     X, _ = data()
-    if isinstance(value, grr.Fit):
+    if getattr(value, "effects", None) is not None:
+        parts = [value.effects[:5], value.conf_int()]
+    elif isinstance(value, getattr(grr, "Quantiles", ())):
+        parts = [value.predict(X[:5])]
+    elif isinstance(value, grr.Fit):
         errors = [] if value.penalty is not None else [value.conf_int(), value.intercept_std_error]
         parts = [value.predict(X[:5]), value.loss, *errors]
     elif isinstance(value, grr.Bootstrap):

@@ -129,3 +129,11 @@ def test_defaults(study, tmp_path, rng):
     pd.DataFrame({"y": x * rng.normal(size=3000), "x": x}).to_csv(folder / "a.csv", index=False)
     (row,) = study('kind = "defaults"\nrepetitions = 5\npredictions = true', folder).itertuples()
     assert row.band_worst_fifth > 0.8 > row.even_worst_fifth and row.band_score < 1
+
+
+def test_experiment(study, tmp_path, rng):
+    (folder := tmp_path / "tables").mkdir()
+    table = {"y": rng.lognormal(size=3000), "x": rng.normal(size=3000)}
+    pd.DataFrame(table).to_csv(folder / "a.csv", index=False)
+    wilcoxon, learned = study('kind = "experiment"\nrepetitions = 40', folder).itertuples()
+    assert learned.over_least_squares < wilcoxon.over_least_squares < 0.7

@@ -84,7 +84,7 @@ def _learned_sandwich(problem: Problem, scoring: Scoring, solved: Solved, *rows:
     """Its own; or Wilcoxon's times `_FAR_WIDER`, where its own is wider still for some slope.
 
     A learned score may fall as well as rise, so in some direction a sample can show its loss no
-    curvature. The slopes then stay near Wilcoxon's, from which they started, and err much as those do.
+    curvature. The slopes then stay near Wilcoxon's, from which they started, and err likewise.
     """
 
     def under(choice: tuple[Any, jax.Array]) -> Sandwich:
