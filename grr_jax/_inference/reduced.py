@@ -50,12 +50,12 @@ def excess_losses(
     fit: Fit, residuals: np.ndarray, X: np.ndarray, y: np.ndarray, marks: Sequence[np.ndarray]
 ) -> tuple[list[float], bool]:
     """How far the least loss on each set of columns lies above the fit's; and if all converged."""
-    if not marks:
-        return [], True
-    data = take_data(X, y)
-    found = data.run(
-        lambda data_, score: _fit_each(data_, score, [*map(data.by_column, marks)]), fit.score
-    )
+    found = [(np.zeros(X.shape[1]), True)] * len(marks)  # A model of no columns needs no fit.
+    if any(map(np.any, marks)):
+        data = take_data(X, y)
+        found = data.run(
+            lambda data_, score: _fit_each(data_, score, [*map(data.by_column, marks)]), fit.score
+        )
     table, ordered, centre = score_table(fit), np.sort(residuals), X.mean(axis=0)
     excess = []
     for coef, _ in found:

@@ -32,7 +32,7 @@ def _stable_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Arra
     return keys, index
 
 
-def _only_if(needed: jax.Array, change: Callable[[T], T], value: T) -> T:
+def only_if(needed: jax.Array, change: Callable[[T], T], value: T) -> T:
     """A loop of at most one turn. Under vmap a `cond` would always run both of its branches."""
     return control.while_loop(lambda s: s[1], lambda s: (change(s[0]), ~s[1]), (value, needed))[0]
 
@@ -52,7 +52,7 @@ def _packed_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Arra
     def by_low_bits(pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         keys, order = pair
         moves = order_by(
-            (_run_numbers(_changes(keys >> bits)).astype(jnp.int64) << bits | keys & low) << bits
+            (run_numbers(_changes(keys >> bits)).astype(jnp.int64) << bits | keys & low) << bits
         )
         return keys[moves], order[moves]
 
@@ -63,7 +63,7 @@ def _packed_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Arra
         return _stable_sort(keys, index)
     order = order_by(keys & ~low)
     keys = keys[order]
-    return _only_if(jnp.any(keys[:-1] > keys[1:]), by_low_bits, (keys, order))
+    return only_if(jnp.any(keys[:-1] > keys[1:]), by_low_bits, (keys, order))
 
 
 def _parts(values: jax.Array) -> list[jax.Array]:
@@ -79,7 +79,7 @@ def _changes(*keys: jax.Array) -> jax.Array:
     return functools.reduce(jnp.logical_or, (key[1:] != key[:-1] for key in keys))
 
 
-def _sort(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+def changes_and_order(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Which sorted values differ from the one before, and the order."""
     index = jnp.arange(len(values), dtype=jnp.int32)
 
@@ -99,10 +99,10 @@ def _sort(values: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def order(values: jax.Array) -> jax.Array:
-    return _sort(values)[1]
+    return changes_and_order(values)[1]
 
 
-def _run_numbers(changes: jax.Array) -> jax.Array:
+def run_numbers(changes: jax.Array) -> jax.Array:
     return jnp.cumsum(jnp.append(False, changes), dtype=jnp.int32)
 
 
@@ -111,7 +111,7 @@ def runs_of_ties(values: jax.Array, order: jax.Array) -> jax.Array:
     changes = lax.platform_dependent(
         values[order], tpu=lambda v: _changes(*_parts(v)), default=lambda v: _changes(_keys(v))
     )
-    return _run_numbers(changes)
+    return run_numbers(changes)
 
 
 def _group_means(table: jax.Array, group: jax.Array) -> jax.Array:
@@ -137,6 +137,6 @@ def scores_in_order(values: jax.Array, order: jax.Array, table: jax.Array) -> ja
 
 
 def scores(values: jax.Array, table: jax.Array) -> jax.Array:
-    changes, order = _sort(values)
+    changes, order = changes_and_order(values)
     tied = ~jnp.all(changes)
-    return unsort(_only_if(tied, lambda a: _group_means(a, _run_numbers(changes)), table), order)
+    return unsort(only_if(tied, lambda a: _group_means(a, run_numbers(changes)), table), order)

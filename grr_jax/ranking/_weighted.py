@@ -64,15 +64,28 @@ def along(lengths: jax.Array, cells: Cells, count: Any) -> tuple[jax.Array, jax.
     return integrals, cells.at(cell, part)
 
 
+def _shared_by_weight(integrals: jax.Array, weights: jax.Array, run: jax.Array) -> jax.Array:
+    terms = jnp.stack([integrals, weights], axis=1)
+    integral, total = jax.ops.segment_sum(terms, run, len(run), indices_are_sorted=True)[run].T
+    return integral * (weights / jnp.where(total > 0, total, 1))
+
+
 def scores_in_order(
     values: jax.Array, order: jax.Array, weights: jax.Array, cells: Cells
 ) -> jax.Array:
-    """`scores` for values whose order is known. Ties share their integral by weight."""
+    """`scores` for values whose order is known. Unlike that, it has derivatives."""
     weights, run = weights[order], _portable.runs_of_ties(values, order)
-    terms = jnp.stack([along(weights, cells, len(weights))[0], weights], axis=1)
-    integral, total = jax.ops.segment_sum(terms, run, len(run), indices_are_sorted=True)[run].T
-    return _portable.unsort(integral * (weights / jnp.where(total > 0, total, 1)), order)
+    integrals = along(weights, cells, len(weights))[0]
+    return _portable.unsort(_shared_by_weight(integrals, weights, run), order)
 
 
 def scores(values: jax.Array, weights: jax.Array, cells: Cells) -> jax.Array:
-    return scores_in_order(values, _portable.order(values), weights, cells)
+    """Ties share their integral by weight. A tie of rows that have none needs no sharing."""
+    changes, order = _portable.changes_and_order(values)
+    weights = weights[order]
+    integrals = _portable.only_if(
+        jnp.any(~changes & (weights[1:] + weights[:-1] != 0)),
+        lambda own: _shared_by_weight(own, weights, _portable.run_numbers(changes)),
+        jnp.where(weights == 0, 0, along(weights, cells, len(weights))[0]),
+    )
+    return _portable.unsort(integrals, order)

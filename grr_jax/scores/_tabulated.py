@@ -54,15 +54,19 @@ def _own_cells(score: Score, level: jax.Array, count: jax.Array, *, size: int) -
     return score._cells(count, size, level.dtype)
 
 
+@functools.lru_cache(4)  # One analysis asks for the same table many times.
+def _recent_cells(kind: int, level: float, count: int, size: int, dtype: np.dtype) -> Cells:
+    return _named_cells(np.int32(kind), np.asarray(level, dtype), np.int32(count), size=size)
+
+
 def tabulated(score: Score, count: int, size: int, dtype: DTypeLike) -> Tabulated:
     """`score` for `count` rows in vectors of length `size`. It runs outside transformations."""
     level = np.asarray(score._level, dtype)
-    rows = np.int32(count)
     if type(score) in _NAMED:
-        cells = _named_cells(np.int32(_NAMED.index(type(score))), level, rows, size=size)
+        cells = _recent_cells(_NAMED.index(type(score)), float(level), count, size, level.dtype)
     else:
         if isinstance(score, Values) and len(score.a) <= size:
             used = np.int32(len(score.a) if score.used is None else score.used)
             score = Values(pad(np.asarray(score.a, dtype), size), used=used)
-        cells = _own_cells(score, level, rows, size=size)
+        cells = _own_cells(score, level, np.int32(count), size=size)
     return Tabulated(cells, level, np.bool_(score._is_wilcoxon))

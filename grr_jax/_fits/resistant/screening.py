@@ -133,8 +133,8 @@ def _screen(data: Observed, subsets: Any) -> Screening:
     rows = Rows(Z[few], own_y[few], counted / jnp.sum(counted), searched, least, slopes)
     line = resistant_line(rows, subsets if narrow else None)
 
-    def located(rules: Rules, shaping: jax.Array) -> tuple[Rules, jax.Array, jax.Array]:
-        """The rules with the scatter of the rows on the line, those rows, and the far ones."""
+    def located(rules: Rules, shaping: jax.Array) -> tuple[Rules, Any, Any, Any]:
+        """The rules with the scatter of the rows on the line; those rows, the far and the kept."""
         deleted, old = rules.residuals(Z, own_y, shaping), rules.scatter
         residuals = deleted.studentized()
         on = real & (jnp.abs(residuals) <= rules.fence)
@@ -147,12 +147,13 @@ def _screen(data: Observed, subsets: Any) -> Screening:
             scatter=scatter, clusters=cluster_directions(scatter, own, sides), wary=wary
         )
         off, far = rules.fences_off(deleted, own), real & (rules.distances(own) > 1)
-        on, signs = (
-            real & (off <= 1),
-            jnp.where(real & ~far & (off > GROSS), jnp.sign(residuals), 0),
-        )
-        root = _root_of(Z.T * _capped(Z, on, jnp.sum(on))[None] @ Z)
-        rules = rules._replace(tilted=tilts(Z @ root, on, signs))
+        on, gross = real & (off <= 1), real & ~far & (off > GROSS)
+
+        def tilted() -> jax.Array:
+            root = _root_of(Z.T * _capped(Z, on, jnp.sum(on))[None] @ Z)
+            return tilts(Z @ root, on, jnp.where(gross, jnp.sign(residuals), 0))
+
+        rules = rules._replace(tilted=control.cond(jnp.any(gross), tilted, lambda: jnp.any(gross)))
         return rules, on, far, real & ~rules.set_aside(off, far)
 
     def improved(rules: Rules, on: jax.Array, kept: jax.Array) -> Rules:
