@@ -3,6 +3,7 @@
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -37,12 +38,20 @@ def _shapes() -> None:
         row(f"{n:,}", dtype, size, sorts, f"{peak / batches.BUDGET:.2f}")
 
 
+def _errors(X: Any, y: Any, score: str) -> np.ndarray:
+    """Each row is a group, so that both dtypes draw the same multipliers whatever its rank."""
+    fit = grr.fit(X, y, score)
+    drawn = grr.bootstrap(KEY, fit, X, y, groups=np.arange(len(y)))
+    robust = np.sqrt(np.diag(grr.robust_cov(fit, X, y))[1:])
+    return np.array([fit.std_error, robust, drawn.std_error])
+
+
 def _populations(folder: Path) -> None:
     heading(
         f"{DRAWS:,} draws in one batch",
         "rounds: median, most",
         "steps wasted: mean, most",
-        "float32's errors, furthest from float64's",
+        "float32's errors, furthest from float64's: classical, robust, drawn",
     )
     tables = [
         pd.read_csv(path).sample(ROWS, random_state=0).to_numpy(float)
@@ -52,19 +61,20 @@ def _populations(folder: Path) -> None:
         costs, gaps = [], []
         for table in tables:
             fit = grr.fit(X := table[:, 1:], y := table[:, 0], score)
-            wide, cost = draw_range(KEY, fit, data_of(fit, X, y, ()), None, 0, DRAWS, None, DRAWS)
+            costs.append(
+                draw_range(KEY, fit, data_of(fit, X, y, ()), None, 0, DRAWS, None, DRAWS)[1]
+            )
+            double = _errors(X, y, score)
             with jax.enable_x64(False), grr.ranking.use("portable"):
-                X, y = jax.numpy.asarray(X), jax.numpy.asarray(y)
-                single = np.asarray(grr.bootstrap(KEY, grr.fit(X, y, score), X, y).std_error)
-            costs.append(cost)
-            gaps.append(np.max(np.abs(single / np.asarray(wide.std_error) - 1)))
+                single = _errors(jax.numpy.asarray(X), jax.numpy.asarray(y), score)
+            gaps.append(np.max(np.abs(single / double - 1), axis=1))
         rounds, places, steps = np.array(costs).T
         wasted = 1 - steps / places
         row(
             score,
             f"{np.median(rounds):.0f}, {rounds.max():.0f}",
             f"{wasted.mean():.0%}, {wasted.max():.0%}",
-            f"{max(gaps):.1%}",
+            ", ".join(f"{gap:.1%}" for gap in np.max(gaps, axis=0)),
         )
 
 

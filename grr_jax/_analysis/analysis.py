@@ -1,6 +1,7 @@
 """From a model's arrays to `Results`: the fit, its errors, and what to warn of."""
 
 import functools
+import gc
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -101,6 +102,7 @@ def analyse(
         errors = errors._replace(seed=seed)
         draws = fitting.draw(model, fit, errors, n_draws) if n_draws else None
         errors = errors if draws else errors._replace(cov=fitting.covariance(model, fit, errors))
+        gc.collect(0)  # Only at a collection does JAX let go of the programs' copy of X.
         baseline, notes = functools.cache(lambda: wilcoxon_fit(model, fit)), []
         plain = errors.cov_type == "classical" and not draws and not model.absorbed
         if plain and (found := dependence(model, fit, score, baseline)):

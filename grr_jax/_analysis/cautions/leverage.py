@@ -94,7 +94,9 @@ def leverage_check(model: "Model", fit: Fit, errors: np.ndarray, refit: Refit) -
         trusted = ~np.isin(places, places[outlying])
         tails = np.array([tail_of(X[rows, j], trusted)[outlying] for j in columns])
         if tails.any():
-            name = quoted(model.names[columns[np.argmax(tails.sum(axis=1))] + 1])
+            own = X[rows][:, columns]
+            squares = (own[outlying] - own.mean(axis=0)) ** 2 / np.maximum(own.var(axis=0), 1e-300)
+            name = quoted(model.names[columns[np.argmax(np.sum(squares.T * tails, axis=1))] + 1])
             hint = hint or (
                 f"The fit leans on the long tail of {name}: without its farthest rows, {moved}. "
                 "A transform of it, such as a log, may suit better."
