@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtri, ndtr, stdtr, stdtrit
 
 ADJUSTMENTS = ("tukey", "holm", "none")
-_NODES, _HALVINGS = 400, 40
+_NODES, _HALVINGS, _WIDEST = 400, 40, 15
 _LEAST_RESOLVED = 1e-9  # Below it the integral's ends matter, and Bonferroni's bound is close.
 
 
@@ -19,16 +19,18 @@ def _two_sided(t: np.ndarray, df: Any) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=8)
-def _range_law(k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points w, and the log of the chance that the range of k normal values is over each.
+def _range_law(k: int) -> Any:
+    """The log of the chance that the range of k normal values is over w, up to `_WIDEST`.
 
     That chance is the integral of k f(z) (F(z)^(k - 1) - (F(z) - F(z - w))^(k - 1)).
     """
-    w, z = np.linspace(0.005, 15, 1500), np.linspace(-8, 14, _NODES)
+    from scipy.interpolate import CubicSpline
+
+    w, z = np.linspace(0.005, _WIDEST, 1500), np.linspace(-8, 14, _NODES)
     largest = np.exp(-(z**2) / 2) * ndtr(z) ** (k - 1)
     with np.errstate(divide="ignore"):
         beyond = -np.expm1((k - 1) * np.log1p(-ndtr(z - w[:, None]) / ndtr(z)))
-    return np.append(0, w), np.append(0, np.log(beyond @ largest / largest.sum()))
+    return CubicSpline(np.append(0, w), np.append(0, np.log(beyond @ largest / largest.sum())))
 
 
 def _studentized_range(t: np.ndarray, levels: int, df: Any) -> np.ndarray:
@@ -38,7 +40,7 @@ def _studentized_range(t: np.ndarray, levels: int, df: Any) -> np.ndarray:
     for share in np.linspace(0, 1, _NODES):
         x = low + share * (high - low)  # The log of the scale.
         density = np.exp(df * (x - np.expm1(2 * x) / 2))
-        beyond = np.exp(np.interp(2**0.5 * np.abs(t) * np.exp(x), *_range_law(levels)))
+        beyond = np.exp(_range_law(levels)(np.minimum(2**0.5 * np.abs(t) * np.exp(x), _WIDEST)))
         total, mass = total + density * beyond, mass + density
     return total / mass
 

@@ -120,8 +120,7 @@ def test_draws_by_group(data):
 def test_more_restrictions_than_groups(data):
     with pytest.warns(RuntimeWarning, match="only 2 groups"):
         results = grr.regress("y ~ x + g", data, groups=data.index % 2)
-    with pytest.warns(RuntimeWarning, match="Too few groups"):
-        assert "All slopes" not in results.summary() and np.isnan(results.anova().F["g"])
+    assert "All slopes" not in results.summary() and np.isnan(results.anova().F["g"])
     with pytest.raises(ValueError, match="needs more groups"):
         results.wald_test()
 

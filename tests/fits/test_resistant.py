@@ -69,6 +69,10 @@ def test_a_long_tail_gets_a_hint_and_a_resistant_fit_of_it_a_warning(rng):
     mistyped = {"x": np.r_[x[:5] * 1e4, x[5:]], "y": x + rng.normal(size=N)}
     with pytest.warns(RuntimeWarning, match="high-leverage"):
         grr.regress("y ~ x", mistyped)
+    # A tail in one column does not excuse a slip in another.
+    z, slips = rng.normal(size=N), 100 * (x > np.quantile(x, 0.8)) * (x < np.quantile(x, 0.85))
+    with pytest.warns(RuntimeWarning, match="high-leverage"):
+        grr.regress("y ~ x + z", {"x": x, "z": z + slips, "y": mistyped["y"] + z})
 
 
 def test_good_leverage_central_outliers_and_rare_categories_keep_their_weight(rng):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from grr_jax._analysis.cautions.dependence import depends_on_columns
-from grr_jax._analysis.cautions.skew import tail_of
+from grr_jax._analysis.cautions.skew import in_tails
 from grr_jax._analysis.diagnostics import centred_leverage
 from grr_jax._analysis.set_aside import listed, screened
 from grr_jax._fits.shared.result import Fit
@@ -91,17 +91,14 @@ def leverage_check(model: "Model", fit: Fit, errors: np.ndarray, refit: Refit) -
         if not (moved := move(rows, outlying)):
             continue
         places, columns = np.arange(len(X))[rows], np.flatnonzero(measured)
-        trusted = ~np.isin(places, places[outlying])
-        tails = np.array([tail_of(X[rows, j], trusted)[outlying] for j in columns])
+        tails, main = in_tails(X[rows][:, columns], outlying)
         if tails.any():
-            own = X[rows][:, columns]
-            squares = (own[outlying] - own.mean(axis=0)) ** 2 / np.maximum(own.var(axis=0), 1e-300)
-            name = quoted(model.names[columns[np.argmax(np.sum(squares.T * tails, axis=1))] + 1])
+            name = quoted(model.names[columns[main] + 1])
             hint = hint or (
                 f"The fit leans on the long tail of {name}: without its farthest rows, {moved}. "
                 "A transform of it, such as a log, may suit better."
             )
-            if not (moved := move(rows, outlying := outlying[~tails.any(axis=0)])):
+            if not (moved := move(rows, outlying := outlying[~tails])):
                 continue
         count = f"{'About ' * bool(len(places) < len(X))}{len(outlying) * (rows.step or 1):,}"
         return Leverage(

@@ -71,6 +71,9 @@ def anova(model: Model, fit: Fit, typ: int, inference: Inference | None) -> Any:
     else:
         rows = _wald_rows(inference, np.pad(recoding(model.X, X), ((0, 0), (1, 0))), pairs)
     table = pd.DataFrame(list(rows), list(model.terms), ["df", "RD", "F", "pvalue"])
-    if inference is not None and fit.tau > 0 and len(untested := table.index[table.F.isna()]):
-        warn(f"Too few groups or draws bear on {listed(map(quoted, untested))} for a test.")
+    if inference is not None and fit.tau > 0:
+        # Where a term has more columns than there are groups or draws, `regress` has warned.
+        tried = [not inference.too_many(int(np.sum(~smaller))) for _, smaller in pairs]
+        if len(untested := table.index[table.F.isna() & np.array(tried, bool)]):
+            warn(f"Too few groups bear on {listed(map(quoted, untested))} for a test.")
     return table
