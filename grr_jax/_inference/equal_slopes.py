@@ -64,7 +64,7 @@ def equal_slopes(
         steps.append(sparsities[-1] * signs[:, None] * Z - influence * size @ bend * bool(kinds))
     differences = np.diff(np.eye(len(taus)), axis=0) * sparsities
     among = differences @ (np.minimum.outer(taus, taus) - np.outer(taus, taus)) @ differences.T
-    terms, classical = np.hstack(np.diff(steps, axis=0)), np.kron(among, Z.T @ Z)
+    terms, classical = np.hstack([*np.diff(steps, axis=0)]), np.kron(among, Z.T @ Z)
     total, q = terms.sum(axis=0), terms.shape[1]
     if not kinds or not min(sparsities) > 0:  # On an atom of the residuals, a quantile cannot move.
         return f_test(

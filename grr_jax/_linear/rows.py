@@ -96,8 +96,8 @@ class Rows(NamedTuple):
 
     def narrowed(self) -> Self:
         """In the dtype that errors are worked out in. The residuals must be in units of tau."""
-        own = narrowed((self.residuals, self.scoring, self.rank), self.residuals)
-        return self._make((self.values, self.frame, *own))
+        e, scoring, rank = narrowed((self.residuals, self.scoring, self.rank), self.residuals)
+        return self._replace(residuals=e, scoring=scoring, rank=rank)
 
 
 def narrowed(tree: Any, residuals: jax.Array) -> Any:

@@ -17,8 +17,9 @@ from grr_jax._support.extras import require
 _ALPHA, _NEW_ROWS = 0.1, 2000
 
 
-def _judged(name: str, lower: Any, upper: Any, fitted: Any, y: Any) -> Row:
+def _judged(name: str, ends: Any, fitted: Any, y: Any) -> Row:
     """Coverage overall and by fifths of the fitted value, and Gneiting and Raftery's score."""
+    lower, upper = ends
     inside, missed = (lower <= y) & (y <= upper), np.maximum(np.maximum(lower - y, y - upper), 0)
     fifths = [part.mean() for part in np.array_split(inside[np.argsort(fitted)], 5)]
     score = np.mean(upper - lower + 2 / _ALPHA * missed)
@@ -54,9 +55,7 @@ class Defaults(Sampled):
             even = bands.observation_band(
                 found._model, X, found._held_out, found._inference.cov, _ALPHA
             )
-            row |= _judged("band", *ends, fitted, y) | _judged(
-                "even", *(fitted + even.T), fitted, y
-            )
+            row |= _judged("band", ends, fitted, y) | _judged("even", fitted + even.T, fitted, y)
         return row
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:

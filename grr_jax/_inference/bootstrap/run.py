@@ -69,10 +69,8 @@ def _sample(joined: Rejoined, score: Score, groups: Any) -> tuple[Sample, Sensit
 
 def _of_batch(shared: Any, numbers: jax.Array) -> tuple[Any, ...]:
     key, first, sample, newton, level, leverage = shared
-    begin, step, going, settled, finish = (
-        functools.partial(part, sample, newton)
-        for part in (draws.begin, draws.step, draws.going, draws.settled, draws.finish)
-    )
+    parts: list[Any] = [draws.begin, draws.step, draws.going, draws.settled, draws.finish]
+    begin, step, going, settled, finish = (functools.partial(f, sample, newton) for f in parts)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, first + numbers)
     batch, effort = batches.run_out(step, going, jax.vmap(begin)(keys), len(numbers))
     shifts, mirrors, luck = jax.vmap(finish)(keys, batch)
