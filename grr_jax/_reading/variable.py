@@ -1,6 +1,7 @@
 """Giving a column its type."""
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Literal, NoReturn
 
@@ -32,6 +33,16 @@ _SPREADSHEET_ERROR = (
 )
 _MEASUREMENT = r"^[<>≤≥~]? ?[-−+]?\d[\d.,]* ?[\pL°%€$/²³]*$|^[$€£¥] ?-?\d[\d.,]*$"
 _MANY = 20  # More distinct numbers than this are measurements, whatever else is in the column.
+
+
+def _every_digit(cell: str, value: float) -> int:
+    """The whole number that `value` has rounded: the cell's first digits, whatever its marks."""
+    size = len(str(abs(int(value))))
+    digits = re.sub(r"\D", "", cell).lstrip("0")
+    for length in (size, size - 1):  # Rounding up may have added a digit.
+        if float(whole := int(digits[:length])) == abs(value):
+            return whole if value > 0 else -whole
+    return int(value)
 
 
 class Variable:
@@ -104,8 +115,8 @@ class Variable:
             return values.astype("Int64")
         whole = [None if value != value else int(value) for value in values]
         for row, cell in zip(np.flatnonzero(self._was_text), self.text.to_pylist(), strict=True):
-            if long[row] and cell.lstrip("+-").isdecimal():
-                whole[row] = int(cell)
+            if long[row]:
+                whole[row] = _every_digit(cell, values[row])
         return pd.Series(whole, dtype="Int64" if values.abs().max() < 2**63 else object)
 
     def _numbers(self) -> np.ndarray:

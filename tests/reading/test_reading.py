@@ -338,3 +338,11 @@ def test_both_seoul_files_agree(shared):
     assert frame.loc[2, "Date"] == pd.Timestamp("2017-12-01")
     assert choose_predictors(second, "Rented Bike Count")[1] == {"Date": "dates"}
     assert not first.notes and "cp1252" in second.notes[0]
+
+
+@pytest.mark.parametrize("spelling", ["{}", "{}.0", '"{:,}"', "+0{}.00"])
+def test_long_ids_keep_every_digit_however_they_are_spelled(tmp_path, spelling):
+    ids = [10**18 - k for k in range(1, 30)]
+    rows = "".join(f"{spelling.format(k)},1.5\n" for k in ids)
+    (path := tmp_path / "a.csv").write_text("id,x\n" + rows)
+    assert list(read_table(path).variable("id").exact) == ids
