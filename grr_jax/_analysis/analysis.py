@@ -104,9 +104,11 @@ def analyse(
         errors = errors if draws else errors._replace(cov=fitting.covariance(model, fit, errors))
         gc.collect(0)  # Only at a collection does JAX let go of the programs' copy of X.
         baseline, notes = functools.cache(lambda: wilcoxon_fit(model, fit)), []
-        plain = errors.cov_type == "classical" and not draws and not model.absorbed
+        plain = errors.cov_type == "classical" and not model.absorbed
         if plain and (found := dependence(model, fit, score, baseline)):
-            if cov_type is None:
+            if draws:  # They hold as they are, but the drop test does not.
+                errors = errors._replace(reason=found.reason)
+            elif cov_type is None:
                 errors = errors._replace(cov_type="robust", reason=found.reason)
                 cov = fitting.covariance(model, fit, errors) if found.cov is None else found.cov
                 errors = errors._replace(cov=cov)

@@ -25,7 +25,7 @@ class Errors(NamedTuple):
         n_groups: Of the kind that has fewer, if there are two; and `more_groups` of the other.
         df: None, or each coefficient's degrees of freedom. Formats before 3 have None.
         n_times: None, unless lags count times that rows share.
-        reason: None, or why the default became robust.
+        reason: None, or why classical errors are too small: the default is then robust, or drawn.
         seed: That of any draws.
     """
 

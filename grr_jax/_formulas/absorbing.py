@@ -1,9 +1,12 @@
 """The terms after `|`, whose levels are numbered and never made into columns."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from grr_jax._formulas.formula import pd
 from grr_jax._formulas.frame import prepared
@@ -27,6 +30,13 @@ def _levels(term: Any, found: Mapping[str, Value], rows: np.ndarray) -> Any:
     return pd.MultiIndex.from_arrays(columns) if len(columns) > 1 else pd.Index(columns[0])
 
 
+def _linked_sets(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+    """For the levels of each of two factors, the number of the set that rows join them into."""
+    size = (start := int(first.max()) + 1) + int(second.max()) + 1
+    links = coo_array((np.ones(len(first)), (first, second + start)), (size, size))
+    return np.split(connected_components(links, directed=False)[1], [start])
+
+
 class Absorbed(NamedTuple):
     """For each term: its name, its levels in order, and a column of the fitted rows' `codes`."""
 
@@ -43,6 +53,17 @@ class Absorbed(NamedTuple):
             for level in given[codes[-1] < 0][:1]:
                 raise ValueError(
                     f"The fit never saw the category {quoted(level)} of {quoted(name)}."
+                )
+        for i, j in itertools.combinations(range(len(codes)), 2):
+            sets = _linked_sets(self.codes[:, i], self.codes[:, j])
+            for row in np.flatnonzero(sets[0][codes[i]] != sets[1][codes[j]])[:1]:
+                first, second = (
+                    f"{quoted(self.levels[k][codes[k][row]])} of {quoted(self.names[k])}"
+                    for k in (i, j)
+                )
+                raise ValueError(
+                    f"No chain of fitted rows links the category {first} to {second}, so the sum "
+                    "of their effects is unknown."
                 )
         return np.column_stack(codes)
 

@@ -16,6 +16,8 @@ def _parts(value: Any) -> list[Any]:
         return list(value)
     if hasattr(value, "to_pandas") and len(getattr(value, "shape", ())) == 2:
         return [value[name] for name in getattr(value, "column_names", None) or value.columns]
+    if isinstance(value, pd.MultiIndex):
+        return [value.get_level_values(k) for k in range(value.nlevels)]
     if isinstance(value, pd.DataFrame):
         return [column for _, column in value.items()]
     if len(getattr(value, "shape", ())) == 2:
@@ -40,12 +42,20 @@ def _by_row(what: str, value: Any, frame: Any, columns: list[str], labelled: boo
     if np.shape(value) != (len(index),):
         raise ValueError(
             f"{what} must be a column's name or a value for each of the {len(index):,} rows, but "
-            f"has shape {np.shape(value)}."
+            f"has shape {np.shape(value)}." + " A list may name at most two." * (what == "groups")
         )
     if hasattr(value, "to_list") and not hasattr(value, "array"):  # polars' integers may have gaps.
         value = value.to_list()
     known = isinstance(value, list | tuple | np.ndarray | pd.Series | pd.Index)
     return pd.Series(as_column(value) if known or hasattr(value, "isna") else np.asarray(value))
+
+
+def _no_blanks(column: Any) -> Any:
+    """Text with nothing in it is a gap, as it is in a file."""
+    if column.dtype.kind != "O":
+        return column
+    blanks = [label for label in column.unique() if isinstance(label, str) and not label.strip()]
+    return column.mask(column.isin(blanks)) if blanks else column
 
 
 class Sampling(NamedTuple):
@@ -67,7 +77,9 @@ class Sampling(NamedTuple):
         for what, value in self._asdict().items():
             if len(parts := _parts(value)) > (most := 2 if what == "groups" else 1):
                 raise ValueError(f"{what} may be at most {most} column(s), but has {len(parts)}.")
-            found[what] = [_by_row(what, part, frame, columns, labelled) for part in parts]
+            found[what] = [
+                _no_blanks(_by_row(what, part, frame, columns, labelled)) for part in parts
+            ]
         return found
 
 

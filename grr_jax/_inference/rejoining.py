@@ -49,7 +49,7 @@ def rejoin(data: Observed, fit: Estimate) -> Rejoined:
     residuals = response.values - columns.values @ (coef * columns.unit)
     ordered, weights = sort_weighted(residuals, design.weights)
     level = weighted_quantile(ordered, weights, count, fit.score._level)
-    tie = in_order(ordered, count, 0, response.resolution(design.to_theta(coef))).tie
+    tie = in_order(ordered, count, 0, problem.resolution(design.to_theta(coef), ordered)).tie
     step = jnp.minimum(fit.tau.astype(dtype), LONGEST_STEP * spread(ordered, count))
 
     gap = level + response.origin - columns.origin @ coef - intercept

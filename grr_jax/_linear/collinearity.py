@@ -39,7 +39,10 @@ def redundant_columns(X: np.ndarray, eps: float) -> Iterator[tuple[int, np.ndarr
         explained = correlation[j, :j] @ whitener[:j, :j]
         slopes, left = whitener[:j, :j] @ explained, max(1 - explained @ explained, 1e-30)
         column = np.append(-slopes, 1) / np.sqrt(left)
-        if np.max(inflation[: j + 1] + column**2) > max_inflation(eps) / 4:
+        if (
+            max(np.max(inflation[: j + 1] + column**2), column @ column / 2)
+            > max_inflation(eps) / 4
+        ):
             yield j, np.flatnonzero(np.abs(slopes) > 1e-3 * np.abs(slopes).max())
         else:
             whitener[: j + 1, j] = column

@@ -29,6 +29,7 @@ MAD_TO_DEVIATION = 1.4826  # Under normal noise.
 # Residuals are equal within this share of their spread, which is as closely as a solver reaches a
 # kink, or within `ROUNDINGS` times the rounding error of one.
 _TIE, ROUNDINGS = 1e-6, 64
+JOINT_REACH = 2e-3  # The same with absorbed effects, as a share of the residuals' middle 90%.
 # In interquartile ranges. A larger 1 / c_H says that the loss is flat, not how far to go.
 LONGEST_STEP = 8
 # Order statistics read for each estimate: enough that thinning adds far less than sampling does.
@@ -62,6 +63,16 @@ class Residuals:
         return spacing(self.ordered, self.count, low, high, self.tie)
 
 
+def joint_resolution(ordered: jax.Array, count: Any) -> jax.Array:
+    """That of a fit with absorbed effects, whose solver leaves ties a little apart; or 0 if none.
+
+    Ties show as a tenth of the residuals within its reach of each other.
+    """
+    quantiles = sample_quantile(ordered, count, jnp.linspace(0, 1, 21, dtype=ordered.dtype))
+    reach = JOINT_REACH * (quantiles[-2] - quantiles[1])
+    return jnp.where(jnp.any(quantiles[2:] - quantiles[:-2] < reach), reach / ROUNDINGS, 0)
+
+
 def in_order(ordered: jax.Array, count: Any, p: Any, resolution: jax.Array) -> Residuals:
     tie = jnp.maximum(_TIE * spread(ordered, count), ROUNDINGS * resolution)
     return Residuals(ordered, count, jnp.asarray(p, ordered.dtype), tie)
@@ -71,7 +82,8 @@ def curvature(e: Residuals, table: jax.Array, echo: Any = 0) -> jax.Array:
     """c_H as the integral of f(F^-1(u)) against d phi(u), with the density from spacings.
 
     A smooth score averages many narrow windows. Where the score jumps up, one window carries the
-    estimate, so it widens to Hall and Sheather's and skips the residuals that the fit tied there.
+    estimate, so it widens to Hall and Sheather's and skips the residuals that the fit tied there,
+    of which it holds at most half.
     """
     n, dtype = e.n, e.ordered.dtype
     index, _ = thin(e.count, min(len(table), _WINDOWS), dtype)
@@ -86,7 +98,7 @@ def curvature(e: Residuals, table: jax.Array, echo: Any = 0) -> jax.Array:
     tied = e.p * share
     half = jnp.maximum(
         jnp.maximum(narrow, wide * jnp.sqrt(share) * (rises > 0).astype(dtype)),
-        _FEWEST_SPACINGS + tied / 2,
+        jnp.maximum(_FEWEST_SPACINGS + tied / 2, tied),
     )
     low = jnp.maximum(jnp.floor(place - half), 0)
     high = jnp.minimum(jnp.ceil(place + half), n - 1)

@@ -198,7 +198,9 @@ def whiten(
     variance = jnp.diag(covariance)
     whitener = solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True).T
     whitener = jnp.where(only[None], whitener, 0)
-    inflation = jnp.sum(whitener**2, axis=1) * variance
+    # A tie among many columns, such as dummies, inflates each a little and one whitened one a lot.
+    squares = whitener**2 * variance[:, None]
+    inflation = jnp.maximum(jnp.sum(squares, axis=1), jnp.sum(squares, axis=0) / 2)
     usable = varies(variance, mean, columns.origin / columns.unit, eps) & left
     usable = jnp.all(usable & (inflation < max_inflation(eps)), where=only)
     design = Design(columns, mean, whitener, covariance, count, only, weights, effects)

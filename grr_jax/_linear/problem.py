@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from grr_jax._linear.curvature import joint_resolution
 from grr_jax._linear.design import Columns, Design, centre, whiten
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.pytree import pytree
@@ -85,6 +86,13 @@ class Problem:
             return self
         values = self.response.values - jnp.sum(effects, axis=1).astype(self.response.values.dtype)
         return Problem(self.design, dataclasses.replace(self.response, values=values))
+
+    def resolution(self, theta: jax.Array, ordered: jax.Array) -> jax.Array:
+        """How finely a finished fit's residuals, which are `ordered`, can be told apart."""
+        rounding = self.response.resolution(theta)
+        if self.design.effects is None:
+            return rounding
+        return jnp.maximum(rounding, joint_resolution(ordered, self.response.count))
 
     def scoring(self, score: Score) -> Scoring:
         return scoring_of(score, self.response.count, self.response.values, self.design.weights)

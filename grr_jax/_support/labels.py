@@ -103,6 +103,8 @@ def codes_of(what: str, given: Any, n: int, where: Any) -> Any:
 
 def columns_of_codes(what: str, given: Any, n: int, where: Any) -> Any:
     """Labels of shape (n,) or (n, k), as codes of shape (n, k)."""
+    if isinstance(given, list) and given and isinstance(given[0], list):  # A tuple is one label.
+        given = np.array(given, object)
     shape: Any = getattr(given, "shape", ())
     if len(shape) != 2 or not shape[1]:
         parts = [given]

@@ -9,6 +9,7 @@ import numpy as np
 
 from grr_jax._fits.resistant.outlying import (
     GROSS,
+    Residuals,
     Rules,
     cluster_directions,
     fence_of,
@@ -42,7 +43,9 @@ _ROUNDS = 5  # Rows far out but on the line return one after another, each fixin
 _SETTLED = 0.02  # The share of rows that may still change sides, if none is far out.
 _FIRST_FENCE = 2.5  # Times the start's scale.
 _OUTSIDE_CORE = 3.1  # A normal deviate of the distance. Rows past it do not shape the scatter.
-_CLEAR = 4  # Fences. A row further off than this would be set aside in any sample.
+# A row further off than so many fences, or the root of that where the line's own error is what
+# counts, would be set aside in any sample.
+_CLEAR = 4
 _ATOM = 0.3  # With this share of the response at its median, a level line fits those rows exactly.
 _UNKNOWN = 1e-6  # Rows. A direction that holds less than this of one is undetermined.
 
@@ -198,10 +201,11 @@ def _screen(data: Observed, subsets: Any) -> Screening:
     ) -> tuple[Any, Any]:
         Z = _with_constant(standard := units.standard(X)) @ whitener
         distances = rules.distances(standard)
-        off = rules.fences_off(rules.residuals(Z, y, shaping), standard)
+        off = rules.fences_off(deleted := rules.residuals(Z, y, shaping), standard)
+        clear = rules.fences_off(Residuals(*(part / _CLEAR for part in deleted)), standard) > 1
         aside = used & rules.set_aside(off, distances > 1)
         gram += Z.T * _capped(Z, used & ~aside, jnp.asarray(response.count))[None] @ Z
-        return gram, (distances, aside, off > _CLEAR)
+        return gram, (distances, aside, clear)
 
     def has_a_line(X: jax.Array) -> jax.Array:
         """Rows that alone determine a slope stay: there is no other line for them to be off."""

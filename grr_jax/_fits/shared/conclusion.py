@@ -58,7 +58,9 @@ def conclude(
     columns, count, coef = design.columns, response.count, design.to_coef(theta)
     scoring, residuals = problem.scoring(score), problem.residuals(theta)
     ordered, weights = sort_weighted(residuals, design.weights)
-    e, table = effective(ordered, scoring, weights, design.parameters, response.resolution(theta))
+    e, table = effective(
+        ordered, scoring, weights, design.parameters, problem.resolution(theta, ordered)
+    )
     level = weighted_quantile(ordered, weights, count, score._level)
     terms = (
         table * (ordered - level) if weights is None else scoring(residuals) * (residuals - level)

@@ -150,6 +150,8 @@ def _bootstrap(
     n_groups = groups[0].count if groups else None
     if n_groups is not None:
         own = nan_unless(n_groups > 1, own)
+    if design.effects is not None:  # They took up each group's level, so no multiplier shows it.
+        level_changes = luck * fit.level_std_error.astype(dtype)
     intercepts = fit.intercept.astype(dtype) + level_changes - changes @ design.column_means
     intercepts += 0 if fit.past_median is None else fit.past_median.astype(dtype)
     drawn = spoiled_by(fit.coef.astype(dtype)[None] + changes, own), spoiled_by(intercepts, own)
