@@ -60,6 +60,14 @@ def test_the_portable_path_follows_the_dtype_with_x64_on_and_leaks_no_tracer(nam
     assert follows(name, out, dtype)
 
 
+def test_a_model_with_reverse_mode_alone_leaks_no_tracer():
+    exp = jax.custom_vjp(jnp.exp)
+    exp.defvjp(lambda x: (jnp.exp(x),) * 2, lambda value, cotangent: (value * cotangent,))
+    with checking_leaks():
+        out = jax.eval_shape(lambda y: grr.minimize(lambda b: y - exp(b * y), 0.5), jnp.ones(N))
+    assert out.params.shape == ()
+
+
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.filterwarnings("error")
 def test_lowers_for_cuda_at_full_precision_with_nothing_of_the_cpu(name):

@@ -51,6 +51,11 @@ def _same_labels(a: Any, b: Any) -> bool:
     return len(a) == len(b) and a.is_unique and b.is_unique and a.isin(b).all()
 
 
+def _is_matrix(value: Any) -> bool:
+    """Whether it is an array that was given its rows' labels, and may be indexed by position."""
+    return isinstance(value, pd.DataFrame) and isinstance(value.columns, pd.RangeIndex)
+
+
 class Evaluation(ast.NodeTransformer):
     """One run of an expression. As a transformer, it swaps operands for `_[0]`, `_[1]`, ..."""
 
@@ -79,6 +84,8 @@ class Evaluation(ast.NodeTransformer):
         return self._values[place]
 
     def _computed(self, node: Any) -> Any:
+        if isinstance(node, ast.IfExp):
+            return self._value(node.body if self._value(node.test) else node.orelse)
         if not hasattr(node, "generators"):
             return self._split(node) if isinstance(node, _OPERATIONS) else _run(node, self._names)
         # A comprehension is one operation, on the columns that it reads.
@@ -95,6 +102,12 @@ class Evaluation(ast.NodeTransformer):
         accessor = accessor and isinstance(self._value(node.value), pd.Series)
         if accessor or isinstance(node, _PUNCTUATION) or not isinstance(node, ast.expr):
             return self.generic_visit(node)
+        if isinstance(node, ast.Lambda | ast.GeneratorExp):
+            # It runs within the operation that it is passed to, whose operands are what it reads.
+            read = {name.id: name for name in free_names(node) if name.id in self._names}
+            bound: Any = ast.parse(f"(lambda {', '.join(read)}: 0)()", mode="eval").body
+            bound.func.body, bound.args = node, [*map(self.visit, read.values())]
+            return bound
         self._found.append(node)
         return ast.parse(f"_[{len(self._found) - 1}]", mode="eval").body
 
@@ -110,6 +123,8 @@ class Evaluation(ast.NodeTransformer):
         self._found, operands = outer, [*map(self._value, nodes)]
         if isinstance(called, ast.Name):  # A column of the same name does not hide a function.
             operands[0] = self._functions.get(called.id, operands[0])
+        if isinstance(getattr(code, "slice", None), ast.Tuple) and _is_matrix(operands[0]):
+            code.value = ast.Attribute(code.value, "iloc", ast.Load())
         function = called and _run(code.func, {"_": operands})
         if getattr(function, "__is_stateful_transform__", False):
             return self._with_state(code, operands, ast.unparse(node), function)

@@ -92,6 +92,8 @@ def prepared(column: Any, integers: bool = False, recast: bool = False) -> Any:
         kind = _inferred(column)
         if kind.startswith("mixed") and all(isinstance(v, _REAL) for v in column.dropna()):
             kind = "floating"
+        if kind == "integer" and not integers and not recast:  # They may be too long for int64.
+            kind = "floating"
         column = column.astype(_HELD_AS_OBJECTS[kind]) if kind in _HELD_AS_OBJECTS else column
         column = column.infer_objects()
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -101,6 +103,8 @@ def prepared(column: Any, integers: bool = False, recast: bool = False) -> Any:
     if pd.api.types.is_complex_dtype(column):
         raise TypeError(f"Column {quoted(column.name)} holds complex numbers.")
     if (integers or recast) and pd.api.types.is_integer_dtype(column):
+        if column.dtype.kind == "u" and (column >= 2**63).any():
+            return column
         return column.astype("Int64" if column.hasnans else np.int64)
     if pd.api.types.is_numeric_dtype(column):
         return pd.Series(as_numbers(column.name, column), column.index, name=column.name)

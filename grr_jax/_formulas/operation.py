@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from grr_jax._formulas.formula import pd
+from grr_jax._formulas.formula import name_called, pd
 from grr_jax._formulas.rowwise import LABELLED, gaps, has_rows, kind_of, unwrapped, with_gaps
 
 Run = Callable[[list[Any]], Any]  # The operation, on these operands.
@@ -17,7 +17,8 @@ Run = Callable[[list[Any]], Any]  # The operation, on these operands.
 ASKING = {"isna", "notna", "isnull", "notnull", "isnan", "isnat", "isfinite"}
 _CHOOSING = {"where", "mask", "select", "case_when"}
 _HANDLING = ASKING | {"fillna", "ffill", "bfill", "interpolate", "combine_first", "shift", "lag"}
-_HANDLING |= {"fmax", "fmin", *(name for name in dir(np) if name.startswith("nan"))}
+_HANDLING |= {"fmax", "fmin", *(name for name in dir(np) if name.startswith("nan"))} - {"nan"}
+_DEFERRED = (ast.Lambda, ast.GeneratorExp)
 _ARGUMENTS = {"na", "dummy_na", "fill_value", "na_value", "na_option"}
 
 
@@ -27,11 +28,16 @@ def needed(node: Any, name: str, nodes: list[Any], operands: list[Any], by_row: 
         return [i for i in by_row if name and operands[i].ndim == 1]
     if not isinstance(node, ast.Call):
         return by_row
-    if name in _CHOOSING and node.args:
+    if name in _CHOOSING and node.args and not isinstance(node.args[0], ast.Lambda):
         condition = range(node.args[0].col_offset, node.args[0].end_col_offset or 0)
         return [i for i in by_row if nodes[i].col_offset in condition]
-    own = [o for n, o in zip(nodes, operands, strict=True) if isinstance(n, ast.Name | ast.Lambda)]
-    calls = {name}.union(*(f.__code__.co_names for f in own if hasattr(f, "__code__")))
+    own = [o for n, o in zip(nodes, operands, strict=True) if isinstance(n, ast.Name)]
+    calls = set().union(*(f.__code__.co_names for f in own if hasattr(f, "__code__")))
+    calls -= {column for o in operands if isinstance(o, pd.DataFrame) for column in o}
+    within = [
+        a for a in [*node.args, *(k.value for k in node.keywords)] if isinstance(a, _DEFERRED)
+    ]
+    calls |= {name, *(name_called(inner) for a in within for inner in ast.walk(a))}
     given = any(o is None or (isinstance(o, float) and o != o) for o in operands)
     handles = given or calls & _HANDLING or {k.arg for k in node.keywords} & _ARGUMENTS
     return [] if handles else by_row
@@ -44,14 +50,23 @@ def _agree(a: Any, b: Any) -> bool:
         return True
 
 
+def _integers(value: Any, dtype: Any) -> Any:
+    """What `astype` needs to give its integers that dtype; false if it has none."""
+    if isinstance(value, pd.DataFrame):
+        return {name: dtype for name, own in value.dtypes.items() if own.kind in "iu"}
+    return kind_of(value) in "iu" and dtype
+
+
 def _without_overflow(run: Run, operands: list[Any]) -> Any:
     """It runs in floats where integers fail, or give another answer than exact ones would."""
 
     def run_as(dtype: Any) -> Any:
         with contextlib.suppress(Exception):
-            return run([o.astype(dtype) if kind_of(o) in "iu" else o for o in operands])
+            return run(
+                [o.astype(_integers(o, dtype)) if _integers(o, dtype) else o for o in operands]
+            )
 
-    if not any(kind_of(o) in "iu" for o in operands) or (real := run_as(float)) is None:
+    if not any(_integers(o, float) for o in operands) or (real := run_as(float)) is None:
         return run(operands)
     try:
         whole = run(operands)
@@ -65,7 +80,11 @@ def _without_overflow(run: Run, operands: list[Any]) -> Any:
 def on_rows(run: Run, operands: list[Any], by_row: list[int], rows: np.ndarray, index: Any) -> Any:
     """The operation on those rows of the operands at `by_row`, with gaps for the other rows."""
     some = [unwrapped(o)[rows] if i in by_row else o for i, o in enumerate(operands)]
-    return with_gaps(run(some), rows, index)
+    result = run(some)
+    result = list(result) if isinstance(result, map) else result
+    if isinstance(result, list) and len(result) == rows.sum():
+        result = np.array(result)
+    return with_gaps(result, rows, index)
 
 
 def apply(
@@ -92,15 +111,22 @@ def apply(
         return run(operands)
     try:
         result = run(operands)
-        spoiled = kind_of(result) == "f" and bool(np.all(pd.isna(unwrapped(result))))
+        real = kind_of(result) == "f" or isinstance(result, float)
+        spoiled = real and bool(np.all(pd.isna(unwrapped(result))))
     except Exception:  # A real fault shows again.
         spoiled = True
     if spoiled:
         with contextlib.suppress(Exception):
             return on_rows(run, operands, by_row, ~lacking if lacking.any() else ~holes, index)
         return on_rows(run, operands, by_row, ~holes, index)
+    return _gapped(result, lacking, index)
+
+
+def _gapped(result: Any, lacking: np.ndarray, index: Any) -> Any:
     if isinstance(result, list) and len(result) == len(index):
         result = np.array(result, object)
+    if type(result) in (list, tuple):  # As from `pd.factorize`, or a comprehension of columns.
+        return type(result)(_gapped(part, lacking, index) for part in result)
     moved = isinstance(result, LABELLED) and not result.index.equals(index)
     if moved or not has_rows(result, len(index)) or not np.any(lacking & ~gaps(result)):
         return result

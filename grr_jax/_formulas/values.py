@@ -123,10 +123,18 @@ def leans_on_other_rows(
     factor: Any, frame: Any, context: Mapping[str, Any], memory: Memory
 ) -> bool:
     """Whether some row's value changes when other rows go, as a rank's and a lag's do."""
-    for rows in () if is_lookup(factor) else _PARTS:
+    if is_lookup(factor):
+        return False
+    try:
+        whole = recall(factor, frame, context, memory).columns
+    except ValueError:
+        return False
+    # A few levels are in every large part, so two rows whose values differ also go alone.
+    codes = pd.factorize(next(iter(whole.values()), np.zeros(1)))[0]
+    alone = [slice(row, row + 1) for k in (0, 1) for row in np.flatnonzero(codes == k)[:1]]
+    for rows in [*_PARTS, *alone]:
         own = {k: v[rows] if is_by_position(v, len(frame)) else v for k, v in context.items()}
         with contextlib.suppress(KeyError, ValueError):  # It needs more rows than that.
-            whole = recall(factor, frame, context, memory).columns
             part = recall(factor, frame.iloc[rows], own, memory).columns
             if any(_differ(column.iloc[rows], part[key]) for key, column in whole.items()):
                 return True

@@ -4,10 +4,14 @@ That is so for any model that holds a `jax.custom_vjp`, such as an ODE solver.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from grr_jax._support.unstable import explicit
 
 Function = Callable[[jax.Array], jax.Array]
 Mode = Callable[[Function, jax.Array, jax.Array], jax.Array]  # Of f, x and v, it gives f'(x) v.
@@ -42,9 +46,15 @@ def jacobian(mode: Mode, function: Function, x: jax.Array) -> jax.Array:
 
 def first_mode(function: Function, x: jax.Array, *modes: Mode) -> Mode | None:
     """The first of these that JAX can apply to the function."""
-    for mode in modes:
+    # A trace that fails holds on to whatever it closed over, which would leak the caller's tracers.
+    converted, closed = explicit(function, x)
+
+    def tried(mode: Mode, closed: list[Any], x: jax.Array) -> jax.Array:
         # Under vmap, since JAX otherwise refuses forward mode only once it lowers the program.
+        return jax.vmap(lambda v: mode(lambda at: converted(at, *closed), x, v))(x[None])
+
+    for mode in modes:
         with contextlib.suppress(Exception):
-            jax.eval_shape(jax.vmap(lambda v, mode=mode: mode(function, x, v)), x[None])
+            jax.eval_shape(functools.partial(tried, mode), closed, x)
             return mode
     return None

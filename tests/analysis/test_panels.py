@@ -224,3 +224,56 @@ def test_short_panels_fall_back_or_warn(rng):
 def test_refusals(data, formula, options, message):
     with pytest.raises(ValueError, match=message):
         grr.regress(formula, data, **options)
+
+
+@pytest.fixture
+def firms(rng):
+    firm, year = np.divmod(np.arange(240), 8)
+    return pd.DataFrame({"firm": firm, "year": year, "x": rng.normal(size=240)})
+
+
+def test_a_discrete_response_gets_the_errors_and_the_warning_of_dummies(firms, rng):
+    firms["x"], firms["y"] = firms.x > 0, rng.poisson(1, 240)
+    with pytest.warns(RuntimeWarning, match="Most residuals are tied"):
+        absorbed = grr.regress("y ~ x | firm", firms)
+    with pytest.warns(RuntimeWarning, match="Most residuals are tied"):
+        dummies = grr.regress("y ~ C(firm) + x", firms, groups="firm")
+    assert 0.5 < absorbed.bse.iloc[-1] / dummies.bse.iloc[-1] < 2
+
+
+def test_the_median_of_a_large_panel_has_about_its_limiting_error(rng):
+    unit, (x, noise) = np.arange(20_000) // 16, rng.normal(size=(2, 20_000))
+    fit = grr.fit(x, x + noise, "sign", absorb=unit)
+    assert fit.std_error[0] == pytest.approx(np.sqrt(np.pi / 2 / (20_000 * 15 / 16)), rel=0.3)
+
+
+def test_draws_give_the_intercept_its_error_under_absorbed_effects(firms, rng):
+    firms["y"] = firms.x + rng.normal(size=240)
+    drawn, plain = (grr.regress("y ~ x | firm", firms, n_draws=n) for n in (400, 0))
+    assert drawn.bse.Intercept == pytest.approx(plain.bse.Intercept, rel=0.2)
+
+
+def test_levels_that_no_rows_link_have_no_dummies_and_no_prediction(firms, rng):
+    firms["year"], firms["y"] = firms.year + 100 * (firms.firm >= 15), rng.normal(size=240)
+    with pytest.raises(ValueError, match="collinear"):
+        grr.regress("y ~ x + C(firm) + C(year)", firms)
+    results = grr.regress("y ~ x | firm + year", firms)
+    np.testing.assert_allclose(results.predict(firms), results.fittedvalues)
+    with pytest.raises(ValueError, match="No chain of fitted rows"):
+        results.predict({"x": [0.0], "firm": [0], "year": [100]})
+
+
+def test_blank_groups_are_gaps_and_an_index_or_lists_serve_as_labels(firms, rng):
+    firms["y"], names = rng.normal(size=240), firms.firm.astype(str)
+    assert grr.regress("y ~ x", firms, groups=names.mask(firms.firm == 3, " ")).n_dropped == 8
+    both, indexed = ["firm", "year"], firms.set_index(["firm", "year"])
+    found = grr.regress("y ~ x", indexed, groups=indexed.index).bse
+    pd.testing.assert_series_equal(found, grr.regress("y ~ x", firms, groups=both).bse)
+    fits = [grr.fit(firms.x, firms.y, absorb=a) for a in (firms[both], firms[both].values.tolist())]
+    assert fits[0].coef == fits[1].coef
+
+
+def test_with_draws_too_the_drop_test_says_where_it_does_not_hold(firms, rng):
+    firms["y"] = firms.x**2 * rng.normal(size=240)
+    with pytest.warns(RuntimeWarning, match="drop test does not hold"):
+        grr.regress("y ~ x", firms, n_draws=100).anova()

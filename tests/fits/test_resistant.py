@@ -204,3 +204,11 @@ def test_robust_errors_count_the_rows_in_doubt(rng):
         grr.regress("y ~ x", frame, resistant=True)
     robust = grr.regress("y ~ x", frame, resistant=True, cov_type="robust")
     assert robust.bse["x"] == pytest.approx(float(errors[0]), rel=1e-3)
+
+
+def test_mistyped_rows_add_no_doubt_though_the_line_is_uncertain_there(rng):
+    x, z = rng.uniform(1, 10, N), rng.normal(size=N)
+    X, y = np.c_[x + 200 * (np.arange(N) < 15), z], x + z + x * rng.normal(size=N)
+    fit = grr.fit_resistant(KEY, X, y)
+    rest = grr.fit(X, y, where=fit.weights > 0)
+    assert grr.robust_cov(fit, X, y)[1, 1] < 2 * grr.robust_cov(rest, X, y)[1, 1]

@@ -202,3 +202,53 @@ def test_one_column_is_one_variable_however_it_is_spelled(rng, terms):
     )
     with pytest.raises(ValueError, match="Write it as an interaction"):
         grr.regress("y ~ g + z + I((g == 'u') * z)", data).pairwise("g")
+
+
+@pytest.fixture
+def plain(rng):
+    frame = pd.DataFrame(rng.normal(size=(60, 3)), columns=["y", "x", "z"])
+    frame["q"], frame["year"] = rng.integers(10**9, 4 * 10**9, 60), np.tile([1, 2, 3], 20)
+    return frame.assign(h=rng.integers(0, 2**64 - 1, 60, dtype="uint64"))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["a", "shift"])
+@pytest.mark.parametrize(
+    ("term", "same"),
+    [
+        ("x.pipe(lambda v: v > NAME)", "x > NAME"),
+        ("x.apply(lambda v: np.nan if v > 9 else float(v > 0))", "x > 0"),
+        ("sum(v > 0 for v in [x, NAME])", "1 * (x > 0) + (NAME > 0)"),
+        ("sum([v > 0 for v in [x, NAME]])", "1 * (x > 0) + (NAME > 0)"),
+        ("x.where(lambda v: v > 0, 0)", "x.where(x > 0, 0)"),
+        ("NAME.where(lambda v: x > 0, 0)", "NAME.where(x > 0, 0)"),
+        ("(x > 0) if True else NAME", "x > 0"),
+        ("pd.factorize(x > 0, sort=True)[0]", "x > 0"),
+        ("list(map(lambda v: v > 0, x))", "x > 0"),
+        ("x / sum(x) - min(x)", "x / x.sum() - x.min()"),
+        ("NAME.pipe(lambda v: np.where(v > -9, e.x, 0))", "x"),
+        ("np.column_stack([e.x, e.y])[:, 0]", "x"),
+        ("pd.concat([q, q], axis=1).prod(axis=1)", "(1.0 * q) ** 2"),
+        ("sum(v * v for v in [q])", "(1.0 * q) ** 2"),
+        ("q.map(lambda v: v**3)", "(1.0 * q) ** 3"),
+        ("h > 2**62", "h / 2**62 > 1"),
+    ],
+)
+def test_two_spellings_of_a_term_agree(plain, name, term, same):
+    e = plain.assign(x=plain.x.mask(plain.index < 5))
+    data = e.rename(columns={"z": name}).iloc[::-1]
+    found = grr.regress(f"y ~ I({term.replace('NAME', name)})", data)
+    expected = grr.regress(f"y ~ I({same.replace('NAME', name)})", data)
+    pd.testing.assert_series_equal(found.fittedvalues, expected.fittedvalues, atol=1e-5)
+
+
+def test_long_unsigned_integers_keep_their_size(plain):
+    found, expected = (grr.regress(formula, plain) for formula in ("y ~ I(h + 0)", "y ~ h"))
+    np.testing.assert_allclose(found.params, expected.params, rtol=1e-5)
+
+
+@pytest.mark.parametrize("term", ["year.pipe(lambda v: v - v.min())", "year.rank(method='dense')"])
+def test_a_term_of_few_levels_that_leans_on_other_rows_warns(plain, term):
+    results = grr.regress(f"y ~ I({term})", plain)
+    with pytest.warns(RuntimeWarning, match="from the others"):
+        results.predict(plain[plain.year == 3])
