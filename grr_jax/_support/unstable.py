@@ -114,7 +114,8 @@ def explicit(
     if _eval_jaxpr is None:
         return jax.closure_convert(lambda *arguments: function(*arguments), *examples)
     traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
-    jaxpr, count = traced.jaxpr, len(examples)
+    # In jax 0.12 a jaxpr holds its constants, tracers too, unless their variables are replaced.
+    jaxpr, count = traced.jaxpr.replace(constvars=traced.jaxpr.constvars), len(examples)
     inside = [_copied(x) if keeping_constants and not is_tracer(x) else None for x in traced.consts]
 
     def converted(*arguments: Any) -> jax.Array:
