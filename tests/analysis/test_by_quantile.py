@@ -51,7 +51,9 @@ def test_the_band_follows_the_spread_whatever_the_row_order(rng, groups):
     data, new = widening(rng, 1000).assign(g=np.arange(1000) // 10), widening(rng, 5000)
     band = grr.regress("y ~ x + z", data, groups=groups).predict_interval(new, 0.1)
     inside = (band.lower <= new.y) & (new.y <= band.upper)
-    np.testing.assert_allclose(inside.groupby(pd.qcut(new.x, 3)).mean(), 0.9, atol=0.05)
+    np.testing.assert_allclose(
+        inside.groupby(pd.qcut(new.x, 3), observed=True).mean(), 0.9, atol=0.05
+    )
     shuffled = grr.regress("y ~ x + z", data[::-1], groups=groups)
     np.testing.assert_allclose(shuffled.predict_interval(new, 0.1), band, atol=1e-4)
 
