@@ -50,6 +50,8 @@ def excess_losses(
     fit: Fit, residuals: np.ndarray, X: np.ndarray, y: np.ndarray, marks: Sequence[np.ndarray]
 ) -> tuple[list[float], bool]:
     """How far the least loss on each set of columns lies above the fit's; and if all converged."""
+    if not marks:
+        return [], True
     found = [(np.zeros(X.shape[1]), True)] * len(marks)  # A model of no columns needs no fit.
     if any(map(np.any, marks)):
         data = take_data(X, y)
