@@ -1,5 +1,14 @@
-"""The GRR loss, and the intercept that it leaves free."""
+"""The GRR loss, its Clarke sub-gradient, and the intercept that it leaves free.
 
+For residuals r_i of rank R_i and a score a, the loss and its sub-gradient are
+
+    L = mean of a(R_i) r_i,        dL / dr_i = a(R_i) / n.
+
+The second follows from the first by the product rule, given `_clarke_jvp`: a(R_i) stays fixed as
+the residuals move.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,17 +18,50 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._support.checks import mask_array, real_array
+from grr_jax._support.derivatives import partial_jvp
 from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.nans import nan_unless
 from grr_jax._support.padding import pad, padded_rows
 from grr_jax._support.runtime import float_dtype, on_first_cpu, program, to_host
+from grr_jax._support.types import PyTree
+from grr_jax._support.unstable import is_symbolic_zero, zero_tangent
 from grr_jax._support.weights import check_weights, in_range_of, normalised, rows_kept, weight_array
 from grr_jax.ranking._order_statistics import masked, weighted_quantile
-from grr_jax.ranking._ranks import sort_weighted
+from grr_jax.ranking._ranks import (
+    differentiable_scores,
+    rank_scores,
+    sort_weighted,
+    weighted_scores,
+)
+from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
-from grr_jax.scores._scoring import scoring_of
 from grr_jax.scores._tabulated import tabulated
+
+
+@jax.custom_jvp
+def scores_of(residuals: jax.Array, cells: Cells, weights: jax.Array | None) -> jax.Array:
+    """a(R_i) for each residual, from the score's `cells`. Every loss and solver ranks here."""
+    if weights is None:
+        return rank_scores(residuals, cells.means)
+    return weighted_scores(residuals, weights, cells)
+
+
+def _clarke_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+    """The derivative of a(R_i): 0 in the residuals, and exact in the score and the weights.
+
+    Ranks are constant between ties. At a tie the loss has a kink, and many sub-gradients. Tied rows
+    share their mean score, and holding that fixed picks the one that ignores the order of the rows.
+    """
+    (residuals, cells, weights), (_, d_cells, d_weights) = primals, tangents
+    if all(map(is_symbolic_zero, jax.tree.leaves((d_cells, d_weights)))):
+        scores = scores_of(residuals, cells, weights)
+        return scores, zero_tangent(scores)
+    scores_under = functools.partial(differentiable_scores, residuals)
+    return partial_jvp(scores_under, (cells, weights), (d_cells, d_weights))
+
+
+scores_of.defjvp(_clarke_jvp, symbolic_zeros=True)
 
 
 def _row_loss(
@@ -28,7 +70,7 @@ def _row_loss(
     dtype, where = float_dtype(residuals, multipliers), rows_kept(where, weights)
     residuals, weights = residuals.astype(dtype), normalised(weights, where, dtype)
     ranked, count = masked(residuals, where)
-    terms = scoring_of(score, count, residuals, weights)(ranked)
+    terms = scores_of(ranked, score._cells(count, len(ranked), dtype), weights)
     # Each factor is masked before the product, so that a masked NaN reaches no gradient.
     for factor in (multipliers, residuals):
         if factor is not None:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from grr_jax._fits.shared.data import Data, take_data
 from grr_jax._fits.shared.result import SELECTED, Fit
 from grr_jax._fits.shared.robust import Estimate, estimate_of
-from grr_jax._linear.curvature import LONGEST_STEP, in_order
+from grr_jax._linear.curvature import LONGEST_STEP, sorted_residuals
 from grr_jax._linear.problem import Observed, Problem, linear_problem
 from grr_jax._linear.sandwich import snapped
 from grr_jax._support.checks import is_traced
@@ -49,7 +49,9 @@ def rejoin(data: Observed, fit: Estimate) -> Rejoined:
     residuals = response.values - columns.values @ (coef * columns.unit)
     ordered, weights = sort_weighted(residuals, design.weights)
     level = weighted_quantile(ordered, weights, count, fit.score._level)
-    tie = in_order(ordered, count, 0, problem.resolution(design.to_theta(coef), ordered)).tie
+    tie = sorted_residuals(
+        ordered, count, 0, problem.resolution(design.to_theta(coef), ordered)
+    ).tie
     step = jnp.minimum(fit.tau.astype(dtype), LONGEST_STEP * spread(ordered, count))
 
     gap = level + response.origin - columns.origin @ coef - intercept

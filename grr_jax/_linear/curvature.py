@@ -47,7 +47,7 @@ _FULL_WINDOW, _FULL_SMALL_WINDOW = 2.5, 20
 
 
 @pytree
-class Residuals:
+class SortedResiduals:
     """Sorted residuals of a fit with `p` slopes. Those within `tie` of each other are equal."""
 
     ordered: jax.Array
@@ -73,12 +73,14 @@ def joint_resolution(ordered: jax.Array, count: Any) -> jax.Array:
     return jnp.where(jnp.any(quantiles[2:] - quantiles[:-2] < reach), reach / ROUNDINGS, 0)
 
 
-def in_order(ordered: jax.Array, count: Any, p: Any, resolution: jax.Array) -> Residuals:
+def sorted_residuals(
+    ordered: jax.Array, count: Any, p: Any, resolution: jax.Array
+) -> SortedResiduals:
     tie = jnp.maximum(_TIE * spread(ordered, count), ROUNDINGS * resolution)
-    return Residuals(ordered, count, jnp.asarray(p, ordered.dtype), tie)
+    return SortedResiduals(ordered, count, jnp.asarray(p, ordered.dtype), tie)
 
 
-def curvature(e: Residuals, table: jax.Array, echo: Any = 0) -> jax.Array:
+def curvature(e: SortedResiduals, table: jax.Array, echo: Any = 0) -> jax.Array:
     """c_H as the integral of f(F^-1(u)) against d phi(u), with the density from spacings.
 
     A smooth score averages many narrow windows. Where the score jumps up, one window carries the
@@ -120,24 +122,24 @@ def curvature(e: Residuals, table: jax.Array, echo: Any = 0) -> jax.Array:
 
 def effective(
     ordered: jax.Array, scoring: Scoring, weights: Any, p: Any, resolution: jax.Array
-) -> tuple[Residuals, jax.Array]:
+) -> tuple[SortedResiduals, jax.Array]:
     """Sorted residuals and their scores, as the unweighted sample that tells as much."""
     if weights is None:
-        return in_order(ordered, scoring.count, p, resolution), scoring.table
+        return sorted_residuals(ordered, scoring.count, p, resolution), scoring.table
     even, size = evenly_weighted(ordered, weights, scoring.count)
     share = size.astype(ordered.dtype) / scoring.count.astype(ordered.dtype)
-    return in_order(even, size, p * share, resolution), stretched(
+    return sorted_residuals(even, size, p * share, resolution), stretched(
         scoring.table, scoring.count, size
     )
 
 
-def to_tau(c_H: jax.Array, e: Residuals) -> jax.Array:
+def to_tau(c_H: jax.Array, e: SortedResiduals) -> jax.Array:
     """tau: 0 for a perfect fit, and infinite where the loss does not curve upward."""
     tau = jnp.sqrt((e.n + 1) / (e.n - e.p)) / jnp.maximum(c_H, 0)
     return jnp.where(e.ordered[e.count - 1] - e.ordered[0] <= e.tie, 0, tau)
 
 
-def _share_within(e: Residuals, t: jax.Array, size: int) -> jax.Array:
+def _share_within(e: SortedResiduals, t: jax.Array, size: int) -> jax.Array:
     """The share of all pairs of residuals that differ by at most each t, from `size` of them."""
     index, distinct = thin(e.count, min(len(e.ordered), size), t.dtype)
     above = count_below(e.ordered, e.count, e.ordered[index][None] + t[:, None]) - 1 - index[None]
@@ -145,7 +147,7 @@ def _share_within(e: Residuals, t: jax.Array, size: int) -> jax.Array:
     return 2 * total / (jnp.sum(distinct, dtype=t.dtype) * (e.n - 1))
 
 
-def wilcoxon_tau(e: Residuals, fallback: jax.Array) -> jax.Array:
+def wilcoxon_tau(e: SortedResiduals, fallback: jax.Array) -> jax.Array:
     """The estimate of Koul, Sievers and McKean (1987), with the corrections that Rfit applies.
 
     It takes `fallback` where its window says little about a density: where outliers or distant
@@ -173,14 +175,14 @@ def wilcoxon_tau(e: Residuals, fallback: jax.Array) -> jax.Array:
     return jnp.where(sound, tau, fallback)
 
 
-def tied_at(e: Residuals, level: Any, table: jax.Array) -> jax.Array:
+def tied_at(e: SortedResiduals, level: Any, table: jax.Array) -> jax.Array:
     """How many residuals the fit itself tied at this quantile: p where the whole score jumps."""
     place = e.n * jnp.asarray(level, e.ordered.dtype)
     jump = at_rank(table, e.count, place + 1) - at_rank(table, e.count, place - 2)
     return e.p * jnp.clip(jump / (jnp.max(table) - jnp.min(table)), 0, 1)
 
 
-def quantile_std_error(e: Residuals, level: Any, table: jax.Array) -> jax.Array:
+def quantile_std_error(e: SortedResiduals, level: Any, table: jax.Array) -> jax.Array:
     """The standard error of a quantile of the residuals, from its distribution-free interval."""
     level = jnp.asarray(level, e.ordered.dtype)
     place = e.n * level

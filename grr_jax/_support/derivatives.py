@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 
 from grr_jax._support.control import varying_like, working_on
+from grr_jax._support.types import PyTree
 from grr_jax._support.unstable import is_symbolic_zero
 
 T = TypeVar("T")
@@ -18,6 +19,22 @@ def _given(tangents: Any) -> Any:
         return is_symbolic_zero(tangent) or tangent.dtype == jax.dtypes.float0
 
     return jax.tree.map(lambda tangent: None if is_zero(tangent) else tangent, tangents)
+
+
+def partial_jvp(function: Callable[..., T], primals: PyTree, tangents: PyTree) -> tuple[T, T]:
+    """`jax.jvp` in those leaves alone whose tangent is neither None nor a symbolic zero."""
+    leaves = jax.tree.leaves(primals)
+    structure: Any = jax.tree.structure(primals)
+    moving = {
+        i: tangent
+        for i, tangent in enumerate(structure.flatten_up_to(tangents))
+        if tangent is not None and not is_symbolic_zero(tangent)
+    }
+
+    def of_moving(changed: dict[int, jax.Array]) -> T:
+        return function(*structure.unflatten([changed.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
 
 def without_derivative(value: T, message: str, inputs: Any = ()) -> T:

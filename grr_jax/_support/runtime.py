@@ -124,7 +124,7 @@ def _cpu_options(largest: int) -> dict[str, bool]:
     return options
 
 
-def program(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
+def program(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
     """`jax.jit`, with full-precision products on GPUs and the compiler in charge of sharding.
 
     Arguments named in `static` are passed by keyword, and all others by position. Eager calls on a

@@ -6,8 +6,8 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from grr_jax._loss import scores_of
 from grr_jax._support.pytree import pytree
-from grr_jax.ranking._ranks import rank_scores, weighted_scores
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._score import Score
 
@@ -38,9 +38,7 @@ class Scoring:
         return ~jnp.any(falls & (jnp.arange(1, len(table), dtype=jnp.int32) < self.count))
 
     def __call__(self, residuals: jax.Array) -> jax.Array:
-        if self.weights is None:
-            return rank_scores(residuals, self.table)
-        return weighted_scores(residuals, self.weights, self.cells)
+        return scores_of(residuals, self.cells, self.weights)
 
     def weighted(self, weights: jax.Array) -> Self:
         """The same score under other weights, of any scale."""

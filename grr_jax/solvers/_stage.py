@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax import schedules
-from grr_jax._linear.curvature import LONGEST_STEP, ROUNDINGS, curvature, in_order
+from grr_jax._linear.curvature import LONGEST_STEP, ROUNDINGS, curvature, sorted_residuals
 from grr_jax._linear.problem import Point
 from grr_jax._support.nans import spoiled_by
 from grr_jax.ranking._order_statistics import spread
@@ -34,7 +34,7 @@ def step_and_spread(
 
     It ignores weights, which the solvers' learned metric makes up for.
     """
-    e = in_order(sort(residuals), scoring.count, 0, resolution)
+    e = sorted_residuals(sort(residuals), scoring.count, 0, resolution)
     c_H, width = curvature(e, scoring.table), spread(e.ordered, e.count)
     step = jnp.where(c_H * width > 1 / LONGEST_STEP, 1 / c_H, LONGEST_STEP * width)
     return jnp.maximum(step, ROUNDINGS * resolution), jnp.maximum(width, ROUNDINGS * resolution)

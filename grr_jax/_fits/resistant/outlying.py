@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.distances import Scatter, chi_squared_at
+from grr_jax._fits.resistant.distances import Scatter, chi_squared_at
 from grr_jax.ranking._order_statistics import masked, sample_quantile
 from grr_jax.ranking._ranks import sort
 

@@ -7,6 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from grr_jax._fits.resistant.distances import (
+    chi_squared_at,
+    inverse_root,
+    median,
+    say_of,
+    scatter_of,
+    unit_scatter,
+    units_of,
+)
 from grr_jax._fits.resistant.outlying import (
     GROSS,
     Residuals,
@@ -19,15 +28,6 @@ from grr_jax._fits.resistant.outlying import (
 )
 from grr_jax._fits.shared.data import Data
 from grr_jax._linear.design import Columns
-from grr_jax._linear.distances import (
-    chi_squared_at,
-    inverse_root,
-    median,
-    say_of,
-    scatter_of,
-    unit_scatter,
-    units_of,
-)
 from grr_jax._linear.problem import Observed
 from grr_jax._support import control
 from grr_jax._support.blocks import by_row, fold

@@ -11,7 +11,7 @@ from grr_jax._fits.shared.learning import Learning
 from grr_jax._fits.shared.result import Absorbed, Fit, Uncertainty
 from grr_jax._fits.shared.robust import estimate_of, robust_errors
 from grr_jax._linear.curvature import (
-    Residuals,
+    SortedResiduals,
     curvature,
     effective,
     quantile_std_error,
@@ -31,7 +31,9 @@ from grr_jax.solvers._solver import Outcome
 _STORAGE_ROUNDINGS, _SOLVED = 4, 1e-12
 
 
-def _tau(e: Residuals, table: jax.Array, is_wilcoxon: Any, learning: Learning | None) -> jax.Array:
+def _tau(
+    e: SortedResiduals, table: jax.Array, is_wilcoxon: Any, learning: Learning | None
+) -> jax.Array:
     if learning is None:
         tau = to_tau(curvature(e, table), e)
     else:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from grr_jax._fits.shared.data import weights_used
 from grr_jax._fits.shared.result import Fit
 from grr_jax._fits.shared.robust import estimate_of, solved_of
-from grr_jax._linear.curvature import LONGEST_STEP, in_order
+from grr_jax._linear.curvature import LONGEST_STEP, sorted_residuals
 from grr_jax._linear.design import Columns
 from grr_jax._linear.implicit import Change, response_to
 from grr_jax._linear.problem import Observed, Problem
@@ -41,7 +41,7 @@ def tangents_of(fit: Fit, problem: Problem, change: Change, bend: Any = None) ->
     design, count = problem.design, problem.response.count
     theta = design.to_theta(fit.coef)
     ordered, weights = sort_weighted(residuals := problem.residuals(theta), design.weights)
-    tie = in_order(ordered, count, 0, problem.response.resolution(theta)).tie
+    tie = sorted_residuals(ordered, count, 0, problem.response.resolution(theta)).tie
     residuals = snapped(
         residuals - weighted_quantile(ordered, weights, count, fit.score._level), tie
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from scipy.special import ndtri
 
 from grr_jax._inference.bootstrap.multipliers import kept_rows
-from grr_jax._linear.curvature import Residuals
+from grr_jax._linear.curvature import SortedResiduals
 from grr_jax._linear.rows import Rows
 from grr_jax._linear.sensitivity import Sensitivity
 from grr_jax._support.pytree import pytree
@@ -32,7 +32,7 @@ class Sample:
     """
 
     rows: Rows
-    e: Residuals
+    e: SortedResiduals
     order: Any
     places: Any
     groups: Any

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from grr_jax._fits.shared.robust import Estimate, signed_rank_level
 from grr_jax._inference.bootstrap.draws import Sample
-from grr_jax._linear.curvature import Residuals, tied_at
+from grr_jax._linear.curvature import SortedResiduals, tied_at
 from grr_jax._linear.sandwich import mean_of_bulk, rows_near
 from grr_jax._support.pytree import pytree
 from grr_jax.ranking._order_statistics import at_rank
@@ -42,7 +42,7 @@ class Level:
     less the shift of the rows around it.
     """
 
-    e: Residuals
+    e: SortedResiduals
     level: jax.Array
     own_row: jax.Array
     tied: jax.Array

@@ -20,7 +20,7 @@ from grr_jax._inference.bootstrap.leverage import leverage_of
 from grr_jax._inference.bootstrap.result import Bootstrap
 from grr_jax._inference.groups import clusters_of, group_labels, group_messages
 from grr_jax._inference.rejoining import Rejoined, check_rejoined, data_of, estimate_for, rejoin
-from grr_jax._linear.curvature import Residuals
+from grr_jax._linear.curvature import SortedResiduals
 from grr_jax._linear.problem import Observed
 from grr_jax._linear.profile import profiled
 from grr_jax._linear.rows import Rows, rows_of
@@ -51,7 +51,7 @@ def _sample(joined: Rejoined, score: Score, groups: Any) -> tuple[Sample, Sensit
     # Tied rows go by their distance from the centre, rounded so that equal ones stay in order.
     by_distance = argsort(design.squared_distances().astype(jnp.float32))
     order = by_distance[argsort(residuals[by_distance])]
-    e = Residuals(residuals[order], joined.problem.response.count, design.rank, joined.tie)
+    e = SortedResiduals(residuals[order], joined.problem.response.count, design.rank, joined.tie)
     codes = groups[0].codes if groups else None
     if len(order) > LONG:
         sample = Sample(rows._replace(residuals=residuals), e, order, invert(order), codes)
