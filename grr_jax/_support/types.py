@@ -1,0 +1,17 @@
+"""Names for the few kinds of value that have no one class."""
+
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+# An array on a device or on the host. Results hold NumPy's where JAX's x64 flag is off.
+AnyArray: TypeAlias = jax.Array | np.ndarray
+# A number that may be known while tracing, or only once the program runs.
+Count: TypeAlias = int | jax.Array
+Scalar: TypeAlias = float | jax.Array
+Flag: TypeAlias = bool | jax.Array
+# Arrays in containers of the caller's own choosing, such as a model's parameters.
+PyTree: TypeAlias = Any
+# What a caller hands in before it is checked: a list, an array, a Series, a frame and so on.
+Unchecked: TypeAlias = Any
