@@ -13,7 +13,8 @@ from timing import heading, row
 import grr_jax as grr
 from grr_jax._inference.bootstrap import batches
 from grr_jax._inference.bootstrap.run import draw_range
-from grr_jax._inference.rejoining import data_of
+from grr_jax._inference.fit_data import data_of
+from grr_jax._linear.correlation import Independent
 
 DRAWS, P, ROWS = 1000, 12, 400
 KEY = jax.random.key(0)
@@ -62,7 +63,7 @@ def _populations(folder: Path) -> None:
         for table in tables:
             fit = grr.fit(X := table[:, 1:], y := table[:, 0], score)
             costs.append(
-                draw_range(KEY, fit, data_of(fit, X, y, ()), None, 0, DRAWS, None, DRAWS)[1]
+                draw_range(KEY, fit, data_of(fit, X, y), Independent(), 0, DRAWS, None, DRAWS).effort
             )
             double = _errors(X, y, score)
             with jax.enable_x64(False), grr.ranking.use("portable"):

@@ -1,8 +1,10 @@
-"""The modules that released pickles name, and where their contents are now."""
+"""The modules and classes that released pickles name, and where they are now."""
 
 import importlib
 import sys
 from collections.abc import Mapping
+
+from grr_jax._fits.shared import result
 
 
 def alias(moved: Mapping[str, str]) -> None:
@@ -31,3 +33,4 @@ alias(
         "_sparse": "_fits.sparse",
     }
 )
+vars(result)["Absorbed"] = result.FactorCodes

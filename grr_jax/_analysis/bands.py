@@ -1,11 +1,12 @@
 """Intervals around predictions: for the line, and for a new observation."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from grr_jax._fits.shared.result import Fit
-from grr_jax._inference.prediction import observation_margins, spreading_column
+from grr_jax._inference.dependence import spreading_column
+from grr_jax._inference.prediction import observation_margins
 from grr_jax._support.text import quoted
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def observation_band(
     return observation_margins(held_out, weights, excess, alpha)
 
 
-def spreading(model: "Model", fitted: np.ndarray, held_out: np.ndarray, groups: Any) -> str | None:
+def spreading(model: "Model", fitted: np.ndarray, held_out: np.ndarray, groups: np.ndarray | None) -> str | None:
     """With what the residuals' spread most clearly changes, if with anything."""
     if (
         not model.X.shape[1]

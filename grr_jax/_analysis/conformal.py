@@ -4,7 +4,7 @@ The method is that of Romano, Patterson and Candès (2019), with folds in place 
 """
 
 import contextlib
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Band(NamedTuple):
         return np.sort(np.asarray(self.lines.predict(X)) + self.margins, axis=1)
 
 
-def _folds(model: "Model", groups: Any) -> np.ndarray:
+def _folds(model: "Model", groups: np.ndarray | None) -> np.ndarray:
     """They hold whole groups, and go by the response, so that row order and names do not count."""
     ranks = np.empty(len(model.y))
     ranks[np.lexsort([*np.abs(model.X - model.X.mean(axis=0)).T[:1], model.y])] = np.arange(
@@ -42,7 +42,7 @@ def _folds(model: "Model", groups: Any) -> np.ndarray:
     return (ranks * _GOLDEN % 1 * _FOLDS).astype(int)
 
 
-def conformal_band(model: "Model", groups: Any, alpha: float) -> Band | None:
+def conformal_band(model: "Model", groups: np.ndarray | None, alpha: float) -> Band | None:
     """None if there are too few rows beyond the quantiles, or to fit without each fold."""
     taus = np.array([alpha / 2, 1 - alpha / 2])
     if model.absorbed or not enough_beyond(model, alpha / 2):

@@ -1,7 +1,5 @@
 """Leverage, studentised residuals and R^2."""
 
-from typing import Any
-
 import numpy as np
 
 from grr_jax._fits.shared.result import Fit
@@ -44,7 +42,7 @@ def studentized(every: np.ndarray, leverage: np.ndarray, fit: Fit, kept: np.ndar
         return every / np.sqrt(np.where(kept, variance, sigma**2 + fit.tau**2 * leverage))
 
 
-def rsquared(fit: Fit, y: np.ndarray, residuals: np.ndarray, weights: Any) -> float:
+def rsquared(fit: Fit, y: np.ndarray, residuals: np.ndarray, weights: np.ndarray | None) -> float:
     """F p / (F p + n - p - 1), for the drop F. `weights` are None, or have mean 1."""
     a, n = score_table(fit), len(y)
 

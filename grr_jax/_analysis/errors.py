@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from grr_jax._inference.bootstrap import Bootstrap
-from grr_jax._inference.covariance import check_one_kind, checked_lags
-from grr_jax._inference.groups import Clusters, group_codes
+from grr_jax._inference.groups import group_codes
+from grr_jax._inference.lags import check_one_kind, checked_lags
 from grr_jax._support.text import nearest, quoted
 from grr_jax._support.times import check_in_order
 
@@ -55,7 +55,7 @@ class Errors(NamedTuple):
         }[self.cov_type]
 
     def codes(self, model: "Model") -> np.ndarray | None:
-        """The groups or times by which the rows' pulls are summed."""
+        """The groups or times that rows share, as a column of codes for each kind."""
         if self.cov_type != "cluster":
             return None if model.time is None else model.time[:, None]
         if model.groups is None:
@@ -63,14 +63,14 @@ class Errors(NamedTuple):
             return model.absorbed.codes[:, :1]
         return model.groups.reshape(len(model.y), -1)  # Format 2 has a vector.
 
-    def clusters(self, model: "Model", within: np.ndarray) -> Clusters:
-        """`within` is X, less any absorbed effects."""
-        codes, factors = self.codes(model), len(model.absorbed.terms) if model.absorbed else 0
-        assert codes is not None
-        return Clusters(within, model.weights, codes, factors)
+    @property
+    def n_clusters(self) -> int | None:
+        """The number of groups or of shared times, if there are either."""
+        return self.n_groups or self.n_times
 
 
-def _checked(cov_type: str | None, model: "Model", lags: int | None) -> str:
+def _resolved(cov_type: str | None, model: "Model", lags: int | None) -> str:
+    """The caller's cov_type, or else the one that the other options imply."""
     implied = "cluster" if model.groups is not None else "hac" if lags is not None else None
     usual = "cluster" if model.absorbed else "classical" if model.weights is None else "robust"
     if cov_type is None or cov_type == (implied or usual):
@@ -95,23 +95,28 @@ def _checked(cov_type: str | None, model: "Model", lags: int | None) -> str:
     return cov_type
 
 
-def chosen_errors(model: "Model", cov_type: str | None, lags: int | None, draws: int) -> Errors:
-    """The kind of errors, with no covariance yet. An option that would be ignored is an error."""
+def checked_cov_type(model: "Model", cov_type: str | None, lags: int | None, n_draws: int) -> str:
+    """The kind of errors that the options ask for. One that would be ignored is an error."""
     check_one_kind(model.groups, lags, model.time)
-    if lags is not None and draws:
+    if lags is not None and n_draws:
         raise ValueError("The bootstrap cannot allow for lags. Leave out the draws, or use groups.")
-    errors, n = Errors(_checked(cov_type, model, lags)), len(model.y)
-    if errors.cov_type == "cluster":
-        counts = sorted(
-            int(last) + 1 for last in group_codes(errors.codes(model), n, None).max(axis=0)
-        )
-        return errors._replace(n_groups=counts[0], more_groups=counts[1] if counts[1:] else None)
-    if draws and model.absorbed:
+    kind = _resolved(cov_type, model, lags)
+    if n_draws and model.absorbed and kind != "cluster":
         raise ValueError("With absorbed effects the bootstrap draws groups. Leave out cov_type.")
+    return kind
+
+
+def requested_errors(model: "Model", cov_type: str, lags: int | None, seed: int) -> Errors:
+    """That kind of errors on this model's rows, with no covariance yet."""
+    errors, n = Errors(cov_type, seed=seed), len(model.y)
+    if cov_type == "cluster":
+        last_codes = group_codes(errors.codes(model), n, None).max(axis=0)
+        counts = sorted(int(last) + 1 for last in last_codes)
+        return errors._replace(n_groups=counts[0], more_groups=counts[1] if counts[1:] else None)
     if lags is None:
         return errors
     if model.time is None:
         check_in_order(model.index)
     times = n if model.time is None else int(model.time.max()) + 1
-    lags = checked_lags(lags, times, "times" if times < n else "rows")
+    lags = int(checked_lags(lags, times, "times" if times < n else "rows"))
     return errors._replace(lags=lags, n_times=times if times < n else None)

@@ -1,20 +1,20 @@
-"""Fitting a model's arrays, and finding that fit's errors."""
+"""Running the core on a model's arrays: its fit, and its draws."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+import math
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from grr_jax._analysis.errors import Errors
 from grr_jax._fits.adaptive import fitted_or_adapted
-from grr_jax._fits.shared.data import ColumnError, Data, take_data
+from grr_jax._fits.shared.data import Data, take_data
+from grr_jax._fits.shared.diagnosis import ColumnError
+from grr_jax._linear.correlation import Correlation
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.bootstrap import Bootstrap
 from grr_jax._inference.bootstrap.run import draw_range
-from grr_jax._inference.covariance import errors_of
-from grr_jax._inference.hypotheses import joint_cov
-from grr_jax._inference.rejoining import data_of
+from grr_jax._inference.fit_data import data_of
 from grr_jax._support import randomness
 from grr_jax._support.meter import meter
 from grr_jax._support.runtime import to_host
@@ -51,15 +51,15 @@ def _redundant_term(model: "Model", error: ColumnError) -> ValueError:
     return ValueError(f"{subject} is collinear with {others} and {rest}. Remove one.")
 
 
-def data_for(model: "Model", rows: slice = slice(None), where: Any = None) -> Data:
+def data_for(model: "Model", rows: slice = slice(None), where: np.ndarray | None = None) -> Data:
     """It always has a mask, so that a refit without some rows compiles nothing."""
     y, weights = model.y[rows], None if model.weights is None else model.weights[rows]
     data = take_data(model.X[rows], y, np.ones(len(y), bool) if where is None else where, weights)
-    return dataclasses.replace(data, absorb=model.absorbed and model.absorbed.codes)
+    return dataclasses.replace(data, absorb=model.absorbed.codes if model.absorbed else None)
 
 
 def fit_model(
-    model: "Model", score: Score | str, rows: slice = slice(None), where: Any = None
+    model: "Model", score: Score | str, rows: slice = slice(None), where: np.ndarray | None = None
 ) -> Fit:
     try:
         return to_host(fitted_or_adapted(data_for(model, rows, where), score))
@@ -67,34 +67,17 @@ def fit_model(
         raise _redundant_term(model, error) from None
 
 
-def covariance(model: "Model", fit: Fit, errors: Errors) -> np.ndarray | None:
-    """That of this kind of errors; or None, for the fit's own classical one."""
-    own = fit._errors.robust  # It is clustered on the first absorbed factor, if there is one.
-    if errors.cov_type == "classical":
-        classical = dataclasses.replace(fit._errors, robust=None)
-        return None if own is None else joint_cov(dataclasses.replace(fit, _uncertainty=classical))
-    if model.absorbed and errors.cov_type == "cluster" and model.groups is None:
-        return np.asarray(own)
-    data = data_of(fit, model.X, model.y, ())
-    return np.asarray(errors_of(data, fit, errors.codes(model), errors.lags).cov)
-
-
-def draw(model: "Model", fit: Fit, errors: Errors, n_draws: int) -> Bootstrap:
+def draw(model: "Model", fit: Fit, correlation: Correlation, n_draws: int, seed: int) -> Bootstrap:
     """The draws of `bootstrap`, in parts so that a long run shows its progress."""
-    arguments = (
-        randomness.key_of(errors.seed),
-        fit,
-        data_of(fit, model.X, model.y, ()),
-        errors.codes(model),
-    )
+    key, data = randomness.key_of(seed), data_of(fit, model.X, model.y)
     most = max(_VALUES_A_PART // len(model.y), 4 * len(fit.coef), 50)
-    size, parts = -(-n_draws // -(-n_draws // most)), []
+    size = math.ceil(n_draws / math.ceil(n_draws / most))
     if size == n_draws:
-        return to_host(draw_range(*arguments, 0, n_draws)[0])
-    bar = meter("Bootstrap", "draws", n_draws)
-    with bar, watched_by(lambda _: None):
+        return to_host(draw_range(key, fit, data, correlation, 0, n_draws).result)
+    parts = []
+    with meter("Bootstrap", "draws", n_draws) as bar, watched_by(lambda _: None):
         for first in range(0, n_draws, size):
-            parts.append(draw_range(*arguments, first, size)[0])
+            parts.append(draw_range(key, fit, data, correlation, first, size).result)
             bar.update(min(size, n_draws - first))
     return jax.tree.map(
         lambda *leaves: np.concatenate(leaves)[:n_draws] if np.ndim(leaves[0]) else leaves[0],

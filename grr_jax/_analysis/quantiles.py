@@ -1,81 +1,81 @@
 """A result's model at several quantiles: their slopes, and whether those differ."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from grr_jax._analysis import fitting
 from grr_jax._analysis.cautions.atom import atom
 from grr_jax._analysis.cautions.short_panel import short_panel
 from grr_jax._analysis.cautions.thin_tail import thin_tail
-from grr_jax._analysis.errors import Errors
-from grr_jax._analysis.inference import Inference
-from grr_jax._analysis.predicting import predicted, rows_of
+from grr_jax._analysis.fitted import FittedModel
+from grr_jax._analysis.fitting import fit_model
+from grr_jax._analysis.inference import infer
+from grr_jax._analysis.predicting import fitted_values
 from grr_jax._analysis.progress import showing_progress
 from grr_jax._fits.quantiles import checked_taus
 from grr_jax._fits.shared.result import shortfall
-from grr_jax._inference.equal_slopes import equal_slopes
+from grr_jax._inference.equal_slopes import CommonFit, equal_slopes
 from grr_jax._inference.hypotheses import FTest
 from grr_jax._support.extras import require
 from grr_jax.scores._classic import quantile
 
 if TYPE_CHECKING:
-    from grr_jax._formulas.model import Model
+    import pandas as pd
 
 _COLUMNS = ["estimate", "std_error", "lower", "upper", "pvalue"]
 _TIED = "The residuals are too tied at one of these quantiles for a test."
 
 
-def _in_order(taus: Any) -> np.ndarray:
-    return checked_taus(np.unique(taus) if np.ndim(taus) <= 1 else taus)
+def _in_order(taus: ArrayLike) -> np.ndarray:
+    given = np.asarray(taus)
+    return np.asarray(checked_taus(np.unique(given) if given.ndim <= 1 else given))
 
 
-def slopes_table(results: Any, taus: Any, alpha: float) -> tuple[Any, list[str]]:
-    """With the first warning of each kind."""
-    model: Model = results._model
-    errors: Errors = results._errors
-    draws, blocks, notes = results.bootstrap, [], []
-    dummies = 0 if errors.df is None else results._clusters.own
+def slopes_table(fitted: FittedModel, taus: ArrayLike, alpha: float) -> tuple["pd.DataFrame", list[str]]:
+    """The table of `Results.quantiles`, and the first warning of each kind."""
+    model, inference, levels = fitted.model, fitted.inference, _in_order(taus)
+    same_kind = fitted.errors._replace(cov=None)
+    n_draws = 0 if inference.draws is None else len(inference.draws.draws)
+    blocks, notes = [], []
     with showing_progress("Quantiles"):
-        for tau in (taus := _in_order(taus)):
-            fit = fitting.fit_model(model, quantile(float(tau)))
-            drawn = draws and fitting.draw(model, fit, errors, len(draws.draws))
-            own = errors if drawn else errors._replace(cov=fitting.covariance(model, fit, errors))
-            found = Inference(fit, own, drawn, lambda: results._clusters)
-            blocks.append(
-                np.column_stack(
-                    [found.params, found.std_errors, found.intervals(alpha), found.pvalues]
-                )
+        for tau in levels:
+            fit = fit_model(model, quantile(float(tau)))
+            found = infer(inference.layout, fit, same_kind, n_draws)
+            columns = found.params, found.std_errors, found.intervals(alpha), found.pvalues
+            blocks.append(np.column_stack(columns))
+            notes.append(
+                [
+                    shortfall(fit),
+                    thin_tail(model, fit),
+                    atom(model.y, fitted_values(model, fit), fit),
+                    short_panel(fit, inference.n_dummies, classical=False),
+                ]
             )
-            fitted = predicted(model, fit, rows_of(model, None))
-            cautions = thin_tail(model, fit), atom(model.y, fitted, fit)
-            notes.append([shortfall(fit), *cautions, short_panel(fit, dummies, False)])
-    pd = require("pandas")
-    index = pd.MultiIndex.from_product([taus, model.names], names=["tau", "term"])
+    pandas = require("pandas")
+    index = pandas.MultiIndex.from_product([levels, model.names], names=["tau", "term"])
     firsts = [next(filter(None, kind), None) for kind in zip(*notes, strict=True)]
-    return pd.DataFrame(np.vstack(blocks), index, _COLUMNS), [note for note in firsts if note]
+    return pandas.DataFrame(np.vstack(blocks), index, _COLUMNS), [note for note in firsts if note]
 
 
-def equal_slopes_test(results: Any, taus: Any) -> tuple[FTest, list[str]]:
-    model, errors = results._model, results._errors
-    tested = np.flatnonzero(~np.isnan(results._inference.df[1:]))
-    if len(taus := _in_order(taus)) < 2 or not len(tested):
+def equal_slopes_test(fitted: FittedModel, taus: ArrayLike) -> tuple[FTest, list[str]]:
+    """The test of `Results.equal_slopes_test`, and its warnings."""
+    model, inference, levels = fitted.model, fitted.inference, _in_order(taus)
+    tested = np.flatnonzero(~np.isnan(inference.df[1:]))
+    if len(levels) < 2 or not len(tested):
         raise ValueError("The test needs at least two quantiles, and a slope that has an error.")
-    codes, classical = errors.codes(model), errors.cov_type == "classical" and not results.bootstrap
-    kinds = [] if classical else [None] if codes is None else list(codes.T)
-    influence = results.influence.to_numpy()[results._kept, 1:]
     # Rounding ties the rows that the fit tied, whatever the solver's last digits.
-    residuals = np.round(results._resid / (results.tau or 1), 6)
-    rows = results._within, residuals, model.unit_weights, influence
-    test = equal_slopes(*rows, tested, taus, kinds, errors.lags)
-    farthest = dataclasses.replace(
-        results.fit, score=quantile(float(max(taus, key=lambda tau: abs(tau - 0.5))))
-    )
-    dummies = 0 if errors.df is None else results._clusters.own
+    residuals = np.round(fitted.residuals / (float(fitted.fit.tau) or 1), 6)
+    common = CommonFit(fitted.within, residuals, model.unit_weights, fitted.influence[:, 1:])
+    correlation = None if inference.is_classical else inference.layout.correlation
+    test = equal_slopes(common, tested, levels, correlation)
+
+    farthest = max(levels, key=lambda tau: abs(tau - 0.5))
+    at_farthest = dataclasses.replace(fitted.fit, score=quantile(float(farthest)))
     notes = (
-        thin_tail(model, farthest),
-        short_panel(farthest, dummies, False),
-        np.isnan(test.pvalue) and _TIED,
+        thin_tail(model, at_farthest),
+        short_panel(at_farthest, inference.n_dummies, classical=False),
+        _TIED if np.isnan(test.pvalue) else None,
     )
     return test, [note for note in notes if note]

@@ -1,30 +1,28 @@
 """The result of `regress`, under the names that statsmodels uses."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from grr_jax._analysis import diagnostics, fitting, predicting, quantiles
+from grr_jax._analysis import diagnostics, intervals, predicting, quantiles
+from grr_jax._analysis.cautions.gathering import Cautions
 from grr_jax._analysis.cautions.groups import group_notes
 from grr_jax._analysis.cautions.leaning import leaning_notes
 from grr_jax._analysis.errors import Errors
+from grr_jax._analysis.fitted import FittedModel
 from grr_jax._analysis.inference import Inference
-from grr_jax._analysis.set_aside import SetAside
+from grr_jax._analysis.layout import Layout
 from grr_jax._analysis.summary import Summary, summarise
-from grr_jax._fits.shared.result import Fit
-from grr_jax._inference.bootstrap import Bootstrap
-from grr_jax._inference.covariance import errors_of
-from grr_jax._inference.groups import Clusters
 from grr_jax._inference.hypotheses import FTest
-from grr_jax._inference.rejoining import data_of
 from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require
 from grr_jax._support.guest import warn
-from grr_jax._support.pickling import Stored
+from grr_jax._support.pickling import State, Stored
+from grr_jax._support.types import Unchecked
 
 if TYPE_CHECKING:
-    from grr_jax._formulas.model import Model
+    import pandas as pd
 
 
 class Results(Stored):
@@ -49,28 +47,29 @@ class Results(Stored):
         warnings: What `summary` warns of, as sentences.
     """
 
-    def __init__(
-        self,
-        formula: str,
-        model: "Model",
-        fit: Fit,
-        bootstrap: Bootstrap | None,
-        notes: list[str],
-        errors: Errors,
-        aside: SetAside | None,
-    ) -> None:
-        self.formula, self.fit, self.bootstrap, self.warnings = formula, fit, bootstrap, notes
-        self.nobs, self.n_dropped = len(model.y), model.n_dropped
-        self.df_model, self.df_resid = len(fit.coef), int(fit.df_resid)
-        self.tau, self.converged = float(fit.tau), bool(fit.converged)
-        self._model, self._errors, self._aside = model, errors, aside
-        self._hint: str | None = None
+    def __init__(self, formula: str, fitted: FittedModel, cautions: Cautions) -> None:
+        model, fit, aside = fitted.model, fitted.fit, fitted.aside
+        self.formula = formula
+        self.fit = fit if aside is None else aside.widened(fit)
+        self.bootstrap = fitted.inference.draws
+        self.warnings = cautions.warnings
+        self.nobs = len(model.y)
+        self.n_dropped = model.n_dropped
+        self.df_model = len(fit.coef)
+        self.df_resid = int(fit.df_resid)
+        self.tau = float(fit.tau)
+        self.converged = bool(fit.converged)
+        self._model = model
+        self._errors = fitted.errors
+        self._aside = aside
+        self._hint = cautions.hint
+        self._fitted = fitted
 
     @classmethod
-    def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+    def _upgrade(cls, state: State, version: int) -> State:
         return {"_errors": Errors(), "_aside": None, "_hint": None, **state}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         """Without what is worked out on demand, which would become part of the format."""
         return {name: value for name, value in vars(self).items() if not hasattr(Results, name)}
 
@@ -78,34 +77,15 @@ class Results(Stored):
         return f"<Results of {self.formula!r} on {self.nobs} rows; see .summary()>"
 
     @functools.cached_property
-    def _whole(self) -> "Model":
-        """With any rows that were set aside, which `_model` leaves out."""
-        return self._model if self._aside is None else self._aside.unpacked()
-
-    @property
-    def _kept(self) -> np.ndarray:
-        return np.ones(self.nobs, bool) if self._aside is None else self._aside.kept
-
-    @functools.cached_property
-    def _resid(self) -> np.ndarray:
-        rows = predicting.rows_of(self._model, None)
-        return self._model.y - predicting.predicted(self._model, self.fit, rows)
-
-    @functools.cached_property
-    def _within(self) -> np.ndarray:
-        """X, less what any absorbed factors explain of it."""
-        model = self._model
-        if model.absorbed is None:
-            return model.X
-        return fitting.data_for(model).within() + self.fit._errors.column_means
-
-    @functools.cached_property
-    def _clusters(self) -> Clusters:
-        return self._errors.clusters(self._model, self._within)
+    def _fitted(self) -> FittedModel:
+        """What answers every question. After unpickling, it is made again from what was stored."""
+        fit = self.fit if self._aside is None else self._aside.narrowed(self.fit)
+        layout = Layout(self._model, self._errors)
+        return FittedModel(Inference(layout, fit, self._errors, self.bootstrap), self._aside)
 
     @property
     def _inference(self) -> Inference:
-        return Inference(self.fit, self._errors, self.bootstrap, lambda: self._clusters)
+        return self._fitted.inference
 
     @property
     def _remarks(self) -> list[str]:
@@ -113,14 +93,14 @@ class Results(Stored):
         return [*self.fit._remarks, *group_notes(self._model, self._errors), *hints]
 
     @functools.cached_property
-    def _names(self) -> Any:
+    def _names(self) -> "pd.Index":
         return require("pandas").Index(self._model.names)
 
-    def _by_name(self, values: Any) -> Any:
+    def _by_name(self, values: np.ndarray) -> "pd.Series":
         return require("pandas").Series(values, self._names)
 
-    def _by_row(self, values: Any) -> Any:
-        return require("pandas").Series(values, self._whole.index)
+    def _by_row(self, values: np.ndarray) -> "pd.Series":
+        return require("pandas").Series(values, self._fitted.whole.index)
 
     @property
     def cov_type(self) -> str:
@@ -135,17 +115,17 @@ class Results(Stored):
         return self._inference.df_resid
 
     @property
-    def df_inference(self) -> Any:
+    def df_inference(self) -> "pd.Series":
         """Each coefficient's degrees of freedom; NaN for one that rests on a single group."""
-        return self._by_name(self._inference.df)
+        return self._by_name(self._inference.df.copy())
 
     @property
-    def params(self) -> Any:
+    def params(self) -> "pd.Series":
         """The estimates."""
-        return self._by_name(self._inference.params)
+        return self._by_name(self._inference.params.copy())
 
     @property
-    def fixed_effects(self) -> dict[str, Any]:
+    def fixed_effects(self) -> dict[str, "pd.Series"]:
         """A Series of effects for each absorbed factor. Over the rows, each has mean 0."""
         if (absorbed := self._model.absorbed) is None:
             return {}
@@ -153,7 +133,7 @@ class Results(Stored):
         found = zip(absorbed.names, effects, absorbed.levels, strict=True)
         return {name: require("pandas").Series(own, index, name=name) for name, own, index in found}
 
-    def cov_params(self) -> Any:
+    def cov_params(self) -> "pd.DataFrame":
         """The covariance of the estimates, as a data frame."""
         known = 0 * (found := self._inference).df
         return require("pandas").DataFrame(
@@ -161,99 +141,73 @@ class Results(Stored):
         )
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> "pd.Series":
         """The standard errors."""
         return self._by_name(self._inference.std_errors)
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> "pd.Series":
         """The estimates over their standard errors. A perfect fit has none."""
         return self._by_name(self._inference.t)
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> "pd.Series":
         """Two-sided p-values from Student's t."""
         return self._by_name(self._inference.pvalues)
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
+    def conf_int(self, alpha: float = 0.05) -> "pd.DataFrame":
         """1 - alpha intervals, as a data frame with the lower ends in column 0 and upper in 1."""
         ends = self._inference.intervals(in_range("alpha", alpha, 0, 1))
         return require("pandas").DataFrame(ends, self._names)
 
     @property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> "pd.Series":
         """The fitted values, under the data's own index."""
         return self.predict()
 
     @property
-    def resid(self) -> Any:
+    def resid(self) -> "pd.Series":
         """The response minus the fitted values."""
-        return self._whole.y - self.fittedvalues
+        return self._fitted.whole.y - self.fittedvalues
 
     @property
-    def _centred_leverage(self) -> np.ndarray:
-        if (absorbed := self._model.absorbed) is None:
-            return diagnostics.centred_leverage(self._whole.X, self.fit)
-        of_effects = predicting.effects_leverage(self._model, absorbed.codes)
-        return diagnostics.centred_leverage(self._within, self.fit) + of_effects
-
-    @property
-    def leverage(self) -> Any:
+    def leverage(self) -> "pd.Series":
         """The diagonal of the hat matrix."""
-        weights = np.zeros(len(self._kept))
-        weights[self._kept] = self._model.unit_weights
-        return self._by_row((self._centred_leverage + 1 / self.nobs) * weights)
+        weights = np.zeros(len(self._fitted.kept))
+        weights[self._fitted.kept] = self._model.unit_weights
+        return self._by_row((self._fitted.centred_leverage + 1 / self.nobs) * weights)
 
     @property
-    def influence(self) -> Any:
+    def influence(self) -> "pd.DataFrame":
         """Each row's effect: the estimates less those without it, to first order, as a frame."""
-        model = self._whole
-        found = errors_of(data_of(self.fit, model.X, model.y, ()), self.fit, whole=True)
-        return require("pandas").DataFrame(np.asarray(found.influence), model.index, model.names)
+        whole = self._fitted.whole
+        influence = np.zeros((len(whole.y), len(whole.names)))
+        influence[self._fitted.kept] = self._fitted.influence
+        return require("pandas").DataFrame(influence, whole.index, whole.names)
 
     @property
-    def resid_studentized(self) -> Any:
+    def resid_studentized(self) -> "pd.Series":
         """The residuals over their robust standard deviations. Past 3 or so, a row is unusual."""
-        residuals, leverage = self.resid.to_numpy(), self._centred_leverage
-        return self._by_row(diagnostics.studentized(residuals, leverage, self.fit, self._kept))
+        residuals, leverage = self.resid.to_numpy(), self._fitted.centred_leverage
+        return self._by_row(diagnostics.studentized(residuals, leverage, self.fit, self._fitted.kept))
 
-    @functools.cached_property
+    @property
     def rsquared(self) -> float:
         """The robust R^2 of Hettmansperger and McKean; with absorbed effects, within them."""
-        model = self._model
-        y = self._resid + self._within @ self.fit.coef if model.absorbed else model.y
-        weights = None if model.weights is None else model.unit_weights
-        return diagnostics.rsquared(self.fit, y, self._resid, weights)
+        return self._fitted.rsquared
 
-    def predict(self, data: Any = None) -> Any:
+    def predict(self, data: Unchecked = None) -> "pd.Series":
         """Predictions for the rows of a data frame; NaN where a value is missing."""
-        rows = predicting.rows_of(self._whole, data)
+        rows = predicting.rows_of(self._fitted.whole, data)
         for note in leaning_notes(rows.leaning):
             warn(note)
         return require("pandas").Series(
             predicting.predicted(self._model, self.fit, rows), rows.labels
         )
 
-    @functools.cached_property
-    def _held_out(self) -> np.ndarray:
-        """Each row's residual under the slopes that the other rows give, to first order.
-
-        An absorbed effect shrinks its rows' residuals, and adds its own error to a new row's.
-        """
-        centred = self._within - self.fit._errors.column_means
-        moves = np.einsum("ij,ij->i", centred, self.influence.to_numpy()[self._kept, 1:])
-        codes = self._model.absorbed and self._model.absorbed.codes
-        shared = np.minimum(predicting.effects_leverage(self._model, codes), 0.75)
-        return (self._resid + np.nan_to_num(moves)) * np.sqrt((1 + shared) / (1 - shared))
-
-    @functools.cached_property
-    def _bands(self) -> dict[float, Any]:
-        """Those that follow X, by alpha."""
-        return {}
-
     def predict_interval(
-        self, data: Any = None, alpha: float = 0.05, kind: str = "observation"
-    ) -> Any:
+        self, data: Unchecked = None, alpha: float = 0.05, kind: str = "observation"
+    ) -> "pd.DataFrame":
         """Predictions with 1 - alpha intervals.
 
         Args:
@@ -273,14 +227,14 @@ class Results(Stored):
             warn(note)
         return table
 
-    def _intervals(self, data: Any, alpha: float, kind: str) -> tuple[Any, list[str]]:
+    def _intervals(self, data: Unchecked, alpha: float, kind: str) -> intervals.Intervals:
         """`predict_interval`, and what it warns of."""
-        model, rows = self._model, predicting.rows_of(self._whole, data)
+        rows = predicting.rows_of(self._fitted.whole, data)
         if kind == "line":
-            return predicting.line_intervals(model, self.fit, self._inference, rows, alpha)
-        return predicting.observation_intervals(self, rows, alpha)
+            return intervals.line_intervals(self._fitted, rows, alpha)
+        return intervals.observation_intervals(self._fitted, rows, alpha)
 
-    def pairwise(self, term: str, alpha: float = 0.05, adjust: str | None = "tukey") -> Any:
+    def pairwise(self, term: str, alpha: float = 0.05, adjust: str | None = "tukey") -> "pd.DataFrame":
         """All differences between a term's levels, under the result's covariance.
 
         Where the term is in an interaction, numbers are at their means and other levels count
@@ -299,32 +253,32 @@ class Results(Stored):
 
         return compare(self._model, self._inference, term, in_range("alpha", alpha, 0, 1), adjust)
 
-    def quantiles(self, taus: Any, alpha: float = 0.05) -> Any:
+    def quantiles(self, taus: Unchecked, alpha: float = 0.05) -> "pd.DataFrame":
         """The same model fitted at each of these quantiles, under this result's kind of errors.
 
         Returns:
             A data frame with a row for each `(tau, term)`, and the columns `estimate`,
             `std_error`, `lower`, `upper` and `pvalue`.
         """
-        table, notes = quantiles.slopes_table(self, taus, in_range("alpha", alpha, 0, 1))
+        table, notes = quantiles.slopes_table(self._fitted, taus, in_range("alpha", alpha, 0, 1))
         for note in notes:
             warn(note)
         return table
 
-    def equal_slopes_test(self, taus: Any) -> FTest:
+    def equal_slopes_test(self, taus: Unchecked) -> FTest:
         """The test that all these quantiles have the same slopes, under this kind of errors.
 
         Returns:
             The named tuple `(statistic, pvalue, df_num, df_denom)` of an F test.
         """
-        test, notes = quantiles.equal_slopes_test(self, taus)
+        test, notes = quantiles.equal_slopes_test(self._fitted, taus)
         for note in notes:
             warn(note)
         return test
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a table: a string, which a notebook shows as HTML."""
-        return summarise(self, in_range("alpha", alpha, 0, 1))
+        return summarise(self.formula, self._fitted, self.warnings, self._remarks, in_range("alpha", alpha, 0, 1))
 
     def _drops(self) -> bool:
         """Whether tests are by the drop in dispersion. It warns where that does not hold."""
@@ -336,7 +290,7 @@ class Results(Stored):
         classical = self.cov_type == "classical" and not self._model.absorbed
         return classical or bool(self._errors.reason)
 
-    def drop_test(self, reduced: Any = None) -> FTest:
+    def drop_test(self, reduced: Unchecked = None) -> FTest:
         """The drop-in-dispersion test of a nested model, refitted on these rows with this score.
 
         Args:
@@ -358,11 +312,11 @@ class Results(Stored):
         basis = reduced_basis(self._model, self.fit, getattr(reduced, "_model", reduced))
         return drop_to(self._model, self.fit, basis)
 
-    def wald_test(self, hypothesis: Any = None) -> FTest:
+    def wald_test(self, hypothesis: Unchecked = None) -> FTest:
         """The Wald test of a nested model or of linear restrictions.
 
         Args:
-            hypothesis: Anything that `drop_test` takes; or restrictions such as `"a = b, c = 2"`;
+            hypothesis: Uncheckedthing that `drop_test` takes; or restrictions such as `"a = b, c = 2"`;
                 or a matrix R, or a pair `(R, q)`, for R @ params = q.
 
         Returns:
@@ -377,7 +331,7 @@ class Results(Stored):
             warn("Too few groups bear on this hypothesis for a test.")
         return test
 
-    def anova(self, typ: int = 3) -> Any:
+    def anova(self, typ: int = 3) -> "pd.DataFrame":
         """A test of each term. It does not depend on how categories are coded.
 
         It is the drop in dispersion under classical errors, or robust ones that `regress` chose,

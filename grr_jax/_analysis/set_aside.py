@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from grr_jax._analysis.progress import showing_progress
 from grr_jax._fits.resistant.fit import counting_doubt
 from grr_jax._fits.resistant.screening import Screening, screen
 from grr_jax._fits.shared.data import take_data
@@ -12,6 +13,7 @@ from grr_jax._fits.shared.result import Fit
 from grr_jax._support.labels import numbered
 from grr_jax._support.runtime import to_host
 from grr_jax._support.text import quoted
+from grr_jax._support.types import as_argument
 
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
@@ -74,7 +76,13 @@ class SetAside(NamedTuple):
         """A fit of the rest, as `fit_resistant` gives it for all the rows."""
         weights = np.zeros(len(self.kept))
         weights[self.kept] = 1 if fit.weights is None else fit.weights
-        return dataclasses.replace(fit, weights=weights, _where=self.kept)
+        return dataclasses.replace(fit, weights=as_argument(weights), _where=as_argument(self.kept))
+
+    def narrowed(self, fit: Fit) -> Fit:
+        """The inverse of `widened`."""
+        assert fit.weights is not None
+        weights = None if self.whole.weights is None else fit.weights[self.kept]
+        return dataclasses.replace(fit, weights=weights, _where=as_argument(self.kept[self.kept]))
 
     def counting_doubt(self, fit: Fit) -> Fit:
         whole, order = self.whole, self._order
@@ -105,7 +113,9 @@ class SetAside(NamedTuple):
 
 def set_aside(model: "Model") -> SetAside:
     """It packs the model's X in place."""
-    found, X = screened(model.X, model.y), model.X
+    X = model.X
+    with showing_progress("Screening"):
+        found = screened(X, model.y)
     if found.kept.all():
         return SetAside(model, *found)
     rows, others = np.flatnonzero(found.kept), X[~found.kept]

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from grr_jax._analysis.fitted import FittedModel
+from grr_jax._analysis.inference import Inference
 from grr_jax._analysis.score_names import score_name
 from grr_jax._inference.hypotheses import FTest
 from grr_jax._support.text import printable
@@ -30,50 +32,50 @@ def _p_value(p: float) -> str:
     return "<1e-16" if p < 1e-16 else f"{p:.2g}" if p < 1e-3 else f"{p:.4f}"
 
 
-def _facts(results: Any) -> list[tuple[str, str]]:
-    fit, model = results.fit, results._model
+def _facts(formula: str, fitted: FittedModel) -> list[tuple[str, str]]:
+    fit, model, inference = fitted.fit, fitted.model, fitted.inference
     ended = "converged" if fit.converged else "did NOT converge"
-    rows = f"{int(fit.nobs):,} used, {results.n_dropped:,} dropped for missing values"
-    if results.n_singletons:
-        rows += f", {results.n_singletons:,} as the only row of their level"
+    rows = f"{int(fit.nobs):,} used, {model.n_dropped:,} dropped for missing values"
+    if model.absorbed and model.absorbed.n_singletons:
+        rows += f", {model.absorbed.n_singletons:,} as the only row of their level"
     if model.weights is not None:
         rows += f"; weighted, with {model.n_weightless:,} left out at weight 0"
     facts = [
-        ("Model", results.formula),
+        ("Model", formula),
         ("Score", f"{score_name(fit)}; {ended} in {fit.n_iter} steps"),
         ("Rows", rows),
     ]
-    if results._aside is not None:
-        facts.append(("Set aside", results._aside.described()))
+    if fitted.aside is not None:
+        facts.append(("Set aside", fitted.aside.described()))
     if model.absorbed is not None:
         factors = zip(model.absorbed.names, model.absorbed.levels, strict=True)
         facts.append(
             ("Absorbed", ", ".join(f"{name} ({len(own):,} levels)" for name, own in factors))
         )
-    facts.append(("Std errors", results._errors.described(results.bootstrap)))
+    facts.append(("Std errors", fitted.errors.described(inference.draws)))
     within = " within the effects" if model.absorbed else ""
     facts.append(
-        ("Fit", f"robust R-squared {results.rsquared:.3f}{within}, tau {float(fit.tau):.5g}")
+        ("Fit", f"robust R-squared {fitted.rsquared:.3f}{within}, tau {float(fit.tau):.5g}")
     )
     if fit._errors.past_median is not None:
         facts.append(("Intercept", "the Hodges-Lehmann estimate, for symmetric noise"))
-    if results.df_model and not results._inference.too_many(results.df_model):
-        test = results._inference.wald_test(np.eye(len(model.names))[1:])
+    if len(fit.coef) and not inference.too_many(len(fit.coef)):
+        test = inference.wald_test(np.eye(len(model.names))[1:])
         if fit.tau > 0 and not np.isnan(test.statistic):
             facts.append(("All slopes", f"Wald {_described(test)}"))
     return [(name, printable(fact)) for name, fact in facts]
 
 
-def _table(results: Any, alpha: float) -> list[list[str]]:
-    found, level = results._inference, f"{100 * (1 - alpha):g}%"
+def _table(found: Inference, alpha: float) -> list[list[str]]:
+    level = f"{100 * (1 - alpha):g}%"
     numbers = found.params, found.std_errors, *found.intervals(alpha).T
     titles = "estimate", "std error", f"{level} lower", f"{level} upper"
-    columns = {"term": [*map(printable, results._model.names)]}
+    columns = {"term": [*map(printable, found.layout.model.names)]}
     columns |= {
         title: [f"{x:.6g}" for x in own] for title, own in zip(titles, numbers, strict=True)
     }
     columns["t"] = [f"{t:.2f}" if abs(t) < 1e6 else f"{t:.2g}" for t in found.t]
-    if results._errors.df is not None:
+    if found.errors.df is not None:
         columns["df"] = [f"{df:.0f}" if df >= 100 else f"{df:.1f}" for df in found.df]
     columns["p-value"] = [*map(_p_value, found.pvalues)]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
@@ -139,10 +141,10 @@ def _as_html(facts: list[tuple[str, str]], table: list[list[str]], notes: list[s
     ).replace("$", "<span>$</span>")
 
 
-def summarise(results: Any, alpha: float) -> Summary:
-    notes = [f"Warning: {printable(warning)}" for warning in results.warnings]
-    notes += [f"Note: {printable(remark)}" for remark in results._remarks]
-    parts = (_facts(results), _table(results, alpha), notes)
+def summarise(formula: str, fitted: FittedModel, warnings: list[str], remarks: list[str], alpha: float) -> Summary:
+    notes = [f"Warning: {printable(warning)}" for warning in warnings]
+    notes += [f"Note: {printable(remark)}" for remark in remarks]
+    parts = (_facts(formula, fitted), _table(fitted.inference, alpha), notes)
     summary = Summary(_as_text(*parts))
     summary._html = _as_html(*parts)
     return summary

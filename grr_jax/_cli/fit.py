@@ -37,10 +37,10 @@ def _taus(text: str | None) -> Any:
 
 def _by_quantile(results: Results, taus: Any, level: float) -> tuple[Any, FTest | None]:
     """The table, and the test of equal slopes. What they warn of joins the result's warnings."""
-    (table, notes), test = quantiles.slopes_table(results, taus, 1 - level), None
+    (table, notes), test = quantiles.slopes_table(results._fitted, taus, 1 - level), None
     if len(taus) > 1 and results.df_model:
         try:
-            test = quantiles.equal_slopes_test(results, taus)[0]
+            test = quantiles.equal_slopes_test(results._fitted, taus)[0]
         except ValueError as error:
             notes.append(f"Equal slopes were not tested. {error}")
     results.warnings += [note for note in notes if note not in results.warnings]

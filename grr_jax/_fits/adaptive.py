@@ -1,8 +1,11 @@
-"""Fitting with a score learned from the data."""
+"""`fit_adaptive`: a linear model with a score learned from the data.
+
+It is `fit` with one step more. Between the two stages, `learn_score` estimates the optimal score
+phi = -J' of the paper's Proposition 3 from stage one's residuals, and stage two descends that.
+"""
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +23,8 @@ from grr_jax._support.checks import is_traced, whole_number
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.randomness import random_key
 from grr_jax._support.runtime import program
+from grr_jax._support.types import Unchecked
+from grr_jax._fits.shared.diagnosis import vetted
 from grr_jax.scores._classic import as_score, wilcoxon
 from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
@@ -36,10 +41,11 @@ def _fit_adaptive(data: Observed, solver: Solver, *, monotone: bool) -> Fit:
     table = jnp.where(learned, cells.means, surrogate(problem).table)
     score = Values(table, "Learned", jnp.asarray(problem.response.count, jnp.int32))
     fit = conclude(held, problem, score, outcome, ~learned, findings.unless_unused(learned))
-    return differentiable(dataclasses.replace(fit, learned=learned, _adaptive=True), problem, data)
+    return differentiable(fit, problem, data)
 
 
 def is_adaptive(score: Score | str) -> bool:
+    """Whether this asks for a learned score."""
     return isinstance(score, str) and score == "adaptive"
 
 
@@ -51,15 +57,16 @@ def fitted_or_adapted(data: Data, score: Score | str, monotone: bool = False) ->
 
 
 def _adapted(data: Data, solver: Solver, monotone: bool) -> Fit:
-    result = data.fit(_fit_adaptive, solver, monotone=monotone)
+    """`fit_adaptive`, with no warning. Where nothing was learned, the score is `wilcoxon()` itself."""
+    result = data.run(_fit_adaptive, solver, monotone=monotone)
     if not is_traced(result) and not np.asarray(result.learned):
         result = dataclasses.replace(result, score=wilcoxon())
-    return data.vetted(result, wilcoxon())
+    return vetted(data, result, wilcoxon())
 
 
 @own_transfers
 def fit_adaptive(
-    key: jax.Array,
+    key: jax.Array | None,
     X: ArrayLike,
     y: ArrayLike,
     *,
@@ -68,7 +75,7 @@ def fit_adaptive(
     where: ArrayLike | None = None,
     solver: Solver | None = None,
     weights: ArrayLike | None = None,
-    absorb: Any = None,
+    absorb: Unchecked = None,
 ) -> Fit:
     """Fits a linear model with the optimal score for its noise, learned from the data.
 
@@ -80,7 +87,7 @@ def fit_adaptive(
     Its derivatives are those of `fit`, with the learned score held fixed.
 
     Args:
-        key: A JAX random key. It has no effect, since the fit draws nothing.
+        key: A JAX random key, or None. It has no effect, since the fit draws nothing.
         X: The predictors, of shape `(n, p)` or `(n,)`, with no constant column.
         y: The response, of shape `(n,)`.
         n_folds: It has no effect: each row is a fold of its own.
@@ -104,6 +111,8 @@ def fit_adaptive(
     Reference:
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 5.1, ORR(est).
     """
-    random_key(key), whole_number("n_folds", n_folds, 2)
+    if key is not None:
+        random_key(key)
+    whole_number("n_folds", n_folds, 2)
     data = take_data(X, y, where, weights, absorb=absorb, others=key)
     return announced(_adapted(data, as_solver(solver), bool(monotone)))

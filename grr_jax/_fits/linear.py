@@ -1,6 +1,8 @@
-"""Fitting a linear model with a given score."""
+"""`fit`: a linear model with a given score.
 
-from typing import Any
+X, y and a score go in. Out come the slopes that minimise the mean of a(R_i) (y_i - x_i'coef), and
+their errors. `fit_program` is the whole computation, and the rest takes the arguments in.
+"""
 
 import jax
 import numpy as np
@@ -9,11 +11,13 @@ from jax.typing import ArrayLike
 from grr_jax._fits.shared.conclusion import conclude
 from grr_jax._fits.shared.data import Data, take_data
 from grr_jax._fits.shared.derivative import differentiable, fixed
+from grr_jax._fits.shared.diagnosis import vetted
 from grr_jax._fits.shared.result import Fit, announced
 from grr_jax._linear.problem import Observed, linear_problem
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.runtime import program
+from grr_jax._support.types import AnyArray, Scalar, Unchecked
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
 from grr_jax.solvers._default import as_solver
@@ -21,24 +25,32 @@ from grr_jax.solvers._solver import Solver
 
 
 @program
-def fit_program(data: Observed, score: Score, solver: Solver, init: Any, slack: Any) -> Fit:
-    """`slack` is a tolerance that the solver may use in place of a tighter one."""
-    (held, init), score = jax.lax.stop_gradient((data, init)), fixed(score)
-    problem = linear_problem(held)
-    init = None if init is None else init.astype(data.y.dtype)
+def fit_program(
+    data: Observed, score: Score, solver: Solver, init: jax.Array | None, slack: Scalar
+) -> Fit:
+    """Whitens, solves, finds the errors, and attaches the derivative.
+
+    The solver may stop within `slack` times tau of the least loss, if that is looser than its own
+    tolerance.
+    """
+    constants, score = jax.lax.stop_gradient(data), fixed(score)
+    if init is not None:
+        init = jax.lax.stop_gradient(init).astype(data.y.dtype)
+    problem = linear_problem(constants)
     outcome = solver._loosened(slack)._solve(problem, problem.scoring(score), init)
-    return differentiable(
-        conclude(held, problem, score, outcome, score._is_wilcoxon), problem, data
-    )
+    result = conclude(constants, problem, score, outcome, score._is_wilcoxon)
+    return differentiable(result, problem, data)
 
 
-def fitted(data: Data, score: Score, solver: Solver | None = None, init: Any = None) -> Fit:
+def fitted(
+    data: Data, score: Score, solver: Solver | None = None, init: AnyArray | None = None
+) -> Fit:
     """`fit`, with no warning."""
-    result = data.fit(fit_program, score, as_solver(solver), data.by_column(init), 0.0, score=score)
-    return data.vetted(result, score)
+    init = None if init is None else data.by_column(init)
+    return vetted(data, data.run(fit_program, score, as_solver(solver), init, 0.0), score)
 
 
-def _checked_init(init: ArrayLike | None, p: int) -> Any:
+def _checked_init(init: ArrayLike | None, p: int) -> AnyArray | None:
     if init is None:
         return None
     start = real_array("init", init)
@@ -59,7 +71,7 @@ def fit(
     init: ArrayLike | None = None,
     where: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-    absorb: Any = None,
+    absorb: Unchecked = None,
 ) -> Fit:
     """Fits y = intercept + X @ coef + noise by minimising `grr_loss`.
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from grr_jax._fits.shared.data import take_data, weights_used
+from grr_jax._fits.shared.data import take_data
+from grr_jax._fits.shared.diagnosis import vetted
 from grr_jax._fits.shared.result import Fit, announced
 from grr_jax._linear.design import centre, varies
 from grr_jax._linear.problem import Observed
@@ -103,7 +104,7 @@ def _fit_sparse(data: Observed, key: jax.Array, score: Score, penalty: Any, *, d
         stage_one_steps=steps[0],
         learned=jnp.bool(False),
         penalty=penalty,
-        weights=weights_used(data),
+        weights=data.weights_used,
     )
 
 
@@ -119,8 +120,8 @@ def selected(
     data = take_data(X, y, where, weights, others=(key, score, penalty), wide=True)
     if data.X.shape[1] == 0:
         raise ValueError("X has no columns to select from.")
-    result = data.fit(_fit_sparse, key, score, penalty, score=score, debias=bool(debias))
-    return data.vetted(result, score, full_rank=False)
+    result = data.run(_fit_sparse, key, score, penalty, debias=bool(debias))
+    return vetted(data, result, score, full_rank=False)
 
 
 @own_transfers

@@ -30,11 +30,18 @@ def _levels(term: Any, found: Mapping[str, Value], rows: np.ndarray) -> Any:
     return pd.MultiIndex.from_arrays(columns) if len(columns) > 1 else pd.Index(columns[0])
 
 
-def _linked_sets(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
-    """For the levels of each of two factors, the number of the set that rows join them into."""
-    size = (start := int(first.max()) + 1) + int(second.max()) + 1
-    links = coo_array((np.ones(len(first)), (first, second + start)), (size, size))
-    return np.split(connected_components(links, directed=False)[1], [start])
+class Links(NamedTuple):
+    """For two factors, the number of the set that chains of rows join each of their levels into."""
+
+    first: np.ndarray
+    second: np.ndarray
+
+
+def _links(first: np.ndarray, second: np.ndarray) -> Links:
+    n_first = int(first.max()) + 1
+    size = n_first + int(second.max()) + 1
+    graph = coo_array((np.ones(len(first)), (first, second + n_first)), (size, size))
+    return Links(*np.split(connected_components(graph, directed=False)[1], [n_first]))
 
 
 class Absorbed(NamedTuple):
@@ -46,7 +53,13 @@ class Absorbed(NamedTuple):
     codes: np.ndarray
     n_singletons: int
 
-    def codes_for(self, found: Mapping[str, Value], rows: np.ndarray) -> np.ndarray:
+    def links(self) -> dict[tuple[int, int], Links]:
+        """Those of each pair of factors."""
+        pairs = itertools.combinations(range(len(self.terms)), 2)
+        return {(i, j): _links(self.codes[:, i], self.codes[:, j]) for i, j in pairs}
+
+    def codes_for(self, found: Mapping[str, Value], rows: np.ndarray, links: Mapping[tuple[int, int], Links]) -> np.ndarray:
+        """The codes of new rows. It raises unless the sum of each row's effects is known."""
         codes = []
         for term, name, known in zip(self.terms, self.names, self.levels, strict=True):
             codes.append(known.get_indexer(given := _levels(term, found, rows)))
@@ -54,9 +67,8 @@ class Absorbed(NamedTuple):
                 raise ValueError(
                     f"The fit never saw the category {quoted(level)} of {quoted(name)}."
                 )
-        for i, j in itertools.combinations(range(len(codes)), 2):
-            sets = _linked_sets(self.codes[:, i], self.codes[:, j])
-            for row in np.flatnonzero(sets[0][codes[i]] != sets[1][codes[j]])[:1]:
+        for (i, j), sets in links.items():
+            for row in np.flatnonzero(sets.first[codes[i]] != sets.second[codes[j]])[:1]:
                 first, second = (
                     f"{quoted(self.levels[k][codes[k][row]])} of {quoted(self.names[k])}"
                     for k in (i, j)

@@ -9,7 +9,7 @@ import numpy as np
 
 from grr_jax._formulas import encoding, values
 from grr_jax._formulas import formula as formulas
-from grr_jax._formulas.absorbing import Absorbed
+from grr_jax._formulas.absorbing import Absorbed, Links
 from grr_jax._formulas.context import check_known
 from grr_jax._formulas.expressions import Memory
 from grr_jax._formulas.frame import column_names, conformed, select
@@ -61,6 +61,10 @@ class Model:
     borrowed: tuple[str, ...] = ()
     time: np.ndarray | None = None
     absorbed: Absorbed | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is worked out on demand, which would become part of the format."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @property
     def unit_weights(self) -> np.ndarray:
@@ -117,6 +121,10 @@ class Model:
         """The factors that work a fitted row out from the others."""
         return self._leaning(self.frame, self.context)
 
+    @functools.cached_property
+    def _links(self) -> dict[tuple[int, int], Links]:
+        return self.absorbed.links() if self.absorbed else {}
+
     def _new_rows(self, data: Any) -> tuple[Any, dict[str, Any]]:
         """The frame and context for other data, which brings its own of whatever goes by row."""
         columns, n = column_names(data), len(self.frame)
@@ -153,7 +161,7 @@ class Model:
         if len(rows := np.flatnonzero(~missing)):
             X[rows] = self.encoded(found, rows)
             if self.absorbed:
-                codes[rows] = self.absorbed.codes_for(found, rows)
+                codes[rows] = self.absorbed.codes_for(found, rows, self._links)
         leaning, fitted = self.leaning or self._leaning(frame, context), self.frame[list(frame)]
         as_fitted = leaning and frame.equals(conformed(fitted, fitted))
         return NewRows(X, frame.index, [] if as_fitted else leaning, codes)

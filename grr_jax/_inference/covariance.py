@@ -1,96 +1,62 @@
-"""Covariances for noise that depends on X, for clusters and for serial correlation."""
+"""`robust_cov`: covariances for noise that depends on X, for clusters and for serial correlation.
+
+A fit and its data go in, and become a `Linearised`. The options become a `Correlation`. The
+covariance is `_linear/sandwich.py`'s, of those two.
+"""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._fits.shared.data import Data, check_aligned
 from grr_jax._fits.shared.result import Fit
-from grr_jax._fits.shared.robust import Estimate, robust_errors
-from grr_jax._inference.groups import clusters_of, group_labels, group_messages
-from grr_jax._inference.rejoining import check_rejoined, data_of, estimate_for, rejoin
+from grr_jax._inference.fit_data import DataCheck, as_program_argument, data_of, linearised_on
+from grr_jax._inference.groups import correlation_within, group_messages
+from grr_jax._inference.lags import check_one_kind, many_lags_message, serial_correlation
+from grr_jax._linear.correlation import Correlation, Independent
 from grr_jax._linear.problem import Observed
-from grr_jax._linear.sandwich import Sandwich
-from grr_jax._support.checks import is_traced, whole_number
+from grr_jax._linear.sandwich import Influence, sandwich
+from grr_jax._support.checks import is_traced
 from grr_jax._support.guest import own_transfers, warn
-from grr_jax._support.labels import Labels, codes_of
-from grr_jax._support.nans import nan_unless, spoiled_by
+from grr_jax._support.nans import nan_unless
+from grr_jax._support.padding import Covariance
 from grr_jax._support.runtime import program
-from grr_jax._support.times import as_times, check_in_order
-
-_FEWEST_WINDOWS = (
-    10  # Of lags + 1 rows. They stand to serial errors as groups do to clustered ones.
-)
+from grr_jax._support.times import check_in_order
+from grr_jax._support.types import Unchecked
 
 
-@functools.partial(program, static=("whole",))
-def _errors(data: Observed, fit: Estimate, groups: Any, lags: Any, *, whole: bool) -> Any:
-    data, fit = jax.lax.stop_gradient((data, fit))
-    joined = rejoin(data, fit)
-    problem, own = joined.problem, joined.own
-    for labels in groups:
-        own = nan_unless(labels.count > 1, own)
-    if lags is not None:
-        if not groups:  # Rows that are left out close up.
-            places = jnp.cumsum(~jnp.isnan(joined.residuals), dtype=jnp.int32) - 1
-            groups = (Labels(jnp.maximum(places, 0), len(places)),)
-        own = nan_unless((lags >= 0) & (lags < groups[0].count), own)
-    found = robust_errors(problem, problem.scoring(fit.score), fit, joined.residuals, groups, lags)
-    # An infinite tau has made NaN of its products with zero.
-    cov = jnp.where(jnp.isinf(fit.tau), jnp.inf, (found.cov + found.cov.T) / 2)
-    found = Sandwich(spoiled_by(cov, own), found.influence if whole else None)
-    return found, joined.usable, own
+class _Errors(NamedTuple):
+    cov: Covariance
+    influence: Influence | None
+    check: DataCheck
 
 
-def _trimmed(result: Any, n: int, p: int) -> Any:
-    (cov, influence), *checks = result
-    return Sandwich(cov[: p + 1, : p + 1].copy(), influence[:n, : p + 1].copy()), *checks
+@functools.partial(program, static=("with_influence",))
+def _errors(data: Observed, fit: Fit, correlation: Correlation, *, with_influence: bool) -> _Errors:
+    linearised, check = linearised_on(*jax.lax.stop_gradient((data, fit)))
+    cov, influence = sandwich(linearised, correlation)
+    return _Errors(nan_unless(check.same_data, cov), influence if with_influence else None, check)
 
 
-def errors_of(
-    data: Data, fit: Fit, codes: Any = None, lags: Any = None, whole: bool = False
-) -> Sandwich:
-    """The sandwich of a fit on its data, with the rows' influence only if `whole`.
-
-    `codes` are those of groups or, with lags, of times.
-    """
-    lags = lags if lags is None or is_traced(lags) else np.int32(lags)
-    arguments = estimate_for(data, fit), group_labels(data, codes), lags
-    whole |= data.padded is not None  # It costs little there, and saves compiling both ways.
-    found, usable, own = data.run(_errors, *arguments, trim=_trimmed, whole=whole)
-    check_rejoined(data, fit, usable, own)
+def _checked_errors(data: Data, fit: Fit, correlation: Correlation, with_influence: bool) -> _Errors:
+    found = data.run(_errors, as_program_argument(fit), correlation, with_influence=with_influence)
+    found.check.raise_if_failed(data, fit)
     return found
 
 
-def checked_lags(lags: Any, rows: Any, unit: str = "rows") -> Any:
-    if is_traced(lags) and lags.shape == () and jnp.issubdtype(lags.dtype, jnp.integer):
-        return lags.astype(jnp.int32)
-    lags = whole_number("lags", lags.item() if getattr(lags, "shape", None) == () else lags, 0)
-    if not is_traced(rows) and lags >= int(rows):
-        raise ValueError(f"lags must be less than the {rows} {unit}, but is {lags}.")
-    return min(lags, np.iinfo(np.int32).max)
+def covariance_of(data: Data, fit: Fit, correlation: Correlation) -> jax.Array:
+    """`robust_cov`, with no warning."""
+    # On padded data the influence costs little, and `influence_of` then shares this program.
+    return _checked_errors(data, fit, correlation, with_influence=data.padded is not None).cov
 
 
-def many_lags_message(lags: Any, rows: Any, unit: str = "rows") -> str | None:
-    if is_traced(lags, rows) or lags == 0 or int(rows) >= _FEWEST_WINDOWS * (lags + 1):
-        return None
-    return f"{rows} {unit} are few for {lags} lags, so the intervals may be too narrow."
-
-
-def check_one_kind(groups: Any, lags: Any, time: Any) -> None:
-    if time is not None and lags is None:
-        raise ValueError(
-            "time orders the rows for lags, so pass lags too. With lags=0, only rows of one time "
-            "may be correlated."
-        )
-    if groups is not None and lags is not None:
-        raise ValueError(
-            "Pass groups or lags, not both. Groups already allow any correlation within each one."
-        )
+def influence_of(data: Data, fit: Fit) -> jax.Array:
+    """For each row, the intercept and slopes less those without it, to first order."""
+    influence = _checked_errors(data, fit, Independent(), with_influence=True).influence
+    assert influence is not None
+    return influence
 
 
 @own_transfers
@@ -99,14 +65,14 @@ def robust_cov(
     X: ArrayLike,
     y: ArrayLike,
     *,
-    groups: Any = None,
+    groups: Unchecked = None,
     lags: int | None = None,
-    time: Any = None,
+    time: Unchecked = None,
 ) -> jax.Array:
     """The covariance of the intercept and slopes, where the noise may depend on X.
 
-    It is the sandwich H^-1 M H^-1, for the loss's Hessian H and the covariance M of the rows'
-    pulls, and takes O(n p (p + log n)) time. It counts the noise of learning a score. Under
+    It is the sandwich H^-1 M H^-1, for the loss's Hessian H and the covariance M of the
+    sub-gradient, and takes O(n p (p + log n)) time. It counts the noise of learning a score. Under
     differentiation it is a constant.
 
     Args:
@@ -136,18 +102,16 @@ def robust_cov(
     check_aligned(X=X, y=y, groups=groups, time=time)
     data = data_of(fit, X, y, (groups, lags, time))
     if lags is None:
-        codes = clusters_of(data, groups)
-        cov = errors_of(data, fit, codes).cov
-        messages = [] if is_traced(cov) else group_messages(data, codes)
+        correlation = correlation_within(groups, data)
+        cov = covariance_of(data, fit, correlation)
+        messages = [] if is_traced(cov) else group_messages(data, correlation)
     else:
-        codes, periods = None, (fit.nobs, "rows")
         if time is None:
             check_in_order(getattr(X if hasattr(X, "iloc") else y, "index", None))
-        else:
-            codes = codes_of("time", as_times(time), len(data.y), data.where)[:, None]
-            periods = codes.max() + 1, "times"
-        cov = errors_of(data, fit, codes, lags := checked_lags(lags, *periods)).cov
-        messages = [] if is_traced(cov) else [many_lags_message(lags, *periods)]
+        serial = serial_correlation(lags, time, data)
+        cov = covariance_of(data, fit, serial)
+        unit = "rows" if time is None else "times"
+        messages = [] if is_traced(cov) else [many_lags_message(serial.lags, serial.periods.count, unit)]
     for message in messages:
         warn(message)
     return cov

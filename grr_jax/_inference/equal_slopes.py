@@ -1,83 +1,107 @@
 """The test that several quantiles have the same slopes. It runs on the host.
 
 If they do, one fit serves them all, and the rows above each quantile of its residuals are a fair
-sample of X. So with z a row's pull on the tested slopes, and s = 1 / f at the quantile q,
+sample of X. Let z_i be row i's weight in the least-squares estimate of the tested slopes, and
+s = 1 / f be the residuals' sparsity at their tau-quantile q. Then
 
-    D(q) = sum of s (tau - [e < q]) z - (mean of z x' among the rows near q) (the fit's own error)
+    D(tau) = sum of s (tau - [e_i < q]) z_i
 
-is the step from that fit to the quantile's slopes. The test is of the differences between the
-steps. They are standardised by their own terms, so the noise in s, which misleads Wald's test,
-cancels.
+is the one Newton step from that fit to the quantile's slopes. The test is of the differences
+between the steps. They are standardised by their own terms, so the noise in s, which misleads
+Wald's test, cancels.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from grr_jax._inference.hypotheses import FTest, chi_squared, f_test
+from grr_jax._linear.correlation import Correlation, Totals, at_least
+from grr_jax._linear.level import half_window
+from grr_jax._linear.sandwich import LEAST_OF_CLASSICAL
 
-_FLOOR = 0.7  # As for the sandwich: few rows lie beyond a far quantile and in a rare category.
-_WINDOW_POWER = 0.8
+
+class CommonFit(NamedTuple):
+    """The one fit that would serve all the quantiles, by row."""
+
+    X: np.ndarray
+    residuals: np.ndarray
+    weights: np.ndarray
+    influence: np.ndarray  # On the slopes.
 
 
-def _ranks(residuals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+class _Step(NamedTuple):
+    """One quantile's step D."""
+
+    sparsity: float
+    terms: np.ndarray  # Each row's term of D.
+    sensitivity: np.ndarray  # How D changes as the common fit's slopes fall.
+
+
+def _rank_ranges(residuals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The ends of each row's stretch of the cumulative weight, which tied rows share."""
     _, places = np.unique(residuals, return_inverse=True)
     ends = np.append(0, np.cumsum(np.bincount(places, weights))) / weights.sum()
     return ends[places], ends[places + 1]
 
 
-def _summed(terms: np.ndarray, codes: Any, lags: int | None) -> tuple[np.ndarray, float]:
-    """Rows whose products are the sum's covariance, and how many free ones they are worth."""
-    if codes is not None:
-        terms = np.column_stack([np.bincount(codes, column) for column in terms.T])
-    if not lags:
-        return terms, len(terms)
-    running = np.cumsum(np.pad(terms, ((lags + 1, lags), (0, 0))), axis=0)
-    windows = (running[lags + 1 :] - running[: -lags - 1]) / np.sqrt(lags + 1)
-    return windows, 1.5 * len(terms) / (lags + 1)
+def _steps(fit: CommonFit, Z: np.ndarray, taus: np.ndarray) -> list[_Step]:
+    """The fit's X must be centred. Z holds the z_i."""
+    low, high = _rank_ranges(fit.residuals, fit.weights)
+    order = np.argsort(fit.residuals)
+    steps = []
+    for tau in taus:
+        half = min(float(half_window(tau, len(Z))), tau, 1 - tau)
+        ends = np.interp([tau - half, tau + half], (low + high)[order] / 2, fit.residuals[order])
+        sparsity = (ends[1] - ends[0]) / (2 * half)
+        share_below = np.clip((tau - low) / (high - low), 0, 1)
+        overlap = np.maximum(np.minimum(high, tau + half) - np.maximum(low, tau - half), 0)
+        share_in_window = overlap / (high - low)
+        terms = sparsity * (tau - share_below)[:, None] * Z
+        steps.append(_Step(sparsity, terms, fit.X.T * (share_in_window / (2 * half)) @ Z))
+    return steps
+
+
+def _hotelling(total: np.ndarray, totals: Totals) -> FTest:
+    """The test that the mean of some terms is zero. Their classical covariance is the identity."""
+    q = len(total)
+    if totals.count <= q:
+        raise ValueError(f"A test of {q} restrictions needs more groups than that.")
+    # As in the sandwich: few rows lie beyond a far quantile and in a rare category.
+    cov = at_least(totals.rows.T @ totals.rows, LEAST_OF_CLASSICAL)
+    # The terms are not centred, so this is Hotelling's statistic as a share of its most.
+    share = total @ np.linalg.solve(cov, total) / totals.count
+    return f_test((totals.count - q) * share / max(1 - share, 1e-12), q, totals.count - q)
 
 
 def equal_slopes(
-    X: np.ndarray,
-    residuals: np.ndarray,
-    weights: np.ndarray,
-    influence: np.ndarray,
-    tested: np.ndarray,
-    taus: np.ndarray,
-    kinds: list[Any],
-    lags: int | None,
+    fit: CommonFit, tested: np.ndarray, taus: np.ndarray, correlation: Correlation | None
 ) -> FTest:
-    """`kinds` has each kind's codes, or None for single rows. Classical errors have no kind."""
-    n, (low, high) = len(X), _ranks(residuals, weights)
-    X = X - weights @ X / weights.sum()
-    size = X.std(axis=0)
-    Z = weights[:, None] * ((X := X / size) @ np.linalg.inv(X.T * weights @ X)[:, tested])
-    order, steps, sparsities = np.argsort(residuals), [], []
-    for tau in taus:
-        half = min((1 + n**_WINDOW_POWER * np.sqrt(tau * (1 - tau))) / n, tau, 1 - tau)
-        ends = np.interp([tau - half, tau + half], (low + high)[order] / 2, residuals[order])
-        sparsities.append((ends[1] - ends[0]) / (2 * half))
-        near = np.maximum(np.minimum(high, tau + half) - np.maximum(low, tau - half), 0)
-        bend = X.T * (near / (high - low) / (2 * half)) @ Z
-        signs = tau - np.clip((tau - low) / (high - low), 0, 1)
-        steps.append(sparsities[-1] * signs[:, None] * Z - influence * size @ bend * bool(kinds))
-    differences = np.diff(np.eye(len(taus)), axis=0) * sparsities
-    among = differences @ (np.minimum.outer(taus, taus) - np.outer(taus, taus)) @ differences.T
-    terms, classical = np.hstack([*np.diff(steps, axis=0)]), np.kron(among, Z.T @ Z)
-    total, q = terms.sum(axis=0), terms.shape[1]
-    if not kinds or not min(sparsities) > 0:  # On an atom of the residuals, a quantile cannot move.
-        return f_test(
-            chi_squared(total, classical) if min(sparsities) > 0 else np.nan, q, n - X.shape[1] - 1
-        )
+    """The test of the `tested` columns. With no correlation, the noise is independent of X.
 
-    root, tests = np.linalg.inv(np.linalg.cholesky(classical)).T, []
-    for codes in kinds:
-        sums, count = _summed(terms @ root, codes, lags)
-        if count <= q:
-            raise ValueError(f"A test of {q} restrictions needs more groups than that.")
-        values, vectors = np.linalg.eigh(sums.T @ sums)
-        # The terms are not centred, so this is Hotelling's statistic as a share of its most.
-        share = np.sum((total @ root @ vectors) ** 2 / np.maximum(values, _FLOOR)) / count
-        tests.append(f_test((count - q) * share / max(1 - share, 1e-12), q, count - q))
+    Under two kinds of group it is the more cautious of each kind's test.
+    """
+    n, p = fit.X.shape
+    centred = fit.X - fit.weights @ fit.X / fit.weights.sum()
+    size = centred.std(axis=0)
+    fit = fit._replace(X=centred / size, influence=fit.influence * size)
+    Z = fit.weights[:, None] * (fit.X @ np.linalg.inv(fit.X.T * fit.weights @ fit.X)[:, tested])
+    steps = _steps(fit, Z, taus)
+    q = (len(taus) - 1) * len(tested)
+    if not all(step.sparsity > 0 for step in steps):  # On an atom, a quantile cannot move.
+        return f_test(np.nan, q, n - p - 1)
+
+    # Under independence, [e < q] at two quantiles have the covariance min(tau, tau') - tau tau'.
+    differences = np.diff(np.eye(len(taus)), axis=0) * [step.sparsity for step in steps]
+    among = differences @ (np.minimum.outer(taus, taus) - np.outer(taus, taus)) @ differences.T
+    classical = np.kron(among, Z.T @ Z)
+    if correlation is None:
+        total = np.diff([step.terms.sum(axis=0) for step in steps], axis=0).ravel()
+        return f_test(chi_squared(total, classical), q, n - p - 1)
+
+    # Where the noise depends on X, the common fit's own error moves each step differently.
+    by_quantile = [step.terms - fit.influence @ step.sensitivity for step in steps]
+    terms = np.hstack([*np.diff(by_quantile, axis=0)])
+    terms = terms @ np.linalg.inv(np.linalg.cholesky(classical)).T
+    tests = [_hotelling(terms.sum(axis=0), totals) for totals in correlation.uncorrected_totals(terms)]
     return max(tests, key=lambda test: test.pvalue)

@@ -1,27 +1,26 @@
-"""Taking in the labels of clusters, and what they allow to be said of each coefficient."""
+"""Taking in the labels of clusters, and warning where they are too few for a coefficient.
+
+The caller's labels go in, and a `Correlation` comes out.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from grr_jax._fits.shared.data import Data
-from grr_jax._inference.freedom import Freedom
+from grr_jax._linear.correlation import Correlation, Independent, clustered_by
 from grr_jax._support.checks import is_traced
-from grr_jax._support.labels import Labels, columns_of_codes, combined
+from grr_jax._support.labels import columns_of_codes
 from grr_jax._support.text import listed
+from grr_jax._support.types import AnyArray, Unchecked
 
 # With fewer degrees of freedom even the t interval is rough (Tipton). Draws, and intervals that
 # take one fewer than the groups, need more.
 FEWEST_DF, FEWEST_DF_UNCORRECTED = 4, 10
-# The leverage at which a group is alone. Beside a second absorbed factor, such as the year, even
-# the only treated unit's is under 1: the other groups estimate those effects.
-_ALONE, _ALONE_BESIDE_EFFECTS = 1 - 1e-6, 0.8
 _MANY_GROUPS = 20
 
 
-def group_codes(groups: Any, n: int, where: Any) -> Any:
+def group_codes(groups: Unchecked, n: int, where: AnyArray | None) -> AnyArray:
     """The kept rows' groups as 0, 1, ... in the order of their labels, of shape (n, 1 or 2)."""
     codes = columns_of_codes("groups", groups, n, where)
     if codes.shape[1] > 2:
@@ -33,40 +32,17 @@ def group_codes(groups: Any, n: int, where: Any) -> Any:
     return codes
 
 
-def clusters_of(data: Data, groups: Any) -> Any:
-    """The codes of the caller's groups, or else of the first absorbed factor, or None."""
+def correlation_within(groups: Unchecked, data: Data) -> Correlation:
+    """Clusters by the caller's groups, or else by the first absorbed factor, or else not at all."""
     if groups is None and data.absorb is not None:
         groups = data.absorb[:, 0]
-    return None if groups is None else group_codes(groups, len(data.y), data.where)
-
-
-def group_labels(data: Data, codes: Any) -> tuple[Labels, ...]:
-    """As the sandwich takes them: two kinds are followed by their intersection."""
-    if codes is None:
-        return ()
-    if codes.shape[1] == 2:
-        both = combined(codes, data.where)
-        codes = (jnp if is_traced(both) else np).column_stack([codes, both])
-    return data.labels(codes)
-
-
-class Clusters:
-    """Degrees of freedom under one or two kinds of group: the fewer of each kind's."""
-
-    def __init__(self, X: np.ndarray, weights: Any, codes: np.ndarray, factors: int = 0) -> None:
-        """X is less the effects of any absorbed `factors`."""
-        alone = _ALONE_BESIDE_EFFECTS if factors > 1 else _ALONE
-        self._kinds = [Freedom(X, weights, column, alone) for column in codes.T]
-        self.own, self.count = max(k.own for k in self._kinds), int(codes.max(axis=0).min()) + 1
-
-    def each(self, R: np.ndarray) -> np.ndarray:
-        return np.min([kind.each(R) for kind in self._kinds], axis=0)
-
-    def together(self, R: np.ndarray) -> float:
-        return float(np.min([kind.together(R) for kind in self._kinds]))
+    if groups is None:
+        return Independent()
+    return clustered_by(group_codes(groups, len(data.y), data.where), data.where)
 
 
 def single_group_message(names: Sequence[str]) -> str | None:
+    """The warning for these coefficients, if there are any, whose degrees of freedom are NaN."""
     if not len(names):
         return None
     return (
@@ -78,7 +54,9 @@ def single_group_message(names: Sequence[str]) -> str | None:
 def few_groups_message(
     names: Sequence[str], df: np.ndarray, groups: int, fewest: int
 ) -> str | None:
-    if not (few := np.flatnonzero(df < fewest)).size:
+    """The warning for the coefficients, if any, whose degrees of freedom are under `fewest`."""
+    few = np.flatnonzero(df < fewest)
+    if not few.size:
         return None
     cause = f"There are only {groups} groups, so"
     if groups >= _MANY_GROUPS:
@@ -90,20 +68,22 @@ def few_groups_message(
     )
 
 
-def group_messages(data: Data, codes: Any) -> list[str | None]:
-    """What to tell a caller of the core, outside `jit`."""
-    if codes is None or is_traced(codes, data.X, data.where, data.weights):
+def group_messages(data: Data, correlation: Correlation) -> list[str | None]:
+    """What `robust_cov` and `bootstrap` warn of, where the data can be looked at."""
+    if not correlation.partitions or is_traced(correlation, data.X, data.where, data.weights):
         return []
     if not getattr(data.X, "is_fully_addressable", True):
         return []
-    rows = slice(None) if data.where is None else np.asarray(data.where)
-    X = np.asarray(data.X) if data.absorb is None else data.within()
-    weights = None if data.weights is None else np.asarray(data.weights, np.float64)[rows]
-    factors = 0 if data.absorb is None else data.absorb.shape[1]
-    clusters = Clusters(X[rows], weights, np.asarray(codes)[rows], factors)
-    df = clusters.each(np.eye(X.shape[1] + 1)[1:])
+    X = np.asarray(data.X if data.absorb is None else data.within().columns)
+    freedom = correlation.degrees_of_freedom(
+        X,
+        weights=None if data.weights is None else np.asarray(data.weights, np.float64),
+        n_factors=0 if data.absorb is None else data.absorb.shape[1],
+        rows=slice(None) if data.where is None else np.asarray(data.where),
+    )
+    df = freedom.each(np.eye(X.shape[1] + 1)[1:])
     names = [data.column(j) for j in range(len(df))]
     return [
         single_group_message([names[j] for j in np.flatnonzero(np.isnan(df))]),
-        few_groups_message(names, df, clusters.count, FEWEST_DF_UNCORRECTED),
+        few_groups_message(names, df, freedom.n_groups, FEWEST_DF_UNCORRECTED),
     ]

@@ -1,12 +1,20 @@
-"""Tests of nested linear models: Wald, and the drop in dispersion."""
+"""The statistics of tests of nested linear models, and their F distribution.
 
-from typing import Any, NamedTuple
+For q restrictions, both of these are about chi-squared on q degrees of freedom:
 
+    Wald's                 gap' cov^-1 gap, for the restricted estimates' gap from their null values;
+    the drop in dispersion (dispersion of the reduced model - that of the full) / (tau / 2).
+"""
+
+from typing import NamedTuple
+
+import jax
 import numpy as np
 from scipy.special import fdtrc
 
 from grr_jax._fits.shared.result import Fit
 from grr_jax._support.runtime import namespace
+from grr_jax._support.types import Scalar
 
 
 class FTest(NamedTuple):
@@ -19,6 +27,7 @@ class FTest(NamedTuple):
 
 
 def f_test(chi_squared: float, df_num: int, df_denom: float) -> FTest:
+    """Refers chi_squared / df_num to the F distribution."""
     statistic = float(chi_squared / df_num)
     return FTest(statistic, float(fdtrc(df_num, df_denom, statistic)), df_num, df_denom)
 
@@ -27,9 +36,14 @@ def joint_cov(fit: Fit) -> np.ndarray:
     """The covariance of the intercept and the slopes, in that order."""
     if fit._errors.robust is not None:
         return np.asarray(fit._errors.robust)
+    return classical_cov(fit)
+
+
+def classical_cov(fit: Fit) -> np.ndarray:
+    """The same for noise that is independent of X, even if the fit has robust errors."""
     to_params = np.vstack([-fit._errors.column_means, np.eye(len(fit.coef))])
     with np.errstate(invalid="ignore"):
-        cov = to_params @ np.asarray(fit.cov) @ to_params.T
+        cov = to_params @ (fit.tau**2 * np.asarray(fit._errors.inverse_gram)) @ to_params.T
     cov[0, 0] += fit._errors.level_std_error**2
     return cov
 
@@ -45,8 +59,11 @@ def chi_squared(gap: np.ndarray, cov: np.ndarray) -> float:
     return float(np.sum((gap / size @ vectors) ** 2 / values))
 
 
-def drop_chi_squared(fit: Fit, excess: Any) -> Any:
-    """The reduction in dispersion over tau / 2, with Rfit's scale of scores: sum(a^2) = n + 1."""
+def drop_chi_squared(fit: Fit, excess: Scalar) -> jax.Array:
+    """The drop in dispersion over tau / 2, from the reduced model's `excess` loss.
+
+    The dispersion is the sum of a(R_i) e_i at Rfit's scale, where the squares of a sum to n + 1.
+    """
     xp = namespace(fit.coef)
     n = xp.asarray(fit.nobs, fit.coef.dtype)
     with np.errstate(all="ignore"):
@@ -54,4 +71,5 @@ def drop_chi_squared(fit: Fit, excess: Any) -> Any:
 
 
 def drop_test(fit: Fit, excess: float, df: int) -> FTest:
-    return f_test(drop_chi_squared(fit, excess), df, int(fit.df_resid))
+    """The F test of a reduced model that has `df` slopes fewer, and this much more loss."""
+    return f_test(float(drop_chi_squared(fit, excess)), df, int(fit.df_resid))

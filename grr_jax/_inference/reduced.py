@@ -1,8 +1,12 @@
-"""Fitting the reduced models of drop tests."""
+"""Fitting the reduced models of drop tests.
+
+A full fit goes in, with the columns that each reduced model keeps. Out comes each one's excess loss,
+L(reduced) - L(full), on the same rows and under the same score.
+"""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +18,7 @@ from grr_jax._linear.problem import Observed
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS, padded_rows
 from grr_jax._support.runtime import in_dtype, to_host
+from grr_jax._support.types import as_argument
 from grr_jax.ranking._waiting import awaited
 from grr_jax.scores._score import Score
 from grr_jax.scores._tabulated import Tabulated, tabulated
@@ -32,37 +37,44 @@ def score_table(fit: Fit) -> np.ndarray:
     return np.asarray(in_dtype(dtype, lambda: tabulated(fit.score, n, size, dtype).cells.means))[:n]
 
 
-def _fit_each(data: Observed, score: Score, marks: list[np.ndarray]) -> list[tuple[Any, Any]]:
+class _Reduced(NamedTuple):
+    coef: np.ndarray
+    converged: bool
+
+
+def _fit_each(data: Observed, score: Score, *marks: np.ndarray) -> list[_Reduced]:
     """Marking columns, where one might drop them, lets the full model's program serve them all."""
     if isinstance(score, Tabulated):  # Wilcoxon's own estimate of tau is slow, and goes unused.
-        score = dataclasses.replace(score, is_wilcoxon=np.False_)
-    (data, score), rows = jax.device_put((data, score)), len(data.y)
+        score = dataclasses.replace(score, is_wilcoxon=as_argument(np.False_))
+    data, score = jax.device_put((data, score))
     slack = _SLACK if len(marks) > _MANY_FITS else 0.0
-    fits: Iterator[Fit] = (
-        fit_program(data._replace(only=only), score, Default(), None, slack) for only in marks
+    fits: Iterable[Fit] = (
+        fit_program(data._replace(only=as_argument(only)), score, Default(), None, slack) for only in marks
     )
-    if rows == SMALL_ROWS and len(marks[0]) == SMALL_COLUMNS:
-        fits = iter(list(fits))  # Each runs while the next is sent. Long ones wait, for Ctrl-C.
-    return [to_host(awaited((fit.coef, fit.converged))) for fit in fits]
+    if (len(data.y), len(marks[0])) == (SMALL_ROWS, SMALL_COLUMNS):
+        fits = list(fits)  # Each runs while the next is sent. Long ones wait, for Ctrl-C.
+    return [_Reduced(*to_host(awaited((fit.coef, fit.converged)))) for fit in fits]
 
 
 def excess_losses(
     fit: Fit, residuals: np.ndarray, X: np.ndarray, y: np.ndarray, marks: Sequence[np.ndarray]
 ) -> tuple[list[float], bool]:
-    """How far the least loss on each set of columns lies above the fit's; and if all converged."""
+    """How far the least loss on each set of columns lies above the fit's; and if all converged.
+
+    Each of `marks` is a boolean for every column of X. `residuals` are those of the full fit.
+    """
     if not marks:
         return [], True
-    found = [(np.zeros(X.shape[1]), True)] * len(marks)  # A model of no columns needs no fit.
+    n, p = X.shape
+    reduced = [_Reduced(np.zeros(p), True)] * len(marks)  # A model of no columns needs no fit.
     if any(map(np.any, marks)):
         data = take_data(X, y)
-        found = data.run(
-            lambda data_, score: _fit_each(data_, score, [*map(data.by_column, marks)]), fit.score
-        )
+        reduced = data.run_untrimmed(_fit_each, fit.score, *map(data.by_column, marks))
     table, ordered, centre = score_table(fit), np.sort(residuals), X.mean(axis=0)
     excess = []
-    for coef, _ in found:
-        slopes = coef[: X.shape[1]]
+    for model in reduced:
+        slopes = model.coef[:p]
         # Order statistics are subtracted first, so that a huge response drops out of the sum.
         change = np.sort(y - (X @ slopes - centre @ slopes)) - ordered
-        excess.append(float(table @ (change - change[len(y) // 2])) / len(y))
-    return excess, all(converged for _, converged in found)
+        excess.append(float(table @ (change - change[n // 2])) / n)
+    return excess, all(model.converged for model in reduced)

@@ -1,4 +1,9 @@
-"""Finding the columns that a fit cannot use. It runs on the host."""
+"""Finding the columns that a fit cannot use, so as to name them. It runs on the host.
+
+X goes in, with the precision `eps` of the fit. Out come the columns that are constant, or whose
+variance inflation factor 1 / (1 - R^2) is past what that precision allows. The limits are those of
+`design.whiten`, with a margin of 4 that takes in whatever the compiled fit refuses.
+"""
 
 from collections.abc import Iterator
 
@@ -8,6 +13,7 @@ from grr_jax._linear.design import max_inflation, varies
 
 
 def _standardised(X: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
+    """The columns with mean 0 and variance 1, and which of them are constant."""
     origin = X.mean(axis=0, dtype=np.float64)
     X = X - origin
     size = np.maximum(np.maximum(X.max(axis=0), -X.min(axis=0)), np.finfo(float).tiny)
@@ -15,7 +21,6 @@ def _standardised(X: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
     mean = X.mean(axis=0)
     X -= mean
     variance = np.einsum("ij,ij->j", X, X) / len(X)
-    # The margins of 4 here and below take in whatever the compiled fit refuses.
     with np.errstate(over="ignore"):
         constant = ~varies(variance / 4, mean, origin / size, eps)
     X /= np.sqrt(np.where(constant, 1, variance))
@@ -23,6 +28,7 @@ def _standardised(X: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def constant_columns(X: np.ndarray, eps: float) -> np.ndarray:
+    """The indices of those that vary by no more than their rounding."""
     return np.flatnonzero(_standardised(X, eps)[1])
 
 
@@ -37,12 +43,11 @@ def redundant_columns(X: np.ndarray, eps: float) -> Iterator[tuple[int, np.ndarr
             yield j, np.zeros(0, int)
             continue
         explained = correlation[j, :j] @ whitener[:j, :j]
-        slopes, left = whitener[:j, :j] @ explained, max(1 - explained @ explained, 1e-30)
-        column = np.append(-slopes, 1) / np.sqrt(left)
-        if (
-            max(np.max(inflation[: j + 1] + column**2), column @ column / 2)
-            > max_inflation(eps) / 4
-        ):
+        slopes = whitener[:j, :j] @ explained  # Of column j on the earlier ones that were kept.
+        unexplained = max(1 - explained @ explained, 1e-30)
+        column = np.append(-slopes, 1) / np.sqrt(unexplained)
+        worst = max(np.max(inflation[: j + 1] + column**2), column @ column / 2)
+        if worst > max_inflation(eps) / 4:
             yield j, np.flatnonzero(np.abs(slopes) > 1e-3 * np.abs(slopes).max())
         else:
             whitener[: j + 1, j] = column

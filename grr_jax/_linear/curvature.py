@@ -1,16 +1,22 @@
 """Estimates of tau = 1 / c_H, which sets both the best step size and the standard errors.
 
-All take sorted residuals and read a bounded number of them, so the sort is their whole cost.
+Sorted residuals and their scores go in. For residuals of density f and distribution function F,
+
+    c_H = integral of f(F^-1(u)) d phi(u)
+
+is the paper's constant of Condition 3, after an integration by parts. The density comes from
+spacings: f is about (ranks between two order statistics) / (n times their distance). Each estimate
+reads a bounded number of the residuals, so the sort is its whole cost.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from grr_jax._support import control
 from grr_jax._support.pytree import pytree
+from grr_jax._support.types import Count, Scalar
 from grr_jax.ranking._order_statistics import (
     at_rank,
     count_below,
@@ -29,7 +35,7 @@ MAD_TO_DEVIATION = 1.4826  # Under normal noise.
 # Residuals are equal within this share of their spread, which is as closely as a solver reaches a
 # kink, or within `ROUNDINGS` times the rounding error of one.
 _TIE, ROUNDINGS = 1e-6, 64
-JOINT_REACH = 2e-3  # The same with absorbed effects, as a share of the residuals' middle 90%.
+_JOINT_TIE = 2e-3  # The same with absorbed effects, as a share of the residuals' middle 90%.
 # In interquartile ranges. A larger 1 / c_H says that the loss is flat, not how far to go.
 LONGEST_STEP = 8
 # Order statistics read for each estimate: enough that thinning adds far less than sampling does.
@@ -51,45 +57,57 @@ class SortedResiduals:
     """Sorted residuals of a fit with `p` slopes. Those within `tie` of each other are equal."""
 
     ordered: jax.Array
-    count: Any
-    p: Any
+    count: Count
+    p: jax.Array
     tie: jax.Array
 
     @property
     def n(self) -> jax.Array:
+        """`count` as a float."""
         return jnp.asarray(self.count, self.ordered.dtype)
 
     def width(self, low: jax.Array, high: jax.Array) -> jax.Array:
+        """The distances between the order statistics of these ranks, with ties spread out."""
         return spacing(self.ordered, self.count, low, high, self.tie)
 
 
-def joint_resolution(ordered: jax.Array, count: Any) -> jax.Array:
-    """That of a fit with absorbed effects, whose solver leaves ties a little apart; or 0 if none.
+def joint_resolution(ordered: jax.Array, count: Count) -> jax.Array:
+    """How finely the residuals of a fit with absorbed effects can be told apart.
 
-    Ties show as a tenth of the residuals within its reach of each other.
+    Its solver leaves tied rows up to `_JOINT_TIE` apart. If a tenth of the residuals lie that close
+    together they are taken to be tied, and otherwise the answer is 0.
     """
     quantiles = sample_quantile(ordered, count, jnp.linspace(0, 1, 21, dtype=ordered.dtype))
-    reach = JOINT_REACH * (quantiles[-2] - quantiles[1])
+    reach = _JOINT_TIE * (quantiles[-2] - quantiles[1])
     return jnp.where(jnp.any(quantiles[2:] - quantiles[:-2] < reach), reach / ROUNDINGS, 0)
 
 
+def tie_distance(ordered: jax.Array, count: Count, resolution: jax.Array) -> jax.Array:
+    """The distance within which residuals count as equal. `resolution` is their rounding error."""
+    return jnp.maximum(_TIE * spread(ordered, count), ROUNDINGS * resolution)
+
+
 def sorted_residuals(
-    ordered: jax.Array, count: Any, p: Any, resolution: jax.Array
+    ordered: jax.Array, count: Count, p: Scalar, resolution: jax.Array
 ) -> SortedResiduals:
-    tie = jnp.maximum(_TIE * spread(ordered, count), ROUNDINGS * resolution)
+    """The first `count` of `ordered`, from a fit with p slopes."""
+    tie = tie_distance(ordered, count, resolution)
     return SortedResiduals(ordered, count, jnp.asarray(p, ordered.dtype), tie)
 
 
-def curvature(e: SortedResiduals, table: jax.Array, echo: Any = 0) -> jax.Array:
-    """c_H as the integral of f(F^-1(u)) against d phi(u), with the density from spacings.
+def curvature(e: SortedResiduals, table: jax.Array, kernel_share: Scalar = 0) -> jax.Array:
+    """c_H, as the sum over ranks of (the score's rise there) * (the residuals' density there).
 
     A smooth score averages many narrow windows. Where the score jumps up, one window carries the
     estimate, so it widens to Hall and Sheather's and skips the residuals that the fit tied there,
     of which it holds at most half.
+
+    `kernel_share` is the share of a learned score that was read off these same spacings.
     """
     n, dtype = e.n, e.ordered.dtype
     index, _ = thin(e.count, min(len(table), _WINDOWS), dtype)
     rises = jnp.diff(table[index])
+    # Each step's share, with its two neighbours, of the score's total variation: 1 at a lone jump.
     padded = jnp.pad(jnp.abs(rises), 1)
     share = (padded[:-2] + padded[1:-1] + padded[2:]) / jnp.sum(padded)
     place = (index[:-1] + index[1:]).astype(dtype) / 2
@@ -97,7 +115,7 @@ def curvature(e: SortedResiduals, table: jax.Array, echo: Any = 0) -> jax.Array:
         jnp.minimum(jnp.minimum(place, n - place), jnp.sqrt(n) / 2), _FEWEST_SPACINGS
     )
     wide = _HALL_SHEATHER * n ** (2 / 3) * (place / n) * (1 - place / n)
-    tied = e.p * share
+    tied = e.p * share  # A fit passes through p rows, at the ranks where its score jumps.
     half = jnp.maximum(
         jnp.maximum(narrow, wide * jnp.sqrt(share) * (rises > 0).astype(dtype)),
         jnp.maximum(_FEWEST_SPACINGS + tied / 2, tied),
@@ -107,23 +125,30 @@ def curvature(e: SortedResiduals, table: jax.Array, echo: Any = 0) -> jax.Array:
     width = e.width(low, high)
     # s spacings estimate the density as (s - 1) / width, but as s / width beside a rise that is
     # itself in proportion to one of them.
-    density = jnp.maximum(high - low - 1 + echo - tied, 0.5) / (n * width)
+    density = jnp.maximum(high - low - 1 + kernel_share - tied, 0.5) / (n * width)
     terms = jnp.where(rises == 0, 0, rises * density)
     c_H = jnp.sum(terms)
 
     # Huber's correction 1 + (p / n) Var(psi') / c_H^2, for psi = phi(F), jumps aside. It counts
-    # twice: for the estimate's true error, and for the fit's flattering of its own residuals.
+    # twice: for the estimate's true error, and because a fit shrinks its own residuals.
     slopes = (at_rank(table, e.count, high) - at_rank(table, e.count, low)) / width
     variance = jnp.maximum(jnp.sum(jnp.nan_to_num((1 - share) * terms * slopes)) - c_H**2, 0)
     return c_H / jnp.minimum(
-        1 + 2 * (1 - echo) * e.p / n * variance / c_H**2, _MAX_HUBER_CORRECTION
+        1 + 2 * (1 - kernel_share) * e.p / n * variance / c_H**2, _MAX_HUBER_CORRECTION
     )
 
 
 def effective(
-    ordered: jax.Array, scoring: Scoring, weights: Any, p: Any, resolution: jax.Array
+    ordered: jax.Array,
+    scoring: Scoring,
+    weights: jax.Array | None,
+    p: Scalar,
+    resolution: jax.Array,
 ) -> tuple[SortedResiduals, jax.Array]:
-    """Sorted residuals and their scores, as the unweighted sample that tells as much."""
+    """An unweighted sample that tells as much as these weighted residuals; and its table of scores.
+
+    Its size is Kish's effective one, and p shrinks in proportion.
+    """
     if weights is None:
         return sorted_residuals(ordered, scoring.count, p, resolution), scoring.table
     even, size = evenly_weighted(ordered, weights, scoring.count)
@@ -134,7 +159,7 @@ def effective(
 
 
 def to_tau(c_H: jax.Array, e: SortedResiduals) -> jax.Array:
-    """tau: 0 for a perfect fit, and infinite where the loss does not curve upward."""
+    """1 / c_H, corrected for the p slopes. It is 0 for a perfect fit, and infinite if c_H <= 0."""
     tau = jnp.sqrt((e.n + 1) / (e.n - e.p)) / jnp.maximum(c_H, 0)
     return jnp.where(e.ordered[e.count - 1] - e.ordered[0] <= e.tie, 0, tau)
 
@@ -150,12 +175,16 @@ def _share_within(e: SortedResiduals, t: jax.Array, size: int) -> jax.Array:
 def wilcoxon_tau(e: SortedResiduals, fallback: jax.Array) -> jax.Array:
     """The estimate of Koul, Sievers and McKean (1987), with the corrections that Rfit applies.
 
+    For Wilcoxon's score 1 / tau = sqrt(12) * (the density of e_i - e_j at 0). That density is taken
+    as H / 2t, where H is the share of pairs within t of each other.
+
     It takes `fallback` where its window says little about a density: where outliers or distant
     modes stretch it, or where ties fill it.
     """
     n, dtype = e.n, e.ordered.dtype
 
     def halve(_: jax.Array, bracket: jax.Array) -> jax.Array:
+        """Bisects, on a log scale, for the `_PAIR_QUANTILE` of the pairs' distances."""
         middle = jnp.sqrt(bracket[0]) * jnp.sqrt(bracket[1])
         enough = _share_within(e, middle[None], _PAIRS_FOR_WIDTH)[0] >= _PAIR_QUANTILE
         return jnp.where(jnp.stack([~enough, enough]), middle, bracket)
@@ -164,6 +193,7 @@ def wilcoxon_tau(e: SortedResiduals, fallback: jax.Array) -> jax.Array:
     t = control.fori_loop(_BISECTIONS, halve, jnp.stack([e.tie, extent]))[1] / jnp.sqrt(n)
     H, tied = _share_within(e, jnp.stack([t, e.tie]), _PAIRS_FOR_DENSITY)
 
+    # Huber's correction needs h, the share of the residuals within two robust deviations.
     index, distinct = thin(e.count, min(len(e.ordered), _PAIRS_FOR_DENSITY), dtype)
     distance = jnp.abs(e.ordered[index] - sample_quantile(e.ordered, e.count, 0.5))
     distance, kept = jnp.where(distinct, distance, jnp.nan), jnp.sum(distinct, dtype=jnp.int32)
@@ -175,14 +205,14 @@ def wilcoxon_tau(e: SortedResiduals, fallback: jax.Array) -> jax.Array:
     return jnp.where(sound, tau, fallback)
 
 
-def tied_at(e: SortedResiduals, level: Any, table: jax.Array) -> jax.Array:
+def tied_at(e: SortedResiduals, level: Scalar, table: jax.Array) -> jax.Array:
     """How many residuals the fit itself tied at this quantile: p where the whole score jumps."""
     place = e.n * jnp.asarray(level, e.ordered.dtype)
     jump = at_rank(table, e.count, place + 1) - at_rank(table, e.count, place - 2)
     return e.p * jnp.clip(jump / (jnp.max(table) - jnp.min(table)), 0, 1)
 
 
-def quantile_std_error(e: SortedResiduals, level: Any, table: jax.Array) -> jax.Array:
+def quantile_std_error(e: SortedResiduals, level: Scalar, table: jax.Array) -> jax.Array:
     """The standard error of a quantile of the residuals, from its distribution-free interval."""
     level = jnp.asarray(level, e.ordered.dtype)
     place = e.n * level

@@ -1,15 +1,25 @@
-"""Whether the noise depends on X.
+"""Whether the noise depends on X, as the learner of a score must know.
 
 Score matching assumes independence. Without it a learned score picks up bumps that belong to
 groups of rows, each score estimates slopes of its own, and the fit follows the learner's noise.
+
+Under independence the residuals' ranks u_i are in random order, whatever X is. So for any function
+h of a row, the linear rank statistics
+
+    sum of sqrt(2) cos(k pi u_i) h(x_i),    k = 1, 2, ...
+
+are uncorrelated and near normal, and their squares sum to a chi-squared (Neyman's smooth test).
+Rows in order of residual go in, and the strongest of several such tests comes out.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from grr_jax._linear.design import Design
+from grr_jax._support.runtime import namespace
+from grr_jax._support.types import Array, Count, Scalar
 from grr_jax.ranking._order_statistics import thin
 
 _ROWS = 8192  # Spread evenly over the ranks. Dependence that so many cannot show does no harm.
@@ -26,11 +36,12 @@ class Ranked(NamedTuple):
 
     @property
     def middles(self) -> jax.Array:
-        """Of each row's stretch of (0, 1)."""
+        """The ranks u_i: the middle of each row's stretch of the cumulative weight."""
         return jnp.minimum(jnp.cumsum(self.weights), 1) - self.weights / 2
 
 
-def ranked_rows(design: Design, residuals: jax.Array, order: jax.Array, count: Any) -> Ranked:
+def ranked_rows(design: Design, residuals: jax.Array, order: jax.Array, count: Count) -> Ranked:
+    """Up to `_ROWS` of the `count` rows, evenly spread along the `order` of their residuals."""
     index, distinct = thin(count, min(len(order), _ROWS), residuals.dtype)
     rows = order[index]
     weights = (
@@ -42,7 +53,16 @@ def ranked_rows(design: Design, residuals: jax.Array, order: jax.Array, count: A
     return Ranked(Z - (weights @ Z)[None], residuals[rows], weights)
 
 
-def normal_deviate(chi_squared: jax.Array, df: Any) -> jax.Array:
+def rank_cosines(ranks: Array, count: int) -> Array:
+    """sqrt(2) cos(k pi u) at ranks u in (0, 1), with a row for each k from 1 to `count`.
+
+    They are orthonormal. The first few follow a shift, a change of scale and a change of skew.
+    """
+    xp = namespace(ranks)
+    return 2**0.5 * xp.cos(xp.outer(xp.arange(1, count + 1, dtype=ranks.dtype), xp.pi * ranks))
+
+
+def normal_deviate(chi_squared: jax.Array, df: Scalar) -> jax.Array:
     """The standard normal value that is as surprising (Wilson and Hilferty)."""
     variance = 2 / (9 * jnp.maximum(df, 1))
     return (jnp.cbrt(chi_squared / jnp.maximum(df, 1)) - 1 + variance) / jnp.sqrt(variance)
@@ -53,20 +73,25 @@ def evidence(rows: Ranked, density: jax.Array, counted: jax.Array, p: jax.Array)
 
     `density` is the residuals' at each row. Only the rows that are `counted` take part.
     """
-    dtype, weights = rows.weights.dtype, jnp.where(counted, rows.weights, 0)
-    k, angle = jnp.arange(1, _WAVES[-1] + 1, dtype=dtype), jnp.pi * rows.middles
-    phase = k[:, None] * angle[None]
-    waves = jnp.cos(phase) * (weights * jnp.sqrt(2 / jnp.sum(weights**2)))[None]
-    means = waves @ rows.Z
-    # The pilot's own error moves each mean in proportion to that wave's curvature.
-    curvatures = k * (jnp.sin(phase) @ (rows.weights * density))
-    first = (k[None] <= jnp.array(_WAVES, dtype)[:, None]).astype(dtype)
-    explained = jnp.sum((first * curvatures[None] @ means) ** 2, axis=1) / (first @ curvatures**2)
-    in_mean = first @ jnp.sum(means**2, axis=1) - explained
+    dtype = rows.weights.dtype
+    weights = jnp.where(counted, rows.weights, 0)
+    waves = rank_cosines(rows.middles, _WAVES[-1]) * (weights / jnp.linalg.norm(weights))[None]
 
+    # Three tests with h(x) = z, each of the first few waves. The error in the slopes that gave these
+    # residuals moves each statistic in proportion to its wave's c_H, so that part is projected out.
+    statistics = waves @ rows.Z
+    k = jnp.arange(1, _WAVES[-1] + 1, dtype=dtype)
+    curvatures = k * (jnp.sin(jnp.outer(k, jnp.pi * rows.middles)) @ (rows.weights * density))
+    in_test = (k[None] <= jnp.array(_WAVES, dtype)[:, None]).astype(dtype)
+    from_slopes = jnp.sum((in_test * curvatures[None] @ statistics) ** 2, axis=1)
+    in_mean = in_test @ jnp.sum(statistics**2, axis=1) - from_slopes / (in_test @ curvatures**2)
+    df_in_mean = (jnp.array(_WAVES, dtype) - 1) * p
+
+    # One test with h(x) = log(1 + |z|^2 / p), which says how far out a row is.
     leverage = jnp.log1p(jnp.sum(rows.Z**2, axis=1) / jnp.maximum(p, 1))
     leverage -= rows.weights @ leverage
     variance = rows.weights @ leverage**2 + jnp.finfo(dtype).eps
     in_spread = jnp.sum((waves[:_LEVERAGE_WAVES] @ leverage) ** 2) / variance
-    df = jnp.append((jnp.array(_WAVES, dtype) - 1) * p, jnp.asarray(_LEVERAGE_WAVES, dtype))
+
+    df = jnp.append(df_in_mean, jnp.asarray(_LEVERAGE_WAVES, dtype))
     return jnp.max(normal_deviate(jnp.append(in_mean, in_spread), df))

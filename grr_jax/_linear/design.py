@@ -1,7 +1,15 @@
-"""The columns of X, centred and whitened."""
+"""The columns of X, centred and whitened.
+
+X goes in, with any mask, weights and absorbed factors. Out comes a `Design`, which stands for
+
+    Z = (X - mean) @ whitener,    where whitener = (Cholesky factor of X's covariance)^-T.
+
+Z has mean 0 and identity covariance. Solvers work on its slopes `theta`, and the user's slopes are
+coef = whitener @ theta, in X's own units.
+"""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +20,12 @@ from grr_jax._linear.effects import Effects, Factors
 from grr_jax._support.blocks import by_row, summed
 from grr_jax._support.nans import nan_unless
 from grr_jax._support.pytree import pytree
+from grr_jax._support.labels import Labels
+from grr_jax._support.types import Array, Flag, as_argument
 from grr_jax._support.weights import times
 
 _ALIGNMENT = 64  # XLA borrows a host buffer with this alignment instead of copying it.
+_ORIGIN_ROWS = 1024  # The origin need only be near the mean, so about this many rows set it.
 
 
 @pytree
@@ -24,9 +35,17 @@ class Columns:
     This is the only copy of X that a fit makes.
     """
 
-    values: Any
-    origin: Any
-    unit: Any
+    values: jax.Array
+    origin: jax.Array
+    unit: jax.Array
+
+
+def _aligned(shape: tuple[int, ...], zeroed: bool) -> np.ndarray:
+    """A float64 matrix that XLA can use where it lies."""
+    size = 8 * shape[0] * shape[1]
+    raw = (np.zeros if zeroed else np.empty)(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(np.float64).reshape(shape)
 
 
 def centre_on_host(
@@ -41,32 +60,32 @@ def centre_on_host(
     The values are padded with zeros up to `shape`. About the median, a huge value costs the others
     no digits.
     """
-    (n, p), (rows_padded, columns) = X.shape, shape or X.shape
-    raw = (np.zeros if shape else np.empty)(8 * rows_padded * columns + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    values = (
-        raw[start : start + raw.size - _ALIGNMENT].view(np.float64).reshape(rows_padded, columns)
-    )
-    origin = np.zeros(columns)
+    n, p = X.shape
+    values = _aligned(shape or X.shape, zeroed=shape is not None)
+    origin = np.zeros(values.shape[1])
     with np.errstate(all="ignore"):
-        rows: Any = slice(None, None, 1 + len(X) // 1024)
-        if where is not None:
-            rows = np.flatnonzero(where)[:: 1 + where.sum() // 1024]
-        origin[:p] = X[rows].sum(axis=0, dtype=np.float64) / len(X[rows])
-        if about_median and len(X[rows]):
-            origin[:p] = np.sort(X[rows], axis=0)[len(X[rows]) // 2]
+        if where is None:
+            sample = X[:: 1 + n // _ORIGIN_ROWS]
+        else:
+            sample = X[np.flatnonzero(where)[:: 1 + where.sum() // _ORIGIN_ROWS]]
+        origin[:p] = sample.sum(axis=0, dtype=np.float64) / len(sample)
+        if about_median and len(sample):
+            origin[:p] = np.sort(sample, axis=0)[len(sample) // 2]
         np.subtract(X, origin[:p], out=values[:n, :p])
     if where is not None:
         values[:n][~where] = 0
     if dtype == np.float64:
-        return Columns(jax.device_put(values), origin, np.ones_like(origin))
-    unit = np.ldexp(
-        1.0, np.frexp(np.abs(values).max(axis=0))[1].clip(max=np.finfo(dtype).maxexp - 1)
-    )
+        return Columns(
+            jax.device_put(values), as_argument(origin), as_argument(np.ones_like(origin))
+        )
+    # As in `centre`, each column's unit is the power of two above its largest value.
+    exponents = np.frexp(np.abs(values).max(axis=0))[1].clip(max=np.finfo(dtype).maxexp - 1)
+    unit = np.ldexp(1.0, exponents)
     return Columns(*(array.astype(dtype) for array in (values / unit, origin, unit)))
 
 
 def centre(X: jax.Array | Columns, where: jax.Array | None) -> Columns:
+    """Centres in a program, unless `centre_on_host` already has."""
     if isinstance(X, Columns):
         return X
     keep = jnp.ones((len(X), 1), bool) if where is None else where[:, None]
@@ -79,8 +98,11 @@ def centre(X: jax.Array | Columns, where: jax.Array | None) -> Columns:
     return Columns(values / unit[None], origin, unit)
 
 
-def varies(variance: Any, mean: Any, origin: Any, eps: float) -> Any:
-    """Whether a column's variance is more than its rounding."""
+def varies(variance: Array, mean: Array, origin: Array, eps: float) -> Array:
+    """Whether each column's variance exceeds the rounding of its stored `origin` and of its sums.
+
+    `mean` is that of the column less its origin.
+    """
     return variance > 100 * eps * mean**2 + (2 * eps * origin) ** 2
 
 
@@ -96,6 +118,16 @@ class Design:
     Both are under `weights`, if there are any. With `effects`, Z and `covariance` are of what the
     factors leave of the columns. A solver never forms Z: the whitener acts on the
     short side of each product. It is NaN where X is unusable, and so then is all that follows.
+
+    Attributes:
+        columns: X, roughly centred.
+        mean: The mean of `columns.values`, which is the rest of the centring.
+        whitener: As above. Its columns are 0 where they are not `fitted`.
+        covariance: That of `columns.values`.
+        count: The number of rows in use, as a float.
+        fitted: Which columns get a slope.
+        weights: None, or the rows' weights, of mean 1.
+        effects: None, or the absorbed factors.
     """
 
     columns: Columns
@@ -104,12 +136,12 @@ class Design:
     covariance: jax.Array
     count: jax.Array
     fitted: jax.Array
-    weights: Any = None
+    weights: jax.Array | None = None
     effects: Effects | None = None
 
     @property
     def parameters(self) -> jax.Array:
-        """How many the fit has, beside the intercept."""
+        """The number of slopes and absorbed effects, beside the intercept."""
         if self.effects is None:
             return self.rank
         return self.rank + (self.effects.identified - 1).astype(self.count.dtype)
@@ -121,6 +153,7 @@ class Design:
 
     @property
     def column_means(self) -> jax.Array:
+        """The means of X itself."""
         return self.columns.origin + self.columns.unit * self.mean
 
     def squared_distances(self) -> jax.Array:
@@ -128,13 +161,14 @@ class Design:
         scales = self.fitted.astype(self.mean.dtype) / jnp.diag(self.covariance)
         return by_row(lambda X: (X - self.mean[None]) ** 2 @ scales, self.columns.values)
 
-    def centred(self, rows: Any = slice(None)) -> jax.Array:
+    def centred(self, rows: jax.Array | slice = slice(None)) -> jax.Array:
+        """Those rows of the columns, less their means and what any factors explain of them."""
         centred = self.columns.values[rows] - self.mean[None]
         if self.effects is None:
             return centred
         return centred - self.effects.factors.apply(self.effects.loadings, rows)
 
-    def whitened(self, rows: Any = slice(None)) -> jax.Array:
+    def whitened(self, rows: jax.Array | slice = slice(None)) -> jax.Array:
         """Those rows of Z."""
         return self.centred(rows) @ self.whitener
 
@@ -150,59 +184,95 @@ class Design:
         return sums @ self.whitener / self.count
 
     def to_coef(self, theta: jax.Array) -> jax.Array:
+        """The slopes of X, from those of Z."""
         return self.whitener @ theta / self.columns.unit
 
     def to_theta(self, coef: jax.Array) -> jax.Array:
+        """The slopes of Z, from those of X. The whitener's inverse is whitener.T @ covariance."""
         return (self.covariance @ (coef * self.columns.unit)) @ self.whitener
 
 
-def _absorbing(eps: float) -> tuple[float, float]:
-    """How closely effects are taken out of a column, and the least share of variance to be left."""
-    tolerance = max(1e-7, 30 * eps)
-    return tolerance, 1e5 * tolerance**2
+def _effects_tolerance(eps: float) -> float:
+    """How closely effects are taken out of a column, as a share of its size."""
+    return max(1e-7, 30 * eps)
 
 
-def absorbed(within: Any, variance: Any, eps: float) -> Any:
-    """Whether nothing of a column is left but what the search for its effects may have missed."""
-    return within <= _absorbing(eps)[1] * variance
+def is_absorbed(within: Array, variance: Array, eps: float) -> Array:
+    """Whether a column's variance `within` the factors is only what their fit may have missed."""
+    return within <= 1e5 * _effects_tolerance(eps) ** 2 * variance
+
+
+class _Moments(NamedTuple):
+    """The columns' covariance, within any factors."""
+
+    covariance: jax.Array
+    effects: Effects | None
+    has_variation: Flag  # For each column, whether the factors leave any of it.
+
+
+def _plain_moments(
+    values: jax.Array, mean: jax.Array, count: jax.Array, weights: jax.Array | None
+) -> _Moments:
+    if weights is None:
+        gram = values.T @ values
+    else:
+        gram = summed(lambda X, w: times(w, X).T @ X, values, weights)
+    return _Moments(gram / count - jnp.outer(mean, mean), None, True)
+
+
+def _moments_within(
+    factors: Factors,
+    centred: jax.Array,
+    count: jax.Array,
+    used: jax.Array,
+    weights: jax.Array | None,
+) -> _Moments:
+    eps = float(jnp.finfo(centred.dtype).eps)
+    weights = used.astype(centred.dtype) if weights is None else weights
+    loadings = factors.fit(centred, weights, _effects_tolerance(eps))
+    within = times(jnp.sqrt(weights), centred - factors.apply(loadings))
+    covariance = within.T @ within / count
+    has_variation = ~is_absorbed(jnp.diag(covariance), weights @ centred**2 / count, eps)
+    # Under jit, a missing label has made all the factor's codes -1.
+    has_variation &= jnp.all(jnp.stack([labels.count > 0 for labels in factors.labels]))
+    return _Moments(covariance, Effects(factors, loadings, factors.identified(used)), has_variation)
 
 
 def whiten(
-    columns: Columns, where: Any, weights: Any = None, only: Any = None, absorb: Any = None
+    columns: Columns,
+    where: jax.Array | None,
+    weights: jax.Array | None = None,
+    only: jax.Array | None = None,
+    absorb: tuple[Labels, ...] | None = None,
 ) -> Design:
-    """`only` marks the columns to fit, and the rest stay at zero. `absorb` is `Labels`, or None."""
+    """The design of the columns that `only` marks. The others keep a slope of zero.
+
+    Its whitener is NaN if a column is constant or collinear, or if there are too few rows.
+    """
     values = columns.values
-    (n, p), dtype, eps = values.shape, values.dtype, float(jnp.finfo(values.dtype).eps)
+    n, p = values.shape
+    dtype, eps = values.dtype, float(jnp.finfo(values.dtype).eps)
     count = jnp.asarray(n, dtype) if where is None else jnp.sum(where, dtype=dtype)
     mean = times(weights, jnp.ones(n, dtype)) @ values / count
     only = jnp.ones(p, bool) if only is None else only
-    effects, left = None, True
     if absorb is None:
-        gram = (
-            values.T @ values
-            if weights is None
-            else summed(lambda X, w: times(w, X).T @ X, values, weights)
-        )
-        covariance = gram / count - jnp.outer(mean, mean)
+        moments = _plain_moments(values, mean, count, weights)
     else:
-        factors, used = Factors(absorb), jnp.ones(n, bool) if where is None else where
-        shares, centred = used.astype(dtype) if weights is None else weights, values - mean[None]
-        loadings = factors.fit(centred, shares, _absorbing(eps)[0])
-        effects = Effects(factors, loadings, factors.identified(used))
-        within = times(jnp.sqrt(shares), centred - factors.apply(loadings))
-        covariance = within.T @ within / count
-        left = ~absorbed(jnp.diag(covariance), shares @ centred**2 / count, eps)
-        left &= jnp.all(jnp.stack([labels.count > 0 for labels in absorb]))
+        used = jnp.ones(n, bool) if where is None else where
+        moments = _moments_within(Factors(absorb), values - mean[None], count, used, weights)
+
     identity = jnp.eye(p, dtype=dtype)
-    covariance = jnp.where(only[:, None] & only[None], covariance, identity)
-    variance = jnp.diag(covariance)
+    covariance = jnp.where(only[:, None] & only[None], moments.covariance, identity)
     whitener = solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True).T
     whitener = jnp.where(only[None], whitener, 0)
-    # A tie among many columns, such as dummies, inflates each a little and one whitened one a lot.
+    design = Design(columns, mean, whitener, covariance, count, only, weights, moments.effects)
+
+    # Each row of `squares` sums to a column's variance inflation factor. A tie among many columns,
+    # such as dummies, inflates each of those a little and one whitened column a lot.
+    variance = jnp.diag(covariance)
     squares = whitener**2 * variance[:, None]
     inflation = jnp.maximum(jnp.sum(squares, axis=1), jnp.sum(squares, axis=0) / 2)
-    usable = varies(variance, mean, columns.origin / columns.unit, eps) & left
-    usable = jnp.all(usable & (inflation < max_inflation(eps)), where=only)
-    design = Design(columns, mean, whitener, covariance, count, only, weights, effects)
-    usable &= count >= design.parameters + 2
+    sound = varies(variance, mean, columns.origin / columns.unit, eps) & moments.has_variation
+    sound &= inflation < max_inflation(eps)
+    usable = jnp.all(sound, where=only) & (count >= design.parameters + 2)
     return dataclasses.replace(design, whitener=nan_unless(usable, whitener))

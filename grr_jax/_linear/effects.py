@@ -1,12 +1,13 @@
 """Fixed effects: the matrix D of several factors' dummies, which is never formed.
 
 D @ values is a gather for each factor, and D' @ values a sum by level. A vector of effects holds
-all the factors' levels, one factor after another.
+all the factors' levels, one factor after another. Labels go in; out come those two products, the
+least-squares effects (D'WD)^- D'W x of any column x, and the rank of D.
 """
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,16 @@ from grr_jax._support.weights import times
 _MOST_STEPS = 10_000  # Balanced factors take one, and workers who seldom change firms hundreds.
 
 
+class _Conjugate(NamedTuple):
+    """The state of conjugate gradients, with a column for each right-hand side."""
+
+    x: jax.Array  # The solution so far.
+    remainder: jax.Array  # right - A x.
+    direction: jax.Array  # Of the next step.
+    size: jax.Array  # remainder' diag(A)^-1 remainder.
+    steps: jax.Array
+
+
 def conjugate_gradients(
     product: Callable[[jax.Array], jax.Array],
     inverse_diagonal: jax.Array,
@@ -28,46 +39,59 @@ def conjugate_gradients(
 ) -> tuple[jax.Array, jax.Array]:
     """A solution of A x = right for each column, and whether all came within `enough`.
 
-    That bounds r' diag(A)^-1 r, for the remainder r. A is semi-definite, and may be singular.
+    That bounds r' diag(A)^-1 r, for the remainder r. `product` multiplies by A, which is
+    semi-definite and may be singular. Its diagonal is the preconditioner.
     """
 
     def size(remainder: jax.Array) -> jax.Array:
         return jnp.sum(times(inverse_diagonal, remainder**2), axis=0, keepdims=True)
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, remainder, direction, before, steps = state
-        image, going = product(direction), before > enough
-        bend = jnp.sum(direction * image, axis=0, keepdims=True)
-        length = jnp.where(going & (bend > 0), before / bend, 0)
-        after = size(remainder := remainder - length * image)
-        turned = (
-            times(inverse_diagonal, remainder) + jnp.where(going, after / before, 0) * direction
+    def step(last: _Conjugate) -> _Conjugate:
+        going = last.size > enough
+        image = product(last.direction)
+        curvature = jnp.sum(last.direction * image, axis=0, keepdims=True)
+        length = jnp.where(going & (curvature > 0), last.size / curvature, 0)
+        remainder = last.remainder - length * image
+        new_size = size(remainder)
+        momentum = jnp.where(going, new_size / last.size, 0)
+        direction = times(inverse_diagonal, remainder) + momentum * last.direction
+        return _Conjugate(
+            last.x + length * last.direction, remainder, direction, new_size, last.steps + 1
         )
-        return x + length * direction, remainder, turned, after, steps + 1
 
-    start = jnp.zeros_like(right), right, times(inverse_diagonal, right), size(right), jnp.int32(0)
-    end = control.while_loop(lambda s: jnp.any(s[3] > enough) & (s[4] < most), step, start)
-    return end[0], ~jnp.any(end[3] > enough)
+    def unfinished(last: _Conjugate) -> jax.Array:
+        return jnp.any(last.size > enough) & (last.steps < most)
+
+    first_direction = times(inverse_diagonal, right)
+    start = _Conjugate(jnp.zeros_like(right), right, first_direction, size(right), jnp.int32(0))
+    end = control.while_loop(unfinished, step, start)
+    return end.x, ~jnp.any(end.size > enough)
 
 
 def reciprocal(values: jax.Array) -> jax.Array:
-    """It is 0 for a level that has no rows."""
+    """1 / values, but 0 for a value of 0, as for a level that has no rows."""
     return jnp.where(values > 0, 1 / values, 0)
 
 
 @pytree
 class Factors:
+    """The matrix D, by each factor's labels."""
+
     labels: tuple[Labels, ...]
 
     def parts(self, effects: jax.Array) -> list[jax.Array]:
+        """A vector of effects, cut into one for each factor."""
         ends = list(itertools.accumulate(labels.size for labels in self.labels))
         return jnp.split(effects, ends[:-1])
 
-    def by_factor(self, effects: jax.Array, rows: Any = slice(None)) -> list[jax.Array]:
+    def by_factor(
+        self, effects: jax.Array, rows: jax.Array | slice = slice(None)
+    ) -> list[jax.Array]:
+        """For each factor, the effect of each of those rows."""
         pairs = zip(self.parts(effects), self.labels, strict=True)
         return [part.at[labels.codes[rows]].get(mode="clip") for part, labels in pairs]
 
-    def apply(self, effects: jax.Array, rows: Any = slice(None)) -> jax.Array:
+    def apply(self, effects: jax.Array, rows: jax.Array | slice = slice(None)) -> jax.Array:
         """Those rows of D @ effects."""
         first, *rest = self.by_factor(effects, rows)
         return sum(rest, first)
@@ -77,7 +101,7 @@ class Factors:
         return jnp.concatenate([labels.sums(values) for labels in self.labels])
 
     def fit(self, values: jax.Array, weights: jax.Array, tolerance: float) -> jax.Array:
-        """The effects of weighted least squares for each column, to this share of its size."""
+        """Each column's least-squares effects, to `tolerance` times its size; or NaN if not found."""
         inverse = reciprocal(self.sums(weights))
         right = self.sums(times(weights, values))
         if len(self.labels) == 1:
@@ -99,7 +123,7 @@ class Factors:
         return total
 
     def levels_within(self, groups: Labels, used: jax.Array) -> jax.Array:
-        """The most levels of a factor each of whose levels lies in one group; and at least 1."""
+        """The number of levels of the largest factor that is nested in the groups; or 1 if none is."""
         most = jnp.int32(1)
         for labels in self.labels:
             last = jax.ops.segment_max(jnp.where(used, groups.codes, -1), labels.codes, labels.size)
@@ -109,23 +133,29 @@ class Factors:
 
 
 def _components(first: Labels, second: Labels, used: jax.Array) -> jax.Array:
-    """Into how many sets the rows join the levels. Each set has one effect to spare."""
-    levels, none = jnp.arange(second.size, dtype=jnp.int32), jnp.int32(second.size)
+    """The number of connected components of the graph in which each row links two levels.
+
+    Each component has one effect to spare. Every level of `second` points to the least such level
+    that it is known to be linked with, its root, until no root changes.
+    """
+    levels = jnp.arange(second.size, dtype=jnp.int32)
+    present = second.sums(used.astype(jnp.int32)) > 0
 
     def least(values: jax.Array, labels: Labels) -> jax.Array:
-        return jax.ops.segment_min(jnp.where(used, values, none), labels.codes, labels.size)
+        """The least of the rows' values in each level."""
+        return jax.ops.segment_min(jnp.where(used, values, second.size), labels.codes, labels.size)
 
     def join(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        roots = state[0]
-        reached = jnp.minimum(roots, least(least(roots[second.codes], first)[first.codes], second))
+        """New roots, and whether to go on: not if none changed, or if all are level 0."""
+        roots, _ = state
+        of_first = least(roots[second.codes], first)
+        reached = jnp.minimum(roots, least(of_first[first.codes], second))
         # Moving the old root too, and then following the links, shortens a long chain quickly.
         reached = reached.at[roots].min(reached)
-        return reached[reached], jnp.any(reached != roots) & (
-            jnp.max(reached, where=present, initial=0) > 0
-        )
+        going = jnp.any(reached != roots) & (jnp.max(reached, where=present, initial=0) > 0)
+        return reached[reached], going
 
-    present = second.sums(used.astype(jnp.int32)) > 0
-    roots = control.while_loop(lambda state: state[1], join, (levels, jnp.bool(True)))[0]
+    roots, _ = control.while_loop(lambda state: state[1], join, (levels, jnp.bool(True)))
     return jnp.sum(present & (roots == levels), dtype=jnp.int32)
 
 
@@ -134,6 +164,8 @@ class Effects:
     """Factors, and what they explain of the columns: D @ loadings.
 
     Attributes:
+        factors: D.
+        loadings: The least-squares effects of each centred column of X.
         identified: How many effects there are to estimate, with the intercept.
     """
 

@@ -1,85 +1,98 @@
-"""The one rule for the derivative of a fit, from the equation Z'a(e) = 0 that defines it.
+"""The derivative of a fit, from the equation Z'a(e) = 0 that defines it.
 
-With Q_j = (a(e + h Z_j) - a(e - h Z_j)) / 2h, the whitened slopes move by
+In go a `Linearised` fit and a small change in its data, and out comes the change in its parameters
+and its loss. With Q_j = (a(e + h Z_j) - a(e - h Z_j)) / 2h, the whitened slopes move by
 
-    (Q'Z)^-1 (Q'de + dZ'a + sum of dw_i (z_i a_i + t_i)),
+    (Q'Z)^-1 (Q'de + dZ'a + sum of g_i dw_i / w_i),
 
-where de is the residuals' change at fixed slopes, and t_i is as in `sensitivity`. Q's columns sum
-to zero, so adding Zc + d to the response gives exactly c. The scores are a step function of e, so
-the exact derivative rests on a few tied rows and is zero in the weights. h smooths over that.
+where de is the residuals' change at fixed slopes, and g_i is as in `bahadur`. Q's columns sum to
+zero, so adding Zc + d to the response gives exactly c. The scores are a step function of e, so the
+exact derivative rests on a few tied rows and is zero in the weights. h smooths over that.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.design import Design
-from grr_jax._linear.rows import rows_of
-from grr_jax._linear.sandwich import Solved, level_scores, rows_near
-from grr_jax._linear.sensitivity import mid_ranks, sensitivity
-from grr_jax.scores._scoring import Scoring
+from grr_jax._linear.bahadur import mid_ranks
+from grr_jax._linear.linearised import Linearised
 
 # h, in standard errors of a typical fitted value, and at most as a share of tau.
 _PROBE, _WIDEST_PROBE = 1.5, 0.5
 
+OfScores = Callable[[jax.Array], jax.Array]
+
 
 class Change(NamedTuple):
-    """A change in the data. Any part may be None.
+    """A change in the data. Any part may be None, but not all.
 
     Attributes:
-        residuals: Theirs, at fixed slopes.
-        pull: Maps scores a to dZ'a.
-        weights: That of weights which keep their sum.
+        residuals: de, the residuals' change at fixed slopes.
+        columns: Maps scores a to dX'a, where X holds the predictions' derivatives in the user's
+            coefficients.
+        weights: dw, for weights that keep their sum.
     """
 
     residuals: jax.Array | None
-    pull: Callable[[jax.Array], jax.Array] | None
+    columns: OfScores | None
     weights: jax.Array | None
 
 
-def response_to(
-    change: Change, design: Design, scoring: Scoring, solved: Solved, bend: Any = None
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The tangents of the whitened slopes, the level at the columns' means, and the loss.
+class Tangents(NamedTuple):
+    """The change in a fit's results."""
 
-    `bend` maps scores to what a nonlinear model's own curvature adds to Q'Z.
+    coef: jax.Array
+    intercept: jax.Array
+    loss: jax.Array
+
+
+def _total(parts: list[jax.Array]) -> jax.Array:
+    """Their sum, with no constant 0 in it: JAX must see a derivative as linear to transpose it."""
+    return functools.reduce(jnp.add, parts)
+
+
+def tangents(fit: Linearised, change: Change, model_curvature: OfScores | None = None) -> Tangents:
+    """For a nonlinear model, `model_curvature` maps scores a to what its curvature adds to Q'Z.
+
+    That is the Hessian of a'e in the whitened slopes.
     """
-    e, n, tau = solved.residuals, design.count, solved.tau
-    rows = rows_of(design, e, scoring).formed()
-    Z, used, weights, dtype = rows.Z(), rows.used, rows.weights, e.dtype
-    h = tau * jnp.minimum(_PROBE * jnp.sqrt((design.rank + 1) / n), _WIDEST_PROBE)
+    fit = dataclasses.replace(fit, Z=fit.Z.holding(fit.Z.rows()))
+    Z, used, e, scoring, n = fit.Z.rows(), fit.Z.used, fit.residuals, fit.scoring, fit.n
+    tau = jnp.where(fit.step > 0, fit.step, 1)
+    h = tau * jnp.minimum(_PROBE * jnp.sqrt((fit.n_slopes + 1) / n), _WIDEST_PROBE)
     Q = jax.vmap(lambda z: (scoring(e + h * z) - scoring(e - h * z)) / (2 * h))(Z.T)
-    hessian = Q @ Z + jnp.diag((~design.fitted).astype(dtype))
+    hessian = Q @ Z + jnp.diag((~fit.fitted).astype(e.dtype))
     # Where the fit ties rows, their shared score leaves Z'a a little off zero.
     scores = scoring(e)
     scores -= jnp.linalg.solve(hessian.T, scores @ Z) @ Q
-    inverse = jnp.linalg.inv(hessian if bend is None else hessian + bend(scores))
-    near = rows_near(mid_ranks(e, scoring) / n, weights, solved.level, n)
+    if model_curvature is not None:
+        hessian += model_curvature(scores)
+    level_shares = fit.level_shares(mid_ranks(e, scoring) / n)
 
-    terms: list[tuple[Any, Any, Any]] = []
+    # What each part of the change does, at fixed slopes, to Z'a, to the level and to the loss.
+    to_equation, to_level, to_loss = [], [], []
     if change.residuals is not None:
         de = jnp.where(used, change.residuals, 0)
-        terms.append((Q @ de, near @ de, scores @ de / n))
-    if change.pull is not None:
-        terms.append((change.pull(scores), None, None))
+        to_equation.append(Q @ de)
+        to_level.append(level_shares @ de)
+        to_loss.append(scores @ de / n)
+    if change.columns is not None:
+        to_equation.append(change.columns(scores) @ fit.to_params[1:, 1:])
     if change.weights is not None:
-        growth = jnp.where(used, change.weights, 0) / jnp.where(used, weights, 1)
-        parts = sensitivity(rows._replace(residuals=e / tau))
 
         def loss(weights: jax.Array) -> jax.Array:
             return dataclasses.replace(scoring, weights=weights)(e) @ jnp.where(used, e, 0) / n
 
-        d_loss = jax.jvp(loss, (weights,), (change.weights,))[1]
-        terms.append(
-            (parts.influence_sum(rows, growth), growth @ level_scores(solved, weights) / n, d_loss)
-        )
-    pull, level, d_loss = (
-        functools.reduce(jnp.add, [term for term in part if term is not None])
-        for part in zip(*terms, strict=True)
-    )
-    theta = inverse @ pull
-    return theta, level - (near @ Z) @ theta, d_loss
+        growth = jnp.where(used, change.weights, 0) / jnp.where(used, fit.weights, 1)
+        to_equation.append(fit.in_units_of(tau).bahadur().sum_of_terms(fit.Z, growth))
+        to_level.append(growth @ fit.level_terms() / n)
+        to_loss.append(jax.jvp(loss, (fit.weights,), (change.weights,))[1])
+
+    theta = jnp.linalg.inv(hessian) @ _total(to_equation)
+    level = _total(to_level) - (level_shares @ Z) @ theta
+    params = fit.to_params @ jnp.append(level, theta)
+    return Tangents(params[1:], params[0], _total(to_loss))

@@ -1,7 +1,14 @@
-"""The linear model's loss, as a function of whitened coefficients."""
+"""The linear model's loss and sub-gradient, as functions of the whitened slopes theta.
+
+`Observed` data goes in. Out comes a `Problem`, which at any theta gives
+
+    L = mean of a(R_i) e_i,    g = -Z'a(R) / n,    for the residuals e = y - Z theta.
+
+Those are the paper's loss and its sub-gradient, in coordinates where X has identity covariance.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +17,33 @@ from grr_jax._linear.curvature import joint_resolution
 from grr_jax._linear.design import Columns, Design, centre, whiten
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.pytree import pytree
+from grr_jax._support.types import Count, PyTree, Scalar
+from grr_jax._support.labels import Labels
 from grr_jax._support.weights import normalised
-from grr_jax.ranking._order_statistics import masked, sample_quantile, spread
-from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._order_statistics import masked, sample_quantile, spread, weighted_quantile
+from grr_jax.ranking._ranks import sort, sort_weighted
 from grr_jax.ranking._waiting import signed_up
 from grr_jax.scores._score import Score
 from grr_jax.scores._scoring import Scoring, scoring_of
 
 
 class Point(NamedTuple):
-    """An iterate. `change` is its loss minus that of the point it was evaluated against."""
+    """A solver's iterate.
+
+    Attributes:
+        x: The parameters.
+        gradient: The sub-gradient there.
+        loss: The loss there.
+        change: That loss less the loss of the reference point which it was evaluated against.
+        memory: What a later point needs of this one to work out its own `change`. For a linear
+            model it is the rows' scores.
+    """
 
     x: jax.Array
     gradient: jax.Array
     loss: jax.Array
     change: jax.Array
-    memory: Any
+    memory: PyTree
 
 
 def rank_point(
@@ -39,7 +57,8 @@ def rank_point(
     """The point of a model that is linear in `x`, from its residuals and their scores.
 
     Subtracting two losses would lose their difference beside a response of 1e12, and in float32.
-    So the change is taken as a linear term plus a sum over only those rows whose rank moved.
+    So, for the reference's sub-gradient g0, parameters x0 and scores a0, the change is taken as
+    g0'(x - x0) + mean of (a - a0) e, in which only the rows whose rank moved take part.
     """
     residuals = jnp.where(jnp.isnan(residuals), 0, residuals)
     change = jnp.zeros_like(count)
@@ -56,7 +75,7 @@ class Response:
     values: jax.Array
     origin: jax.Array
     scale: jax.Array
-    count: Any
+    count: Count
 
     def resolution(self, theta: jax.Array) -> jax.Array:
         """The rounding error of a typical residual, for standardised coefficients `theta`."""
@@ -64,6 +83,7 @@ class Response:
 
 
 def centre_response(y: jax.Array, where: jax.Array | None) -> Response:
+    """y about its median, so that a large origin costs the residuals no digits."""
     y, count = masked(y, where)
     ordered = sort(y)
     origin = sample_quantile(ordered, count, 0.5)
@@ -71,8 +91,30 @@ def centre_response(y: jax.Array, where: jax.Array | None) -> Response:
     return Response(y - origin, origin, jnp.where(finite, spread(ordered, count), jnp.nan), count)
 
 
+class FittedLine(NamedTuple):
+    """Given slopes, with the intercept and the residuals that go with them.
+
+    Attributes:
+        coef: The slopes, in the user's units.
+        intercept: A quantile of y - X @ coef.
+        residuals: From that intercept, and NaN in masked rows.
+        ordered: The residuals in order, up to a constant.
+        ordered_weights: Their weights, if there are any.
+        resolution: How finely the residuals can be told apart.
+    """
+
+    coef: jax.Array
+    intercept: jax.Array
+    residuals: jax.Array
+    ordered: jax.Array
+    ordered_weights: jax.Array | None
+    resolution: jax.Array
+
+
 @pytree
 class Problem:
+    """What a solver minimises: a whitened design and a centred response."""
+
     design: Design
     response: Response
 
@@ -80,21 +122,27 @@ class Problem:
         """y - X @ coef, up to a constant."""
         return self.response.values - self.design.apply(theta)
 
-    def less(self, effects: Any) -> "Problem":
+    def less(self, effects: jax.Array | None) -> "Problem":
         """With each row's fitted effects, of shape (n, k) or None, taken from the response."""
         if effects is None:
             return self
         values = self.response.values - jnp.sum(effects, axis=1).astype(self.response.values.dtype)
         return Problem(self.design, dataclasses.replace(self.response, values=values))
 
-    def resolution(self, theta: jax.Array, ordered: jax.Array) -> jax.Array:
-        """How finely a finished fit's residuals, which are `ordered`, can be told apart."""
-        rounding = self.response.resolution(theta)
-        if self.design.effects is None:
-            return rounding
-        return jnp.maximum(rounding, joint_resolution(ordered, self.response.count))
+    def line(self, coef: jax.Array, quantile: Scalar) -> FittedLine:
+        """The line with these slopes through this quantile of their residuals."""
+        design, response = self.design, self.response
+        residuals = response.values - design.columns.values @ (coef * design.columns.unit)
+        ordered, weights = sort_weighted(residuals, design.weights)
+        level = weighted_quantile(ordered, weights, response.count, quantile)
+        resolution = response.resolution(design.to_theta(coef))
+        if design.effects is not None:
+            resolution = jnp.maximum(resolution, joint_resolution(ordered, response.count))
+        intercept = response.origin + level - design.columns.origin @ coef
+        return FittedLine(coef, intercept, residuals - level, ordered, weights, resolution)
 
     def scoring(self, score: Score) -> Scoring:
+        """The score at the ranks of this problem's rows, under their weights."""
         return scoring_of(score, self.response.count, self.response.values, self.design.weights)
 
     def evaluate(self, scoring: Scoring, theta: jax.Array, reference: Point | None = None) -> Point:
@@ -109,30 +157,42 @@ class Observed(NamedTuple):
     """Data as a program takes it, in one dtype.
 
     Attributes:
+        X: The predictors, or their `Columns` if those were centred on the host.
+        y: The response.
         where: None, or the rows to use. It leaves out those of weight 0.
         weights: None, or the weights as they were given.
-        only: None, or the columns to fit.
-        absorb: None, or the `Labels` of factors whose effects are fitted too.
-        ticket: None, or that by which the caller can stop the program.
+        only: None, or the columns to fit. The others are padding, or are left out of a test.
+        absorb: None, or the factors whose effects are fitted too.
+        ticket: None, or a number by which the caller can stop the program, as on Ctrl-C.
     """
 
     X: jax.Array | Columns
     y: jax.Array
-    where: Any = None
-    weights: Any = None
-    only: Any = None
-    absorb: Any = None
-    ticket: Any = None
+    where: jax.Array | None = None
+    weights: jax.Array | None = None
+    only: jax.Array | None = None
+    absorb: tuple[Labels, ...] | None = None
+    ticket: jax.Array | None = None
 
     def response(self) -> Response:
+        """The centred response. Every program starts here, and so hands in its ticket here."""
         return centre_response(signed_up(self.y, self.ticket), self.where)
 
     @property
-    def unit_weights(self) -> Any:
+    def unit_weights(self) -> jax.Array | None:
+        """The weights, scaled to mean 1 over the rows in use."""
         return normalised(self.weights, self.where, self.y.dtype)
+
+    @property
+    def weights_used(self) -> jax.Array | None:
+        """The weights as they were given, but 0 in masked rows."""
+        if self.weights is None or self.where is None:
+            return self.weights
+        return jnp.where(self.where, self.weights, 0)
 
 
 def linear_problem(data: Observed) -> Problem:
+    """Centres and whitens the data."""
     columns = centre(data.X, data.where)
     design = whiten(columns, data.where, data.unit_weights, data.only, data.absorb)
     return Problem(design, data.response())

@@ -1,158 +1,155 @@
-"""The covariance of the intercept and slopes that assumes nothing of how the noise depends on X."""
+"""Influence and covariance, with no assumption on how the noise depends on X.
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+In go a `Linearised` fit and a `Correlation`. Out come, for the intercept and the coefficients,
+
+    row i's influence = B g_i / n,        covariance = B M B',
+
+where the bread B is H^-1 with a row for the level, and the meat M is the covariance of the sum of
+the g_i / n.
+"""
+
+import dataclasses
+from typing import Annotated, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.effects import Effects
-from grr_jax._linear.meat import Pulls, meat_of
-from grr_jax._linear.problem import Problem
-from grr_jax._linear.profile import profiled
-from grr_jax._linear.rows import Rows, narrowed, rows_of
-from grr_jax._linear.sensitivity import sensitivity
+from grr_jax._linear.bahadur import Bahadur
+from grr_jax._linear.correlation import Correlation, RowTerms, RowValues, at_least
+from grr_jax._linear.linearised import Linearised, parameter_map
 from grr_jax._support import control
 from grr_jax._support.blocks import LONG
 from grr_jax._support.labels import Labels
+from grr_jax._support.nans import nan_unless
+from grr_jax._support.padding import Axes, Covariance
 from grr_jax._support.weights import times
-from grr_jax.scores._scoring import Scoring
+from grr_jax.scores._classic import wilcoxon
+from grr_jax.scores._scoring import scoring_of
 
 # The errors are the sandwich's or this share of the classical variance, whichever is larger in each
 # direction. The sandwich alone runs short for rare values of a column and for a quantile, where few
 # rows inform it. The whole classical variance would widen intervals by over 10% where it is right.
-_FLOOR = 0.7
+LEAST_OF_CLASSICAL = 0.7
 _NEGLIGIBLE_HAT = 0.02  # Long data leaves out a correction for rows of so little leverage.
-_WINDOW_POWER = 0.8  # A window of n^(4/5) ranks balances bias and noise in a local mean.
+# A learned score's errors are at most this many times Wilcoxon's. The slopes' true spread is seldom
+# over 1.1 times.
+_MOST_OF_WILCOXON = 1.5
 
-
-class Solved(NamedTuple):
-    """A fit, as its errors need it.
-
-    Attributes:
-        residuals: From the intercept, NaN where masked, with those that the fit tied made equal.
-        tau: The classical 1 / c_H.
-        level: The quantile that is the intercept.
-        sparsity: 1 / f there.
-        inflation: The factor by which a learned score flatters its own curvature.
-        pulls: None; or the rows' pulls on the intercept, where that is no quantile.
-    """
-
-    residuals: jax.Array
-    tau: jax.Array
-    level: jax.Array
-    sparsity: jax.Array
-    inflation: jax.Array
-    pulls: Any = None
+Influence: TypeAlias = Annotated[jax.Array, Axes("rows", "parameters")]
 
 
 class Sandwich(NamedTuple):
-    """The intercept comes first in `cov` and `influence`.
+    """The intercept comes first in both.
 
     Attributes:
-        cov: Of shape `(p + 1, p + 1)`.
-        influence: The estimates less those without each row, to first order.
+        cov: The parameters' covariance.
+        influence: For each row, the estimates less those without it, to first order.
     """
 
-    cov: jax.Array
-    influence: Any
+    cov: Covariance
+    influence: Influence
 
 
-def snapped(residuals: jax.Array, tie: jax.Array) -> jax.Array:
-    """Residuals from the intercept, rounded so that no solver's last digits order the tied ones."""
-    steps = jnp.round(residuals / tie)
-    return jnp.where(jnp.isfinite(steps), steps * tie, residuals)
+def _row_terms(fit: Linearised, parts: Bahadur) -> RowTerms:
+    """(l_i, g_i) / n, for the level and the whitened slopes."""
+
+    def of_block(Z: jax.Array, inputs: RowValues) -> jax.Array:
+        on_level, scores, weights, bins = inputs
+        return jnp.column_stack([on_level, parts.terms(Z, scores, weights, bins)]) / fit.n
+
+    def variance_left(groups: Labels | None) -> jax.Array:
+        """Each effect takes a degree of freedom, unless it is nested in the groups."""
+        if fit.effects is None:
+            return jnp.ones_like(fit.n)
+        nested = 1 if groups is None else fit.effects.factors.levels_within(groups, fit.Z.used)
+        rows = fit.scoring.count
+        return (rows - fit.effects.identified).astype(fit.Z.dtype) / (rows - nested).astype(
+            fit.Z.dtype
+        )
+
+    inputs = fit.level_terms(), parts.scores, parts.weights, parts.bins
+    return RowTerms(fit.Z, of_block, inputs, fit.weights / fit.n, parts.leverage, variance_left)
 
 
-def rows_near(ranks: jax.Array, weights: jax.Array, level: Any, n: Any) -> jax.Array:
-    """Weights that average the rows whose ranks, in (0, 1), are about `level`."""
-    distance = jnp.where(weights > 0, jnp.abs(ranks - level), jnp.inf)
-    reach = jnp.min(distance) + (1 + n**_WINDOW_POWER * jnp.sqrt(level * (1 - level))) / n
-    near = jnp.where(distance <= reach, weights, 0)
-    return near / jnp.sum(near)
+def _variance_taken_by_fit(fit: Linearised, parts: Bahadur) -> jax.Array:
+    """The sum of hat_i w_i^2 (z_i - m_i) (z_i - m_i)' / n^2, which the slopes' meat lacks.
 
+    The fit takes a share of each row's score, and all of that of a row which it passes through.
+    """
 
-def mean_of_bulk(rows: Rows, ranks: jax.Array) -> jax.Array:
-    """The mean of the rows as they count in a Hodges-Lehmann estimate, under logistic noise."""
-    density = rows.weights * ranks * (1 - ranks)
-    return rows.correlate(density) / jnp.sum(density)
-
-
-def level_scores(solved: Solved, weights: jax.Array) -> jax.Array:
-    """The rows' pulls on the quantile. Those at it share what brings the sum to zero."""
-    e, level = solved.residuals, solved.level
-    pulls = weights * jnp.where(e > 0, level, jnp.where(e < 0, level - 1, 0))
-    tied = jnp.where(e == 0, weights, 0)
-    return solved.sparsity * (pulls - jnp.nan_to_num(tied / jnp.sum(tied)) * jnp.sum(pulls))
-
-
-def _whitened_sandwich(
-    rows: Rows,
-    solved: Solved,
-    free: jax.Array,
-    effects: Effects | None,
-    groups: Sequence[Labels],
-    lags: Any,
-) -> Sandwich:
-    """For the level at the columns' means and the whitened slopes. `free` is n less the effects."""
-    n, weights, parts = rows.n, rows.weights, sensitivity(rows)
-    on_level = level_scores(solved, weights) if solved.pulls is None else solved.pulls
-
-    def pulls_of(Z: jax.Array, on_level: jax.Array, *by_row: jax.Array) -> jax.Array:
-        return jnp.column_stack([on_level, parts.influence(Z, *by_row)]) / n
-
-    def taken_of(Z: jax.Array, hat: jax.Array, weights: jax.Array, bins: jax.Array) -> jax.Array:
-        """The fit takes a share of each row's score, and all of one that it passes through."""
+    def of_block(Z: jax.Array, hat: jax.Array, weights: jax.Array, bins: jax.Array) -> jax.Array:
         centred = parts.centred(Z, weights, bins)
-        return times(hat * weights**2, centred).T @ centred / n**2
+        return times(hat * weights**2, centred).T @ centred / fit.n**2
 
-    def taken() -> jax.Array:
-        return rows.summed(taken_of, parts.hat, weights, parts.bins)
-
-    pulls = Pulls(pulls_of, (on_level, *parts.by_row), parts.leverage)
-    matters = (rows.scoring.count <= LONG) | (jnp.max(parts.hat) > _NEGLIGIBLE_HAT)
-    lost = control.cond(matters, taken, lambda: jnp.zeros_like(parts.inverse_hessian))
-    # Scores of ranks keep their size, and tau has its own correction. So only leverage that is
-    # above the average should count.
-    meat = meat_of(pulls, rows, effects, groups, lags)
-    meat = meat.at[1:, 1:].add(lost) / (1 + (3 * rows.rank + 1) / free)
-
-    inverse = parts.inverse_hessian * (solved.inflation * solved.tau)
-    if solved.pulls is None:
-        near = rows.correlate(rows_near(parts.ranks, weights, solved.level, n))
-    else:
-        near = mean_of_bulk(rows, parts.ranks)
-    bread = jnp.pad(inverse, (1, 0)).at[0].set(jnp.append(1.0, -near @ inverse))
-    cov = bread @ meat @ bread.T
-    values, vectors = jnp.linalg.eigh(cov[1:, 1:])
-    lacking = jnp.maximum(_FLOOR * solved.tau**2 / n - values, 0)
-    cov = cov.at[1:, 1:].add(vectors * lacking[None] @ vectors.T)
-    cov = cov.at[0, 0].max(solved.sparsity**2 * solved.level * (1 - solved.level) / n)
-    return Sandwich(cov, rows.by_row(pulls.alone, pulls.leverage, *pulls.by_row) @ bread.T)
-
-
-def sandwich(
-    problem: Problem,
-    scoring: Scoring,
-    solved: Solved,
-    groups: Sequence[Labels] = (),
-    lags: Any = None,
-) -> Sandwich:
-    """`groups` and `lags` are as for `meat_of`."""
-    design, e = problem.design, solved.residuals
-    scale = jnp.where((solved.tau > 0) & jnp.isfinite(solved.tau), solved.tau, 1)
-    solved = solved._replace(
-        residuals=e / scale,
-        tau=solved.tau / scale,
-        sparsity=solved.sparsity / scale,
-        pulls=None if solved.pulls is None else solved.pulls / scale,
+    matters = (fit.scoring.count <= LONG) | (jnp.max(parts.hat) > _NEGLIGIBLE_HAT)
+    return control.cond(
+        matters,
+        lambda: fit.Z.summed(of_block, parts.hat, parts.weights, parts.bins),
+        lambda: jnp.zeros_like(parts.inverse_hessian),
     )
-    rows, effects = rows_of(design, solved.residuals, scoring).narrowed(), design.effects
-    rows = profiled(rows, effects.factors if effects else None, groups)
-    free = rows.n - narrowed(design.parameters, e) + rows.rank
-    found = _whitened_sandwich(rows, narrowed(solved, e), free, effects, groups, lags)
-    cov, influence = (x.astype(e.dtype) for x in found)
-    to_coef = design.whitener / design.columns.unit[:, None]
-    to_params = jnp.pad(to_coef, (1, 0)).at[0].set(jnp.append(1.0, -design.column_means @ to_coef))
-    to_params *= scale
-    return Sandwich(to_params @ cov @ to_params.T, influence @ to_params.T)
+
+
+def _sandwich(fit: Linearised, correlation: Correlation) -> Sandwich:
+    """That of the fit's score, taken as it is."""
+    fit = fit.in_units_of(fit.tau).narrowed().profiled(correlation.partitions)
+    parts = fit.bahadur()
+    terms = _row_terms(fit, parts)
+
+    meat = correlation.meat(terms).at[1:, 1:].add(_variance_taken_by_fit(fit, parts))
+    # The corrections for leverage add about (3p + 1) / n even where every row has the average one.
+    # But scores of ranks keep their size, and tau has its own correction, so that part is undone.
+    rows_beside_effects = fit.n - fit.n_parameters + fit.n_slopes
+    meat /= 1 + (3 * fit.n_slopes + 1) / rows_beside_effects
+
+    # In these units tau is 1, unless it is 0 or infinite.
+    inverse = parts.inverse_hessian * (fit.score_noise.inflation.astype(fit.Z.dtype) * fit.tau)
+    bread = parameter_map(inverse, fit.Z.correlate(fit.level_shares(parts.ranks)))
+    cov = bread @ meat @ bread.T
+    cov = cov.at[1:, 1:].set(at_least(cov[1:, 1:], LEAST_OF_CLASSICAL * fit.tau**2 / fit.n))
+    cov = cov.at[0, 0].max(fit.level.deviation**2 / fit.n)
+    influence = fit.Z.by_row(terms.left_out, terms.leverage, terms.inputs) @ bread.T
+
+    back = fit.to_params
+    return Sandwich(back @ cov.astype(back.dtype) @ back.T, influence.astype(back.dtype) @ back.T)
+
+
+def _bounded_by_wilcoxon(fit: Linearised, correlation: Correlation) -> Sandwich:
+    """A learned score's sandwich; or Wilcoxon's, widened, if some slope's error is past that.
+
+    A learned score may fall as well as rise, so in some direction a sample can show its loss no
+    curvature. The slopes then stay near Wilcoxon's, from which they started, and err likewise.
+    """
+
+    def if_wanted(turn: jax.Array) -> Sandwich:
+        """The fit's own score at turn 0, and Wilcoxon's at turn 1. A loop compiles them once."""
+        plain = scoring_of(wilcoxon(), fit.scoring.count, fit.residuals).cells
+        cells = jax.tree.map(lambda a, b: jnp.where(turn == 0, a, b), fit.scoring.cells, plain)
+        inflation = jnp.where(turn == 0, fit.score_noise.inflation, 1)
+        scored = dataclasses.replace(
+            fit,
+            scoring=dataclasses.replace(fit.scoring, cells=cells),
+            score_noise=fit.score_noise._replace(inflation=inflation),
+        )
+        size, dtype = len(fit.params), fit.to_params.dtype
+        unbounded = Sandwich(
+            jnp.full((size, size), jnp.inf, dtype), jnp.zeros((len(fit.residuals), size), dtype)
+        )
+        wanted = (turn == 0) | fit.score_noise.learned
+        return control.cond(wanted, lambda: _sandwich(scored, correlation), lambda: unbounded)
+
+    covs, influences = jax.lax.map(if_wanted, jnp.arange(2))
+    bound = _MOST_OF_WILCOXON**2 * covs[1]
+    too_wide = jnp.any(jnp.diag(covs[0])[1:] > jnp.diag(bound)[1:])
+    return Sandwich(
+        jnp.where(too_wide, bound, covs[0]), jnp.where(too_wide, influences[1], influences[0])
+    )
+
+
+def sandwich(fit: Linearised, correlation: Correlation) -> Sandwich:
+    """The covariance, with the noise of learning a score; and the rows' influence."""
+    score_is_fixed = fit.score_noise.learned is False  # Otherwise it is known only when run.
+    cov, influence = (_sandwich if score_is_fixed else _bounded_by_wilcoxon)(fit, correlation)
+    cov += jnp.outer(fit.score_noise.deviation, fit.score_noise.deviation)
+    # An infinite tau has made NaN of its products with zero.
+    cov = jnp.where(jnp.isinf(fit.tau), jnp.inf, (cov + cov.T) / 2)
+    return Sandwich(nan_unless(correlation.is_usable, cov), influence)

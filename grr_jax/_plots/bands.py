@@ -61,7 +61,7 @@ def prediction(result: Results, column: str, *, level: float = 0.95, ax: Any = N
             ax.vlines(places, band.lower, band.upper, linewidth=34 - width * 2, **style)
     ax.plot(places, line.fit, "-" if smooth else "_", color="C0", markersize=26, label="fit")
     across = x.iloc[points] if smooth else codes + 0.3 * (points * 0.618 % 1 - 0.5)
-    heights = moved + result._resid[points]
+    heights = moved + result._fitted.residuals[points]
     ax.scatter(across, heights, 8, "0.25", alpha=0.6, linewidths=0, rasterized=True)
     if not smooth:
         ax.set_xticks(places, [plain_label(str(name), 16) for name in grid])

@@ -53,7 +53,7 @@ class Defaults(Sampled):
             fitted, *ends = found._intervals(new, _ALPHA, "observation")[0].to_numpy().T
             X, y = new.to_numpy(float)[:, 1:], new.v0.to_numpy()
             even = bands.observation_band(
-                found._model, X, found._held_out, found._inference.cov, _ALPHA
+                found._model, X, found._fitted.held_out, found._inference.cov, _ALPHA
             )
             row |= _judged("band", ends, fitted, y) | _judged("even", fitted + even.T, fitted, y)
         return row

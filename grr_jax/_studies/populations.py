@@ -12,7 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from grr_jax._analysis.cautions.dependence import CLEARLY_LARGER, depends_on_columns
+from grr_jax._analysis.dependence import CLEARLY_LARGER
+from grr_jax._inference.dependence import depends_on_columns
 from grr_jax._analysis.score_names import score_from_text
 from grr_jax._studies.intervals import KINDS, covers, fitted, intervals
 from grr_jax._studies.study import Repeat, Row, batched, dot_plot

@@ -7,35 +7,39 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._support import control
+from grr_jax._support.types import PyTree
 
 T = TypeVar("T")
 LONG = 1 << 16  # Rows. Up to so many are one block.
 _BLOCKS = 32  # Few enough that each still fills a GPU.
 
 
-def fold(step: Callable[..., tuple[T, Any]], total: T, *arrays: jax.Array) -> tuple[T, Any]:
-    """Runs `step(total, *blocks)`, which gives a new total and a pytree of values by row."""
+def fold(step: Callable[..., tuple[T, Any]], total: T, *arrays: PyTree) -> tuple[T, Any]:
+    """Runs `step(total, *blocks)`, which gives a new total and a pytree of values by row.
+
+    The first of `arrays` is an array, and the others may be pytrees of them.
+    """
     if (n := len(arrays[0])) <= LONG:
         return step(total, *arrays)
     size = n // _BLOCKS
 
     def on_block(total: T, start: jax.Array) -> tuple[T, Any]:
-        return step(total, *(jax.lax.dynamic_slice_in_dim(a, start, size) for a in arrays))
+        return step(total, *jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), arrays))
 
     total, found = control.scan(on_block, total, size * jnp.arange(_BLOCKS, dtype=jnp.int32))
     found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
     if n == size * _BLOCKS:
         return total, found
-    total, rest = step(total, *(a[size * _BLOCKS :] for a in arrays))
+    total, rest = step(total, *jax.tree.map(lambda a: a[size * _BLOCKS :], arrays))
     return total, jax.tree.map(lambda *parts: jnp.concatenate(parts), found, rest)
 
 
-def by_row(function: Callable[..., T], *arrays: jax.Array) -> T:
+def by_row(function: Callable[..., T], *arrays: PyTree) -> T:
     """`function(*arrays)`, for one that treats each row alone."""
     return fold(lambda _, *blocks: (None, function(*blocks)), None, *arrays)[1]
 
 
-def summed(function: Callable[..., T], *arrays: jax.Array) -> T:
+def summed(function: Callable[..., T], *arrays: PyTree) -> T:
     """`function(*arrays)`, for one that gives sums over the rows."""
     if len(arrays[0]) <= LONG:
         return function(*arrays)
@@ -43,5 +47,5 @@ def summed(function: Callable[..., T], *arrays: jax.Array) -> T:
     def add(total: T, *blocks: jax.Array) -> tuple[T, None]:
         return jax.tree.map(jnp.add, total, function(*blocks)), None
 
-    shapes = jax.eval_shape(function, *(a[:1] for a in arrays))
+    shapes = jax.eval_shape(function, *jax.tree.map(lambda a: a[:1], arrays))
     return fold(add, jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes), *arrays)[0]

@@ -9,7 +9,9 @@ import numpy as np
 
 from grr_jax._support import control
 from grr_jax._support.checks import is_traced
+from grr_jax._support.padding import ByRow, round_up
 from grr_jax._support.pytree import STATIC, pytree
+from grr_jax._support.types import Array
 
 _ONE = {"groups": "group", "absorb": "absorbed level"}
 
@@ -18,15 +20,24 @@ _ONE = {"groups": "group", "absorb": "absorbed level"}
 class Labels:
     """Each row's number, as a program takes it. All are under `size`, which may have room."""
 
-    codes: Any
+    codes: ByRow
     size: int = dataclasses.field(metadata=STATIC)
 
     @property
     def count(self) -> jax.Array:
-        return jnp.max(self.codes) + 1
+        """How many labels there are."""
+        return self.codes.max() + 1
 
-    def sums(self, values: jax.Array) -> jax.Array:
+    def sums(self, values: Array) -> Array:
+        """The sum of each label's rows of `values`. NumPy's matrices stay on the host."""
+        if isinstance(values, np.ndarray):
+            return np.column_stack([np.bincount(self.codes, own, self.size) for own in values.T])
         return jax.ops.segment_sum(values, self.codes, self.size)
+
+
+def labels_of(codes: Any) -> Labels:
+    """One column of codes, with a size that seldom changes with their number."""
+    return Labels(codes, len(codes) if is_traced(codes) else round_up(int(codes.max()) + 1))
 
 
 def _is_missing(label: Any) -> bool:

@@ -1,8 +1,18 @@
-"""The few sizes to which small data is padded, so that one compiled program serves many shapes."""
+"""The few sizes to which small data is padded, so that one compiled program serves many shapes.
 
-from typing import Any
+A record says in its annotations which axes of its arrays grow with the data, as in `coef: ByColumn`.
+`resized` reads those to pad a program's arguments, and to cut its results back.
+"""
 
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeAlias, TypeVar, get_args, get_type_hints
+
+import jax
 import numpy as np
+
+T = TypeVar("T")
 
 # One size takes every table up to this, where a fit lasts milliseconds and compiling seconds.
 SMALL_ROWS, SMALL_COLUMNS = 1024, 32
@@ -33,3 +43,52 @@ def pad(array: Any, *shape: int, fill: Any = 0) -> np.ndarray:
     padded = np.full(shape, fill, array.dtype)
     padded[tuple(map(slice, array.shape))] = array
     return padded
+
+
+class Axes:
+    """Names an array's leading axes. One that `resized` is given no size for stays as it is."""
+
+    def __init__(self, *names: str) -> None:
+        self.names = names
+
+
+ByRow: TypeAlias = Annotated[jax.Array, Axes("rows")]
+ByColumn: TypeAlias = Annotated[jax.Array, Axes("columns")]
+# Of the parameters, which are the intercept and then the slopes.
+Covariance: TypeAlias = Annotated[jax.Array, Axes("parameters", "parameters")]
+
+
+def _axes_in(annotation: Any) -> Axes | None:
+    if isinstance(annotation, Axes):
+        return annotation
+    return next(filter(None, map(_axes_in, get_args(annotation))), None)
+
+
+@functools.cache
+def _axes_by_field(record: type) -> dict[str, Axes | None]:
+    """It is empty unless the class is a dataclass or a named tuple."""
+    if not dataclasses.is_dataclass(record) and not hasattr(record, "_fields"):
+        return {}
+    hints = get_type_hints(record, include_extras=True)
+    return {name: _axes_in(hint) for name, hint in hints.items()}
+
+
+def _resized_array(array: Any, axes: Axes, sizes: Mapping[str, int]) -> np.ndarray:
+    array = np.asarray(array)
+    shape = list(array.shape)
+    for axis, name in enumerate(axes.names):
+        shape[axis] = sizes.get(name, shape[axis])
+    return pad(array[tuple(map(slice, shape))], *shape)
+
+
+def resized(record: T, sizes: Mapping[str, int]) -> T:
+    """The record with each named axis, at any depth, cut or padded with zeros to its size."""
+    given: Any = record
+    changes = {}
+    for name, axes in _axes_by_field(given.__class__).items():
+        value = getattr(record, name)
+        if value is not None:
+            changes[name] = _resized_array(value, axes, sizes) if axes else resized(value, sizes)
+    if not changes:
+        return record
+    return given._replace(**changes) if isinstance(given, tuple) else dataclasses.replace(given, **changes)

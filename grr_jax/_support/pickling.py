@@ -5,9 +5,11 @@ field, give that class an `_upgrade`, and add fixtures with `tests/released/make
 """
 
 import pickle
-from typing import Any
+from typing import Any, TypeAlias
 
-FORMAT = 3
+State: TypeAlias = dict[str, Any]  # An object's attributes, by name.
+
+FORMAT = 4
 _MARK = "_format"
 
 
@@ -39,13 +41,13 @@ class Stored:
         state: Any = self.__getstate__() or {}
         return blank, (_Stamp(), type(self)), {**state, _MARK: FORMAT}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = dict(state)
         if (version := check_format(state.pop(_MARK, 1))) < FORMAT:
             state = self._upgrade(state, version)
         getattr(super(), "__setstate__", self.__dict__.update)(state)
 
     @classmethod
-    def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+    def _upgrade(cls, state: State, version: int) -> State:
         """Today's attributes, from those stored in an older format."""
         return state

@@ -59,7 +59,7 @@ def normalised(weights: Any, kept: Any, dtype: Any) -> Any:
     return weights * scale * nan_unless(jnp.all(weights >= 0), 1.0)
 
 
-def times(weights: Any, values: jax.Array) -> jax.Array:
+def times(weights: jax.Array | None, values: jax.Array) -> jax.Array:
     """Each row of `values` times its weight, where there are weights."""
     if weights is None:
         return values

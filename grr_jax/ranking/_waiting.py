@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from grr_jax._support.types import as_argument
 from grr_jax.ranking import _native
 from grr_jax.ranking._backend import backend
 
@@ -41,14 +42,15 @@ def watched_by(watcher: Callable[[int], Any]) -> Iterator[None]:
             _native.library().grr_close(number)
 
 
-def ticket() -> np.int32 | None:
+def ticket() -> jax.Array | None:
     """What a program that runs at once on the CPU passes to `signed_up`."""
     if backend() != "native":
         return None
-    return np.int32(0 if (watch := _watch.get()) is None else watch.ticket)
+    watch = _watch.get()
+    return as_argument(np.int32(0 if watch is None else watch.ticket))
 
 
-def signed_up(values: jax.Array, ticket: Any) -> jax.Array:
+def signed_up(values: jax.Array, ticket: jax.Array | None) -> jax.Array:
     """`values`, once the kernel knows whose program this is. Every ranking must depend on them."""
     if ticket is None:
         return values

@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.guest import own_transfers
+from grr_jax._support.padding import ByRow
 from grr_jax._support.pytree import STATIC, pytree
 from grr_jax.ranking._order_statistics import interpolate
 from grr_jax.scores._score import Score, positions, standardise
@@ -44,7 +45,7 @@ class Curve(Score):
 class Values(Score):
     """phi through the points (i / (m + 1), a[i]), standardised, for the first m = `used` values."""
 
-    a: Any
+    a: ByRow
     name: str = dataclasses.field(default="Values", metadata=STATIC)
     used: Any = None
 

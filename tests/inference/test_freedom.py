@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from grr_jax._inference.groups import Clusters
+from grr_jax._linear.freedom import DegreesOfFreedom
 
 
 def by_definition(X, groups, R):
@@ -33,10 +33,10 @@ def test_they_are_those_of_the_definition(rng, count, dummies, rtol):
         [groups >= 0, groups < 3, groups % 2]
     )
     X = np.column_stack([X, np.eye(count)[groups][:, 1 : count * dummies]])
-    found, R = Clusters(X, None, groups[:, None]), np.eye(X.shape[1] + 1)[1:]
+    found, R = DegreesOfFreedom(X, None, [groups]), np.eye(X.shape[1] + 1)[1:]
     contrasts = np.vstack([R[:3], R[0] - 2 * R[2]])
     np.testing.assert_allclose(
         found.each(contrasts), [by_definition(X, groups, r[None]) for r in contrasts], rtol
     )
     assert found.together(R[:3]) == pytest.approx(by_definition(X, groups, R[:3]), rel=rtol)
-    assert found.own == count * dummies and np.isnan(found.together(R)) == dummies
+    assert found.n_dummies == count * dummies and np.isnan(found.together(R)) == dummies

@@ -7,7 +7,6 @@ from oracles import KEY, N, sample
 import grr_jax as grr
 from grr_jax._fits.resistant.screening import screen
 from grr_jax._fits.shared.data import take_data
-from grr_jax._inference.bootstrap import run
 from grr_jax._support import blocks
 
 
@@ -27,8 +26,7 @@ def test_blocks_change_no_error_draw_or_row_set_aside(rng, monkeypatch):
         return jax.jit(job)(X, y)
 
     whole = answers()
-    for module in (blocks, run):
-        monkeypatch.setattr(module, "LONG", 100)
+    monkeypatch.setattr(blocks, "LONG", 100)
     for found, expected in zip(answers(), whole, strict=True):
         np.testing.assert_allclose(found, expected, rtol=2e-3, atol=1e-5)
     jax.clear_caches()

@@ -17,7 +17,7 @@ def _own_effects(model: "Model", errors: Errors) -> list[str]:
     """The terms that give each group an effect of its own. No error is expected of those."""
     if errors.df is None:
         return []
-    unknown, count = np.isnan(errors.df[1:]), errors.n_groups or errors.n_times or 0
+    unknown, count = np.isnan(errors.df[1:]), errors.n_clusters or 0
     return [
         term
         for term, own in model.terms.items()
@@ -40,4 +40,4 @@ def group_warnings(model: "Model", errors: Errors, drawn: bool) -> Iterator[str 
     names, df = [quoted(model.names[j]) for j in places], errors.df[places]
     yield groups.single_group_message([names[j] for j in np.flatnonzero(np.isnan(df))])
     fewest = groups.FEWEST_DF_UNCORRECTED if drawn else groups.FEWEST_DF
-    yield groups.few_groups_message(names, df, errors.n_groups or errors.n_times or 0, fewest)
+    yield groups.few_groups_message(names, df, errors.n_clusters or 0, fewest)

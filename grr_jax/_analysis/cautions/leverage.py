@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from grr_jax._analysis.cautions.dependence import depends_on_columns
+from grr_jax._inference.dependence import depends_on_columns
 from grr_jax._analysis.cautions.skew import in_tails
 from grr_jax._analysis.diagnostics import centred_leverage
 from grr_jax._analysis.set_aside import listed, screened
@@ -50,14 +50,14 @@ def _suspects(model: "Model", fit: Fit, measured: np.ndarray) -> Iterator[tuple[
         yield rows, far[np.argsort(-distances[far])]
 
 
-class Leverage(NamedTuple):
+class LeverageFinding(NamedTuple):
     """A warning of rows that drive the fit; or, if they are only a long tail, a hint."""
 
     warning: str | None = None
     hint: str | None = None
 
 
-def leverage_check(model: "Model", fit: Fit, errors: np.ndarray, refit: Refit) -> Leverage:
+def leverage_check(model: "Model", fit: Fit, errors: np.ndarray, refit: Refit) -> LeverageFinding:
     """Says so if leaving out rows that are far out in X moves a slope by 2 standard errors.
 
     A row that has pulled the fit to itself has a small residual, so only a refit can show it.
@@ -101,10 +101,10 @@ def leverage_check(model: "Model", fit: Fit, errors: np.ndarray, refit: Refit) -
             if not (moved := move(rows, outlying := outlying[~tails])):
                 continue
         count = f"{'About ' * bool(len(places) < len(X))}{len(outlying) * (rows.step or 1):,}"
-        return Leverage(
+        return LeverageFinding(
             f"{count} high-leverage row(s) drive the fit (highest: "
             f"{listed(model, places[outlying[:3]])}). Without them {moved}. Rank regression does "
             "not resist outliers in X: resistant=True (in the command, --resistant) sets aside "
             "those that are also far from the line."
         )
-    return Leverage(hint=hint)
+    return LeverageFinding(hint=hint)

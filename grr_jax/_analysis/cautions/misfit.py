@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from grr_jax._analysis.cautions.dependence import depends_on_columns
+from grr_jax._inference.dependence import depends_on_columns
 from grr_jax._analysis.set_aside import SetAside
 
 # Heavy-tailed noise leaves up to a hundredth of the rows near the limit, and a small table a few.

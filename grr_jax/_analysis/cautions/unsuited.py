@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from grr_jax._analysis.cautions.baseline import Baseline
+from grr_jax._analysis.baseline import Baseline
 from grr_jax._fits.shared.result import Fit
 from grr_jax.scores._classic import Wilcoxon
 
@@ -34,7 +34,7 @@ def unsuited_score(model: "Model", fit: Fit, baseline: Baseline) -> str | None:
         or not (len(fit.coef) and 0 < fit.tau < np.inf)
     ):
         return None
-    if not (found := baseline()) or found[0].tau == 0:
+    if not (found := baseline()) or found.fit.tau == 0:
         return None
     (wilcoxon, rows), level = found, float(fit.score._level)
     if level == 0.5:

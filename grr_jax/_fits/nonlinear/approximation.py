@@ -1,5 +1,14 @@
-"""A nonlinear fit's errors and derivatives, from the linear model that it is close to."""
+"""The linear model that a nonlinear one is close to at a point: its tangent model.
 
+A model and its parameters x go in. With J the predictions' Jacobian there,
+
+    residuals(x + basis @ b) ~ residuals(x) - (J @ basis) b,
+
+which is a linear model in b whose fit is b = 0. So a nonlinear fit's errors and derivatives are
+those of that `Fit`, mapped back through `basis`.
+"""
+
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

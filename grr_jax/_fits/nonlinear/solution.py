@@ -1,9 +1,12 @@
-"""The result of a nonlinear fit."""
+"""`Solution`, the result of `minimize`: the parameters as they were given, and their errors."""
 
 import dataclasses
-from typing import Any
 
-from grr_jax._support.pickling import Stored
+import jax
+
+from grr_jax._support.pickling import State, Stored
+from grr_jax._support.types import PyTree
+from grr_jax.scores._score import Score
 from grr_jax._support.pytree import pytree
 
 MOST_WITH_ERRORS = 500  # Parameters. Their covariance takes each one's derivative in each row.
@@ -23,19 +26,20 @@ class Solution(Stored):
         score: The score that was used, or learned.
     """
 
-    params: Any
-    intercept: Any
-    loss: Any
-    converged: Any
-    n_iter: Any
-    score: Any = None
-    _errors: Any = dataclasses.field(default=None, repr=False)
+    params: PyTree
+    intercept: jax.Array
+    loss: jax.Array
+    converged: jax.Array
+    n_iter: jax.Array
+    score: Score | None = None
+    # None, or the pair of `cov` and `std_error`.
+    _errors: tuple[jax.Array, PyTree] | None = dataclasses.field(default=None, repr=False)
 
     @classmethod
-    def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+    def _upgrade(cls, state: State, version: int) -> State:
         return {"score": None, "_errors": None, **state}
 
-    def _known_errors(self) -> Any:
+    def _known_errors(self) -> tuple[jax.Array, PyTree]:
         if self._errors is None:
             raise ValueError(
                 f"This solution has no standard errors: it has over {MOST_WITH_ERRORS} parameters, "
@@ -44,7 +48,7 @@ class Solution(Stored):
         return self._errors
 
     @property
-    def cov(self) -> Any:
+    def cov(self) -> jax.Array:
         """The fitted numbers' covariance, in the order of `jax.flatten_util.ravel_pytree`.
 
         It is tau^2 (J'J)^-1 for the centred Jacobian J, and robust under weights. A parameter that
@@ -53,6 +57,6 @@ class Solution(Stored):
         return self._known_errors()[0]
 
     @property
-    def std_error(self) -> Any:
+    def std_error(self) -> PyTree:
         """The standard errors, in the structure of `params`; None where a leaf was not fitted."""
         return self._known_errors()[1]

@@ -1,7 +1,10 @@
-"""Fitting a linear model that outliers in X cannot break."""
+"""`fit_resistant`: a linear model that outliers in X cannot break.
+
+`screen` marks the rows that are both far out in X and far from the line, and the rest get an
+ordinary fit. Rows that were set aside only narrowly then widen its robust errors.
+"""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +19,8 @@ from grr_jax._fits.shared.result import Fit, announced
 from grr_jax._support.checks import is_traced
 from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.randomness import random_key
-from grr_jax._support.runtime import on_host, to_host
+from grr_jax._support.runtime import namespace, on_host
+from grr_jax._support.types import AnyArray, as_argument
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
 from grr_jax.solvers._default import Default
@@ -26,6 +30,7 @@ _ROUGHLY = 1e-7  # The tolerance of a fit that only shows how far the slopes cou
 
 
 def unprotected_message(p: int) -> str | None:
+    """The warning for more columns than the search is sure to protect."""
     if p <= MOST_PROTECTED:
         return None
     return (
@@ -35,37 +40,42 @@ def unprotected_message(p: int) -> str | None:
 
 
 @on_host
-def _as_ones(flags: Any, like: Any) -> Any:
+def _as_floats(flags: jax.Array, like: jax.Array) -> jax.Array:
     return flags.astype(like.dtype)
 
 
+def _move_with_doubtful_rows(fit: Fit, data: Data, found: Screening) -> AnyArray:
+    """How far the slopes move if the rows that were set aside only narrowly are kept."""
+
+    def refitted(rows: AnyArray) -> jax.Array:
+        return dataclasses.replace(data, where=rows).run(fit_program, fit.score, Default(), None, _ROUGHLY).coef
+
+    if is_traced(fit, found):
+        move = jnp.nan_to_num(refitted(found.kept | found.doubtful) - fit.coef)
+        return jax.lax.stop_gradient(jnp.where(found.doubtful.any(), move, 0))
+    kept, doubtful = np.asarray(found.kept), np.asarray(found.doubtful)
+    if not doubtful.any():
+        return np.zeros(fit.coef.shape, fit.coef.dtype)
+    return np.nan_to_num(np.asarray(refitted(kept | doubtful)) - np.asarray(fit.coef))
+
+
 def counting_doubt(fit: Fit, data: Data, found: Screening) -> Fit:
-    """Adds to robust errors how far the slopes would move with the rows that are in doubt."""
-    traced = is_traced(fit, found)
-    kept, doubtful = (
-        (found.kept, found.doubtful) if traced else to_host((found.kept, found.doubtful))
-    )
-    xp, errors = jnp if traced else np, fit._errors
-    choice = xp.zeros(fit.coef.shape, fit.coef.dtype)
-    if traced or doubtful.any():
-        lenient = dataclasses.replace(data, where=kept | doubtful)
-        other = lenient.fit(fit_program, fit.score, Default(), None, _ROUGHLY, score=fit.score)
-        choice = xp.nan_to_num(xp.asarray(other.coef) - xp.asarray(fit.coef))
-        choice = jax.lax.stop_gradient(jnp.where(doubtful.any(), choice, 0)) if traced else choice
-    robust = errors.robust
+    """The fit of the rows kept, with that move counted in its robust errors as one more deviation."""
+    choice, robust = _move_with_doubtful_rows(fit, data, found), fit._errors.robust
+    xp = namespace(choice)
     if robust is not None:
-        moves = xp.append(-xp.asarray(errors.column_means) @ choice, choice)
+        moves = xp.append(-xp.asarray(fit._errors.column_means) @ choice, choice)
         robust = xp.asarray(robust) + xp.outer(moves, moves)
-    if not traced and isinstance(fit.coef, jax.Array):
-        choice, robust = jax.device_put((choice, robust))
-    return dataclasses.replace(
-        fit, _uncertainty=dataclasses.replace(errors, choice=choice, robust=robust)
-    )
+    errors = dataclasses.replace(fit._errors, choice=as_argument(choice), robust=robust)
+    if xp is np and isinstance(fit.coef, jax.Array):
+        errors = jax.device_put(errors)
+    return dataclasses.replace(fit, _uncertainty=errors)
 
 
 def resistant_fit(data: Data, score: Score | str, monotone: bool = False) -> Fit:
     """`fit_resistant`, with no warning."""
-    kept = (found := screen(data)).kept
+    found = screen(data)
+    kept = found.kept
     if data.weights is not None and is_traced(data.weights, data.where):
         # Nothing has checked them, so a bad one must reach the fit, which answers with NaN.
         kept |= data.where & ~(jnp.isfinite(data.weights) & (data.weights > 0))
@@ -73,12 +83,12 @@ def resistant_fit(data: Data, score: Score | str, monotone: bool = False) -> Fit
     fit = counting_doubt(fitted_or_adapted(data, score, monotone), data, found)
     if fit.weights is not None:
         return fit
-    return dataclasses.replace(fit, weights=_as_ones(fit._where, fit.coef))
+    return dataclasses.replace(fit, weights=_as_floats(fit._where, fit.coef))
 
 
 @own_transfers
 def fit_resistant(
-    key: jax.Array,
+    key: jax.Array | None,
     X: ArrayLike,
     y: ArrayLike,
     score: Score | str = "wilcoxon",
@@ -94,7 +104,7 @@ def fit_resistant(
     warns.
 
     Args:
-        key: A JAX random key. It has no effect: the subsets are always the same.
+        key: A JAX random key, or None. It has no effect: the subsets are always the same.
         X: The predictors, of shape `(n, p)` or `(n,)`, with no constant column.
         y: The response, of shape `(n,)`.
         score: A score, the name of one, or `"adaptive"` to learn it from the rows kept.
@@ -112,7 +122,10 @@ def fit_resistant(
         >>> print(result.coef.round(), jnp.flatnonzero(result.weights == 0))
         [3.] [0 1 2 3 4]
     """
-    key, score = random_key(key), score if is_adaptive(score) else as_score(score, also="adaptive")
+    if key is not None:
+        random_key(key)
+    if not is_adaptive(score):
+        score = as_score(score, also="adaptive")
     data = take_data(X, y, where, weights, others=(key, score))
     warn(unprotected_message(data.X.shape[1]))
     return announced(resistant_fit(data, score))

@@ -31,7 +31,7 @@ from grr_jax._linear.design import Columns
 from grr_jax._linear.problem import Observed
 from grr_jax._support import control
 from grr_jax._support.blocks import by_row, fold
-from grr_jax._support.padding import SMALL_COLUMNS
+from grr_jax._support.padding import SMALL_COLUMNS, ByRow
 from grr_jax._support.runtime import program
 from grr_jax.ranking._order_statistics import thin
 from grr_jax.ranking._ranks import argsort
@@ -59,9 +59,9 @@ class Screening(NamedTuple):
         doubtful: Whether it is set aside, but so near the fence that another sample might keep it.
     """
 
-    kept: Any
-    distances: Any
-    doubtful: Any
+    kept: ByRow
+    distances: ByRow
+    doubtful: ByRow
 
 
 def _with_constant(standard: jax.Array) -> jax.Array:
@@ -225,4 +225,4 @@ def screen(data: Data, subsets: int | None = None) -> Screening:
     """It ignores the sizes of any weights. `subsets` is how many to try, if not enough for all."""
     count = np.int32(subsets_needed(data.X.shape[1]) if subsets is None else subsets)
     plain = dataclasses.replace(data, weights=None, about_median=True)
-    return plain.run(_screen, count, trim=lambda found, n, _: Screening(*(a[:n] for a in found)))
+    return plain.run(_screen, count)

@@ -1,15 +1,18 @@
-"""From a solver's answer to a `Fit`."""
+"""From a solver's answer to a `Fit`: the intercept, the loss and the standard errors.
+
+The errors are the classical tau^2 (X'X)^-1 of the paper's Theorem 2. Under weights or absorbed
+effects those do not hold, so the fit gets the sandwich as well.
+"""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from grr_jax._fits.shared.data import weights_used
 from grr_jax._fits.shared.learning import Learning
-from grr_jax._fits.shared.result import Absorbed, Fit, Uncertainty
-from grr_jax._fits.shared.robust import estimate_of, robust_errors
+from grr_jax._fits.shared.linearisation import linearise
+from grr_jax._fits.shared.result import FactorCodes, Fit, Uncertainty
+from grr_jax._linear.correlation import Clustered, Independent
 from grr_jax._linear.curvature import (
     SortedResiduals,
     curvature,
@@ -18,12 +21,11 @@ from grr_jax._linear.curvature import (
     to_tau,
     wilcoxon_tau,
 )
-from grr_jax._linear.problem import Observed, Problem
-from grr_jax._linear.sandwich import snapped
+from grr_jax._linear.problem import FittedLine, Observed, Problem
+from grr_jax._linear.sandwich import sandwich
 from grr_jax._support import control
-from grr_jax._support.nans import nan_unless, spoiled_by
-from grr_jax.ranking._order_statistics import weighted_quantile
-from grr_jax.ranking._ranks import sort_weighted
+from grr_jax._support.nans import spoiled_by
+from grr_jax._support.types import Flag
 from grr_jax.scores._score import Score
 from grr_jax.solvers._solver import Outcome
 
@@ -32,8 +34,9 @@ _STORAGE_ROUNDINGS, _SOLVED = 4, 1e-12
 
 
 def _tau(
-    e: SortedResiduals, table: jax.Array, is_wilcoxon: Any, learning: Learning | None
+    e: SortedResiduals, table: jax.Array, is_wilcoxon: Flag, learning: Learning | None
 ) -> jax.Array:
+    """1 / c_H: from spacings, or for Wilcoxon's score by the estimate that is its own."""
     if learning is None:
         tau = to_tau(curvature(e, table), e)
     else:
@@ -46,65 +49,76 @@ def _tau(
     return control.cond(is_wilcoxon, lambda: wilcoxon_tau(e, fallback=tau), lambda: tau)
 
 
+def _is_perfect(problem: Problem, line: FittedLine) -> jax.Array:
+    """Whether the residuals are nothing but rounding."""
+    response, origin = problem.response, problem.design.columns.origin
+    # Storing y and X rounds them in proportion to their size, whatever their spread.
+    size = jnp.abs(response.origin) + jnp.abs(origin) @ jnp.abs(line.coef)
+    rounding = _STORAGE_ROUNDINGS * jnp.finfo(size.dtype).eps * size + _SOLVED * response.scale
+    return line.ordered[response.count - 1] - line.ordered[0] <= rounding
+
+
+def _loss(problem: Problem, score: Score, line: FittedLine) -> jax.Array:
+    """The mean of a(R_i) e_i. Without weights the residuals' order is known, which saves a sort."""
+    scoring = problem.scoring(score)
+    if scoring.weights is None:
+        terms = scoring.table * (line.ordered - line.ordered[scoring.count // 2])
+    else:
+        terms = scoring(line.residuals) * line.residuals
+    return jnp.nansum(terms) / problem.design.count
+
+
 def conclude(
     data: Observed,
     problem: Problem,
     score: Score,
     outcome: Outcome,
-    is_wilcoxon: Any,
+    is_wilcoxon: Flag,
     learning: Learning | None = None,
 ) -> Fit:
-    """The intercept, loss and standard errors at a solver's answer."""
+    """The fit at a solver's answer. With `learning`, the score was learned unless `is_wilcoxon`."""
     problem = problem.less(outcome.effects)
-    design, response, theta = problem.design, problem.response, outcome.theta
-    columns, count, coef = design.columns, response.count, design.to_coef(theta)
-    scoring, residuals = problem.scoring(score), problem.residuals(theta)
-    ordered, weights = sort_weighted(residuals, design.weights)
+    design, response = problem.design, problem.response
+    line = problem.line(design.to_coef(outcome.theta), score._level)
     e, table = effective(
-        ordered, scoring, weights, design.parameters, problem.resolution(theta, ordered)
+        line.ordered, problem.scoring(score), line.ordered_weights, design.parameters, line.resolution
     )
-    level = weighted_quantile(ordered, weights, count, score._level)
-    terms = (
-        table * (ordered - level) if weights is None else scoring(residuals) * (residuals - level)
-    )
-    inputs = jnp.sum(theta) + response.scale + table[0]
-    root = design.whitener / columns.unit[:, None]
-    # Storing y and X rounds them in proportion to their size, whatever their spread.
-    size = jnp.abs(response.origin) + jnp.abs(columns.origin) @ jnp.abs(coef)
-    rounding = _STORAGE_ROUNDINGS * jnp.finfo(size.dtype).eps * size + _SOLVED * response.scale
-    perfect = ordered[count - 1] - ordered[0] <= rounding
+    nan_if_unusable = jnp.sum(outcome.theta) + response.scale + table[0]
+    perfect = _is_perfect(problem, line)
+    to_coef = design.whitener / design.columns.unit[:, None]
     errors = Uncertainty(
-        tau=spoiled_by(jnp.where(perfect, 0, _tau(e, table, is_wilcoxon, learning)), inputs),
-        inverse_gram=root @ root.T / design.count,
+        tau=spoiled_by(jnp.where(perfect, 0, _tau(e, table, is_wilcoxon, learning)), nan_if_unusable),
+        inverse_gram=to_coef @ to_coef.T / design.count,
         column_means=design.column_means,
         level_std_error=jnp.where(perfect, 0, quantile_std_error(e, score._level, table)),
+        tie=e.tie,
     )
+    factors = None
+    if data.absorb is not None and design.effects is not None:
+        codes = jnp.stack([labels.codes for labels in data.absorb], axis=1)
+        factors = FactorCodes(codes, design.effects.identified)
     fit = Fit(
-        coef=spoiled_by(coef, inputs),
-        intercept=spoiled_by(response.origin + level - columns.origin @ coef, inputs),
-        loss=spoiled_by(jnp.sum(jnp.where(jnp.isnan(terms), 0, terms)) / design.count, inputs),
+        coef=spoiled_by(line.coef, nan_if_unusable),
+        intercept=spoiled_by(line.intercept, nan_if_unusable),
+        loss=spoiled_by(_loss(problem, score, line), nan_if_unusable),
         score=score,
-        converged=outcome.converged & jnp.isfinite(inputs),
+        converged=outcome.converged & jnp.isfinite(nan_if_unusable),
         n_iter=outcome.log.steps,
-        nobs=jnp.asarray(count, jnp.int32),
+        nobs=jnp.asarray(response.count, jnp.int32),
         history=outcome.log.losses,
         stage_one_steps=outcome.stage_one_steps,
-        learned=jnp.bool(False),
-        weights=weights_used(data),
+        learned=jnp.logical_and(learning is not None, jnp.logical_not(is_wilcoxon)),
+        weights=data.weights_used,
+        effects=None if outcome.effects is None else spoiled_by(outcome.effects, nan_if_unusable),
         _uncertainty=errors,
         _where=data.where,
         _strayed=outcome.strayed,
         _learning=learning,
+        _adaptive=learning is not None,
+        _absorbed=factors,
     )
-    if design.effects is not None:
-        codes = jnp.stack([labels.codes for labels in data.absorb], axis=1)
-        absorbed = Absorbed(codes, design.effects.identified)
-        fit = dataclasses.replace(
-            fit, effects=spoiled_by(outcome.effects, inputs), _absorbed=absorbed
-        )
-    elif weights is None:
+    if data.weights is None and data.absorb is None:
         return fit
-    residuals, groups = snapped(residuals - level, e.tie), (data.absorb or ())[:1]
-    cov = robust_errors(problem, scoring, estimate_of(fit), residuals, groups).cov
-    cov = nan_unless(groups[0].count > 1, cov) if groups else cov
-    return dataclasses.replace(fit, _uncertainty=dataclasses.replace(errors, robust=cov))
+    correlation = Independent() if data.absorb is None else Clustered(data.absorb[0])
+    robust = sandwich(linearise(problem, fit, line), correlation).cov
+    return dataclasses.replace(fit, _uncertainty=dataclasses.replace(errors, robust=robust))

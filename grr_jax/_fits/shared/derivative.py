@@ -1,28 +1,28 @@
-"""A fit's derivatives in its data. The solver runs on constants, and the rule is added after."""
+"""Attaching the derivative in its data to a fit, whose solver ran on constants.
+
+A `Fit` goes in, and comes out with a custom JVP on `coef`, `intercept` and `loss`. This file turns
+JAX's tangents of X, y and the weights into a `Change`, and `_linear/implicit.py` has the rule.
+"""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from grr_jax._fits.shared.data import weights_used
+from grr_jax._fits.shared.linearisation import fitted_line, linearise
 from grr_jax._fits.shared.result import Fit
-from grr_jax._fits.shared.robust import estimate_of, solved_of
-from grr_jax._linear.curvature import LONGEST_STEP, sorted_residuals
 from grr_jax._linear.design import Columns
-from grr_jax._linear.implicit import Change, response_to
+from grr_jax._linear.implicit import Change, Tangents, tangents
+from grr_jax._linear.linearised import Linearised
 from grr_jax._linear.problem import Observed, Problem
-from grr_jax._linear.sandwich import snapped
 from grr_jax._support.derivatives import with_derivative, without_derivative
 from grr_jax._support.nans import nan_unless
 from grr_jax._support.weights import normalised
-from grr_jax.ranking._order_statistics import spread, weighted_quantile
-from grr_jax.ranking._ranks import sort_weighted
 from grr_jax.scores._score import Score
 
 
 def fixed(score: Score) -> Score:
+    """The score, which raises if a fit is differentiated in it."""
     message = (
         "A fit has no derivative in its score. Pass jax.lax.stop_gradient(score), or differentiate "
         "grr_loss."
@@ -30,58 +30,53 @@ def fixed(score: Score) -> Score:
     return without_derivative(score, message)
 
 
-def weights_change(weights: Any, where: Any, tangent: Any, dtype: Any) -> Any:
+def weights_change(data: Observed, tangent: jax.Array | None) -> jax.Array | None:
+    """The change in the weights once scaled to mean 1, from that in the weights as given."""
     if tangent is None:
         return None
-    return jax.jvp(lambda w: normalised(w, where, dtype), (weights,), (tangent,))[1]
+
+    def scaled(weights: jax.Array) -> jax.Array:
+        return normalised(weights, data.where, data.y.dtype)
+
+    return jax.jvp(scaled, (data.weights,), (tangent,))[1]
 
 
-def tangents_of(fit: Fit, problem: Problem, change: Change, bend: Any = None) -> tuple[Any, ...]:
-    """Those of the slopes, the intercept and the loss; NaN if the fit failed."""
-    design, count = problem.design, problem.response.count
-    theta = design.to_theta(fit.coef)
-    ordered, weights = sort_weighted(residuals := problem.residuals(theta), design.weights)
-    tie = sorted_residuals(ordered, count, 0, problem.response.resolution(theta)).tie
-    residuals = snapped(
-        residuals - weighted_quantile(ordered, weights, count, fit.score._level), tie
-    )
-    # Only a masked row may look like one, so that a failed fit's NaN reaches all the others.
-    residuals = jnp.where(
-        True if fit._where is None else fit._where, jnp.nan_to_num(residuals), jnp.nan
-    )
-    tau = jnp.fmin(fit.tau, LONGEST_STEP * spread(ordered, count))
-    solved = solved_of(problem, estimate_of(fit), residuals)._replace(
-        tau=jnp.where(tau > 0, tau, 1)
-    )
-    d_theta, d_level, d_loss = response_to(change, design, problem.scoring(fit.score), solved, bend)
-    d_coef, sound = design.to_coef(d_theta), nan_unless(fit.converged, jnp.ones_like(tau))
-    return sound * d_coef, sound * (d_level - design.column_means @ d_coef), sound * d_loss
+def linearised_for_derivative(problem: Problem, fit: Fit) -> Linearised:
+    """The fit's `Linearised`, whose derivative is NaN in every row in use if the fit failed."""
+    line = fitted_line(problem, fit)
+    # A NaN residual would pass for a masked row, whose derivative is 0.
+    in_use = True if fit._where is None else fit._where
+    line = line._replace(residuals=nan_unless(in_use, jnp.nan_to_num(line.residuals)))
+    return linearise(problem, fit, line)
 
 
-def _rule(held: tuple[Fit, Problem], data: Observed, tangents: Any) -> tuple[Any, ...]:
-    (fit, problem), dy = held, tangents.y
+def if_converged(fit: Fit, found: Tangents) -> Tangents:
+    """The tangents, or NaN if the fit failed. That is done by a factor, so they stay linear."""
+    factor = nan_unless(fit.converged, jnp.ones_like(fit.loss))
+    return Tangents(*(factor * tangent for tangent in found))
+
+
+def _rule(held: tuple[Fit, Problem], data: Observed, d_data: Observed) -> Tangents:
+    """`d_data` holds the data's tangents, with None for whatever is not being differentiated."""
+    fit, problem = held
     if data.absorb is not None:
         raise TypeError(
             "A fit with absorb has no derivative. Use jax.lax.stop_gradient, or dummies."
         )
-    design, pull = problem.design, None
-    if tangents.X is not None and not isinstance(data.X, Columns):
-        dX = tangents.X if data.where is None else jnp.where(data.where[:, None], tangents.X, 0)
-        dy = -(dX @ fit.coef) if dy is None else dy - dX @ fit.coef
-
-        def pull(scores: jax.Array) -> jax.Array:
-            return (scores @ dX / design.columns.unit) @ design.whitener
-
-    dw = weights_change(data.weights, data.where, tangents.weights, data.y.dtype)
-    if dy is None and dw is None:
-        return jax.tree.map(jnp.zeros_like, (fit.coef, fit.intercept, fit.loss))
-    return tangents_of(fit, problem, Change(dy, pull, dw))
+    change = Change(d_data.y, None, weights_change(data, d_data.weights))
+    if d_data.X is not None and not isinstance(d_data.X, Columns):
+        dX = d_data.X if data.where is None else jnp.where(data.where[:, None], d_data.X, 0)
+        d_residuals = -(dX @ fit.coef) if d_data.y is None else d_data.y - dX @ fit.coef
+        change = change._replace(residuals=d_residuals, columns=lambda scores: scores @ dX)
+    if change.residuals is None and change.weights is None:
+        return Tangents(*map(jnp.zeros_like, (fit.coef, fit.intercept, fit.loss)))
+    return if_converged(fit, tangents(linearised_for_derivative(problem, fit), change))
 
 
 def differentiable(fit: Fit, problem: Problem, data: Observed) -> Fit:
     """A fit of `problem`, which holds `data` as constants, with its derivatives in `data`."""
-    values = fit.coef, fit.intercept, fit.loss
+    values = Tangents(fit.coef, fit.intercept, fit.loss)  # Values and tangents share a structure.
     coef, intercept, loss = with_derivative(values, data, (fit, problem), _rule)
     return dataclasses.replace(
-        fit, coef=coef, intercept=intercept, loss=loss, weights=weights_used(data)
+        fit, coef=coef, intercept=intercept, loss=loss, weights=data.weights_used
     )

@@ -1,15 +1,22 @@
-"""The result of a linear fit."""
+"""`Fit`, the result of a linear fit, and what it can say of itself without the data.
+
+That is its predictions, its classical covariance tau^2 (X'X)^-1 for centred X, and how it ended.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Hashable
+from typing import Annotated
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._fits.shared.learning import ROWS_AN_EFFECT, Learning
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.guest import own_transfers, warn
-from grr_jax._support.pickling import Stored
+from grr_jax._support.pickling import State, Stored
+from grr_jax._support.padding import Axes, ByColumn, ByRow, Covariance
+from grr_jax._support.types import AnyArray
 from grr_jax._support.pytree import STATIC, pytree
 from grr_jax._support.runtime import matmul, namespace, on_host
 from grr_jax._support.student import t_quantile
@@ -30,28 +37,38 @@ class FitWarning(RuntimeWarning):
 
 @pytree
 class Uncertainty:
-    """The independent parts of a fit's error: the slopes, and the level at the columns' means.
+    """What a fit's standard errors are made from.
 
-    Under weights or effects, `robust` takes their place: the covariance of the intercept and the
-    slopes. Where the level is the Hodges-Lehmann estimate, it lies `past_median` by that much.
-    `choice` is how far a resistant fit's slopes would move if it kept the rows that are in doubt.
+    Attributes:
+        tau: 1 / c_H.
+        inverse_gram: (X'X)^-1 for centred X.
+        column_means: The means of X.
+        level_std_error: That of the fitted value at those means. It is independent of the slopes.
+        robust: None; or, under weights or absorbed effects, the covariance of the intercept and
+            the slopes, which takes the place of all the above.
+        past_median: None; or, if the intercept is the Hodges-Lehmann estimate, how far it lies
+            above the median.
+        choice: None; or how far a resistant fit's slopes would move if it kept the rows that it
+            set aside only narrowly.
+        tie: The distance within which the fit takes residuals to be equal. Formats before 4 lack it.
     """
 
-    tau: Any
-    inverse_gram: Any
-    column_means: Any
-    level_std_error: Any
-    robust: Any = None
-    past_median: Any = None
-    choice: Any = None
+    tau: jax.Array
+    inverse_gram: Annotated[jax.Array, Axes("columns", "columns")]
+    column_means: ByColumn
+    level_std_error: jax.Array
+    robust: Covariance | None = None
+    past_median: jax.Array | None = None
+    choice: ByColumn | None = None
+    tie: jax.Array | None = None
 
 
 @pytree
-class Absorbed:
-    """The factors' codes, of shape (n, k); and how many effects they have, with the intercept."""
+class FactorCodes:
+    """Absorbed factors' codes, of shape (n, k); and how many effects they have, with the intercept."""
 
-    codes: Any
-    identified: Any
+    codes: ByRow
+    identified: jax.Array
 
 
 @pytree
@@ -81,48 +98,54 @@ class Fit(Stored):
         penalty: The l1 penalty of `fit_sparse`, and otherwise None.
     """
 
-    coef: Any
-    intercept: Any
-    loss: Any
+    coef: ByColumn
+    intercept: jax.Array
+    loss: jax.Array
     score: Score
-    converged: Any
-    n_iter: Any
-    nobs: Any
-    history: Any = dataclasses.field(repr=False)
-    stage_one_steps: Any = dataclasses.field(repr=False)
-    learned: Any = dataclasses.field(repr=False)
-    penalty: Any = dataclasses.field(default=None, repr=False)
-    weights: Any = dataclasses.field(default=None, repr=False)
+    converged: jax.Array
+    n_iter: jax.Array
+    nobs: jax.Array
+    history: jax.Array = dataclasses.field(repr=False)
+    stage_one_steps: jax.Array = dataclasses.field(repr=False)
+    learned: jax.Array = dataclasses.field(repr=False)
+    penalty: jax.Array | None = dataclasses.field(default=None, repr=False)
+    weights: ByRow | None = dataclasses.field(default=None, repr=False)
+    # None for a fit that selected its columns.
     _uncertainty: Uncertainty | None = dataclasses.field(default=None, repr=False)
-    _where: Any = dataclasses.field(default=None, repr=False)
-    _strayed: Any = dataclasses.field(default=None, repr=False)
+    # The rows that were used, if not all.
+    _where: ByRow | None = dataclasses.field(default=None, repr=False)
+    # Whether stage two left the neighbourhood of stage one's answer.
+    _strayed: jax.Array | None = dataclasses.field(default=None, repr=False)
     _learning: Learning | None = dataclasses.field(default=None, repr=False)
+    # Whether a learned score was asked for. `learned` says whether it was had.
     _adaptive: bool = dataclasses.field(default=False, repr=False, metadata=STATIC)
-    _names: tuple[Any, ...] | None = dataclasses.field(default=None, repr=False, metadata=STATIC)
-    effects: Any = dataclasses.field(default=None, repr=False)
-    _absorbed: Absorbed | None = dataclasses.field(default=None, repr=False)
+    # Those of X's columns, if it had any.
+    _names: tuple[Hashable, ...] | None = dataclasses.field(default=None, repr=False, metadata=STATIC)
+    effects: ByRow | None = dataclasses.field(default=None, repr=False)
+    _absorbed: FactorCodes | None = dataclasses.field(default=None, repr=False)
 
     @property
     def _errors(self) -> Uncertainty:
+        """It raises for a fit that has none."""
         if self._uncertainty is None:
             raise ValueError(SELECTED)
         return self._uncertainty
 
     @classmethod
-    def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+    def _upgrade(cls, state: State, version: int) -> State:
         # Format 1 also held a table of scores for each fold. `score` is the one learned on all.
         state.pop("_folds", None)
         later = ("weights", "_strayed", "_learning", "effects", "_absorbed")
         return dict.fromkeys(later) | state
 
     @property
-    def tau(self) -> Any:
+    def tau(self) -> jax.Array:
         """1 / c_H, which plays the part of the noise's standard deviation in least squares."""
         return self._errors.tau
 
     @property
     @on_host
-    def cov(self) -> Any:
+    def cov(self) -> jax.Array:
         """The slopes' covariance, of shape `(p, p)`: tau^2 (X'X)^-1 for centred, unweighted X."""
         if (robust := self._errors.robust) is not None:
             return robust[..., 1:, 1:]
@@ -130,7 +153,7 @@ class Fit(Stored):
 
     @property
     @on_host
-    def std_error(self) -> Any:
+    def std_error(self) -> jax.Array:
         """The slopes' standard errors."""
         if self._errors.robust is not None:
             return self.cov.diagonal(axis1=-2, axis2=-1) ** 0.5
@@ -139,7 +162,7 @@ class Fit(Stored):
 
     @property
     @on_host
-    def intercept_std_error(self) -> Any:
+    def intercept_std_error(self) -> jax.Array:
         """The intercept's standard error."""
         if (robust := self._errors.robust) is not None:
             return robust[..., 0, 0] ** 0.5
@@ -149,7 +172,7 @@ class Fit(Stored):
 
     @property
     @own_transfers
-    def df_resid(self) -> Any:
+    def df_resid(self) -> jax.Array:
         """n - p - 1, less any absorbed effects: the degrees of freedom of classical intervals."""
         levels = 1 if self._absorbed is None else self._absorbed.identified
         return self.nobs - self.coef.shape[-1] - levels
@@ -190,16 +213,18 @@ class Fit(Stored):
         return "the response is too heavily tied to learn one from"
 
     @on_host
-    def conf_int(self, level: float = 0.95) -> Any:
+    def conf_int(self, level: float = 0.95) -> jax.Array:
         """Student's t intervals for the slopes, of shape `(p, 2)`. `level` is static under jit."""
         xp = namespace(self.coef)
-        df = self.df_resid if self._absorbed is None else self._absorbed.codes[..., 0].max(axis=-1)
+        df = self.df_resid
+        if self._absorbed is not None:  # One fewer than the first factor's levels, its clusters.
+            df = self._absorbed.codes[..., 0].max(axis=-1)
         t = t_quantile(level, xp.asarray(df, self.coef.dtype))
         margin = t[..., None] * self.std_error
         return xp.stack([self.coef - margin, self.coef + margin], axis=-1)
 
     @own_transfers
-    def predict(self, X: ArrayLike) -> Any:
+    def predict(self, X: ArrayLike) -> jax.Array:
         """intercept + X @ coef, for X of shape `(m, p)`, or `(m,)` where p is 1."""
         if self._absorbed is not None:
             raise ValueError(
@@ -209,13 +234,14 @@ class Fit(Stored):
         return self._fitted(new_rows(X, self.coef.shape[-1], self._names))
 
     @on_host
-    def _fitted(self, rows: Any) -> Any:
+    def _fitted(self, rows: AnyArray) -> jax.Array:
+        """intercept + rows @ coef, for a fit that may have leading axes from `vmap`."""
         fitted = matmul(rows, self.coef[..., None])[..., 0]
         level = self.intercept[..., None] if self.coef.ndim > 1 else self.intercept
         return fitted + level.astype(fitted.dtype)
 
 
-def new_rows(X: ArrayLike, p: int, known: tuple[Any, ...] | None) -> Any:
+def new_rows(X: ArrayLike, p: int, known: tuple[Hashable, ...] | None) -> AnyArray:
     """X as a matrix, if it has a fit's p columns, and any `known` names of theirs."""
     if known and (names := header(X)) is not None and tuple(names) != known:
         raise ValueError(f"X must have the fit's columns, in this order: {list(known)}.")
@@ -235,5 +261,6 @@ def shortfall(fit: Fit) -> str | None:
 
 
 def announced(fit: Fit) -> Fit:
+    """The fit, after a warning of any `shortfall`."""
     warn(shortfall(fit), FitWarning)
     return fit

@@ -1,114 +1,177 @@
-"""One bootstrap draw: Algorithm 3 from the fit, with weighted ranks and Newton's steps."""
+"""The paper's Algorithm 3: a `vmap` over draws of Rademacher multipliers.
 
-from typing import Any, NamedTuple
+A `Linearised` fit and a `Correlation` go in. Each draw gives every row, or every group, the
+multiplier 1 + e for a random sign e, and then solves
+
+    sum of (1 + e_i) w_i a(R_i) z_i = 0
+
+for the whitened slopes, by descending from the fit. `Draws.batch` is that loop. It departs from the
+printed algorithm in two ways: the ranks R_i are weighted by the multipliers too, and the step is
+Newton's, H^-1, in place of a constant. docs/method.md gives the reasons.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from scipy.special import ndtri
 
+from grr_jax._inference.bootstrap import batches
+from grr_jax._inference.bootstrap.level import HodgesLehmannOfDraw, QuantileOfDraw, level_of_draws
 from grr_jax._inference.bootstrap.multipliers import kept_rows
-from grr_jax._linear.curvature import SortedResiduals
-from grr_jax._linear.rows import Rows
-from grr_jax._linear.sensitivity import Sensitivity
+from grr_jax._inference.bootstrap.rare_rows import RareRows, rare_rows
+from grr_jax._linear.bahadur import Bahadur
+from grr_jax._linear.correlation import Correlation
+from grr_jax._linear.linearised import Linearised
+from grr_jax._support import blocks
 from grr_jax._support.pytree import pytree
+from grr_jax.ranking._ranks import argsort, invert
 from grr_jax.scores._scoring import Scoring
 
 _MAX_STEPS = 25  # Newton's steps settle in 2 or 3. A draw that takes this many is adrift.
 _SETTLED = 0.2  # In standard errors. That last step is still taken, so far less than it remains.
 _OVERSHOOT = 0.3  # A move that undoes this share of the last one halves all later moves.
-# This share of the draws is mirrored about the fit. Where a few far-out rows of X set a slope, the
+# This share of the draws is reflected about the fit. Where a few far-out rows of X set a slope, the
 # draws' skew says only which of them this sample happens to hold, and often points the wrong way.
-_MIRRORED = 0.25
+_REFLECTED = 0.25
+
+
+class _Draw(NamedTuple):
+    """One draw on its way."""
+
+    kept: jax.Array  # The rows whose multiplier is 2. The others' is 0.
+    shift: jax.Array  # Its whitened slopes, less the fit's.
+    move: jax.Array  # The latest step.
+    damping: jax.Array  # The share of Newton's step that it takes.
+    steps: jax.Array  # How many it has taken; or 0, if it kept no row and so takes none.
+
+
+class Batch(NamedTuple):
+    """Finished draws, along the first axis of each field."""
+
+    params: jax.Array  # The intercept, and then the coefficients.
+    converged: jax.Array
+    effort: batches.Effort  # The batch's, spread evenly over its draws.
+
+
+def _descent_direction(fit: Linearised, scoring: Scoring, shift: jax.Array) -> jax.Array:
+    """Z'a / n, which is minus the sub-gradient, with the whitened slopes moved by `shift`."""
+    return fit.Z.correlate(scoring(fit.residuals - fit.Z.apply(shift))) / fit.n
 
 
 @pytree
-class Sample:
-    """The data. A row's multiplier goes by its rank or its group, and so not by row order.
+class Draws:
+    """All that the draws of one fit share.
 
     Attributes:
-        rows: In order of residual, unless they are long: sorting those would copy X.
-        order: None, or else the order that would sort them; and `places` its inverse.
-        groups: None, or each row's group.
+        fit: In units of tau. Its rows are in order of residual unless they are long, since sorting
+            those would copy X.
+        parts: Its Bahadur representation.
+        newton: H^-1; or 0 for a perfect fit, whose draws do not move.
+        direction_at_fit: Z'a / n at the fit itself, where that is not quite a stationary point.
+        coin_by_rank: Each row's rank, or None if the rows are in order. A row's coin goes by its
+            rank, so that the draws do not depend on the order of the rows.
+        coin_by_group: None, or each row's group, whose rows share a coin.
+        level: Gives a draw's level. It is None with absorbed effects: they take up each group's
+            level, so no multiplier shows its error, and a normal one is drawn.
+        rare: Tells which draws have lost a whole category.
     """
 
-    rows: Rows
-    e: SortedResiduals
-    order: Any
-    places: Any
-    groups: Any
+    fit: Linearised
+    parts: Bahadur
+    newton: jax.Array
+    direction_at_fit: jax.Array
+    coin_by_rank: jax.Array | None
+    coin_by_group: jax.Array | None
+    level: QuantileOfDraw | HodgesLehmannOfDraw | None
+    rare: RareRows
 
-    def pull(self, scoring: Scoring, shift: jax.Array) -> jax.Array:
-        """Minus the sub-gradient of a draw's loss, with the coefficients moved by `shift`."""
-        rows = self.rows
-        return rows.correlate(scoring(rows.residuals - rows.apply(shift))) / rows.n
+    def batch(self, keys: jax.Array) -> Batch:
+        """One draw for each key, side by side."""
+        started = jax.vmap(self._start)(keys)
+        ended, effort = batches.run_out(self._step, self._is_going, started, len(keys))
+        params = jax.vmap(self._params)(keys, ended)
+        converged = jax.vmap(self._is_settled)(ended) & self.rare.identified(ended.kept)
+        return Batch(params, converged, effort.by_draw(len(keys)))
 
+    def _start(self, key: jax.Array) -> _Draw:
+        """Tosses the coins. The first move is the one to first order, H^-1 sum of (1 + e_i) g_i / n."""
+        fit = self.fit
+        coins = self.coin_by_rank if self.coin_by_group is None else self.coin_by_group
+        kept = kept_rows(key, len(fit.residuals), coins) & (fit.weights > 0)
+        steps = jnp.any(kept).astype(jnp.int32)
+        kept |= ~jnp.any(kept)
+        move = self.newton @ self.parts.sum_of_terms(fit.Z, kept.astype(fit.Z.dtype)) * (2 / fit.n)
+        return _Draw(kept, shift=move, move=move, damping=jnp.ones((), move.dtype), steps=steps)
 
-class Newton(NamedTuple):
-    """The inverse Hessian, and the move that each row's multiplier makes to first order.
+    def _step(self, draw: _Draw) -> _Draw:
+        """One damped Newton step on the draw's loss."""
+        scoring = self.fit.scoring.weighted(jnp.where(draw.kept, self.fit.weights, 0))
+        direction = _descent_direction(self.fit, scoring, draw.shift) - self.direction_at_fit
+        move = draw.damping * self.newton @ direction
+        # Undoing much of the last move means a kink between the two, or too long a step.
+        factor = jnp.where(move @ draw.move < -_OVERSHOOT * draw.move @ draw.move, 0.5, 1.0)
+        move *= factor
+        return _Draw(draw.kept, draw.shift + move, move, draw.damping * factor, draw.steps + 1)
 
-    With noise independent of X the former is tau times the identity. Real data can be far from
-    that, and a scalar step then crawls in one direction and diverges in another.
+    def _is_settled(self, draw: _Draw) -> jax.Array:
+        """Whether its last move was small. The first only extrapolates, and so proves nothing."""
+        std_error = jnp.sqrt(jnp.sum(self.newton**2, axis=1) / self.fit.n)
+        return (draw.steps > 1) & jnp.all(jnp.abs(draw.move) <= _SETTLED * std_error)
 
-    Attributes:
-        tilt: The pull at the fit itself, where that is not quite a stationary point.
-    """
+    def _is_going(self, draw: _Draw) -> jax.Array:
+        sound = (draw.steps > 0) & (draw.steps < _MAX_STEPS) & jnp.all(jnp.isfinite(draw.shift))
+        return sound & ~self._is_settled(draw)
 
-    matrix: jax.Array
-    parts: Sensitivity
-    tilt: jax.Array
+    def _params(self, key: jax.Array, draw: _Draw) -> jax.Array:
+        """The draw's intercept and coefficients, with the noise that no multiplier can show."""
+        fit, dtype = self.fit, self.fit.Z.dtype
+        # The coins take the key's first numbers and the rest are folded in, so padding changes none.
+        for_signs, for_normals = (jax.random.fold_in(key, 0xFFFFFFFF - i) for i in range(2))
+        for_reflecting, normal = jax.random.normal(for_normals, (2,), jnp.float32).astype(dtype)
+        reflection = jnp.where(for_reflecting < float(ndtri(_REFLECTED)), -1, 1).astype(dtype)
 
+        # The fit took the share hat_i of each row's score. That is put back, with a random sign.
+        signs = 2 * kept_rows(for_signs, len(fit.residuals), self.coin_by_rank).astype(dtype) - 1
+        taken = self.parts.hat * fit.weights / fit.n
+        shift = draw.shift + self.newton @ self.parts.sum_of_centred(fit.Z, signs * taken)
 
-class Draw(NamedTuple):
-    """A draw on its way. `shift` is of the whitened slopes, and `move` is its latest part."""
-
-    kept: jax.Array
-    shift: jax.Array
-    move: jax.Array
-    damping: jax.Array
-    steps: jax.Array
-
-
-def _coins(sample: Sample, key: jax.Array) -> jax.Array:
-    groups = sample.places if sample.groups is None else sample.groups
-    return kept_rows(key, len(sample.rows.residuals), groups) & (sample.rows.weights > 0)
-
-
-def begin(sample: Sample, newton: Newton, key: jax.Array) -> Draw:
-    """Its first move is the one to first order. One that would keep no row takes no step."""
-    kept, rows = _coins(sample, key), sample.rows
-    kept, steps = kept | ~jnp.any(kept), jnp.where(jnp.any(kept), 1, 0).astype(jnp.int32)
-    first = newton.matrix @ newton.parts.influence_sum(rows, kept.astype(rows.dtype)) * (2 / rows.n)
-    return Draw(kept, first, first, jnp.ones((), first.dtype), steps)
-
-
-def settled(sample: Sample, newton: Newton, draw: Draw) -> jax.Array:
-    # The first move only extrapolates from the fit, so it proves nothing.
-    std_error = jnp.sqrt(jnp.sum(newton.matrix**2, axis=1) / sample.e.n)
-    return (draw.steps > 1) & jnp.all(jnp.abs(draw.move) <= _SETTLED * std_error)
-
-
-def going(sample: Sample, newton: Newton, draw: Draw) -> jax.Array:
-    sound = (draw.steps > 0) & (draw.steps < _MAX_STEPS) & jnp.all(jnp.isfinite(draw.shift))
-    return sound & ~settled(sample, newton, draw)
-
-
-def step(sample: Sample, newton: Newton, draw: Draw) -> Draw:
-    scoring = sample.rows.scoring.weighted(jnp.where(draw.kept, sample.rows.weights, 0))
-    move = draw.damping * newton.matrix @ (sample.pull(scoring, draw.shift) - newton.tilt)
-    # Undoing much of the last move means a kink between the two, or too long a step.
-    factor = jnp.where(move @ draw.move < -_OVERSHOOT * draw.move @ draw.move, 0.5, 1.0)
-    move *= factor
-    return Draw(draw.kept, draw.shift + move, move, draw.damping * factor, draw.steps + 1)
+        if self.level is None:
+            level = normal * fit.level.std_error
+        else:
+            level = reflection * self.level.change(jnp.where(draw.kept, fit.weights, 0), shift)
+        change = jnp.append(level, reflection * fit.score_noise.inflation * shift)
+        return fit.params + (fit.to_params @ change + normal * fit.score_noise.deviation)
 
 
-def finish(sample: Sample, newton: Newton, key: jax.Array, draw: Draw) -> tuple[jax.Array, ...]:
-    """The draw's whole shift; 1, or -1 to mirror it; and a standard normal value."""
-    rows = sample.rows
-    # Rows take the key's first numbers and the rest are folded in, so padding changes neither.
-    for_signs, for_rest = (jax.random.fold_in(key, 0xFFFFFFFF - i) for i in range(2))
-    signs = 2 * kept_rows(for_signs, len(rows.residuals), sample.places).astype(rows.dtype) - 1
-    # The fit took up a part of each row's pull, which no multiplier can show.
-    unseen = newton.parts.hat * rows.weights / rows.n
-    shift = draw.shift + newton.matrix @ newton.parts.centred_sum(rows, signs * unseen)
-    coin, luck = jax.random.normal(for_rest, (2,), jnp.float32).astype(rows.dtype)
-    return shift, jnp.where(coin < float(ndtri(_MIRRORED)), -1, 1).astype(rows.dtype), luck
+def draws_of(fit: Linearised, correlation: Correlation) -> Draws:
+    """Works out once what all the draws share."""
+    groups = correlation.multiplier_groups()
+    coin_by_group = None if groups is None else groups.codes
+    is_perfect, has_effects = ~(fit.step > 0), fit.effects is not None
+    fit = fit.in_units_of(fit.step).profiled(correlation.partitions)
+
+    # Tied rows go by their distance from the centre, rounded so that equal ones stay in order.
+    by_distance = argsort(fit.distances.astype(jnp.float32))
+    order = by_distance[argsort(fit.residuals[by_distance])]
+    is_long = len(order) > blocks.LONG
+    if not is_long:
+        fit = fit.reordered(order)
+        coin_by_group = None if coin_by_group is None else coin_by_group[order]
+
+    def widened(part: jax.Array) -> jax.Array:
+        return part.astype(fit.Z.dtype) if jnp.issubdtype(part.dtype, jnp.floating) else part
+
+    parts = jax.tree.map(widened, fit.narrowed().bahadur())
+    # A learned score from format 1 is not quite the one that its fit minimised.
+    at_fit = _descent_direction(fit, fit.scoring, jnp.zeros(fit.Z.n_columns, fit.Z.dtype))
+    return Draws(
+        fit=fit,
+        parts=parts,
+        newton=jnp.where(is_perfect, 0, parts.inverse_hessian),
+        direction_at_fit=jnp.where(fit.score_noise.learned, at_fit, 0),
+        coin_by_rank=invert(order) if is_long else None,
+        coin_by_group=coin_by_group,
+        level=None if has_effects else level_of_draws(fit, parts.ranks, order if is_long else None),
+        rare=rare_rows(fit, parts.leverage),
+    )

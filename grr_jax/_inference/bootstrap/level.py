@@ -1,14 +1,16 @@
-"""The intercept of a draw."""
+"""The level of a draw: its intercept at the columns' means, less the fit's.
 
-from typing import Any
+A draw's weights and its shift in the whitened slopes go in. To first order its level is that of the
+fit's own residuals under those weights, less (the mean of z among the rows that set it)' shift. So
+no draw needs a sort for it.
+"""
 
 import jax
 import jax.numpy as jnp
 
-from grr_jax._fits.shared.robust import Estimate, signed_rank_level
-from grr_jax._inference.bootstrap.draws import Sample
 from grr_jax._linear.curvature import SortedResiduals, tied_at
-from grr_jax._linear.sandwich import mean_of_bulk, rows_near
+from grr_jax._linear.level import HodgesLehmannLevel
+from grr_jax._linear.linearised import Linearised
 from grr_jax._support.pytree import pytree
 from grr_jax.ranking._order_statistics import at_rank
 
@@ -23,58 +25,71 @@ def quantile_rows(weights: jax.Array, level: jax.Array) -> jax.Array:
     blocks = jnp.pad(weights, (0, -len(weights) % _BLOCK)).reshape(-1, _BLOCK)
     running = jnp.cumsum(jnp.sum(blocks, axis=1))
 
-    def find(place: jax.Array) -> jax.Array:
-        block = jnp.sum(running[:-1] <= place, dtype=jnp.int32)
+    def row_at(weight: jax.Array) -> jax.Array:
+        block = jnp.sum(running[:-1] <= weight, dtype=jnp.int32)
         inside = jnp.cumsum(blocks[block])
-        return _BLOCK * block + jnp.sum(
-            inside - inside[-1] + running[block] <= place, dtype=jnp.int32
-        )
+        through = inside - inside[-1] + running[block]
+        return _BLOCK * block + jnp.sum(through <= weight, dtype=jnp.int32)
 
     slack = 16 * jnp.finfo(weights.dtype).eps * jnp.array([-1, 1], weights.dtype)
-    return jax.vmap(find)(level * running[-1] * (1 + slack))
+    return jax.vmap(row_at)(level * running[-1] * (1 + slack))
 
 
 @pytree
-class Level:
-    """A draw's intercept at the columns' means: the weighted quantile of its residuals.
+class QuantileOfDraw:
+    """The level of a draw, where the intercept is a quantile.
 
-    To first order that is the weighted quantile of the fit's residuals, which are already sorted,
-    less the shift of the rows around it.
+    Attributes:
+        e: The fit's residuals from that quantile, in order.
+        order: None if the rows are in that order, and otherwise the order that sorts them.
+        quantile: Which one, in (0, 1).
+        fit_row: The rank at which the fit has it.
+        tied: How many residuals the fit itself tied there. A draw's rank skips over them.
+        mean_z: The mean of z among the rows near it.
     """
 
     e: SortedResiduals
-    level: jax.Array
-    own_row: jax.Array
+    order: jax.Array | None
+    quantile: jax.Array
+    fit_row: jax.Array
     tied: jax.Array
-    nearby_mean: jax.Array
-    order: Any
+    mean_z: jax.Array
 
     def change(self, weights: jax.Array, shift: jax.Array) -> jax.Array:
         weights = weights if self.order is None else weights[self.order]
-        rows = quantile_rows(weights, self.level).astype(shift.dtype)
-        rows += jnp.sign(rows - self.own_row) * self.tied / 2
+        rows = quantile_rows(weights, self.quantile).astype(shift.dtype)
+        rows += jnp.sign(rows - self.fit_row) * self.tied / 2
         moved = jnp.mean(at_rank(self.e.ordered, self.e.count, jnp.round(rows)))
-        return moved - self.nearby_mean @ shift
+        return moved - self.mean_z @ shift
 
 
 @pytree
-class Centre:
-    """A draw's Hodges-Lehmann intercept, to first order: no one row is a large part of it."""
+class HodgesLehmannOfDraw:
+    """The level of a draw, as the sum of e_i l_i / n. No one row is a large part of that estimate.
 
-    pulls: jax.Array
-    nearby_mean: jax.Array
+    Attributes:
+        terms: l_i / n, as in `_linear/level.py`.
+        mean_z: The mean of z, as the rows count in the estimate.
+    """
+
+    terms: jax.Array
+    mean_z: jax.Array
 
     def change(self, weights: jax.Array, shift: jax.Array) -> jax.Array:
         signs = jnp.where(weights > 0, 1, -1).astype(shift.dtype)
-        return signs @ self.pulls - self.nearby_mean @ shift
+        return signs @ self.terms - self.mean_z @ shift
 
 
-def level_of(sample: Sample, ranks: jax.Array, fit: Estimate) -> Level | Centre:
-    e, rows, order, weights = sample.e, sample.rows, sample.order, sample.rows.weights
-    if (pulls := signed_rank_level(fit, rows.residuals, rows.scoring)) is not None:
-        return Centre(pulls / e.n, mean_of_bulk(rows, ranks))
-    level = jnp.asarray(fit.score._level, weights.dtype)
-    own_rows = quantile_rows(weights if order is None else weights[order], level)
-    nearby_mean = rows.correlate(rows_near(ranks, weights, level, e.n))
-    tied = tied_at(e, level, rows.scoring.table)
-    return Level(e, level, jnp.mean(own_rows.astype(weights.dtype)), tied, nearby_mean, order)
+def level_of_draws(
+    fit: Linearised, ranks: jax.Array, order: jax.Array | None
+) -> QuantileOfDraw | HodgesLehmannOfDraw:
+    """`ranks` are the rows', in (0, 1). `order` sorts their residuals, or is None if they are sorted."""
+    mean_z = fit.Z.correlate(fit.level_shares(ranks))
+    if isinstance(fit.level, HodgesLehmannLevel):
+        return HodgesLehmannOfDraw(fit.level_terms() / fit.n, mean_z)
+    in_order = slice(None) if order is None else order
+    n_columns = jnp.sum(fit.fitted, dtype=fit.Z.dtype)
+    e = SortedResiduals(fit.residuals[in_order], fit.scoring.count, n_columns, fit.tie)
+    quantile = fit.level.quantile
+    fit_row = jnp.mean(quantile_rows(fit.weights[in_order], quantile).astype(quantile.dtype))
+    return QuantileOfDraw(e, order, quantile, fit_row, tied_at(e, quantile, fit.scoring.table), mean_z)

@@ -1,213 +1,138 @@
-"""Running the draws, in batches and across devices."""
+"""`bootstrap`: taking in its arguments, and running the draws as one program.
+
+A fit and its data go in, and become a `Linearised`. The groups become a `Correlation`. The draws
+themselves are in `draws.py`.
+"""
 
 import dataclasses
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from grr_jax._fits.shared.data import Data, check_aligned
 from grr_jax._fits.shared.result import Fit
-from grr_jax._fits.shared.robust import Estimate
-from grr_jax._inference.bootstrap import batches, draws
-from grr_jax._inference.bootstrap.draws import Newton, Sample
-from grr_jax._inference.bootstrap.level import level_of
-from grr_jax._inference.bootstrap.leverage import leverage_of
+from grr_jax._inference.bootstrap import batches
+from grr_jax._inference.bootstrap.devices import free_to_move, in_batches
+from grr_jax._inference.bootstrap.draws import Batch, Draws, draws_of
 from grr_jax._inference.bootstrap.result import Bootstrap
-from grr_jax._inference.groups import clusters_of, group_labels, group_messages
-from grr_jax._inference.rejoining import Rejoined, check_rejoined, data_of, estimate_for, rejoin
-from grr_jax._linear.curvature import SortedResiduals
+from grr_jax._inference.fit_data import DataCheck, as_program_argument, data_of, linearised_on
+from grr_jax._inference.groups import correlation_within, group_messages
+from grr_jax._linear.correlation import Correlation
 from grr_jax._linear.problem import Observed
-from grr_jax._linear.profile import profiled
-from grr_jax._linear.rows import Rows, rows_of
-from grr_jax._linear.sensitivity import Sensitivity, sensitivity
-from grr_jax._support.blocks import LONG
 from grr_jax._support.checks import is_traced, whole_number
 from grr_jax._support.derivatives import without_derivative
 from grr_jax._support.guest import own_transfers, warn
-from grr_jax._support.nans import nan_unless, spoiled_by
+from grr_jax._support.nans import nan_unless
 from grr_jax._support.randomness import random_key
 from grr_jax._support.runtime import program
-from grr_jax.ranking._ranks import argsort, invert
-from grr_jax.scores._score import Score
+from grr_jax._support.types import PyTree, Unchecked
 
-_ROOM = 2048  # Draws.
+_LEAST_ROOM = 2048  # Draws, in the program that small data shares.
 _NO_DERIVATIVE = (
     "The bootstrap has no derivative. Pass its arguments through jax.lax.stop_gradient."
 )
 _MOST_UNSETTLED = 0.01  # Fewer cannot move the ends of a 95% interval by much.
 
 
-def _sample(joined: Rejoined, score: Score, groups: Any) -> tuple[Sample, Sensitivity]:
-    """The rows, and their sensitivity in units of tau."""
-    design, residuals = joined.problem.design, joined.residuals
-    rows = rows_of(design, residuals, joined.problem.scoring(score))
-    rows = rows._replace(residuals=residuals / jnp.where(joined.step > 0, joined.step, 1))
-    rows = profiled(rows, design.effects.factors if design.effects else None, groups)
-    # Tied rows go by their distance from the centre, rounded so that equal ones stay in order.
-    by_distance = argsort(design.squared_distances().astype(jnp.float32))
-    order = by_distance[argsort(residuals[by_distance])]
-    e = SortedResiduals(residuals[order], joined.problem.response.count, design.rank, joined.tie)
-    codes = groups[0].codes if groups else None
-    if len(order) > LONG:
-        sample = Sample(rows._replace(residuals=residuals), e, order, invert(order), codes)
-    else:
-        weights = rows.scoring.weights
-        scoring = rows.scoring if weights is None else rows.scoring.weighted(weights[order])
-        rows = Rows(rows.Z(order), None, rows.residuals[order], scoring, rows.rank)
-        codes = None if codes is None else codes[order]
-        sample = Sample(rows._replace(residuals=e.ordered), e, None, None, codes)
-    found = sensitivity(rows.narrowed())
-    return sample, Sensitivity(
-        *(x if x is found.bins else x.astype(residuals.dtype) for x in found)
-    )
+class Drawn(NamedTuple):
+    """The draws, what they cost, and whether the data was the fit's."""
+
+    result: Bootstrap
+    effort: batches.Effort
+    check: DataCheck
 
 
-def _of_batch(shared: Any, numbers: jax.Array) -> tuple[Any, ...]:
-    key, first, sample, newton, level, leverage = shared
-    parts: list[Any] = [draws.begin, draws.step, draws.going, draws.settled, draws.finish]
-    begin, step, going, settled, finish = (functools.partial(f, sample, newton) for f in parts)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, first + numbers)
-    batch, effort = batches.run_out(step, going, jax.vmap(begin)(keys), len(numbers))
-    shifts, mirrors, luck = jax.vmap(finish)(keys, batch)
-    changes = jax.vmap(level.change)(jnp.where(batch.kept, sample.rows.weights[None], 0), shifts)
-    converged = jax.vmap(settled)(batch) & leverage.identified(batch.kept)
-    # A batch's effort is spread over its draws, so that each result is by draw.
-    shares = [jnp.full(len(numbers), part, jnp.float32) / len(numbers) for part in effort]
-    work = jnp.column_stack([*shares, (batch.steps - 1).astype(jnp.float32)])
-    return mirrors[:, None] * shifts, mirrors * changes, luck, converged, work
+class _Plan(NamedTuple):
+    """What a program is compiled for."""
+
+    n_draws: int
+    size_on_cpu: int  # Of a batch.
+    size_elsewhere: int
 
 
-def _in_batches(shared: Any, n_draws: int, wanted: Any, size: int, mesh: Mesh | None) -> Any:
-    """If only the first `wanted` of the draws are, the batches after those are left at zero."""
-    devices = 1 if mesh is None else mesh.size
-    numbers = jnp.arange(n_draws + -n_draws % (size * devices), dtype=jnp.int32).reshape(-1, size)
-
-    def run(shared: Any, numbers: jax.Array) -> Any:
-        work = jax.jit(functools.partial(_of_batch, shared))  # So that it is traced once.
-
-        def if_wanted(numbers: jax.Array) -> Any:
-            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, numbers))
-            return jax.lax.cond(numbers[0] < wanted, work, lambda _: blank, numbers)
-
-        results = jax.lax.map(work if wanted is None else if_wanted, numbers)
-        if mesh is None:
-            return results
-        return jax.lax.all_gather(results, mesh.axis_names, tiled=True)
-
-    if mesh is not None:
-        mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
-        whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
-        run = jax.shard_map(
-            run, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
-        )
-    return jax.tree.map(
-        lambda x: x.reshape(numbers.size, *x.shape[2:])[:n_draws], run(shared, numbers)
-    )
+def _of_batch(shared: tuple[Draws, jax.Array, jax.Array], numbers: jax.Array) -> Batch:
+    """Draw b has the key `fold_in(key, b)`, so it depends on nothing but the key and b."""
+    draws, key, first = shared
+    return draws.batch(jax.vmap(jax.random.fold_in, (None, 0))(key, first + numbers))
 
 
-@functools.partial(program, static=("n_draws", "mesh", "sizes"))
+@functools.partial(program, static=("plan", "mesh"))
 def _bootstrap(
     data: Observed,
     key: jax.Array,
-    fit: Estimate,
-    groups: Any,
-    first: Any,
-    wanted: Any,
+    fit: Fit,
+    correlation: Correlation,
+    first: jax.Array,
+    wanted: jax.Array | None,
     *,
-    n_draws: int,
-    mesh: Any,
-    sizes: tuple[int, int],
-) -> tuple[Any, ...]:
-    """`sizes` are a batch's on a CPU and elsewhere. Last come the rounds, places and steps."""
-    data, fit = without_derivative((data, fit), _NO_DERIVATIVE)
-    joined = rejoin(data, fit)
-    design, (sample, parts) = joined.problem.design, _sample(joined, fit.score, groups)
-    dtype, step = data.y.dtype, joined.step
-    # A learned score from format 1 is not quite the one that its fit minimised.
-    own_pull = sample.pull(sample.rows.scoring, jnp.zeros_like(design.mean))
-    tilt = jnp.where(fit.learned, own_pull, 0)
-    newton = Newton(jnp.where(step > 0, step * parts.inverse_hessian, 0), parts, tilt)
+    plan: _Plan,
+    mesh: Mesh | None,
+) -> Drawn:
+    """The draws numbered from `first`. Only the first `wanted` are run, if that is given."""
+    linearised, check = linearised_on(*without_derivative((data, fit), _NO_DERIVATIVE))
+    shared = draws_of(linearised, correlation), key, first
 
-    level, leverage = level_of(sample, parts.ranks, fit), leverage_of(sample, parts.leverage)
-    shared = key, first, sample, newton, level, leverage
-    on_cpu, elsewhere = (
-        functools.partial(_in_batches, shared, n_draws, wanted, size, mesh) for size in sizes
+    def with_size(size: int) -> Batch:
+        return in_batches(_of_batch, shared, size, n_draws=plan.n_draws, wanted=wanted, mesh=mesh)
+
+    if plan.size_on_cpu == plan.size_elsewhere:
+        found = with_size(plan.size_on_cpu)
+    else:
+        found = jax.lax.platform_dependent(
+            cpu=lambda: with_size(plan.size_on_cpu), default=lambda: with_size(plan.size_elsewhere)
+        )
+    sound = check.same_data & correlation.is_usable
+    params = nan_unless(sound, found.params)
+    groups = correlation.multiplier_groups()
+    result = Bootstrap(
+        draws=params[:, 1:],
+        intercept_draws=params[:, 0],
+        converged=found.converged & sound,
+        _n_groups=None if groups is None else groups.count,
     )
-    found = (
-        on_cpu()
-        if len(set(sizes)) == 1
-        else jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
-    )
-    shifts, level_changes, luck, converged, work = found
-
-    changes, own = jax.vmap(design.to_coef)(shifts) * fit.inflation.astype(dtype), joined.own
-    changes += jnp.outer(luck, fit.noise.astype(dtype))
-    n_groups = groups[0].count if groups else None
-    if n_groups is not None:
-        own = nan_unless(n_groups > 1, own)
-    if design.effects is not None:  # They took up each group's level, so no multiplier shows it.
-        level_changes = luck * fit.level_std_error.astype(dtype)
-    intercepts = fit.intercept.astype(dtype) + level_changes - changes @ design.column_means
-    intercepts += 0 if fit.past_median is None else fit.past_median.astype(dtype)
-    drawn = spoiled_by(fit.coef.astype(dtype)[None] + changes, own), spoiled_by(intercepts, own)
-    result = Bootstrap(*drawn, converged & jnp.isfinite(own), n_groups)
-    return result, joined.usable, own, jnp.sum(work, axis=0)
+    return Drawn(result, jax.tree.map(jnp.sum, found.effort), check)
 
 
-def _free_to_move(mesh: Mesh, leaf: Any) -> Any:
-    """jit refuses an array that is pinned to devices other than the mesh's."""
-    pinned = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
-    if pinned and leaf.sharding.device_set != set(mesh.devices.flat):
-        return jax.device_get(leaf)
-    return leaf
-
-
-def _sizes(data: Data, n_draws: int, mesh: Mesh | None, given: int | None) -> tuple[int, int]:
-    rows, each = (data.padded or data.X.shape)[0], -(-n_draws // (1 if mesh is None else mesh.size))
-    if given is not None:
-        return (min(given, each),) * 2
+def _plan(data: Data, n_draws: int, mesh: Mesh | None, batch_size: int | None) -> _Plan:
+    """Padded data has room for a round number of draws, so that their number compiles nothing."""
+    rows = (data.padded or data.X.shape)[0]
+    room = n_draws if data.padded is None else max(_LEAST_ROOM, 1 << (n_draws - 1).bit_length())
+    a_device = -(-n_draws // (1 if mesh is None else mesh.size))
+    if batch_size is not None:
+        return _Plan(room, min(batch_size, a_device), min(batch_size, a_device))
     on_cpu = batches.size_on_cpu(rows)
-    return on_cpu, on_cpu if data.at_once else batches.size_on_accelerator(rows, data.dtype, each)
+    elsewhere = on_cpu if data.at_once else batches.size_on_accelerator(rows, data.dtype, a_device)
+    return _Plan(room, on_cpu, elsewhere)
 
 
 def draw_range(
-    key: Any,
+    key: jax.Array,
     fit: Fit,
     data: Data,
-    codes: Any,
+    correlation: Correlation,
     first: int,
     n_draws: int,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
-) -> tuple[Bootstrap, Any]:
-    """Draws first, ..., first + n_draws - 1, so that a long run can go in parts; and their cost."""
-    if codes is not None and codes.shape[1] > 1:
-        raise ValueError("The bootstrap takes one kind of group. For two, leave out the draws.")
+) -> Drawn:
+    """Draws first, ..., first + n_draws - 1, so that a long run can go in parts."""
+    if mesh is not None:
+        data = dataclasses.replace(data, padded=None, at_once=False)
 
-    def run(*arguments: Any, **options: Any) -> Any:
-        if mesh is not None:
-            arguments = jax.tree.map(functools.partial(_free_to_move, mesh), arguments)
-        return _bootstrap(*arguments, **options)
+    def run(*arguments: PyTree) -> Drawn:
+        plan = _plan(data, n_draws, mesh, batch_size)
+        return _bootstrap(*free_to_move(arguments, mesh), plan=plan, mesh=mesh)
 
-    def trimmed(found: Any, n: int, p: int) -> Any:
-        result, *checks = found
-        slopes, intercepts = result.draws[:n_draws, :p].copy(), result.intercept_draws[:n_draws]
-        return Bootstrap(slopes, intercepts, result.converged[:n_draws], result._n_groups), *checks
-
-    data = data if mesh is None else dataclasses.replace(data, padded=None, at_once=False)
-    # Padded data has room for a round number of draws too, and runs only those that are wanted.
-    room = n_draws if data.padded is None else max(_ROOM, 1 << (n_draws - 1).bit_length())
     wanted = None if data.padded is None else np.int32(n_draws)
-    arguments = key, estimate_for(data, fit), group_labels(data, codes), np.int32(first), wanted
-    options = {"n_draws": room, "mesh": mesh, "sizes": _sizes(data, n_draws, mesh, batch_size)}
-    result, *checks, work = data.run(run, *arguments, trim=trimmed, **options)
-    check_rejoined(data, fit, *checks)
-    return result, work
+    arguments = key, as_program_argument(fit), correlation, np.int32(first), wanted
+    drawn = data.trimmed(data.run_untrimmed(run, *arguments), draws=n_draws)
+    drawn.check.raise_if_failed(data, fit)
+    return drawn
 
 
 def unsettled_message(result: Bootstrap) -> str | None:
@@ -229,7 +154,7 @@ def bootstrap(
     X: ArrayLike,
     y: ArrayLike,
     *,
-    groups: Any = None,
+    groups: Unchecked = None,
     n_draws: int = 1000,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
@@ -269,10 +194,10 @@ def bootstrap(
     key, n_draws = random_key(key), whole_number("n_draws", n_draws, 1)
     check_aligned(X=X, y=y, groups=groups)
     data = data_of(fit, X, y, (key, groups))
-    codes = clusters_of(data, groups)
+    correlation = correlation_within(groups, data)
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    result, _ = draw_range(key, fit, data, codes, 0, n_draws, mesh, batch_size)
+    result = draw_range(key, fit, data, correlation, 0, n_draws, mesh, batch_size).result
     if not is_traced(result):
-        for message in (*group_messages(data, codes), unsettled_message(result)):
+        for message in (*group_messages(data, correlation), unsettled_message(result)):
             warn(message)
     return result

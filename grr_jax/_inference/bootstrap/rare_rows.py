@@ -1,9 +1,13 @@
-"""Noticing the draws that lose every row of a rare category."""
+"""Noticing the draws that lose every row of a rare category.
+
+In go the rows of highest leverage, and which of them a draw keeps. With P the hat matrix of least
+squares among those that it drops, the rest determine every slope if and only if I - P has full rank.
+"""
 
 import jax
 import jax.numpy as jnp
 
-from grr_jax._inference.bootstrap.draws import Sample
+from grr_jax._linear.linearised import Linearised
 from grr_jax._support import control
 from grr_jax._support.pytree import pytree
 
@@ -13,7 +17,7 @@ _RARE_ROWS = 16
 
 
 @pytree
-class Leverage:
+class RareRows:
     """The rows of highest leverage, which hold any rare category, and their hat matrix."""
 
     rows: jax.Array
@@ -28,14 +32,15 @@ class Leverage:
             return jnp.all(pivots**2 > jnp.finfo(lost.dtype).eps ** 0.5)
 
         dropped = ~kept[:, self.rows]
-        rare = jnp.max(self.hat) > 1 / _RARE_ROWS
-        return control.cond(rare, jax.vmap(of_draw), lambda w: jnp.ones(len(w), bool), dropped)
+        any_rare = jnp.max(self.hat) > 1 / _RARE_ROWS
+        return control.cond(any_rare, jax.vmap(of_draw), lambda d: jnp.ones(len(d), bool), dropped)
 
 
-def leverage_of(sample: Sample, leverage: jax.Array) -> Leverage:
-    used = sample.rows.weights > 0
+def rare_rows(fit: Linearised, leverage: jax.Array) -> RareRows:
+    """Those of a fit whose rows have this leverage."""
+    used = fit.weights > 0
     _, rows = jax.lax.top_k(jnp.where(used, leverage, -1), min(len(used), _WATCHED_ROWS))
-    roots = jnp.sqrt(sample.rows.weights[rows])
-    Z = sample.rows.Z(rows) * roots[:, None]
-    hat = (jnp.outer(roots, roots) + Z @ Z.T) / sample.e.n
-    return Leverage(rows, jnp.where(used[rows][:, None] & used[rows][None], hat, 0))
+    roots = jnp.sqrt(fit.weights[rows])
+    Z = fit.Z.rows(rows) * roots[:, None]
+    hat = (jnp.outer(roots, roots) + Z @ Z.T) / fit.n
+    return RareRows(rows, jnp.where(used[rows][:, None] & used[rows][None], hat, 0))

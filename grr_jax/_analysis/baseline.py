@@ -1,7 +1,7 @@
 """Wilcoxon's fit, against which other checks measure."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from grr_jax._analysis.fitting import fit_model
 from grr_jax._fits.shared.result import Fit
@@ -10,19 +10,27 @@ from grr_jax.scores._classic import Wilcoxon
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
 
-Baseline = Callable[[], tuple[Fit, slice] | None]  # `wilcoxon_fit`, for a check that needs it.
-
 _CHECKED_ROWS, _CHECKED_ROWS_A_COLUMN = 20_000, 50  # More would cost time and show nothing new.
 _MOST_CHECKED_CELLS = 50_000_000
 
 
-def wilcoxon_fit(model: "Model", fit: Fit) -> tuple[Fit, slice] | None:
-    """Wilcoxon's fit to enough of the rows for a check, and those rows."""
+class WilcoxonFit(NamedTuple):
+    """Wilcoxon's fit to enough of a model's rows for a check, and those rows."""
+
+    fit: Fit
+    rows: slice
+
+
+Baseline = Callable[[], WilcoxonFit | None]  # It is made only if a check needs it, and only once.
+
+
+def wilcoxon_fit(model: "Model", fit: Fit) -> WilcoxonFit | None:
+    """None if it would take all the rows of a very large table. `fit` serves if it can."""
     n, p = model.X.shape
     step = max(n // max(_CHECKED_ROWS, _CHECKED_ROWS_A_COLUMN * p), 1)
 
-    def on(rows: slice) -> tuple[Fit, slice]:
-        return fit_model(model, Wilcoxon(), rows), rows
+    def on(rows: slice) -> WilcoxonFit:
+        return WilcoxonFit(fit_model(model, Wilcoxon(), rows), rows)
 
     if step > 1:
         try:
@@ -30,4 +38,4 @@ def wilcoxon_fit(model: "Model", fit: Fit) -> tuple[Fit, slice] | None:
         except ValueError:  # They lack a rare category.
             if model.X.size > _MOST_CHECKED_CELLS:
                 return None
-    return (fit, slice(None)) if isinstance(fit.score, Wilcoxon) else on(slice(None))
+    return WilcoxonFit(fit, slice(None)) if isinstance(fit.score, Wilcoxon) else on(slice(None))

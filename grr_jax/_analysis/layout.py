@@ -1,0 +1,50 @@
+"""What a model's columns, groups and times settle by themselves, whatever the response."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from grr_jax._analysis.errors import Errors
+from grr_jax._analysis.fitting import data_for
+from grr_jax._linear.correlation import Correlation, Independent, Serial, clustered_by
+from grr_jax._linear.freedom import DegreesOfFreedom
+from grr_jax._support.labels import labels_of
+from grr_jax._support.types import as_argument
+
+if TYPE_CHECKING:
+    from grr_jax._formulas.model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A model under one kind of errors. Every fit of that model shares it, as its quantiles do."""
+
+    model: "Model"
+    errors: Errors
+
+    @functools.cached_property
+    def within(self) -> np.ndarray:
+        """X, less what any absorbed factors explain of it. Its means stay as they were."""
+        model = self.model
+        if model.absorbed is None:
+            return model.X
+        means = model.unit_weights @ model.X / len(model.y)
+        return np.asarray(data_for(model).within().columns) + means
+
+    @functools.cached_property
+    def correlation(self) -> Correlation:
+        """How the rows depend on each other."""
+        codes, lags = self.errors.codes(self.model), self.errors.lags
+        if lags is None:
+            return Independent() if codes is None else clustered_by(codes)
+        periods = np.arange(len(self.model.y), dtype=np.int32) if codes is None else codes[:, 0]
+        return Serial(labels_of(periods), as_argument(np.int32(lags)))
+
+    @functools.cached_property
+    def freedom(self) -> DegreesOfFreedom:
+        """Those of any contrast. It is only for rows that share groups or times."""
+        model = self.model
+        n_factors = len(model.absorbed.terms) if model.absorbed else 0
+        return self.correlation.degrees_of_freedom(self.within, model.weights, n_factors)

@@ -1,0 +1,111 @@
+"""Saying why a program answered with NaN. It runs on the host, and only once one has.
+
+The `Data` goes in. Out comes an error that names the first cause found: too few rows, a value that
+is not finite, a constant or collinear column, a score that is constant, or overflow.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from grr_jax._fits.shared.data import Data, check_enough_rows
+from grr_jax._fits.shared.result import Fit
+from grr_jax._linear.collinearity import constant_columns, redundant_columns
+from grr_jax._linear.design import is_absorbed
+from grr_jax._support.checks import is_traced
+from grr_jax.scores._score import Score
+from grr_jax.scores._tabulated import Tabulated
+
+_MOST_NAMED = 6  # Columns, in one message.
+
+
+class ColumnError(ValueError):
+    """A column that is constant, or collinear with `partners`; if `absorbed`, within factors."""
+
+    def __init__(
+        self, message: str, column: int = 0, partners: Sequence[int] = (), absorbed: bool = False
+    ) -> None:
+        super().__init__(message)
+        self.column = column
+        self.partners = partners
+        self.absorbed = absorbed
+
+
+def _check_finite(name: str, values: np.ndarray, rows: np.ndarray) -> None:
+    for i in np.flatnonzero(~np.isfinite(values)):
+        kind = "NaN" if np.isnan(values[i]) else "infinity"
+        raise ValueError(
+            f"There is {kind} in {name}, first in row {rows[i]}. Mask it with `where`."
+        )
+
+
+def _check_columns(data: Data, X: np.ndarray, full_rank: bool) -> None:
+    """X holds the rows in use."""
+    eps = float(np.finfo(data.dtype).eps)
+    for j in constant_columns(X, eps):
+        raise ColumnError(
+            f"In X, {data.column(j)} is constant, to the precision of {data.dtype}. Drop it: the "
+            "intercept is estimated separately.",
+            j,
+        )
+    for j, partners in redundant_columns(X, eps) if full_rank else ():
+        others = ", ".join(map(data.column, partners[:_MOST_NAMED]))
+        raise ColumnError(
+            f"In X, {data.column(j)} is collinear with {others} and the intercept, to the "
+            f"precision of {data.dtype}. Drop one of them.",
+            j,
+            partners.tolist(),
+        )
+
+
+def _check_within_factors(data: Data, X: np.ndarray, rows: np.ndarray) -> None:
+    """The same checks, of what the absorbed factors leave of those `rows`."""
+    columns, n_effects = data.within()
+    beside_intercept = int(n_effects) - 1
+    check_enough_rows(len(rows) - beside_intercept, X.shape[1], beside_intercept)
+    within = np.asarray(columns, np.float64)[rows]
+    if not np.isfinite(within).all():
+        raise ValueError("The absorbed factors are too loosely joined to tell their effects apart.")
+    eps = 4 * float(np.finfo(data.dtype).eps)  # The margins of 4 take in what the fit refuses.
+    for j in np.flatnonzero(is_absorbed(within.var(axis=0) / 4, X.var(axis=0), eps)).tolist():
+        message = f"In X, {data.column(j)} does not vary within the absorbed factors. Drop it."
+        raise ColumnError(message, j, absorbed=True)
+    for j, partners in redundant_columns(within, eps):
+        others = ", ".join(map(data.column, partners[:_MOST_NAMED]))
+        message = f"In X, {data.column(j)} is collinear with {others} and the absorbed factors."
+        raise ColumnError(f"{message} Drop one of them.", j, partners.tolist(), absorbed=True)
+
+
+def raise_cause(data: Data, score: Score, *, full_rank: bool = True) -> NoReturn:
+    """Raises what is wrong with the data. Without `full_rank`, collinear columns are no fault."""
+    if not all(getattr(x, "is_fully_addressable", True) for x in (data.X, data.y)):
+        raise ValueError("X or y holds NaN or infinity, or a constant or collinear column.")
+    rows = np.arange(len(data.y)) if data.where is None else np.flatnonzero(data.where)
+    check_enough_rows(len(rows), data.X.shape[1] if full_rank else 0)
+    _check_finite("y", np.asarray(data.y)[rows], rows)
+    X = np.asarray(data.X)[rows].astype(np.float64, copy=False)
+    for j, column in enumerate(X.T):
+        _check_finite(f"{data.column(j)} of X", column, rows)
+    _check_columns(data, X, full_rank)
+    if data.absorb is not None:
+        _check_within_factors(data, X, rows)
+    if not np.isfinite(score.values(len(rows))).all():
+        raise ValueError(f"The score is constant or not finite on {len(rows)} rows.")
+    raise ValueError(f"The data overflows {data.dtype}. Rescale X or y.")
+
+
+def vetted(data: Data, fit: Fit, score: Score, *, full_rank: bool = True) -> Fit:
+    """A program's fit as the caller should get it; or, outside `jit`, the cause of its NaN.
+
+    The fit gains the names of X's columns, and loses the table and the mask that padding gave it.
+    """
+    if not is_traced(fit.intercept) and not np.isfinite(np.asarray(fit.intercept)):
+        raise_cause(data, score, full_rank=full_rank)
+    return dataclasses.replace(
+        fit,
+        score=score if isinstance(fit.score, Tabulated) else fit.score,
+        _where=None if data.where is None else fit._where,
+        _names=None if data.names is None else tuple(data.names),
+    )
