@@ -23,9 +23,9 @@ class Cells(NamedTuple):
         knots: The part of the cell at which it jumps by that much; -1 where it rises evenly.
     """
 
-    means: Any
-    rises: Any
-    knots: Any
+    means: jax.Array
+    rises: jax.Array
+    knots: jax.Array
 
     def at(self, cell: jax.Array, part: jax.Array) -> jax.Array:
         knot = self.knots[cell]

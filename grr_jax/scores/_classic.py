@@ -1,7 +1,10 @@
-"""The named scores: the paper's Examples 1 to 4, and normal scores."""
+"""The named scores: the paper's Examples 1 to 4, and normal scores.
+
+A name or a quantile level goes in, and a `Score` comes out. Each phi has mean 0 and mean square 1
+on (0, 1), so it is a multiple of the paper's.
+"""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,60 +12,74 @@ from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import in_range
 from grr_jax._support.pytree import pytree
+from grr_jax._support.types import AnyArray
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._score import Score, jumping_cells, normal_quantile
 
 
 @pytree
 class Wilcoxon(Score):
+    """phi(u) = sqrt(12) (u - 1/2)."""
+
     @property
-    def _is_wilcoxon(self) -> Any:
+    def _is_wilcoxon(self) -> ArrayLike:
         return True
 
     def _phi(self, u: jax.Array) -> jax.Array:
         return math.sqrt(12) * (u - 0.5)
 
     def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
+        """The ranks less their mean (n + 1) / 2, over their deviation sqrt((n^2 - 1) / 12)."""
         return (ranks - (count + 1) / 2) * jnp.sqrt(12 / jnp.maximum(count**2 - 1, 1))
 
 
 @pytree
 class Quantile(Score):
-    tau: Any
+    """phi(u) = (tau - [u < tau]) / sqrt(tau (1 - tau)), a step at the level tau."""
+
+    tau: float | AnyArray
 
     def _phi(self, u: jax.Array) -> jax.Array:
         tau = jnp.asarray(self.tau, u.dtype)
         return (tau - 0.5 + jnp.sign(u - tau) / 2) / jnp.sqrt(tau * (1 - tau))
 
     def _jump(self, count: jax.Array) -> jax.Array:
+        """The step's height that gives `count` scores a mean square of 1."""
         tau = jnp.asarray(self.tau, count.dtype)
         straddle = count * tau % 1
         variance = tau * (1 - tau) - straddle * (1 - straddle) / count
         return jax.lax.rsqrt(jnp.where(count > 1, variance, 1))
 
     def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
-        # The rank that straddles n * tau gets a share of each side, so the scores sum to zero.
+        """tau - 1 below the rank n tau and tau above it, times the step's height.
+
+        The rank that straddles n tau gets a share of each side, so that the scores sum to zero.
+        """
         tau = jnp.asarray(self.tau, ranks.dtype)
         return (tau - jnp.clip(count * tau - (ranks - 1), 0, 1)) * self._jump(count)
 
     def _cells(self, count: ArrayLike, size: int, dtype: DTypeLike) -> Cells:
-        total = jnp.asarray(count, dtype)
-        place, jump = total * jnp.asarray(self.tau, dtype), self._jump(total)
-        return jumping_cells(self._table(count, size, dtype), place[None], jump[None])
+        n = jnp.asarray(count, dtype)
+        place = n * jnp.asarray(self.tau, dtype)
+        return jumping_cells(self._table(count, size, dtype), place[None], self._jump(n)[None])
 
     @property
-    def _level(self) -> Any:
+    def _level(self) -> float | AnyArray:
         return self.tau
 
 
 @pytree
 class Sinusoidal(Score):
+    """phi(u) = sqrt(2) sin((2u - 1) pi)."""
+
     def _phi(self, u: jax.Array) -> jax.Array:
         return math.sqrt(2) * jnp.sin((2 * u - 1) * jnp.pi)
 
 
 @pytree
 class Normal(Score):
+    """phi(u) = Phi^-1(u)."""
+
     def _phi(self, u: jax.Array) -> jax.Array:
         return normal_quantile(u)
 
@@ -138,6 +155,10 @@ NAMED = {"wilcoxon": wilcoxon, "sign": sign, "sinusoidal": sinusoidal, "normal":
 
 
 def as_score(score: Score | str, also: str = "") -> Score:
+    """The `Score` that a caller's argument is or names; or an error that says what to pass.
+
+    `also` is one more name for that error to list, which the caller handles itself.
+    """
     if isinstance(score, Score):
         return score
     names = ", ".join(map(repr, [*NAMED, also] if also else NAMED))

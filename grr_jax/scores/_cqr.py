@@ -1,6 +1,12 @@
-"""The correspondence between scores and weighted composite quantile regression (CQR)."""
+"""The correspondence between scores and weighted composite quantile regression (CQR).
 
-from typing import Any
+Check losses at the levels tau_k, with weights w_k and each with its intercept profiled out, sum to
+the rank loss of the step function
+
+    phi(u) = sum of w_k (tau_k - [u < tau_k]).
+
+So levels and weights give a score, and a score's steps a_n(i + 1) - a_n(i) are weights at i / n.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +16,7 @@ from jax.typing import ArrayLike, DTypeLike
 from grr_jax._support.checks import in_range, is_traced, real_array
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.pytree import pytree
+from grr_jax._support.types import AnyArray
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._custom import check_varies
@@ -18,41 +25,50 @@ from grr_jax.scores._score import Score, jumping_cells, standardise
 
 @pytree
 class Composite(Score):
-    taus: Any
-    weights: Any
+    """The step function that rises by `weights` at the levels `taus`, standardised."""
+
+    taus: AnyArray
+    weights: AnyArray
 
     def _phi(self, u: jax.Array) -> jax.Array:
         taus, weights = jax.lax.sort(
             (jnp.asarray(self.taus, u.dtype), jnp.asarray(self.weights, u.dtype)), num_keys=1
         )
-        widths, steps = jnp.diff(taus, prepend=0.0, append=1.0), jnp.append(0.0, weights.cumsum())
-        steps -= jnp.sum(widths * steps)
-        return steps[jnp.searchsorted(taus, u)] / jnp.sqrt(jnp.sum(widths * steps**2))
+        widths = jnp.diff(taus, prepend=0.0, append=1.0)
+        heights = jnp.append(0.0, weights.cumsum())
+        heights -= jnp.sum(widths * heights)
+        return heights[jnp.searchsorted(taus, u)] / jnp.sqrt(jnp.sum(widths * heights**2))
 
     def _raw(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
-        """The weighted sum of `Quantile`'s scores, built from its increments in O(n + K)."""
-        place = jnp.asarray(self.taus, ranks.dtype) * count
-        weights, below = jnp.asarray(self.weights, ranks.dtype), place.astype(jnp.int32)
-        rises = jnp.zeros_like(ranks).at[below].add(weights * (1 - place % 1), mode="drop")
-        rises = rises.at[below + 1].add(weights * (place % 1), mode="drop")
-        return jnp.cumsum(rises)
+        """The scores before they are standardised, as a running sum of their steps, in O(n + K).
+
+        As in `Quantile`, a step at n tau is shared between the rank that straddles it and the next.
+        """
+        weights = jnp.asarray(self.weights, ranks.dtype)
+        places = jnp.asarray(self.taus, ranks.dtype) * count
+        straddling = places.astype(jnp.int32)
+        steps = jnp.zeros_like(ranks).at[straddling].add(weights * (1 - places % 1), mode="drop")
+        steps = steps.at[straddling + 1].add(weights * (places % 1), mode="drop")
+        return jnp.cumsum(steps)
 
     def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
         return standardise(self._raw(ranks, count), ranks <= count, count)
 
     def _cells(self, count: ArrayLike, size: int, dtype: DTypeLike) -> Cells:
-        table, total = self._table(count, size, dtype), jnp.asarray(count, dtype)
-        raw = self._raw(jnp.arange(1, size + 1, dtype=dtype), total)
-        scale = total / jnp.where(total > 1, jnp.sum(table * raw), 1)  # That of `standardise`.
-        places, jumps = jnp.asarray(self.taus, dtype) * total, jnp.asarray(self.weights, dtype)
-        return jumping_cells(table, places, scale * jumps)
+        table = self._table(count, size, dtype)
+        n = jnp.asarray(count, dtype)
+        raw = self._raw(jnp.arange(1, size + 1, dtype=dtype), n)
+        scale = n / jnp.where(n > 1, jnp.sum(table * raw), 1)  # What `standardise` multiplied by.
+        places = jnp.asarray(self.taus, dtype) * n
+        return jumping_cells(table, places, scale * jnp.asarray(self.weights, dtype))
 
     @property
-    def _level(self) -> Any:
+    def _level(self) -> float | AnyArray:
         return self.taus[0] if len(self.taus) == 1 else 0.5
 
 
-def check_cqr(taus: ArrayLike, weights: ArrayLike) -> tuple[Any, Any]:
+def check_cqr(taus: ArrayLike, weights: ArrayLike) -> tuple[AnyArray, AnyArray]:
+    """The levels and weights as vectors of floats. It raises unless they make a score."""
     levels, sizes = real_array("taus", taus), real_array("weights", weights)
     if levels.ndim != 1 or levels.shape != sizes.shape or levels.size == 0:
         raise ValueError(
@@ -61,7 +77,9 @@ def check_cqr(taus: ArrayLike, weights: ArrayLike) -> tuple[Any, Any]:
         )
     levels = in_range("Each quantile level in taus", levels, 0, 1)
     if not is_traced(levels, sizes):
-        check_varies(np.append(0, np.bincount(np.unique(levels, return_inverse=True)[1], sizes)))
+        # Weights at one level add up, and may cancel.
+        _, which_level = np.unique(levels, return_inverse=True)
+        check_varies(np.append(0, np.bincount(which_level, sizes)))
     return levels, sizes if jnp.issubdtype(sizes.dtype, jnp.floating) else sizes.astype(float)
 
 

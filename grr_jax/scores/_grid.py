@@ -1,34 +1,59 @@
-"""Sorted residuals laid out on a grid of bins, and estimates of their density."""
+"""Sorted residuals, laid out on the grid of bins from which a score is learned.
 
-from typing import Any, NamedTuple
+The residuals go in. Out come each one's place on the grid, and the bandwidths
+
+    h = constant * sparsity * (n / 1000)^(-1/7).
+
+The sparsity is 1 / f where the residuals are dense, so h follows the width of the modes and not
+the overall spread. The power is the best one for estimating a density's derivative. A bin is half
+the least bandwidth, and wide gaps are closed up, so that distant modes fit on one grid.
+"""
+
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 
+from grr_jax._support.pytree import pytree
+from grr_jax._support.types import Count
 from grr_jax.ranking._order_statistics import at_rank, masked, spread, thin
 from grr_jax.ranking._ranks import sort
 
 BINS = 2048
-_BANDWIDTHS = (0.015, 0.03, 0.06, 0.12, 0.24)  # Times 1 / f in the bulk of the data, at n = 1000.
-_TAIL_ROWS = 3.0  # Kernel scores fade where fewer rows than this are within a bandwidth.
+_BANDWIDTHS = (0.015, 0.03, 0.06, 0.12, 0.24)  # Times the sparsity,
+_BANDWIDTHS_AT = 1000  # for so many rows.
+_ROUNDING_BANDWIDTH = 0.7  # Times the response's rounding unit. A kernel so wide smooths it away.
+_WIDEST_GAP = 4  # Times the widest bandwidth. No kernel reaches across more, so more is closed up.
+_SPARSITY_WINDOWS = 64
 _GROSS = 15  # Interquartile ranges from the median, past which no kernel score is learned.
 _FEWEST_SPACINGS = 3  # On each side of a rank. With fewer, one close pair would pass for a peak.
-_RESOLUTION = 0.1  # Times 1 / (f sqrt(n)). Residuals lie closer than this only by being tied.
+_RESOLUTION = 0.1  # Times sparsity / sqrt(n). Residuals lie closer than this only by being tied.
+
+_TIE_ROWS = 4096  # The checks for ties read so many rows, evenly spread.
+_ATOM_PROBES = 21  # Quantiles 5% apart: a value that fills more of the rows must be one of them.
 # Learning fades out as one value's share of the response grows between these. A sharp limit would
 # make the slopes jump between samples either side of it.
 _ATOM_SHARES = (0.1, 0.2)
+_BUNCHED = 0.05  # A mean resultant length this far above chance shows a lattice,
+_COARSE = 0.05  # which matters if its unit is over this share of the residuals' spread.
 
 
-class Grid(NamedTuple):
-    """Sorted residuals as places on a grid of bins, and bandwidths in bins.
+@pytree
+class Grid:
+    """Sorted residuals, with their places on a grid of `BINS` bins.
 
     Attributes:
-        sparsity: 1 / f in the bulk of the residuals.
+        ordered: The residuals in increasing order, and then NaN.
+        count: How many there are.
+        places: Each one's place, in bins. The median is in the middle, and some may be off the end.
+        bandwidths: The kernels' bandwidths, in bins.
+        bin_width: A bin's width, in the units of the residuals.
+        sparsity: 1 / f, where the residuals are dense.
         continuous: 1 where the noise has a density to learn, falling to 0 where ties leave none.
     """
 
     ordered: jax.Array
-    count: Any
+    count: Count
     places: jax.Array
     bandwidths: jax.Array
     bin_width: jax.Array
@@ -36,13 +61,18 @@ class Grid(NamedTuple):
     continuous: jax.Array
 
     def density(self, u: jax.Array) -> jax.Array:
-        """f(F^-1(u)) from spacings, whose window narrows toward an edge as no kernel does."""
+        """f(F^-1(u)), as the share of the rows in a window of ranks over that window's width.
+
+        The window spans about sqrt(n) ranks. It narrows toward each end, and so keeps a sharp edge
+        that a kernel would blur.
+        """
         n = jnp.asarray(self.count, u.dtype)
-        place = jnp.clip(jnp.round(u * n - 0.5), 0, n - 1)
-        half = jnp.minimum(jnp.minimum(place, n - 1 - place), jnp.sqrt(n)) / 2
-        half = jnp.floor(jnp.maximum(half, _FEWEST_SPACINGS))
-        low, high = jnp.maximum(place - half, 0), jnp.minimum(place + half, n - 1)
+        rank = jnp.clip(jnp.round(u * n - 0.5), 0, n - 1)
+        from_end = jnp.minimum(rank, n - 1 - rank)
+        half = jnp.floor(jnp.maximum(jnp.minimum(from_end, jnp.sqrt(n)) / 2, _FEWEST_SPACINGS))
+        low, high = jnp.maximum(rank - half, 0), jnp.minimum(rank + half, n - 1)
         width = at_rank(self.ordered, self.count, high) - at_rank(self.ordered, self.count, low)
+        # Over k spacings, it is (k - 1) / (n width) that has the mean f.
         return (high - low - 1) / n / jnp.maximum(width, _RESOLUTION * self.sparsity / jnp.sqrt(n))
 
     def is_gross(self, residuals: jax.Array) -> jax.Array:
@@ -51,91 +81,82 @@ class Grid(NamedTuple):
         return distance > _GROSS * spread(self.ordered, self.count)
 
     def histogram(self) -> jax.Array:
+        """The number of residuals in each bin. The end bins also hold all that lie beyond them."""
         bins = jnp.clip(jnp.round(self.places), 0, BINS - 1).astype(jnp.int32)
         used = jnp.arange(len(bins), dtype=jnp.int32) < self.count
         return jnp.zeros(BINS, self.places.dtype).at[bins].add(used.astype(self.places.dtype))
 
 
 def _rounding_unit(ordered: jax.Array) -> jax.Array:
-    """The least gap between distinct values."""
+    """The least gap between distinct sorted values, or 0 if all are equal."""
     gaps = jnp.diff(ordered)
     least = jnp.min(jnp.where(gaps > 0, gaps, jnp.inf), initial=jnp.inf)
     return jnp.where(jnp.isfinite(least), least, 0)
 
 
-def _on_lattice(ordered: jax.Array, count: Any, unit: jax.Array) -> jax.Array:
-    """Whether the residuals still bunch at coarse multiples of `unit`, and so have no density."""
-    index, distinct = thin(count, min(len(ordered), 4096), ordered.dtype)
-    angle, n = 2 * jnp.pi * ordered[index] / unit, jnp.sum(distinct, dtype=ordered.dtype)
-    bunching = jnp.hypot(*(jnp.sum(f(angle), where=distinct) for f in (jnp.cos, jnp.sin))) / n
-    return (bunching > 0.05 + 2 / jnp.sqrt(n)) & (unit > 0.05 * spread(ordered, count))
+def _on_lattice(ordered: jax.Array, count: Count, unit: jax.Array) -> jax.Array:
+    """Whether the residuals still bunch at coarse multiples of `unit`, and so have no density.
+
+    It is Rayleigh's test. The length of the mean of exp(2 pi i r / unit) is 1 on a lattice, and by
+    chance is seldom over 2 / sqrt(n).
+    """
+    index, distinct = thin(count, min(len(ordered), _TIE_ROWS), ordered.dtype)
+    n = jnp.sum(distinct, dtype=ordered.dtype)
+    angles = 2 * jnp.pi * ordered[index] / unit
+    cosines = jnp.sum(jnp.cos(angles), where=distinct)
+    sines = jnp.sum(jnp.sin(angles), where=distinct)
+    bunched = jnp.hypot(cosines, sines) / n > _BUNCHED + 2 / jnp.sqrt(n)
+    return bunched & (unit > _COARSE * spread(ordered, count))
 
 
-def _largest_atom(ordered: jax.Array, count: Any) -> jax.Array:
-    """The share of the rows that the commonest value fills, if that is much of them."""
-    probes = jnp.linspace(0, 1, 21, dtype=ordered.dtype) * jnp.asarray(count, ordered.dtype)
-    index, distinct = thin(count, min(len(ordered), 4096), ordered.dtype)
-    same = (ordered[index][None] == at_rank(ordered, count, probes)[:, None]) & distinct[None]
+def _largest_atom(ordered: jax.Array, count: Count) -> jax.Array:
+    """The share of the rows that the commonest value fills. Under 5%, it may be understated."""
     dtype = ordered.dtype
+    ranks = jnp.linspace(0, 1, _ATOM_PROBES, dtype=dtype) * jnp.asarray(count, dtype)
+    index, distinct = thin(count, min(len(ordered), _TIE_ROWS), dtype)
+    same = (ordered[index][None] == at_rank(ordered, count, ranks)[:, None]) & distinct[None]
     return jnp.max(jnp.sum(same, axis=1, dtype=dtype)) / jnp.sum(distinct, dtype=dtype)
 
 
-def lay_out(ordered: jax.Array, count: Any, observed: jax.Array, n_observed: Any) -> Grid:
-    """Scales the grid to the width of the modes, not to the overall spread, and closes up gaps.
+def _sparsity(ordered: jax.Array, count: Count) -> jax.Array:
+    """1 / f where the residuals are dense: its lower quartile over windows of sqrt(n) ranks.
 
-    `observed` is the sorted response. No bandwidth is much below its least gap, or the score would
-    learn its rounding.
+    Windows that ties fill do not count. If ties fill them all, the result is 1.
     """
-    dtype, unit = ordered.dtype, _rounding_unit(observed)
-    n = jnp.asarray(count, dtype)
+    n = jnp.asarray(count, ordered.dtype)
     window = jnp.ceil(jnp.sqrt(n))
-    starts = jnp.linspace(0, 1, 64, dtype=dtype) * (n - 1 - window)
+    starts = jnp.linspace(0, 1, _SPARSITY_WINDOWS, dtype=ordered.dtype) * (n - 1 - window)
     widths = at_rank(ordered, count, starts + window) - at_rank(ordered, count, starts)
-    widths, positive = masked(widths, widths > 0)
-    sparsity = jnp.nan_to_num(sort(widths)[positive // 4] * n / window, nan=1)
-    bandwidths = jnp.array(_BANDWIDTHS, dtype) * sparsity * (n / 1000) ** (-1 / 7)
-    bandwidths = jnp.maximum(bandwidths, 0.7 * unit)
+    widths, n_positive = masked(widths, widths > 0)
+    return jnp.nan_to_num(sort(widths)[n_positive // 4] * n / window, nan=1)
+
+
+def lay_out(ordered: jax.Array, count: Count, observed: jax.Array, n_observed: Count) -> Grid:
+    """The grid for a sample of residuals.
+
+    Args:
+        ordered: The residuals in increasing order, and then NaN.
+        count: How many there are.
+        observed: The sorted response, which shows the rounding and the ties that fitting hides. No
+            bandwidth is much below its least gap, or the score would learn that rounding.
+        n_observed: How many values that has.
+    """
+    n = jnp.asarray(count, ordered.dtype)
+    unit = _rounding_unit(observed)
+    sparsity = _sparsity(ordered, count)
+    bandwidths = jnp.array(_BANDWIDTHS, n.dtype) * sparsity * (n / _BANDWIDTHS_AT) ** (-1 / 7)
+    bandwidths = jnp.maximum(bandwidths, _ROUNDING_BANDWIDTH * unit)
     bin_width = bandwidths[0] / 2
-    gaps = jnp.minimum(jnp.nan_to_num(jnp.diff(ordered, prepend=ordered[0])), 4 * bandwidths[-1])
-    places = jnp.cumsum(gaps / bin_width)
+
+    gaps = jnp.nan_to_num(jnp.diff(ordered, prepend=ordered[0]))
+    places = jnp.cumsum(jnp.minimum(gaps, _WIDEST_GAP * bandwidths[-1]) / bin_width)
     places += BINS / 2 - places[count // 2]
+
     small, large = _ATOM_SHARES
     continuous = jnp.clip((large - _largest_atom(observed, n_observed)) / (large - small), 0, 1)
     continuous = jnp.where(_on_lattice(ordered, count, unit), 0, continuous)
+
     grid = Grid(ordered, count, places, bandwidths / bin_width, bin_width, sparsity, continuous)
-    # A cluster of gross outliers would look like a sharp mode.
-    outside = jnp.sign(places - BINS / 2) * BINS
-    return grid._replace(places=jnp.where(grid.is_gross(ordered), outside, places))
-
-
-class KernelScores(NamedTuple):
-    """-f'/f on the grid at each bandwidth, and it and its slope as a row sees them without itself.
-
-    `own_slope` is what the row's own bump adds to that slope.
-    """
-
-    values: jax.Array
-    held_out: jax.Array
-    held_out_slope: jax.Array
-    own_slope: jax.Array
-
-
-def kernel_scores(counts: jax.Array, bandwidths: jax.Array) -> KernelScores:
-    dtype, bins = counts.dtype, jnp.arange(BINS)
-    frequency = 2 * jnp.pi * jnp.arange(BINS // 2 + 1, dtype=dtype) / BINS
-    gaussian = jnp.exp(-((bandwidths[:, None] * frequency[None]) ** 2) / 2)
-    # The end bins hold all that lies beyond them, and the transform wraps around.
-    spectrum = jnp.fft.rfft(jnp.where((bins > 64) & (bins < BINS - 64), counts, 0))
-    filters = jnp.stack([gaussian, frequency[None] * gaussian, -(frequency[None] ** 2) * gaussian])
-    spectra = jnp.stack([spectrum, 1j * spectrum, spectrum])[:, None]
-    f, slope, bend = jnp.fft.irfft(filters.astype(spectra.dtype) * spectra)
-    h = bandwidths[:, None]
-    own = 1 / (h * (2 * jnp.pi) ** 0.5)
-    others = jnp.maximum(f - own, 0) + _TAIL_ROWS * own
-    held_out = -slope / others
-    return KernelScores(
-        values=-slope / (jnp.maximum(f, 0) + _TAIL_ROWS * own),
-        held_out=held_out,
-        held_out_slope=held_out**2 - (bend + own / h**2) / others,
-        own_slope=own / h**2 / (others + own),
-    )
+    # A cluster of gross outliers would look like a sharp mode, so they go to the grid's ends.
+    ends = jnp.sign(places - BINS / 2) * BINS
+    return dataclasses.replace(grid, places=jnp.where(grid.is_gross(ordered), ends, places))

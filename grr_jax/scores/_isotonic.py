@@ -1,4 +1,10 @@
-"""The nearest increasing sequence, in array operations that suit jit and vmap."""
+"""The nearest increasing sequence, in array operations that suit jit and vmap.
+
+Values v go in, and the increasing m that minimises sum (m_i - v_i)^2 comes out. It is constant on
+blocks, where it is the mean of v, and it is the slope of the lower convex hull of v's running sum.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,34 +12,52 @@ from jax import lax
 
 from grr_jax._support import control
 
+_ROUNDINGS = 4  # A point must lie so many rounding errors below a chord to split it.
+
+
+class _Hull(NamedTuple):
+    """The state of the search for the hull.
+
+    Attributes:
+        starts: Which entries begin a block. They are the hull's corners so far.
+        growing: Whether the last round found a new one.
+    """
+
+    starts: jax.Array
+    growing: jax.Array
+
+
+def _block_means(values: jax.Array, starts: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """For each entry, the mean of its block, and the index at which that block starts."""
+    n = len(values)
+    first = lax.cummax(jnp.where(starts, jnp.arange(n, dtype=jnp.int32), 0))
+    terms = jnp.stack([values, jnp.ones_like(values)], axis=1)
+    totals = jax.ops.segment_sum(terms, first, n)[first]
+    return totals[:, 0] / totals[:, 1], first
+
+
+def _split(values: jax.Array, hull: _Hull) -> _Hull:
+    """A round of Quickhull: each block splits where the running sum is furthest below its chord."""
+    means, first = _block_means(values, hull.starts)
+    running = jnp.append(0.0, jnp.cumsum(values - means)[:-1])
+    height = running - running[first]  # Above the block's chord.
+    lowest = jax.ops.segment_min(height, first, len(values))[first]
+    rounding = _ROUNDINGS * jnp.finfo(height.dtype).eps * jnp.max(jnp.abs(values))
+    corners = (height == lowest) & (height < -rounding)
+    return _Hull(hull.starts | corners, jnp.any(corners))
+
 
 def isotonic(values: jax.Array, keep: jax.Array) -> jax.Array:
-    """The least-squares increasing fit to the leading entries, those that `keep` marks.
+    """The least-squares increasing fit to the leading entries, which `keep` marks; then zeros.
 
-    The fit is the slope of the lower convex hull of the running sum. Quickhull finds that: each
-    round splits every block at the point lying furthest below its chord.
+    Gradients pass through the blocks' means, with the blocks held fixed.
     """
-    n = len(values)
-    index = jnp.arange(n, dtype=jnp.int32)
     values = jnp.where(keep, values, 0)
     fixed = lax.stop_gradient(values)
-
-    def pool(x: jax.Array, starts: jax.Array) -> tuple[jax.Array, jax.Array]:
-        first = lax.cummax(jnp.where(starts, index, 0))
-        sums = jax.ops.segment_sum(jnp.stack([x, jnp.ones_like(x)], axis=1), first, n)[first]
-        return sums[:, 0] / sums[:, 1], first
-
-    def split(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        starts, _ = state
-        means, first = pool(fixed, starts)
-        before = jnp.append(0.0, jnp.cumsum(fixed - means)[:-1])
-        gap = before - before[first]
-        deepest = jax.ops.segment_min(gap, first, n)[first]
-        new = (gap == deepest) & (gap < -4 * jnp.finfo(gap.dtype).eps * jnp.max(jnp.abs(fixed)))
-        return starts | new, jnp.any(new)
-
     # A sequence that already increases is its own fit, and needs no rounds.
     increases = jnp.all((jnp.diff(fixed) >= 0) | ~keep[1:])
-    starts = (index == 0) | ~keep | increases
-    starts, _ = control.while_loop(lambda state: state[1], split, (starts, ~increases))
-    return pool(values, starts)[0]
+    starts = (jnp.arange(len(values), dtype=jnp.int32) == 0) | ~keep | increases
+    hull = control.while_loop(
+        lambda hull: hull.growing, lambda hull: _split(fixed, hull), _Hull(starts, ~increases)
+    )
+    return _block_means(values, hull.starts)[0]

@@ -1,7 +1,19 @@
-"""The protocol that every score follows."""
+"""The protocol that every score follows.
+
+A score is a function phi on (0, 1). A number of rows n goes in, and the paper's scores come out:
+
+    a_n(i) = phi(i / (n + 1)), shifted and scaled to have mean 0 and mean square 1.
+
+A subclass defines `_phi`, and overrides `_scores` if it has a better rule for a_n(i). Compiled code
+reads the scores in one of two forms:
+
+- The *table* is a_n(1), ..., a_n(n), followed by zeros up to a fixed size, since n may be traced.
+- The *cells* add the score's shape between the ranks, which weighted rows need. Cell i is the
+  stretch [i - 1, i] of the cumulative weight. The score's mean there is a_n(i), and it rises
+  across the cell either evenly or in one jump.
+"""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +24,20 @@ from grr_jax._support.checks import real_array, whole_number
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.pickling import Stored
 from grr_jax._support.runtime import float_dtype
+from grr_jax._support.types import AnyArray, Scalar
 from grr_jax.ranking._weighted import Cells
+
+NO_JUMP = -1  # In `Cells.knots`, it marks a cell that rises evenly.
 
 
 def normal_quantile(u: jax.Array) -> jax.Array:
-    """JAX's own reads the bits of its argument, which for float64 a TPU cannot."""
+    """Phi^-1(u). A TPU takes it in float32, since `ndtri` reads bits that its float64 lacks."""
     return jax.lax.platform_dependent(
         u, tpu=lambda u: ndtri(u.astype(jnp.float32)).astype(u.dtype), default=ndtri
     )
 
 
-def standardise(raw: jax.Array, keep: jax.Array, count: Any) -> jax.Array:
+def standardise(raw: jax.Array, keep: jax.Array, count: Scalar) -> jax.Array:
     """Gives `raw` mean 0 where kept, 0 elsewhere, and squares that sum to `count`.
 
     A constant becomes NaN. A single rank is no fault of the score, and gets 0.
@@ -58,65 +73,76 @@ class Score(Stored):
         return _values(self, whole_number("n", n, 1))
 
     def _phi(self, u: jax.Array) -> jax.Array:
+        """phi(u), for an array of floats that has been checked."""
         raise NotImplementedError
 
     def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
-        """a_count at `ranks`, which are 1, 2, ... as floats. Entries past `count` are ignored."""
+        """a_n at `ranks`, which are 1, 2, ... as floats. Past n = `count` it is arbitrary."""
         return standardise(self._phi(positions(ranks, count)), ranks <= count, count)
 
     @property
-    def _level(self) -> Any:
-        """The quantile of the residuals that serves as the intercept."""
+    def _level(self) -> float | AnyArray:
+        """The level of the residuals' quantile that serves as the intercept."""
         return 0.5
 
     @property
-    def _is_wilcoxon(self) -> Any:
+    def _is_wilcoxon(self) -> ArrayLike:
+        """Whether it is Wilcoxon's score, whose c_H has an estimate of its own."""
         return False
 
     def _table(self, count: ArrayLike, size: int, dtype: DTypeLike) -> jax.Array:
         """`values(count)` followed by zeros up to `size`, for a count that may be traced."""
-        ranks, total = jnp.arange(1, size + 1, dtype=dtype), jnp.asarray(count, dtype)
-        return jnp.where(ranks <= total, self._scores(ranks, total), 0)
+        ranks = jnp.arange(1, size + 1, dtype=dtype)
+        n = jnp.asarray(count, dtype)
+        return jnp.where(ranks <= n, self._scores(ranks, n), 0)
 
     def _cells(self, count: ArrayLike, size: int, dtype: DTypeLike) -> Cells:
-        """`_table`, and the score between the ranks, which weights reach."""
+        """`_table`, with the score's shape between the ranks."""
         return even_cells(self._table(count, size, dtype), count)
 
 
-def even_cells(table: jax.Array, count: Any) -> Cells:
-    """Cells that each rise by the gentler of the steps to their two neighbours.
+def even_cells(table: jax.Array, count: ArrayLike) -> Cells:
+    """The cells of a smooth score, from its table alone.
 
-    That is exact for Wilcoxon's score, and an increasing table gives an increasing score.
+    Each rises evenly, by the gentler of the steps to its two neighbours, or not at all where the
+    score turns. That is exact for Wilcoxon's score, and an increasing table gives an increasing
+    score.
     """
-    ranks, steps = jnp.arange(len(table), dtype=jnp.int32), jnp.diff(table)
+    index = jnp.arange(len(table), dtype=jnp.int32)
+    steps = jnp.diff(table)
     before, after = jnp.pad(steps, (1, 0)), jnp.pad(steps, (0, 1))
-    before, after = jnp.where(ranks > 0, before, after), jnp.where(ranks < count - 1, after, before)
-    rises = jnp.where(jnp.abs(before) < jnp.abs(after), before, after)
-    rises = jnp.where((before * after > 0) & (ranks < count), rises, 0)
-    return Cells(table, rises, jnp.full_like(table, -1))
+    # The first and last cells have one neighbour each.
+    before, after = jnp.where(index > 0, before, after), jnp.where(index < count - 1, after, before)
+    gentler = jnp.where(jnp.abs(before) < jnp.abs(after), before, after)
+    rises = jnp.where((before * after > 0) & (index < count), gentler, 0)
+    return Cells(table, rises, jnp.full_like(table, NO_JUMP))
 
 
 def jumping_cells(table: jax.Array, places: jax.Array, jumps: jax.Array) -> Cells:
-    """The cells of a score that is flat but for `jumps` at these places among the ranks.
+    """The cells of a step function, which has these `jumps` at these `places` in [0, n].
 
-    Several jumps in one cell act as one, at their mean place.
+    Several jumps in one cell act as one, at the mean of their places weighted by their sizes.
     """
-    cell, sizes = places.astype(jnp.int32), jnp.abs(jumps)
+    cell = places.astype(jnp.int32)
+    sizes = jnp.abs(jumps)
     terms = jnp.stack([jumps, sizes, sizes * (places % 1)], axis=1)
-    rises, sizes, moments = jax.ops.segment_sum(terms, cell, len(table)).T
-    return Cells(table, rises, moments / jnp.where(sizes > 0, sizes, 1))
+    rises, total_sizes, moments = jax.ops.segment_sum(terms, cell, len(table)).T
+    return Cells(table, rises, moments / jnp.where(total_sizes > 0, total_sizes, 1))
 
 
 @jax.jit
 def _phi(score: Score, u: jax.Array) -> jax.Array:
+    """`Score.__call__`, compiled."""
     return score._phi(u)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _values(score: Score, n: int) -> jax.Array:
+    """`Score.values`, compiled."""
     return score._table(n, n, float_dtype())
 
 
 def positions(ranks: jax.Array, count: jax.Array) -> jax.Array:
-    """i / (n + 1), kept below 1, where unbounded scores are infinite."""
-    return jnp.minimum(jnp.minimum(ranks, count) / (count + 1), 1 - jnp.finfo(ranks.dtype).epsneg)
+    """u = i / (n + 1) for each rank i. It is kept below 1, where an unbounded score is infinite."""
+    u = jnp.minimum(ranks, count) / (count + 1)
+    return jnp.minimum(u, 1 - jnp.finfo(ranks.dtype).epsneg)

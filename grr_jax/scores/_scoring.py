@@ -1,15 +1,20 @@
-"""The map from residuals to their scores a(R_i), with or without weights."""
+"""A score bound to one sample: residuals r_i go in, and their scores a(R_i) come out.
+
+R_i is the rank of r_i, and tied rows share their mean score. Under weights, a row gets the integral
+of the score over its stretch of the cumulative weight. `_score` defines the table and the cells.
+"""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 
 from grr_jax._loss import scores_of
 from grr_jax._support.pytree import pytree
+from grr_jax._support.types import Count
 from grr_jax.ranking._weighted import Cells
-from grr_jax.scores._score import Score
+from grr_jax.scores._score import NO_JUMP, Score
 
 
 @pytree
@@ -23,11 +28,12 @@ class Scoring:
     """
 
     cells: Cells
-    count: Any
-    weights: Any = None
+    count: jax.Array
+    weights: jax.Array | None = None
 
     @property
     def table(self) -> jax.Array:
+        """a(1), ..., a(count), and then zeros."""
         return self.cells.means
 
     @property
@@ -38,6 +44,7 @@ class Scoring:
         return ~jnp.any(falls & (jnp.arange(1, len(table), dtype=jnp.int32) < self.count))
 
     def __call__(self, residuals: jax.Array) -> jax.Array:
+        """a(R_i) for each row, in the rows' order."""
         return scores_of(residuals, self.cells, self.weights)
 
     def weighted(self, weights: jax.Array) -> Self:
@@ -46,14 +53,16 @@ class Scoring:
         return dataclasses.replace(self, weights=weights * (count / jnp.sum(weights)))
 
     def twice(self) -> "Scoring":
-        """The same score for two copies of the rows, one after the other."""
+        """The scoring of two copies of the rows, stacked: ranks 2i - 1 and 2i both get a(i)."""
         table = jnp.repeat(self.table, 2)
-        cells = Cells(table, jnp.zeros_like(table), jnp.full_like(table, -1))
+        cells = Cells(table, jnp.zeros_like(table), jnp.full_like(table, NO_JUMP))
         weights = None if self.weights is None else jnp.tile(self.weights, 2)
         return Scoring(cells, 2 * self.count, weights)
 
 
-def scoring_of(score: Score, count: Any, like: jax.Array, weights: Any = None) -> Scoring:
+def scoring_of(
+    score: Score, count: Count, like: jax.Array, weights: jax.Array | None = None
+) -> Scoring:
     """The scoring of `count` rows, in vectors of the length and dtype of `like`."""
     cells = score._cells(count, len(like), like.dtype)
     return Scoring(cells, jnp.asarray(count, jnp.int32), weights)

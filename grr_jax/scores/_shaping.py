@@ -1,6 +1,10 @@
-"""New scores from old ones."""
+"""New scores from old ones. A score phi goes in, and one of these comes out, standardised again:
 
-from typing import Any
+winsorize    phi(clip(u, eps, 1 - eps))
+trim         phi(u), centred, inside [eps, 1 - eps]; and 0 outside
+monotone     the increasing function nearest to phi in least squares
+two_stage    a surrogate score up to some step of training, and phi from then on
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,39 +13,51 @@ from jax.typing import ArrayLike, DTypeLike
 from grr_jax._support.checks import in_range, is_traced
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.pytree import pytree
+from grr_jax._support.types import AnyArray
 from grr_jax.ranking._order_statistics import interpolate
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._isotonic import isotonic
 from grr_jax.scores._score import Score, positions, standardise
 
-_CELLS = 8192  # Integrals over (0, 1) are sums over this many midpoints.
+_POINTS = 8192  # Integrals over (0, 1) are sums over this many midpoints.
 
 
 def _midpoints(dtype: DTypeLike) -> jax.Array:
-    return (jnp.arange(_CELLS, dtype=dtype) + 0.5) / _CELLS
+    """The midpoints of equal parts of (0, 1)."""
+    return (jnp.arange(_POINTS, dtype=dtype) + 0.5) / _POINTS
+
+
+def _deviation(values: jax.Array) -> jax.Array:
+    """The standard deviation. Taking one entry off first makes a constant's exactly 0."""
+    return (values - values[0]).std()
 
 
 @pytree
 class Derived(Score):
+    """A score made from `base`, whose intercept it keeps."""
+
     base: Score
 
     @property
-    def _level(self) -> Any:
+    def _level(self) -> float | AnyArray:
         return self.base._level
 
 
 @pytree
 class Winsorized(Derived):
-    eps: Any
+    """`base`, held flat outside [eps, 1 - eps]."""
+
+    eps: ArrayLike
 
     def _flat_ended(self, u: jax.Array) -> jax.Array:
+        """phi(u) before it is standardised."""
         eps = jnp.asarray(self.eps, u.dtype)
         return self.base._phi(jnp.clip(u, eps, 1 - eps))
 
     def _phi(self, u: jax.Array) -> jax.Array:
         everywhere = self._flat_ended(_midpoints(u.dtype))
-        return (self._flat_ended(u) - everywhere.mean()) / (everywhere - everywhere[0]).std()
+        return (self._flat_ended(u) - everywhere.mean()) / _deviation(everywhere)
 
     def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
         return standardise(self._flat_ended(positions(ranks, count)), ranks <= count, count)
@@ -49,14 +65,17 @@ class Winsorized(Derived):
 
 @pytree
 class Trimmed(Derived):
-    eps: Any
+    """`base`, set to 0 outside [eps, 1 - eps]."""
+
+    eps: ArrayLike
 
     def _phi(self, u: jax.Array) -> jax.Array:
         # Only the middle is centred, so that the ends stay at exactly zero.
         eps = jnp.asarray(self.eps, u.dtype)
         middle = self.base._phi(eps + (1 - 2 * eps) * _midpoints(u.dtype))
-        size = (middle - middle[0]).std() * jnp.sqrt(1 - 2 * eps)
-        return jnp.where((u < eps) | (u > 1 - eps), 0, self.base._phi(u) - middle.mean()) / size
+        deviation = _deviation(middle) * jnp.sqrt(1 - 2 * eps)
+        outside = (u < eps) | (u > 1 - eps)
+        return jnp.where(outside, 0, self.base._phi(u) - middle.mean()) / deviation
 
     def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
         from_end = jnp.minimum(ranks, count + 1 - ranks) / (count + 1)
@@ -66,10 +85,12 @@ class Trimmed(Derived):
 
 @pytree
 class Monotone(Derived):
+    """The isotonic regression of `base`."""
+
     def _phi(self, u: jax.Array) -> jax.Array:
-        everywhere = jnp.ones(_CELLS, bool)
+        everywhere = jnp.ones(_POINTS, bool)
         pooled = isotonic(self.base._phi(_midpoints(u.dtype)), everywhere)
-        return interpolate(standardise(pooled, everywhere, _CELLS), u * _CELLS - 0.5, _CELLS)
+        return interpolate(standardise(pooled, everywhere, _POINTS), u * _POINTS - 0.5, _POINTS)
 
     def _scores(self, ranks: jax.Array, count: jax.Array) -> jax.Array:
         keep = ranks <= count
@@ -78,9 +99,11 @@ class Monotone(Derived):
 
 @pytree
 class Switch(Score):
+    """`second` if `switched`, which may be traced, and otherwise `first`."""
+
     first: Score
     second: Score
-    switched: Any
+    switched: jax.Array
 
     def _phi(self, u: jax.Array) -> jax.Array:
         return jnp.where(self.switched, self.second._phi(u), self.first._phi(u))
@@ -90,16 +113,18 @@ class Switch(Score):
         return jnp.where(self.switched, second, first)
 
     def _cells(self, count: ArrayLike, size: int, dtype: DTypeLike) -> Cells:
-        pairs = zip(*(s._cells(count, size, dtype) for s in (self.second, self.first)), strict=True)
-        return Cells(*(jnp.where(self.switched, *pair) for pair in pairs))
+        first = self.first._cells(count, size, dtype)
+        second = self.second._cells(count, size, dtype)
+        return jax.tree.map(lambda new, old: jnp.where(self.switched, new, old), second, first)
 
     @property
-    def _level(self) -> Any:
+    def _level(self) -> float | AnyArray:
         return self.second._level
 
 
 @own_transfers
 def _checked(score: Score, operation: str) -> Score:
+    """`score`, unless `operation` has made it constant, which standardising turns into NaN."""
     middle = score(0.5)
     if not is_traced(middle) and not jnp.isfinite(middle):
         raise ValueError(f"{operation} leaves this score constant.")

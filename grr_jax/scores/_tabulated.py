@@ -1,7 +1,10 @@
-"""Any score as plain arrays, so that one compiled program serves them all."""
+"""Any score as plain arrays, so that one compiled program serves them all.
+
+JAX compiles a program again for each class of score. So a score and a number of rows go in here,
+and a `Tabulated` comes out, which holds the values a_n(i) and is of one class for all.
+"""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +14,25 @@ from jax.typing import ArrayLike, DTypeLike
 from grr_jax._support.padding import pad
 from grr_jax._support.pytree import pytree
 from grr_jax._support.runtime import program
+from grr_jax._support.types import AnyArray
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._classic import Normal, Quantile, Sinusoidal, Wilcoxon
 from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
 
-_NAMED: tuple[Any, ...] = (Wilcoxon, Quantile, Sinusoidal, Normal)
+_NAMED: tuple[type[Score], ...] = (Wilcoxon, Quantile, Sinusoidal, Normal)
 
 
 @pytree
 class Tabulated(Score):
-    """A score at the one count, size and dtype that it was tabulated for."""
+    """A score at the one count, size and dtype that it was tabulated for.
+
+    Its fields are the original's `_cells`, `_level` and `_is_wilcoxon`. It has no phi.
+    """
 
     cells: Cells
-    level: Any
-    is_wilcoxon: Any
+    level: AnyArray
+    is_wilcoxon: ArrayLike
 
     def _table(self, count: ArrayLike, size: int, dtype: DTypeLike) -> jax.Array:
         return self.cells.means
@@ -34,28 +41,33 @@ class Tabulated(Score):
         return self.cells
 
     @property
-    def _level(self) -> Any:
+    def _level(self) -> float | AnyArray:
         return self.level
 
     @property
-    def _is_wilcoxon(self) -> Any:
+    def _is_wilcoxon(self) -> ArrayLike:
         return self.is_wilcoxon
 
 
 @functools.partial(program, static=("size",))
 def _named_cells(kind: jax.Array, level: jax.Array, count: jax.Array, *, size: int) -> Cells:
+    """The cells of `_NAMED[kind]`. All four are computed, so that they share one program."""
     scores = [Quantile(level) if named is Quantile else named() for named in _NAMED]
     cells = [score._cells(count, size, level.dtype) for score in scores]
     return jax.tree.map(lambda *options: jnp.stack(options)[kind], *cells)
 
 
 @functools.partial(program, static=("size",))
-def _own_cells(score: Score, level: jax.Array, count: jax.Array, *, size: int) -> Cells:
+def _other_cells(score: Score, level: jax.Array, count: jax.Array, *, size: int) -> Cells:
+    """The cells of any other score, in the dtype of `level`. Each class compiles its own."""
     return score._cells(count, size, level.dtype)
 
 
-@functools.lru_cache(4)  # One analysis asks for the same table many times.
-def _recent_cells(kind: int, level: float, count: int, size: int, dtype: np.dtype) -> Cells:
+@functools.lru_cache(4)
+def _recent_cells(
+    kind: int, level: float, count: int, size: int, dtype: np.dtype[np.floating]
+) -> Cells:
+    """`_named_cells`, remembered: one analysis asks for the same table many times."""
     return _named_cells(np.int32(kind), np.asarray(level, dtype), np.int32(count), size=size)
 
 
@@ -66,7 +78,8 @@ def tabulated(score: Score, count: int, size: int, dtype: DTypeLike) -> Tabulate
         cells = _recent_cells(_NAMED.index(type(score)), float(level), count, size, level.dtype)
     else:
         if isinstance(score, Values) and len(score.a) <= size:
+            # Padded, values of every length share one program.
             used = np.int32(len(score.a) if score.used is None else score.used)
             score = Values(pad(np.asarray(score.a, dtype), size), used=used)
-        cells = _own_cells(score, level, np.int32(count), size=size)
+        cells = _other_cells(score, level, np.int32(count), size=size)
     return Tabulated(cells, level, np.bool_(score._is_wilcoxon))

@@ -175,7 +175,8 @@ class Default(Solver):
         first, given, problem = surrogate(problem), problem, joint_problem(problem)
         pilot = self._stage(problem, first, _begin(problem, None), last=False)
         theta, effects = _apart(problem, pilot.theta)
-        scoring, learned = learn(given.less(effects), theta)
+        learned = learn(given.less(effects), theta)
+        scoring = learned[0]
 
         def attempt(state: tuple[Progress, jax.Array]) -> tuple[Progress, jax.Array]:
             start, tries = pilot._replace(log=state[0].log), state[1]

@@ -52,7 +52,8 @@ class Paper(Solver):
         theta = jnp.zeros_like(design.mean) if init is None else design.to_theta(init)
         log = new_log(theta.dtype, max(switch + self.target_steps, 1))
         early, log = stage(surrogate(problem), theta, log, 0, switch)
-        scoring, learned = learn(problem, early.best.x)
+        learned = learn(problem, early.best.x)
+        scoring = learned[0]
         late, log = stage(scoring, early.best.x, log, switch, self.target_steps)
         # A whitened sub-gradient of 0.1 / sqrt(n) is a tenth of a standard error from its root.
         converged = design.count * jnp.sum(late.gradient**2) <= 0.01 * design.rank

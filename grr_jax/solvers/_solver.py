@@ -11,7 +11,7 @@ from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import Log
 
-Learner = Callable[[Problem, jax.Array], tuple[Scoring, Any]]
+Learner = Callable[[Problem, jax.Array], tuple[Any, ...]]
 
 
 class Outcome(NamedTuple):
@@ -36,7 +36,7 @@ class Solver(Stored):
     def _solve_from_pilot(self, problem: Problem, learn: Learner) -> tuple[Outcome, Any]:
         """As `_solve`, but stage two's scoring is `learn(problem, stage one's answer)[0]`.
 
-        Also returns `learn`'s second result. A solver may fall back on stage one's scores where
+        Also returns `learn`'s whole result. A solver may fall back on stage one's scores where
         those make stage two stray.
         """
         raise NotImplementedError

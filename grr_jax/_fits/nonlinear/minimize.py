@@ -84,9 +84,7 @@ def _learn(model: Model, first: Scoring, weights: Any, x: jax.Array) -> tuple[Sc
         problem = linear_problem(
             Observed(no_column, residuals, model.where, weights, jnp.zeros(1, bool))
         )
-    scoring, (learned, _, findings) = learn_score(
-        problem, jnp.zeros_like(problem.design.mean), False
-    )
+    scoring, learned, findings = learn_score(problem, jnp.zeros_like(problem.design.mean), False)
     return scoring, (learned, findings.unless_unused(learned))
 
 

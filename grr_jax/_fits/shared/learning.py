@@ -1,7 +1,17 @@
-"""Learning a score from a pilot fit, and holding it back where that is unsafe."""
+"""Learning a score from a pilot fit, and holding it back where that is unsafe.
+
+The residuals of Wilcoxon's fit go in, and the score for stage two comes out. `scores._blend` learns
+three functions of the residual: Wilcoxon's psi_W, the best increasing one psi_I, and the best of
+all psi_B. Learning assumes noise that has a density and is independent of X. So the score is
+
+    psi = psi_W + continuous * (dependent / 3 * (psi_I - psi_W) + (1 - dependent) * (psi_B - psi_W))
+
+where `continuous` falls from 1 to 0 as ties fill the response, and `dependent` rises from 0 to 1
+with the evidence that the noise depends on X. See "Learning the score" in docs/method.md.
+"""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,30 +19,30 @@ import jax.numpy as jnp
 from grr_jax._linear import dependence
 from grr_jax._linear.problem import Problem
 from grr_jax._support.pytree import pytree
+from grr_jax._support.types import Count
 from grr_jax._support.weights import times
 from grr_jax.ranking._order_statistics import evenly_weighted
 from grr_jax.ranking._ranks import argsort, sort
-from grr_jax.ranking._weighted import Cells
 from grr_jax.scores import _blend
 from grr_jax.scores._classic import wilcoxon
-from grr_jax.scores._grid import lay_out
+from grr_jax.scores._grid import Grid, lay_out
 from grr_jax.scores._score import even_cells
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import choose
 
-# Trust in independence fades out between these normal deviates. It is the largest of five, so
-# independent noise passes the first in about 3% of samples.
+# `dependent` rises from 0 to 1 between these normal deviates. The evidence is the largest of five,
+# so independent noise passes the first in about 3% of samples.
 _DOUBT, _DISPROOF = 2.5, 4.5
-# Without that trust, the score goes this share of the way from Wilcoxon's to the best increasing
+# Under dependence, the score goes this share of the way from Wilcoxon's to the best increasing
 # one. Each estimates slopes of its own, so a share chosen from the sample would itself be noise.
-_SHARE = 1 / 3
+_INCREASING_SHARE = 1 / 3
 # Up to so many rows the learned shape is taken to be as uncertain as it is large, so the whole move
 # from Wilcoxon's slopes counts as noise. Past them, that falls as 1 / sqrt(n).
 _UNSURE_ROWS = 400
-_DISAGREEMENT = 2.33  # A test at the 1% level.
-# With fewer, the residuals show how the effects were fitted, and not the noise.
+_DISAGREEMENT = 2.33  # The normal deviate of a test at the 1% level.
+# With fewer rows for each absorbed effect, the residuals show how those were fitted, not the noise.
 ROWS_AN_EFFECT = 20
-_NOTICEABLE = 0.1  # Of the way back to Wilcoxon's score.
+_NOTICEABLE = 0.1  # A score held back by this share of the way to Wilcoxon's earns a remark.
 
 
 @pytree
@@ -41,29 +51,35 @@ class Learning:
 
     Attributes:
         enough_rows: Whether there were enough to learn from.
-        continuous: The share of the learned score that ties in the response left.
+        continuous: 1 if the noise has a density, falling to 0 as ties fill the response.
         dependent: How far the noise was taken to depend on X, from 0 to 1.
         disagrees: Whether the score estimates other slopes than Wilcoxon's does.
-        curvature: The score's c_H at the pilot, each row held out.
-        kernel_share: The share of it that was read off the sorted residuals themselves.
-        inflation: The factor by which the score flatters its curvature on these residuals.
-        noise: One more standard deviation of the slopes, from learning its shape.
+        curvature: The score's c_H = E[psi'] at the pilot, with each row held out in turn.
+        kernel_share: The share of c_H that comes from kernel estimates, not from fixed shapes.
+        inflation: c_H as measured on the residuals that the score was learned from, over its true
+            value. Standard errors are multiplied by it.
+        noise: The slopes' error from learning the score's shape, as a vector v that adds v v' to
+            their covariance.
     """
 
-    enough_rows: Any
-    continuous: Any
-    dependent: Any
-    disagrees: Any
-    curvature: Any
-    kernel_share: Any
-    inflation: Any
-    noise: Any
+    enough_rows: jax.Array
+    continuous: jax.Array
+    dependent: jax.Array
+    disagrees: jax.Array
+    curvature: jax.Array
+    kernel_share: jax.Array
+    inflation: jax.Array
+    noise: jax.Array
 
     def unless_unused(self, learned: jax.Array) -> "Learning":
-        """The findings, adding nothing to the errors of a fit that ended on Wilcoxon's score."""
-        neutral = {"curvature": jnp.nan, "kernel_share": 0, "inflation": 1, "noise": 0}
-        kept = {k: jnp.where(learned, getattr(self, k), value) for k, value in neutral.items()}
-        return dataclasses.replace(self, **kept)
+        """These findings if the fit used the `learned` score; if not, ones that add no error."""
+        return dataclasses.replace(
+            self,
+            curvature=jnp.where(learned, self.curvature, jnp.nan),
+            kernel_share=jnp.where(learned, self.kernel_share, 0),
+            inflation=jnp.where(learned, self.inflation, 1),
+            noise=jnp.where(learned, self.noise, 0),
+        )
 
     def remarks(self) -> list[str]:
         """Why a learned score was held back, and whether it changes what is estimated."""
@@ -85,56 +101,160 @@ class Learning:
         return remarks
 
 
-def learn_score(problem: Problem, pilot: jax.Array, monotone: bool) -> tuple[Scoring, Any]:
-    """Stage two's scoring; and whether it was learned or is Wilcoxon's, with the findings."""
-    design, count = problem.design, problem.response.count
-    residuals, dtype = problem.residuals(pilot), pilot.dtype
-    order = argsort(residuals)
-    weights = None if design.weights is None else design.weights[order]
-    ordered, size = evenly_weighted(residuals[order], weights, count)
-    grid = lay_out(ordered, size, sort(problem.response.values), count)
-    blends = _blend.learn(grid)
+class LearnedScore(NamedTuple):
+    """The result of `learn_score`.
 
-    # Each blend has curvature 1 in bins, so its pull is the move from Wilcoxon's slopes to its own.
-    rows = dependence.ranked_rows(design, residuals, order, count)
-    density = grid.density(rows.middles)
-    values = _blend.evaluate(blends, grid, count, len(order))
-    used = jnp.arange(len(order), dtype=jnp.int32) < count
-    changes = jnp.where(used[None], values[1:] - values[:1], 0)
-    if weights is not None:  # Each row takes the value at the middle of its own stretch.
-        changes = changes[:, (jnp.cumsum(weights) - weights / 2).astype(jnp.int32)]
+    Attributes:
+        scoring: The scores for stage two.
+        learned: Whether they were learned. If not, they are Wilcoxon's.
+        findings: What was found on the way.
+    """
 
-    def pull_of(change: jax.Array) -> tuple[jax.Array, jax.Array]:
-        change = jnp.where(used, change - jnp.sum(times(weights, change)) / design.count, 0)
-        by_row = jnp.zeros_like(change).at[order].set(times(weights, change), unique_indices=True)
-        return design.correlate(by_row), jnp.sum(by_row**2) / design.count**2
+    scoring: Scoring
+    learned: jax.Array
+    findings: Learning
 
-    pulls, variances = jax.vmap(pull_of)(changes)
-    chi_squared = jnp.nan_to_num(jnp.sum(pulls**2, axis=1) / variances)
-    smooth_differs, best_differs = dependence.normal_deviate(chi_squared, design.rank)
+
+@pytree
+class _PilotResiduals:
+    """The residuals of the pilot fit.
+
+    Attributes:
+        values: One for each row, and NaN where it is masked.
+        order: The order that sorts them.
+        weights: The rows' weights in that order, or None.
+        count: The number of rows that are not masked.
+    """
+
+    values: jax.Array
+    order: jax.Array
+    weights: jax.Array | None
+    count: Count
+
+    @property
+    def used(self) -> jax.Array:
+        """Which places in the order hold a row."""
+        return jnp.arange(len(self.order), dtype=jnp.int32) < self.count
+
+
+def _pilot_residuals(problem: Problem, pilot: jax.Array) -> _PilotResiduals:
+    """The residuals at the whitened slopes `pilot`, and their order."""
+    values = problem.residuals(pilot)
+    order = argsort(values)
+    weights = None if problem.design.weights is None else problem.design.weights[order]
+    return _PilotResiduals(values, order, weights, problem.response.count)
+
+
+def _grid_of(problem: Problem, residuals: _PilotResiduals) -> Grid:
+    """The residuals on the learner's grid. Weighted ones become a smaller, unweighted sample."""
+    ordered = residuals.values[residuals.order]
+    ordered, effective_count = evenly_weighted(ordered, residuals.weights, residuals.count)
+    return lay_out(ordered, effective_count, sort(problem.response.values), residuals.count)
+
+
+class _SlopeChange(NamedTuple):
+    """How a score's slopes would differ from Wilcoxon's.
+
+    Attributes:
+        move: The difference in the whitened slopes, with the residuals measured in bins.
+        deviate: Its significance, as a standard normal deviate.
+    """
+
+    move: jax.Array
+    deviate: jax.Array
+
+
+def _slope_changes(
+    problem: Problem, residuals: _PilotResiduals, psi: jax.Array
+) -> tuple[_SlopeChange, _SlopeChange]:
+    """Hausman's test against Wilcoxon's slopes, for the increasing blend and for the best.
+
+    `psi` holds the three blends at each rank. Each has curvature 1, so one Newton step from the
+    pilot moves the slopes by Z'd / n, where d = psi - psi_W is centred. If the noise is independent
+    of X, both scores estimate the same slopes, and |Z'd|^2 / |d|^2 is chi-squared on p degrees of
+    freedom.
+    """
+    design, weights, used = problem.design, residuals.weights, residuals.used
+    differences = jnp.where(used[None], psi[_blend.INCREASING :] - psi[_blend.WILCOXON][None], 0)
+    if weights is not None:  # Each row takes the value at the middle of its stretch of the weight.
+        differences = differences[:, (jnp.cumsum(weights) - weights / 2).astype(jnp.int32)]
+
+    def change_from(d: jax.Array) -> _SlopeChange:
+        d = jnp.where(used, d - jnp.sum(times(weights, d)) / design.count, 0)
+        by_row = jnp.zeros_like(d).at[residuals.order].set(times(weights, d), unique_indices=True)
+        move = design.correlate(by_row)
+        variance = jnp.sum(by_row**2) / design.count**2
+        chi_squared = jnp.nan_to_num(jnp.sum(move**2) / variance)
+        return _SlopeChange(move, dependence.normal_deviate(chi_squared, design.rank))
+
+    moves, deviates = jax.vmap(change_from)(differences)
+    return _SlopeChange(moves[0], deviates[0]), _SlopeChange(moves[1], deviates[1])
+
+
+def _dependent(
+    problem: Problem, residuals: _PilotResiduals, grid: Grid, hausman: jax.Array
+) -> jax.Array:
+    """How far to take the noise as depending on X, from 0 to 1.
+
+    The evidence is the largest of five normal deviates. Four test whether X's mean or spread
+    changes with the residual's rank, and `hausman` whether the best blend moves the slopes.
+    """
+    design = problem.design
+    rows = dependence.ranked_rows(design, residuals.values, residuals.order, residuals.count)
     counted = ~grid.is_gross(rows.residuals)
-    evidence = jnp.maximum(dependence.evidence(rows, density, counted, design.rank), best_differs)
-    dependent = jnp.clip((evidence - _DOUBT) / (_DISPROOF - _DOUBT), 0, 1)
-    shares = grid.continuous * jnp.stack([dependent * _SHARE, 1 - dependent])
-    unsure = jnp.sqrt(jnp.minimum(_UNSURE_ROWS / jnp.asarray(size, dtype), 1))
-    mix = jnp.append(1 - jnp.sum(shares), shares)
-    raw = mix @ values
-    table = _blend.as_table(raw, count, monotone)
+    by_rank = dependence.evidence(rows, grid.density(rows.middles), counted, design.rank)
+    return jnp.clip((jnp.maximum(by_rank, hausman) - _DOUBT) / (_DISPROOF - _DOUBT), 0, 1)
 
-    enough_rows = jnp.asarray(size, dtype) >= _blend.MIN_ROWS + design.rank
+
+def _has_enough_rows(problem: Problem, effective_count: jax.Array) -> jax.Array:
+    """Whether the residuals show the noise, after the slopes and any effects have been fitted."""
+    design = problem.design
+    enough = effective_count >= _blend.MIN_ROWS + design.rank
     if design.effects is not None:
-        enough_rows &= count >= ROWS_AN_EFFECT * design.effects.identified
+        enough &= problem.response.count >= ROWS_AN_EFFECT * design.effects.identified
+    return enough
+
+
+def learn_score(problem: Problem, pilot: jax.Array, monotone: bool) -> LearnedScore:
+    """The score for stage two, from the residuals of stage one.
+
+    Args:
+        problem: The data.
+        pilot: The whitened slopes of Wilcoxon's fit.
+        monotone: Whether to take the nearest increasing score to the one that is learned.
+    """
+    design, count = problem.design, problem.response.count
+    residuals = _pilot_residuals(problem, pilot)
+    grid = _grid_of(problem, residuals)
+    effective_count = jnp.asarray(grid.count, pilot.dtype)
+    blends = _blend.learn(grid)
+    psi = _blend.evaluate(blends, grid, count, len(residuals.order))
+
+    # Mix the three blends, by the equation at the top of this file.
+    increasing, best = _slope_changes(problem, residuals, psi)
+    dependent = _dependent(problem, residuals, grid, best.deviate)
+    shares = grid.continuous * jnp.stack([dependent * _INCREASING_SHARE, 1 - dependent])
+    mix = jnp.append(1 - jnp.sum(shares), shares)
+    mixed = mix @ psi
+    table = _blend.as_table(mixed, count, monotone)
+
+    enough_rows = _has_enough_rows(problem, effective_count)
     learned = enough_rows & (grid.continuous > 0) & jnp.isfinite(table[0])
-    cells: Cells = choose(learned, even_cells(table, count), problem.scoring(wilcoxon()).cells)
-    deviation = jnp.sum(jnp.where(used, table * raw, 0)) / design.count
+    cells = choose(learned, even_cells(table, count), problem.scoring(wilcoxon()).cells)
+
+    # The mix has curvature 1 per bin, and the table is the mix over this standard deviation.
+    deviation = jnp.sum(jnp.where(residuals.used, table * mixed, 0)) / design.count
+    unsure = jnp.sqrt(jnp.minimum(_UNSURE_ROWS / effective_count, 1))
+    noise = unsure * mix[_blend.INCREASING] * grid.bin_width * increasing.move
     findings = Learning(
         enough_rows=enough_rows,
         continuous=grid.continuous,
         dependent=dependent,
-        disagrees=(dependent > 0) & (smooth_differs > _DISAGREEMENT),
+        disagrees=(dependent > 0) & (increasing.deviate > _DISAGREEMENT),
         curvature=1 / (deviation * grid.bin_width),
         kernel_share=jnp.clip(mix @ blends.kernel_share, 0, 1),
-        inflation=1 + mix @ blends.flattery,
-        noise=design.to_coef(jnp.nan_to_num(unsure * shares[0] * grid.bin_width * pulls[0])),
+        inflation=1 + mix @ blends.optimism,
+        noise=design.to_coef(jnp.nan_to_num(noise)),
     )
-    return Scoring(cells, jnp.asarray(count, jnp.int32), design.weights), (learned, cells, findings)
+    scoring = Scoring(cells, jnp.asarray(count, jnp.int32), design.weights)
+    return LearnedScore(scoring, learned, findings)
