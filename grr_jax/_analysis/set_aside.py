@@ -105,12 +105,13 @@ class SetAside(NamedTuple):
 
 def set_aside(model: "Model") -> SetAside:
     """It packs the model's X in place."""
-    found, X = screened(model.X, model.y), model.X
-    if found.kept.all():
-        return SetAside(model, *found)
-    rows, others = np.flatnonzero(found.kept), X[~found.kept]
+    kept, distances, doubtful = map(np.asarray, screened(model.X, model.y))
+    X = model.X
+    if kept.all():
+        return SetAside(model, kept, distances, doubtful)
+    rows, others = np.flatnonzero(kept), X[~kept]
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         block = rows[start : start + _ROWS_AT_ONCE]
         X[start : start + len(block)] = X[block]
     X[len(rows) :] = others
-    return SetAside(model, *found, True)
+    return SetAside(model, kept, distances, doubtful, True)
