@@ -1,8 +1,12 @@
 import os
 import re
+import runpy
 
+import jax
 import numpy as np
+import pytest
 from oracles import ROOT, python
+from scipy import stats
 
 import grr_jax as grr
 
@@ -64,3 +68,35 @@ def test_a_skewed_experiment():
     (effect, error), truth = numbers(out, "adaptive"), numbers(out, "truth")[0]
     assert abs(effect - truth) < 3 * error
     assert error < numbers(out, "wilcoxon")[1] < numbers(out, "least")[1]
+
+
+@pytest.fixture(scope="module")
+def the_paper():
+    """The example's names. It runs in this process, and so shares the suite's compiled fits."""
+    return runpy.run_path(str(ROOT / "examples" / "the_paper.py"), run_name="__main__")
+
+
+@pytest.mark.parametrize("score", ["wilcoxon", "sinusoidal"])
+def test_the_papers_algorithms_1_and_2_reach_the_fit(the_paper, score):
+    X, y = the_paper["X"], the_paper["y"]
+    beta = the_paper["algorithm_2"](X, y, score, start=the_paper["algorithm_1"](X, y))
+    fit = grr.fit(X, y, score)
+    assert np.all(np.abs(beta - fit.coef) < 0.05 * fit.std_error)
+
+
+def test_the_papers_algorithm_3_agrees_with_the_bootstrap(the_paper):
+    # The noise is independent of X, so both sets of draws tend to one normal law. Over B draws, the
+    # log of a standard deviation then has the variance 1 / (2 (B - 1)), and the q-quantile has the
+    # variance q (1 - q) / (B density^2). The sets are independent, so a difference has twice that.
+    X, y, score, draws = (the_paper[name] for name in ("X", "y", "score", "draws"))
+    B, p = draws.shape
+    ours = grr.bootstrap(jax.random.key(1), grr.fit(X, y, score), X, y, n_draws=B)
+    z = stats.norm.isf(0.001 / (2 * 3 * p))  # Chance fails any of the 3p comparisons 1 in 1,000.
+
+    log_ratio = np.log(np.std(draws, axis=0, ddof=1) / ours.std_error)
+    assert np.all(np.abs(log_ratio) < z * np.sqrt(1 / (B - 1)))
+
+    q = 0.025
+    density = stats.norm.pdf(stats.norm.ppf(q)) / np.asarray(ours.std_error)[:, None]
+    gaps = the_paper["intervals"] - ours.conf_int(1 - 2 * q)
+    assert np.all(np.abs(gaps) < z * np.sqrt(2 * q * (1 - q) / B) / density)
