@@ -31,9 +31,9 @@ from grr_jax.solvers._solver import Solver, surrogate
 def _fit_adaptive(data: Observed, solver: Solver, *, monotone: bool) -> Fit:
     problem = linear_problem(held := jax.lax.stop_gradient(data))
     learn = functools.partial(learn_score, monotone=monotone)
-    outcome, (learned, cells, findings) = solver._solve_from_pilot(problem, learn)
+    outcome, (scoring, learned, findings) = solver._solve_from_pilot(problem, learn)
     learned &= ~(outcome.strayed & outcome.converged)  # Then the solver fell back.
-    table = jnp.where(learned, cells.means, surrogate(problem).table)
+    table = jnp.where(learned, scoring.table, surrogate(problem).table)
     score = Values(table, "Learned", jnp.asarray(problem.response.count, jnp.int32))
     fit = conclude(held, problem, score, outcome, ~learned, findings.unless_unused(learned))
     return differentiable(dataclasses.replace(fit, learned=learned, _adaptive=True), problem, data)

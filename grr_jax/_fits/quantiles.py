@@ -22,6 +22,7 @@ from grr_jax.ranking._order_statistics import weighted_quantile
 from grr_jax.ranking._ranks import sort_weighted
 from grr_jax.scores._classic import Quantile, wilcoxon
 from grr_jax.solvers._default import Default
+from grr_jax.solvers._solver import Outcome
 
 _NO_DERIVATIVE = "fit_quantiles has no derivative. Use fit with scores.quantile, which has."
 
@@ -66,7 +67,8 @@ def _fit_quantiles(data: Observed, taus: jax.Array) -> Quantiles:
     design, response = problem.design, problem.response
     sound = nan_unless(jnp.all(jnp.diff(taus) > 0), response.scale)
 
-    def finish(tau: jax.Array, theta: jax.Array, converged: jax.Array) -> Quantiles:
+    def finish(tau: jax.Array, outcome: Outcome) -> Quantiles:
+        theta, converged = outcome.theta, outcome.converged
         ordered = sort_weighted(problem.residuals(theta), design.weights)
         level, coef = weighted_quantile(*ordered, response.count, tau), design.to_coef(theta)
         intercept = response.origin + level - design.columns.origin @ coef

@@ -1,8 +1,21 @@
-"""Fitting a sparse linear model, with any number of columns."""
+"""Fitting a sparse linear model, with any number of columns.
+
+X and y go in, and out comes a `Fit` with few non-zero slopes. For the coefficients theta of the
+standardised columns, each of a series of rounds minimises
+
+    mean(a(R_i) r_i) + sum(lambda_j |theta_j|),
+
+from where the last ended. The rounds differ in their scores and in lambda_j:
+
+    pilot      Wilcoxon's scores, and lambda_j = lambda
+    lasso      the target's scores, as in all that follow, and lambda_j = lambda
+    growing    0 for the chosen columns, to show any that their shrinkage hid
+    pruning    SCAD's weights, which put the penalty back on the small coefficients
+    refit      0 for the chosen columns, and for the rest enough to keep them out
+"""
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,19 +33,31 @@ from grr_jax._support.guest import own_transfers
 from grr_jax._support.nans import nan_unless, spoiled_by
 from grr_jax._support.randomness import random_key
 from grr_jax._support.runtime import program
+from grr_jax._support.types import Unchecked
 from grr_jax._support.weights import times
 from grr_jax.scores._classic import as_score, wilcoxon
 from grr_jax.scores._score import Score
 from grr_jax.scores._scoring import Scoring, scoring_of
-from grr_jax.solvers._loop import Log, choose, new_log
+from grr_jax.solvers._loop import Minimised, choose, new_log
 from grr_jax.solvers._penalised import WideProblem, solve_penalised
 
 _NO_DERIVATIVE = (
     "fit_sparse selects columns, and a selection has no derivative. Select under "
     "jax.lax.stop_gradient, and differentiate grr.fit of the chosen columns."
 )
+# The default penalty is a margin times a quantile of so many simulations (Wang and others, 2020).
+_MARGIN = 1.01
+_QUANTILE = 0.9
 _SIMULATIONS = 500
-_GROWING, _PRUNING = 3, 2
+_SIMULATIONS_AT_ONCE = 20
+
+# The number of the first round of each kind.
+_PILOT = 0
+_LASSO = 1
+_GROWING = 2
+_PRUNING = 5
+_REFIT = 7
+
 _SCAD = 3.7  # Fan and Li's constant.
 _EXCLUDED = 2.0  # No sub-gradient of a standardised column exceeds 1.
 
@@ -48,59 +73,78 @@ def tuning_free_penalty(key: jax.Array, problem: WideProblem, scoring: Scoring) 
         noise = randomness.uniform(key, y.shape).astype(y.dtype)
         return jnp.max(jnp.abs(problem.correlate(scoring(spoiled_by(noise, y)))))
 
-    sizes = jax.lax.map(largest, randomness.keys(key, _SIMULATIONS), batch_size=20)
-    return 1.01 * jnp.quantile(sizes, jnp.asarray(0.9, y.dtype))
+    keys = randomness.keys(key, _SIMULATIONS)
+    sizes = jax.lax.map(largest, keys, batch_size=_SIMULATIONS_AT_ONCE)
+    return _MARGIN * jnp.quantile(sizes, jnp.asarray(_QUANTILE, y.dtype))
+
+
+def _penalties(
+    problem: WideProblem, scoring: Scoring, penalty: jax.Array, theta: jax.Array, number: jax.Array
+) -> jax.Array:
+    """Each column's lambda_j in the round of this number, which begins from theta."""
+    chosen = theta != 0
+    # The l1 penalty shrinks a coefficient by about lambda tau. SCAD's weight is whole up to that
+    # size, and falls to 0 at 3.7 times it.
+    size = jnp.nan_to_num(jnp.abs(theta) / (penalty * problem.step(scoring, theta)))
+    pruning = penalty * jnp.clip((_SCAD - size) / (_SCAD - 1), 0, 1)
+    # s columns are too many to fit with no penalty unless s log p is well under n.
+    n = problem.count
+    few = jnp.sum(chosen, dtype=n.dtype) * math.log(len(theta) + 1) < n / 2
+    growing = jnp.where(few & chosen, 0, pruning)
+    refit = jnp.where(chosen, jnp.zeros_like(theta), _EXCLUDED)
+
+    penalties = jnp.where(number < _GROWING, penalty, growing)
+    penalties = jnp.where(number < _PRUNING, penalties, pruning)
+    return jnp.where(number < _REFIT, penalties, refit)
 
 
 @functools.partial(program, static=("debias",))
-def _fit_sparse(data: Observed, key: jax.Array, score: Score, penalty: Any, *, debias: bool) -> Fit:
+def _fit_sparse(
+    data: Observed, key: jax.Array, score: Score, penalty: jax.Array | None, *, debias: bool
+) -> Fit:
+    """The compiled part of `fit_sparse`. Without `debias` it stops after the lasso's round."""
     data, score, penalty = without_derivative((data, score, penalty), _NO_DERIVATIVE)
     y, where, weights = data.y, data.where, data.unit_weights
-    columns, response = centre(data.X, where), data.response()
+    columns = centre(data.X, where)
+    response = data.response()
     n = jnp.asarray(response.count, y.dtype)
     mean = jnp.sum(times(weights, columns.values), axis=0) / n
     variance = jnp.sum(times(weights, columns.values**2), axis=0) / n - mean**2
     usable = varies(variance, mean, columns.origin / columns.unit, float(jnp.finfo(y.dtype).eps))
-    inputs = nan_unless(jnp.all(usable) & (n >= 2), response.scale)
+    inputs = nan_unless(jnp.all(usable) & (n >= 2), response.scale)  # NaN if any is unusable.
     problem = WideProblem(columns.values, spoiled_by(jnp.sqrt(variance), inputs), response)
-    surrogate, target = (scoring_of(s, response.count, y, weights) for s in (wilcoxon(), score))
+
+    surrogate = scoring_of(wilcoxon(), response.count, y, weights)
+    target = scoring_of(score, response.count, y, weights)
     if penalty is None:
         penalty = tuning_free_penalty(key, problem, target)
     penalty = jnp.asarray(penalty, y.dtype)
-    stages = 3 + _GROWING + _PRUNING if debias else 2
 
-    # The stages: the surrogate; the target; growing, with the penalty lifted from all chosen
-    # columns, to show any that their shrinkage hid; pruning, with it back on the small
-    # coefficients (SCAD); and a refit.
-    def run(state: tuple[jax.Array, Log], stage: jax.Array) -> tuple[Any, Any]:
-        theta, log = state
-        scoring = choose(stage == 0, surrogate, target)
-        size = jnp.nan_to_num(jnp.abs(theta) / (penalty * problem.step(scoring, theta)))
-        lifted = penalty * jnp.clip((_SCAD - size) / (_SCAD - 1), 0, 1)
-        few = jnp.sum(theta != 0, dtype=n.dtype) * math.log(len(theta) + 1) < n / 2
-        lifted = jnp.where((stage < 2 + _GROWING) & few & (theta != 0), 0, lifted)
-        refit = jnp.where(theta == 0, _EXCLUDED, jnp.zeros_like(theta))
-        penalties = jnp.where(stage < 2, penalty, jnp.where(stage < stages - 1, lifted, refit))
-        theta, converged, log = solve_penalised(problem, scoring, penalties, theta, log)
-        return (theta, log), (converged, log.steps)
+    # The rounds are turns of one loop, so that the solver is compiled once.
+    def one_round(last: Minimised, number: jax.Array) -> tuple[Minimised, Minimised]:
+        scoring = choose(number == _PILOT, surrogate, target)
+        penalties = _penalties(problem, scoring, penalty, last.x, number)
+        end = solve_penalised(problem, scoring, penalties, last.x, last.log)
+        return end, end
 
-    start = (jnp.zeros_like(mean), new_log(y.dtype))
-    (theta, log), (converged, steps) = control.scan(run, start, jnp.arange(stages))
+    start = Minimised(jnp.zeros_like(mean), jnp.bool(False), new_log(y.dtype))
+    last_round = _REFIT if debias else _LASSO
+    end, rounds = control.scan(one_round, start, jnp.arange(last_round + 1))
+
     inputs = spoiled_by(inputs, penalty, target.table[0])
-    coef = spoiled_by(theta / problem.deviation / columns.unit, inputs)
-    residuals = problem.residuals(theta)
+    coef = spoiled_by(end.x / problem.deviation / columns.unit, inputs)
+    residuals = problem.residuals(end.x)
+    level = intercept(residuals, score, where=where, weights=weights)
     return Fit(
         coef=coef,
-        intercept=response.origin
-        + intercept(residuals, score, where=where, weights=weights)
-        - columns.origin @ coef,
+        intercept=response.origin + level - columns.origin @ coef,
         loss=spoiled_by(grr_loss(residuals, score, where=where, weights=weights), inputs),
         score=score,
-        converged=jnp.all(converged[1:]) & jnp.isfinite(inputs),
-        n_iter=log.steps,
+        converged=jnp.all(rounds.converged[_LASSO:]) & jnp.isfinite(inputs),
+        n_iter=end.log.steps,
         nobs=jnp.asarray(response.count, jnp.int32),
-        history=log.losses,
-        stage_one_steps=steps[0],
+        history=end.log.losses,
+        stage_one_steps=rounds.log.steps[_PILOT],
         learned=jnp.bool(False),
         penalty=penalty,
         weights=weights_used(data),
@@ -108,10 +152,18 @@ def _fit_sparse(data: Observed, key: jax.Array, score: Score, penalty: Any, *, d
 
 
 def selected(
-    key: Any, X: Any, y: Any, score: Any, penalty: Any, debias: bool, where: Any, weights: Any
+    key: jax.Array,
+    X: Unchecked,
+    y: Unchecked,
+    score: Score | str,
+    penalty: ArrayLike | None,
+    debias: bool,
+    where: ArrayLike | None,
+    weights: ArrayLike | None,
 ) -> Fit:
     """`fit_sparse`, with no warning."""
-    key, score = random_key(key), as_score(score)
+    key = random_key(key)
+    score = as_score(score)
     if penalty is not None:
         if jnp.ndim(penalty) != 0:
             raise ValueError("penalty must be one number. Use jax.vmap for a path of them.")

@@ -10,6 +10,7 @@ from grr_jax._linear.curvature import joint_resolution
 from grr_jax._linear.design import Columns, Design, centre, whiten
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.pytree import pytree
+from grr_jax._support.types import PyTree
 from grr_jax._support.weights import normalised
 from grr_jax.ranking._order_statistics import masked, sample_quantile, spread
 from grr_jax.ranking._ranks import sort
@@ -25,7 +26,7 @@ class Point(NamedTuple):
     gradient: jax.Array
     loss: jax.Array
     change: jax.Array
-    memory: Any
+    memory: PyTree
 
 
 def rank_point(

@@ -1,7 +1,12 @@
 """A quantile with many columns, as a linear program: by an interior point, on few of the rows.
 
-The dual of the check loss is to maximise e'a, for 0 <= a <= w and Z'a = (1 - tau) Z'w. Mehrotra's
-method solves it in some 15 products of Z with itself, however uneven the columns or tied the rows.
+A problem, the scores of the quantile at `level` and a start go in, and the minimum comes out. For
+residuals e, weights w and columns Z with a constant, the dual of the check loss is to
+
+    maximise e'a,    for 0 <= a <= w and Z'a = (1 - level) Z'w.
+
+The multipliers of the equations are the move of the coefficients. Mehrotra's method finds them in
+some 15 products of Z with itself, however uneven the columns or tied the rows.
 
 Near the minimum only the rows next to the quantile can cross it, and the rest add a constant to Z'a
 (Portnoy and Koenker, 1997). But a start may be far from the minimum, where the noise depends on X.
@@ -23,79 +28,119 @@ from grr_jax._support.weights import times
 from grr_jax.ranking._order_statistics import weighted_quantile
 from grr_jax.ranking._ranks import argsort, sort_weighted
 from grr_jax.scores._scoring import Scoring
-from grr_jax.solvers._loop import Log, choose, iterate
+from grr_jax.solvers._loop import Descended, Log, choose, iterate
 
-_MOST_ITERATIONS, _MOST_ROUNDS, _TO_BOUNDARY = 60, 8, 0.9995
-_GAP = 1e-12  # A row, times tau.
-_FARTHEST = 1000  # Times tau. A row further off is moved in, which changes no sign.
-_SHARE, _ROWS_A_COLUMN = 16, 200  # Long data keeps one row in so many, or this many a column.
+_MOST_ITERATIONS = 60  # Of Mehrotra's method, for one program.
+_MOST_ROUNDS = 8  # Each chooses its rows anew, and solves one program.
+_TO_BOUNDARY = 0.9995  # A step goes at most this share of the way, so as to stay inside.
+_RIDGE = 1e-14  # Times its trace, keeps the Gram matrix positive definite through rounding.
+_INFEASIBILITY = 1e-7  # The most by which Z'a may miss its target, for each row.
+
+# These four are in units of tau = 1 / c_H.
+_GAP = 1e-12  # The duality gap at which a program is solved, for each row.
+_FIRST_MARGIN = 0.1  # Added to both parts of each residual, so that the start is inside.
+_FARTHEST = 1000  # A row further off is moved in, which changes no sign.
+_CLEARANCE = 1e-9  # A row that ends nearer the line than this may have crossed it.
+
+# Long data keeps one row in so many, or this many rows a column, whichever is more.
+_ONE_ROW_IN = 16
+_ROWS_A_COLUMN = 200
 
 
-class _Iterate(NamedTuple):
-    """a + s is the rows' weights, and up - down their residuals at theta."""
+class _PrimalDual(NamedTuple):
+    """An iterate of the interior point method, or a move of one. All but theta stay positive."""
 
-    a: jax.Array
-    s: jax.Array
-    down: jax.Array
-    up: jax.Array
+    a: jax.Array  # The dual variables.
+    s: jax.Array  # Their slack, w - a.
+    down: jax.Array  # The negative part of the residuals e - Z theta.
+    up: jax.Array  # Their positive part.
     theta: jax.Array
 
     @property
     def gap(self) -> jax.Array:
+        """The duality gap, which is 0 at the optimum."""
         return self.a @ self.down + self.s @ self.up
 
-    def along(self, move: "_Iterate") -> "_Iterate":
-        """The whole move, or most of the way to the boundary, for the dual and primal apart."""
-        limits = [
-            jnp.max(-change / value) for value, change in zip(self[:4], move[:4], strict=True)
-        ]
-        first, second = (
-            1 / jnp.maximum(jnp.maximum(*pair) / _TO_BOUNDARY, 1)
-            for pair in (limits[:2], limits[2:])
+    def along(self, move: "_PrimalDual") -> "_PrimalDual":
+        """The iterate after the whole move, or most of the way to where a variable would reach 0.
+
+        The dual and the primal variables each have a length of their own.
+        """
+
+        def length(first: jax.Array, second: jax.Array) -> jax.Array:
+            """From the shares of their values that two vectors would lose in the whole move."""
+            largest_loss = jnp.maximum(jnp.max(first), jnp.max(second))
+            return 1 / jnp.maximum(largest_loss / _TO_BOUNDARY, 1)
+
+        dual = length(-move.a / self.a, -move.s / self.s)
+        primal = length(-move.down / self.down, -move.up / self.up)
+        return _PrimalDual(
+            a=self.a + dual * move.a,
+            s=self.s + dual * move.s,
+            down=self.down + primal * move.down,
+            up=self.up + primal * move.up,
+            theta=self.theta + primal * move.theta,
         )
-        lengths = first, first, second, second, second
-        return _Iterate(*(v + t * d for v, t, d in zip(self, lengths, move, strict=True)))
 
 
-def _solve(
-    Z: jax.Array, e: jax.Array, w: jax.Array, right: jax.Array, level: jax.Array
+def _mehrotra(
+    Z: jax.Array, e: jax.Array, w: jax.Array, b: jax.Array, level: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The multipliers of Z'a = right, and whether they were found. e is in units of tau."""
-    total, identity = jnp.sum(w), jnp.eye(Z.shape[1], dtype=Z.dtype)
+    """Maximises e'a for 0 <= a <= w and Z'a = b, by Mehrotra's predictor and corrector.
 
-    def improved(state: tuple[_Iterate, jax.Array]) -> tuple[_Iterate, jax.Array]:
-        a, s, down, up, _ = at = state[0]
+    Returns the multipliers of Z'a = b, and whether they were found. e is in units of tau.
+    """
+    total = jnp.sum(w)
+    identity = jnp.eye(Z.shape[1], dtype=Z.dtype)
+
+    def improved(state: tuple[_PrimalDual, jax.Array]) -> tuple[_PrimalDual, jax.Array]:
+        at, iterations = state
+        a, s, down, up = at.a, at.s, at.down, at.up
         q = 1 / (up / s + down / a)
-        gram = (roots := times(jnp.sqrt(q), Z)).T @ roots
-        factor = jnp.linalg.cholesky(gram + identity * (1e-14 * jnp.trace(gram))), True
+        scaled = times(jnp.sqrt(q), Z)
+        gram = scaled.T @ scaled
+        factor = jnp.linalg.cholesky(gram + identity * (_RIDGE * jnp.trace(gram)))
 
-        def newton(for_a: jax.Array, for_s: jax.Array) -> _Iterate:
-            """The move that changes a * down and s * up by these."""
+        def newton(for_a: jax.Array, for_s: jax.Array) -> _PrimalDual:
+            """The move to Z'a = b that, to first order, changes a * down and s * up by these."""
             rho = for_a / a - for_s / s
-            theta = cho_solve(factor, (q * rho + a) @ Z - right)
-            move = q * (rho - Z @ theta)
-            return _Iterate(move, -move, (for_a - move * down) / a, (for_s + move * up) / s, theta)
+            d_theta = cho_solve((factor, True), (q * rho + a) @ Z - b)
+            d_a = q * (rho - Z @ d_theta)
+            return _PrimalDual(d_a, -d_a, (for_a - d_a * down) / a, (for_s + d_a * up) / s, d_theta)
 
-        first = newton(-a * down, -s * up)
-        centre = (at.along(first).gap / at.gap) ** 3 * at.gap / (2 * total) * w
-        move = newton(
-            centre - a * down - first.a * first.down, centre - s * up - first.s * first.up
+        # The predictor heads for a gap of 0. The further it gets, the lower the corrector's target.
+        predictor = newton(-a * down, -s * up)
+        target = (at.along(predictor).gap / at.gap) ** 3 * at.gap / (2 * total) * w
+        corrector = newton(
+            target - a * down - predictor.a * predictor.down,
+            target - s * up - predictor.s * predictor.up,
         )
-        return at.along(move), state[1] + 1
+        return at.along(corrector), iterations + 1
 
-    def going(state: tuple[_Iterate, jax.Array]) -> jax.Array:
-        return (state[0].gap > _GAP * total) & (state[1] < _MOST_ITERATIONS)
+    def going(state: tuple[_PrimalDual, jax.Array]) -> jax.Array:
+        at, iterations = state
+        return (at.gap > _GAP * total) & (iterations < _MOST_ITERATIONS)
 
-    margins = jnp.maximum(-e, 0) + 0.1, jnp.maximum(e, 0) + 0.1
-    start = _Iterate((1 - level) * w, level * w, *margins, jnp.zeros_like(right))
-    end = control.while_loop(going, improved, (start, jnp.int32(0)))[0]
-    feasible = jnp.linalg.norm(end.a @ Z - right) <= 1e-7 * total
+    start = _PrimalDual(
+        a=(1 - level) * w,
+        s=level * w,
+        down=jnp.maximum(-e, 0) + _FIRST_MARGIN,
+        up=jnp.maximum(e, 0) + _FIRST_MARGIN,
+        theta=jnp.zeros_like(b),
+    )
+    end, _ = control.while_loop(going, improved, (start, jnp.int32(0)))
+    feasible = jnp.linalg.norm(end.a @ Z - b) <= _INFEASIBILITY * total
     return end.theta, (end.gap <= _GAP * total) & feasible
 
 
 def _thinning(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
-    """The places that are kept, by distance, and for how many each stands. Half stand for one."""
-    if n <= LONG or 2 * (size := max(n // _SHARE, _ROWS_A_COLUMN * p)) > n:
+    """Which rows to keep, as places in the order of distance; and for how many rows each stands.
+
+    The nearer half stand for themselves, and the rest are spaced geometrically. Short data, and
+    data that would not be halved, keeps every row.
+    """
+    size = max(n // _ONE_ROW_IN, _ROWS_A_COLUMN * p)
+    if n <= LONG or 2 * size > n:
         return np.arange(n), np.ones(n)
     far = np.unique(np.geomspace(size // 2, n, size // 2).astype(int))
     edges = np.append(np.arange(size // 2), far)
@@ -103,50 +148,72 @@ def _thinning(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_quantile(scoring: Scoring) -> jax.Array:
+    """Whether the scores rise in one jump: all but at most one equal the first or the last."""
     table, count = scoring.table, scoring.count
-    ends = (table == table[0]) | (table == table[count - 1])
-    return (
-        jnp.sum(ends & (jnp.arange(len(table), dtype=jnp.int32) < count), dtype=jnp.int32)
-        >= count - 1
-    ) & (table[0] < 0)
+    used = jnp.arange(len(table), dtype=jnp.int32) < count
+    at_either_end = (table == table[0]) | (table == table[count - 1])
+    return (jnp.sum(at_either_end & used, dtype=jnp.int32) >= count - 1) & (table[0] < 0)
+
+
+class _InteriorRound(NamedTuple):
+    """The state after one linear program."""
+
+    point: Point  # The best so far.
+    converged: jax.Array  # Whether it is the minimum over all the rows.
+    improved: jax.Array  # Whether the round lowered the loss. If not, another would do the same.
 
 
 def interior_point(
     problem: Problem, scoring: Scoring, start: Point, tau: jax.Array, log: Log, max_steps: jax.Array
-) -> tuple[Point, jax.Array, Log]:
-    """Descends from `start`, and says whether it reached the minimum over all the rows."""
-    design, count, used = problem.design, scoring.count, ~jnp.isnan(problem.response.values)
+) -> Descended:
+    """Descends from `start`. It has converged only if it reached the minimum over all the rows.
+
+    `tau` is 1 / c_H, and not the quantile's level. Each linear program counts as one step.
+    """
+    design, count = problem.design, scoring.count
+    used = ~jnp.isnan(problem.response.values)
+    weights = times(design.weights, used.astype(tau.dtype))
     lowest, highest = scoring.table[0], scoring.table[count - 1]
-    level, weights = highest / (highest - lowest), times(design.weights, used.astype(tau.dtype))
-    places, sizes = _thinning(*design.columns.values.shape)
+    level = highest / (highest - lowest)
+    places, stands_for = _thinning(*design.columns.values.shape)
     # A row far out in X moves further, so it is kept from further off.
     lengths = jnp.sqrt(1 + design.squared_distances())
 
-    def one_round(state: tuple[Point, jax.Array]) -> tuple[tuple[Point, jax.Array], jax.Array]:
-        residuals = problem.residuals((point := state[0]).x)
+    def one_round(state: _InteriorRound) -> tuple[_InteriorRound, jax.Array]:
+        residuals = problem.residuals(state.point.x)
         centre = weighted_quantile(*sort_weighted(residuals, design.weights), count, level)
         e = (residuals - centre) / tau
-        rows = argsort(jnp.abs(e) / lengths)[places]
-        Z = jnp.pad(design.whitened(rows), ((0, 0), (1, 0)), constant_values=1)
-        Z, w = jnp.where(used[rows, None], Z, 0), jnp.where(used, weights, 1)[rows] * sizes
+
+        kept = argsort(jnp.abs(e) / lengths)[places]
+        Z = jnp.pad(design.whitened(kept), ((0, 0), (1, 0)), constant_values=1)
+        Z = jnp.where(used[kept, None], Z, 0)
+        w = jnp.where(used, weights, 1)[kept] * stands_for
+        kept_e = jnp.nan_to_num(jnp.clip(e[kept], -_FARTHEST, _FARTHEST))
+
+        # b is set so that, at the start, the kept rows' sub-gradient is that of all the rows.
         scores = weights * ((e > 0).astype(e.dtype) - (1 - level))
-        pull = design.correlate(scores - weights * jnp.sum(scores) / design.count) * design.count
-        right = (w * (e[rows] > 0).astype(e.dtype)) @ Z - jnp.append(jnp.sum(scores), pull)
-        near = jnp.nan_to_num(jnp.clip(e[rows], -_FARTHEST, _FARTHEST))
-        move, solved = _solve(Z, near, w, right, level)
+        centred_scores = scores - weights * jnp.sum(scores) / design.count
+        score_sums = jnp.append(jnp.sum(scores), design.correlate(centred_scores) * design.count)
+        b = (w * (e[kept] > 0).astype(e.dtype)) @ Z - score_sums
+        move, solved = _mehrotra(Z, kept_e, w, b, level)
+        level_move, slopes_move = move[0], move[1:]
 
-        theta = point.x + tau * move[1:]
-        moved = move[0] + design.apply(move[1:]) - design.mean @ (design.whitener @ move[1:])
-        exact = jnp.zeros_like(used).at[rows].set((sizes == 1) & (near == e[rows]))
-        margin = jnp.sign(e) * (jnp.clip(e, -_FARTHEST, _FARTHEST) - moved)
-        done = solved & jnp.all(margin > 1e-9, where=used & ~exact)
-        found = problem.evaluate(scoring, theta, point)
-        better = done | (found.change < 0)
-        status = jnp.where(done, 1, jnp.where(better, 0, -1)).astype(jnp.int32)
-        return (choose(better, found, point), status), jnp.where(better, found.loss, point.loss)
+        # The answer is exact if each row that the program did not hold as it is kept its side.
+        fitted_move = (
+            level_move + design.apply(slopes_move) - design.mean @ (design.whitener @ slopes_move)
+        )
+        as_it_is = jnp.zeros_like(used).at[kept].set((stands_for == 1) & (kept_e == e[kept]))
+        clearance = jnp.sign(e) * (jnp.clip(e, -_FARTHEST, _FARTHEST) - fitted_move)
+        converged = solved & jnp.all(clearance > _CLEARANCE, where=used & ~as_it_is)
 
-    steps = jnp.minimum(max_steps, _MOST_ROUNDS)
-    (point, status), log = iterate(
-        one_round, lambda s: s[1] == 0, (start, jnp.int32(0)), log, steps
-    )
-    return point, status == 1, log
+        trial = problem.evaluate(scoring, state.point.x + tau * slopes_move, state.point)
+        improved = converged | (trial.change < 0)
+        point = choose(improved, trial, state.point)
+        return _InteriorRound(point, converged, improved), point.loss
+
+    def going(state: _InteriorRound) -> jax.Array:
+        return state.improved & ~state.converged
+
+    first = _InteriorRound(start, converged=jnp.bool(False), improved=jnp.bool(True))
+    last, log = iterate(one_round, going, first, log, jnp.minimum(max_steps, _MOST_ROUNDS))
+    return Descended(last.point, last.converged, log)

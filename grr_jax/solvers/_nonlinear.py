@@ -1,178 +1,245 @@
-"""The two stages for a model that is any differentiable function of a vector of parameters."""
+"""The two stages for a model that is any differentiable function of a vector of parameters.
+
+Residuals r(x), their scores and a start go in, and a stationary point of L = mean(a(R_i) r_i) comes
+out. Near any x the model is linear in the predictions' Jacobian J = -dr/dx, so L has
+
+    sub-gradient g = -J' a(R) / n,    and expected Hessian c_H J'J / n, for centred J.
+
+Stage one, `marquardt_stage`, takes damped Gauss-Newton steps with those. Stage two,
+`whitened_stage`, whitens J once and then descends as a linear fit does.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from grr_jax import schedules
 from grr_jax._linear.design import max_inflation
 from grr_jax._linear.problem import Point
 from grr_jax._support.nans import spoiled_by
+from grr_jax._support.types import Count, Scalar
 from grr_jax._support.weights import times
 from grr_jax.ranking._order_statistics import masked, sample_quantile, spread
 from grr_jax.ranking._ranks import sort
 from grr_jax.scores._scoring import Scoring
-from grr_jax.solvers._dilation import Target
-from grr_jax.solvers._leash import leash
-from grr_jax.solvers._loop import Log, choose, iterate
-from grr_jax.solvers._modes import Mode, jacobian
-from grr_jax.solvers._stage import run_stage, step_and_spread
+from grr_jax.solvers._loop import Log, Minimised, StoppingRule, choose, iterate
+from grr_jax.solvers._modes import Function, Mode, jacobian
+from grr_jax.solvers._neighbourhood import neighbourhood
+from grr_jax.solvers._stage import descend, step_and_spread
 
-RIDGE = 1e-4  # Parameters may be redundant, as a network's are.
+RIDGE = 1e-4  # Added to J's correlations, since parameters may be redundant, as a network's are.
+_OUTLYING = 1e3  # Times the median size of a residual. A larger one's rounding hides its moves.
+_ROUNDINGS = 64  # A column of J is constant if it varies by fewer roundings of its mean.
+_TOLERANCE = 1e-11  # Stage two's squared sub-gradient, and its excess loss as a share of tau.
+
+# Stage one.
+_PILOT_DISTANCE = 0.5  # It stops this many standard errors from its minimum.
+_SUFFICIENT_DECREASE = 0.25  # A step must gain this share of what the slope promised (Armijo).
+_DAMPING_FALL = 3  # The damping is divided by this after a step that does,
+_DAMPING_RISE = 4  # and multiplied by this after one that does not.
+_MOST_DAMPING = 1e4  # Past this the steps are too short to matter.
 
 
 @dataclasses.dataclass(frozen=True)
-class Model:
-    """Residuals as a function of the parameters, which `mode` can differentiate forward."""
+class ResidualModel:
+    """Residuals as a function of the parameters.
 
-    function: Callable[[jax.Array], jax.Array]
+    Attributes:
+        function: Maps x to r(x).
+        where: None, or the rows to use.
+        mode: A way to differentiate `function` along a direction.
+    """
+
+    function: Function
     where: jax.Array | None
     mode: Mode
 
     def residuals(self, x: jax.Array) -> jax.Array:
+        """r(x), with 0 in masked rows, as sums and derivatives need."""
         values = self.function(x)
         return values if self.where is None else jnp.where(self.where, values, 0)
 
-    def ranked(self, residuals: jax.Array) -> jax.Array:
+    def for_ranking(self, residuals: jax.Array) -> jax.Array:
+        """The residuals with NaN in masked rows, as a `Scoring` needs."""
         return masked(residuals, self.where)[0]
 
-    def along(self, x: jax.Array, basis: jax.Array) -> "Model":
-        """The model of a move from x, in these directions."""
-        return Model(lambda theta: self.function(x + basis @ theta), self.where, self.mode)
+    def along(self, x: jax.Array, basis: jax.Array) -> "ResidualModel":
+        """The model theta -> r(x + basis @ theta)."""
+        return ResidualModel(lambda theta: self.function(x + basis @ theta), self.where, self.mode)
 
-    def scale(self, x: jax.Array) -> jax.Array:
+    def spread(self, x: jax.Array) -> jax.Array:
+        """The interquartile range of r(x)."""
         residuals, count = masked(self.function(x), self.where)
         return spread(sort(residuals), count)
 
-    def huge(self, x: jax.Array) -> jax.Array:
-        """The size of residual whose rounding would hide the model's moves."""
-        residuals, count = masked(jnp.abs(self.function(x)), self.where)
-        return 1e3 * sample_quantile(sort(residuals), count, 0.5)
+    def outlier_size(self, x: jax.Array) -> jax.Array:
+        """The size of a residual whose rounding would hide the model's moves near x."""
+        sizes, count = masked(jnp.abs(self.function(x)), self.where)
+        return _OUTLYING * sample_quantile(sort(sizes), count, 0.5)
 
     def distance(self, scoring: Scoring, x: jax.Array, other: jax.Array) -> jax.Array:
-        """The standard deviation of the change in the predictions from one point to the other."""
-        n, change = scoring.count.astype(x.dtype), self.residuals(other) - self.residuals(x)
+        """The standard deviation of r(other) - r(x), under the rows' weights. NaN becomes inf."""
+        n = scoring.count.astype(x.dtype)
+        change = self.residuals(other) - self.residuals(x)
         change -= jnp.sum(times(scoring.weights, change)) / n
         squares = times(scoring.weights, change**2)
         return jnp.nan_to_num(jnp.sqrt(jnp.sum(squares, where=self.where) / n), nan=jnp.inf)
 
     def evaluate(
-        self, scoring: Scoring, huge: Any, x: jax.Array, reference: Point | None = None
+        self,
+        scoring: Scoring,
+        outlier_size: jax.Array,
+        x: jax.Array,
+        reference: Point | None = None,
     ) -> Point:
-        """As `rank_point` does for a linear model. Residuals past `huge` move by their slope."""
-        residuals, pull_back = jax.vjp(self.residuals, x)
-        scores, n = scoring(self.ranked(residuals)), scoring.count.astype(x.dtype)
-        loss, change = scores @ residuals / n, jnp.zeros((), x.dtype)
+        """The loss and sub-gradient at x, and the loss's change from `reference`.
+
+        Subtracting two losses would lose that change beside an outlier. So it is summed as
+        ((a - a_old)'r + a_old'(r - r_old)) / n. In rows past `outlier_size`, r - r_old is taken
+        from r's derivative midway between the two points.
+        """
+        n = scoring.count.astype(x.dtype)
+        residuals, vjp = jax.vjp(self.residuals, x)
+        scores = scoring(self.for_ranking(residuals))
+        loss = scores @ residuals / n
+        change = jnp.zeros((), x.dtype)
         if reference is not None:
             old_scores, old_residuals = reference.memory
-            far = jnp.abs(old_residuals) > huge
-            slope = jax.vjp(self.residuals, (x + reference.x) / 2)[1](jnp.where(far, old_scores, 0))
-            moves = old_scores @ jnp.where(far, 0, residuals - old_residuals)
-            moves += slope[0] @ (x - reference.x)
-            change = ((scores - old_scores) @ residuals + moves) / n
-        return Point(
-            x, spoiled_by(pull_back(scores / n)[0], loss), loss, change, (scores, residuals)
-        )
+            outlying = jnp.abs(old_residuals) > outlier_size
+            _, vjp_midway = jax.vjp(self.residuals, (x + reference.x) / 2)
+            (outliers_gradient,) = vjp_midway(jnp.where(outlying, old_scores, 0))
+            at_old_scores = old_scores @ jnp.where(outlying, 0, residuals - old_residuals)
+            at_old_scores += outliers_gradient @ (x - reference.x)
+            change = ((scores - old_scores) @ residuals + at_old_scores) / n
+        (gradient,) = vjp(scores / n)
+        return Point(x, spoiled_by(gradient, loss), loss, change, (scores, residuals))
 
 
-class Frame(NamedTuple):
-    """The linear model that approximates a nonlinear one at a point.
+class TangentModel(NamedTuple):
+    """The linear model that approximates a nonlinear one at a point, by its principal axes."""
 
-    Attributes:
-        columns: The predictions' derivatives in the parameters, centred.
-        axes: Directions in which those are uncorrelated, with these `variances`.
-        loadings: The same directions for standardised parameters.
-        extent: How far the parameters have moved the predictions from where 0 would.
-    """
-
-    columns: jax.Array
-    means: jax.Array
-    axes: jax.Array
-    variances: jax.Array
-    loadings: jax.Array
-    step: jax.Array
-    spread: jax.Array
-    extent: jax.Array
+    columns: jax.Array  # J, the predictions' derivatives in the parameters, centred.
+    means: jax.Array  # What the centring took from each column.
+    axes: jax.Array  # Moves of the parameters, one a column, for which J @ axes is uncorrelated.
+    variances: jax.Array  # Of J @ axes. They are the eigenvalues of J's correlation matrix.
+    loadings: jax.Array  # Its eigenvectors: the axes, for standardised parameters.
+    step: jax.Array  # 1 / c_H at the residuals.
+    spread: jax.Array  # The residuals' interquartile range.
+    magnitude: jax.Array  # Of the numbers that make up a residual: spread + sum(sd(J_j) |x_j|).
 
     @property
     def rounding(self) -> jax.Array:
-        return jnp.finfo(self.extent.dtype).eps * self.extent
+        """The rounding error of a typical residual."""
+        return jnp.finfo(self.magnitude.dtype).eps * self.magnitude
 
     @property
     def determined(self) -> jax.Array:
         """Which axes move the predictions by more than their rounding."""
-        eps = float(jnp.finfo(self.extent.dtype).eps)
+        eps = float(jnp.finfo(self.magnitude.dtype).eps)
         return self.variances * max_inflation(eps) > jnp.maximum(jnp.max(self.variances), 1)
 
-    def whitener(self, damping: Any) -> jax.Array:
+    def whitener(self, damping: Scalar) -> jax.Array:
+        """W, for which W W' is the inverse of J'J / n + damping diag(J'J / n)."""
         return self.axes / jnp.sqrt(self.variances + damping)[None]
 
 
-def linearise(model: Model, scoring: Scoring, x: jax.Array) -> Frame:
-    n, eps = scoring.count.astype(x.dtype), jnp.finfo(x.dtype).eps
-    slopes = -jacobian(model.mode, model.residuals, x)
-    mean = jnp.sum(times(scoring.weights, slopes), axis=0) / n
-    centred = jnp.where(
-        True if model.where is None else model.where[:, None], slopes - mean[None], 0
-    )
-    deviation = jnp.sqrt(jnp.sum(times(scoring.weights, centred**2), axis=0) / n)
+def tangent_model(model: ResidualModel, scoring: Scoring, x: jax.Array) -> TangentModel:
+    """The model's linear approximation at x, under the rows' weights."""
+    n, weights = scoring.count.astype(x.dtype), scoring.weights
+    eps = jnp.finfo(x.dtype).eps
+    J = -jacobian(model.mode, model.residuals, x)
+    means = jnp.sum(times(weights, J), axis=0) / n
+    used = True if model.where is None else model.where[:, None]
+    centred = jnp.where(used, J - means[None], 0)
+    deviations = jnp.sqrt(jnp.sum(times(weights, centred**2), axis=0) / n)
     # A parameter that only shifts the residuals, such as a bias, stays where it is.
-    unit = jnp.where(deviation > 64 * eps * jnp.abs(mean), 1 / deviation, 0)
-    standard = centred * unit[None]
-    variances, vectors = jnp.linalg.eigh(times(scoring.weights, standard).T @ standard / n)
-    extent = model.scale(x) + deviation @ jnp.abs(x)
-    step, width = step_and_spread(model.ranked(model.function(x)), scoring, eps * extent)
-    axes, variances = unit[:, None] * vectors, jnp.maximum(variances, 0)
-    return Frame(centred, mean, axes, variances, vectors, step, width, extent)
+    units = jnp.where(deviations > _ROUNDINGS * eps * jnp.abs(means), 1 / deviations, 0)
+    standardised = centred * units[None]
+    variances, loadings = jnp.linalg.eigh(times(weights, standardised).T @ standardised / n)
+    magnitude = model.spread(x) + deviations @ jnp.abs(x)
+    step, iqr = step_and_spread(model.for_ranking(model.function(x)), scoring, eps * magnitude)
+    return TangentModel(
+        columns=centred,
+        means=means,
+        axes=units[:, None] * loadings,
+        variances=jnp.maximum(variances, 0),
+        loadings=loadings,
+        step=step,
+        spread=iqr,
+        magnitude=magnitude,
+    )
+
+
+class _Marquardt(NamedTuple):
+    """The state of stage one."""
+
+    point: Point
+    damping: jax.Array
+    squared_gradient: jax.Array  # The whitened sub-gradient's squared norm, before the last step.
 
 
 def marquardt_stage(
-    model: Model, scoring: Scoring, x: jax.Array, log: Log, max_steps: Any
+    model: ResidualModel, scoring: Scoring, x: jax.Array, log: Log, max_steps: Count
 ) -> tuple[jax.Array, Log]:
-    """Damped Gauss-Newton steps, each of which must lower the loss, to near the minimum.
+    """Stage one: Levenberg and Marquardt's steps, x <- x - W W' g / c_H, to near the minimum.
 
-    Far from it, the unchecked strides that suit a linear model would leap onto a plateau.
+    Each must lower the loss. Far from the minimum, the unchecked steps that suit a linear model
+    would land on a plateau.
     """
-    objective = functools.partial(model.evaluate, scoring, model.huge(x))
+    n = scoring.count.astype(x.dtype)
+    objective = functools.partial(model.evaluate, scoring, model.outlier_size(x))
 
-    def step(state: tuple[Point, jax.Array, jax.Array]) -> tuple[Any, jax.Array]:
-        point, damping, _ = state
-        frame = linearise(model, scoring, point.x)
-        whitener = frame.whitener(damping)
-        slope = point.gradient @ whitener
-        trial = objective(point.x - frame.step * whitener @ slope, point)
-        better = trial.change < -0.25 * frame.step * slope @ slope
-        distance = jnp.sum((point.gradient @ frame.whitener(RIDGE)) ** 2)
-        point = choose(better, trial, point)
-        return (point, jnp.where(better, damping / 3, damping * 4), distance), point.loss
+    def step(state: _Marquardt) -> tuple[_Marquardt, jax.Array]:
+        point, damping = state.point, state.damping
+        tangent = tangent_model(model, scoring, point.x)
+        W = tangent.whitener(damping)
+        whitened = point.gradient @ W
+        trial = objective(point.x - tangent.step * W @ whitened, point)
+        accepted = trial.change < -_SUFFICIENT_DECREASE * tangent.step * whitened @ whitened
+        after = _Marquardt(
+            point=choose(accepted, trial, point),
+            damping=jnp.where(accepted, damping / _DAMPING_FALL, damping * _DAMPING_RISE),
+            squared_gradient=jnp.sum((point.gradient @ tangent.whitener(RIDGE)) ** 2),
+        )
+        return after, after.point.loss
 
-    def going(state: tuple[Point, jax.Array, jax.Array]) -> jax.Array:
-        return (state[2] * scoring.count.astype(x.dtype) > 0.25) & (state[1] < 1e4)
+    def going(state: _Marquardt) -> jax.Array:
+        # A whitened sub-gradient of 1 / sqrt(n) is one standard error from its root.
+        still_far = state.squared_gradient * n > _PILOT_DISTANCE**2
+        return still_far & (state.damping < _MOST_DAMPING)
 
     one = jnp.ones((), x.dtype)
-    (point, _, _), log = iterate(step, going, (objective(x), one, one), log, max_steps)
-    return point.x, log
+    first = _Marquardt(objective(x), damping=one, squared_gradient=one)
+    last, log = iterate(step, going, first, log, max_steps)
+    return last.point.x, log
 
 
 def whitened_stage(
-    model: Model, scoring: Scoring, x: jax.Array, log: Log, max_steps: Any
-) -> tuple[jax.Array, jax.Array, Log]:
-    """The linear fit's second stage, in coordinates that are white at `x`."""
-    frame, eps = linearise(model, scoring, x), jnp.finfo(x.dtype).eps
-    whitener, step = frame.whitener(RIDGE), frame.step
-    white = model.along(x, whitener)
-    objective = functools.partial(white.evaluate, scoring, model.huge(x))
-    near = leash(jnp.zeros_like(x), scoring, frame.spread, len(x))
-    target = Target(
-        1e-11,
-        1e-11 * step,
-        lambda theta: frame.rounding + eps * jnp.linalg.norm(theta),
-        near.allows,
+    model: ResidualModel, scoring: Scoring, x: jax.Array, log: Log, max_steps: Count
+) -> Minimised:
+    """Stage two: a linear fit's constant steps and r-algorithm, in coordinates white at x."""
+    tangent = tangent_model(model, scoring, x)
+    W = tangent.whitener(RIDGE)
+    objective = functools.partial(model.along(x, W).evaluate, scoring, model.outlier_size(x))
+    origin = jnp.zeros_like(x)
+    eps = jnp.finfo(x.dtype).eps
+    stop = StoppingRule(
+        squared_gradient=_TOLERANCE,
+        decrease=_TOLERANCE * tangent.step,
+        resolution=lambda theta: tangent.rounding + eps * jnp.linalg.norm(theta),
+        allows=neighbourhood(origin, scoring, tangent.spread, len(x)).allows,
     )
-    end, converged, log = run_stage(
-        objective, jnp.zeros_like(x), step, step, False, target, log, max_steps
+    end = descend(
+        objective,
+        objective(origin),
+        step=tangent.step,
+        schedule=schedules.decaying(jnp.ones((), x.dtype), power=0),
+        scale=tangent.step,
+        stop=stop,
+        log=log,
+        max_steps=max_steps,
     )
-    return x + whitener @ end, converged, log
+    return end._replace(x=x + W @ end.x)

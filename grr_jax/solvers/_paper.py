@@ -1,65 +1,139 @@
-"""The paper's recipe, as written."""
+"""Algorithms 1 and 2 as the paper prints them, with the step sizes of its Section 5.2.
+
+A linear problem and the target's scores go in, and the last iterate of Algorithm 2 comes out. Both
+algorithms repeat
+
+    beta <- beta - eta_t g(beta),    g(beta) = -mean(a(R_i) X_i),
+
+on the raw columns. Only the storage is whitened: theta = A beta, for a fixed matrix A.
+"""
 
 import dataclasses
-import functools
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from grr_jax import schedules
-from grr_jax._linear.problem import Problem
+from grr_jax._linear.problem import Point, Problem
 from grr_jax._support.checks import whole_number
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.pytree import STATIC, pytree
 from grr_jax.ranking._order_statistics import spread
 from grr_jax.ranking._ranks import sort
 from grr_jax.scores._scoring import Scoring
-from grr_jax.solvers._descent import descend
-from grr_jax.solvers._leash import leash
-from grr_jax.solvers._loop import Log, new_log
-from grr_jax.solvers._solver import Learner, Outcome, Solver, surrogate
+from grr_jax.solvers._loop import Log, choose, iterate, new_log
+from grr_jax.solvers._neighbourhood import neighbourhood
+from grr_jax.solvers._solver import Learned, Outcome, Solver, surrogate
+
+_CONVERGED = 0.1  # The distance from the sub-gradient's root, in standard errors a slope.
+
+
+class _PaperIterate(NamedTuple):
+    """Where either algorithm stands."""
+
+    t: jax.Array  # The steps so far. Algorithm 2 counts on from Algorithm 1.
+    theta: jax.Array
+    gradient: jax.Array  # The sub-gradient in theta.
+
+
+# Gives theta after one step.
+_Update = Callable[[_PaperIterate], jax.Array]
+
+
+def sub_gradient_update(problem: Problem, schedule: Callable[[jax.Array], jax.Array]) -> _Update:
+    """beta - eta_t g(beta), for eta_t = schedule(t). The very first g is scaled to length 1."""
+    A = jax.jacfwd(problem.design.to_theta)(problem.design.mean)
+
+    def update(at: _PaperIterate) -> jax.Array:
+        g = at.gradient @ A
+        length = jnp.linalg.norm(g)
+        g /= jnp.where((at.t == 0) & (length > 0), length, 1)
+        return at.theta - schedule(at.t) * A @ g
+
+    return update
+
+
+def algorithm_1(
+    problem: Problem, theta: jax.Array, update: _Update, steps: int, log: Log
+) -> tuple[jax.Array, Log]:
+    """Early-stage descent: steps on Wilcoxon's convex loss. Returns the iterate of least loss."""
+    scoring = surrogate(problem)
+
+    def step(state: tuple[_PaperIterate, Point]) -> tuple[tuple[_PaperIterate, Point], jax.Array]:
+        at, best = state
+        point = problem.evaluate(scoring, update(at), best)
+        best = choose(point.change < 0, point, best)
+        return (_PaperIterate(at.t + 1, point.x, point.gradient), best), point.loss
+
+    start = problem.evaluate(scoring, theta)
+    first = _PaperIterate(log.steps, theta, start.gradient)
+    (_, best), log = iterate(step, lambda _: True, (first, start), log, steps)
+    return best.x, log
+
+
+def algorithm_2(
+    problem: Problem, scoring: Scoring, theta: jax.Array, update: _Update, steps: int, log: Log
+) -> tuple[_PaperIterate, Log]:
+    """Post-stage descent: steps on the target loss, which need not be convex. Returns the last."""
+
+    def step(at: _PaperIterate) -> tuple[_PaperIterate, jax.Array]:
+        point = problem.evaluate(scoring, update(at))
+        return _PaperIterate(at.t + 1, point.x, point.gradient), point.loss
+
+    first = _PaperIterate(log.steps, theta, problem.evaluate(scoring, theta).gradient)
+    return iterate(step, lambda _: True, first, log, steps)
+
+
+class _GivenScoring(NamedTuple):
+    """Stands for a learner's result where the score is known."""
+
+    scoring: Scoring
 
 
 @pytree
 class Paper(Solver):
+    """The solver that `paper` returns."""
+
     surrogate_steps: int = dataclasses.field(metadata=STATIC)
     target_steps: int = dataclasses.field(metadata=STATIC)
 
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:
-        return self._solve_from_pilot(problem, lambda *_: (scoring, None), init)[0]
+        outcome, _ = self._solve_from_pilot(problem, lambda *_: _GivenScoring(scoring), init)
+        return outcome
 
     def _solve_from_pilot(
-        self, problem: Problem, learn: Learner, init: jax.Array | None = None
-    ) -> tuple[Outcome, Any]:
-        design, switch = problem.design, self.surrogate_steps
+        self,
+        problem: Problem,
+        learn: Callable[[Problem, jax.Array], Learned],
+        init: jax.Array | None = None,
+    ) -> tuple[Outcome, Learned]:
+        design = problem.design
         if design.effects is not None:
             raise ValueError("The paper's solver cannot absorb effects. Use the default one.")
-        schedule = schedules.two_stage(jnp.ones_like(design.count), switch)
-        # The iterates are stored whitened, but each step is the one taken on the raw columns.
-        to_theta = jax.jacfwd(design.to_theta)(design.mean)
+        # eta_t = t^(-2/3) through Algorithm 1, and the last of those through Algorithm 2.
+        schedule = schedules.two_stage(jnp.ones_like(design.count), self.surrogate_steps)
+        update = sub_gradient_update(problem, schedule)
+        start = jnp.zeros_like(design.mean) if init is None else design.to_theta(init)
+        log = new_log(start.dtype, max(self.surrogate_steps + self.target_steps, 1))
 
-        def stage(scoring: Scoring, theta: jax.Array, log: Log, first: int, steps: int) -> Any:
-            def rule(count: jax.Array, gradient: jax.Array, _: None) -> tuple[jax.Array, None]:
-                raw = gradient @ to_theta
-                norm = jnp.linalg.norm(raw)
-                raw /= jnp.where((first + count == 0) & (norm > 0), norm, 1)
-                return -schedule(first + count) * to_theta @ raw, None
+        pilot, log = algorithm_1(problem, start, update, self.surrogate_steps, log)
+        learned = learn(problem, pilot)
+        last, log = algorithm_2(problem, learned.scoring, pilot, update, self.target_steps, log)
 
-            objective = functools.partial(problem.evaluate, scoring)
-            return descend(objective, objective(theta, None), rule, None, log, steps)
-
-        theta = jnp.zeros_like(design.mean) if init is None else design.to_theta(init)
-        log = new_log(theta.dtype, max(switch + self.target_steps, 1))
-        early, log = stage(surrogate(problem), theta, log, 0, switch)
-        scoring, learned = learn(problem, early.best.x)
-        late, log = stage(scoring, early.best.x, log, switch, self.target_steps)
-        # A whitened sub-gradient of 0.1 / sqrt(n) is a tenth of a standard error from its root.
-        converged = design.count * jnp.sum(late.gradient**2) <= 0.01 * design.rank
-        width = spread(sort(problem.residuals(early.best.x)), scoring.count)
-        strayed = leash(early.best.x, scoring, width, design.rank).strayed(late.x)
-        theta = spoiled_by(late.x, late.gradient)
-        return Outcome(theta, converged & ~strayed, log, jnp.int32(switch), strayed), learned
+        # A whitened sub-gradient of 1 / sqrt(n) is one standard error from its root.
+        stationary = design.count * jnp.sum(last.gradient**2) <= _CONVERGED**2 * design.rank
+        iqr = spread(sort(problem.residuals(pilot)), learned.scoring.count)
+        strayed = neighbourhood(pilot, learned.scoring, iqr, design.rank).excludes(last.theta)
+        outcome = Outcome(
+            theta=spoiled_by(last.theta, last.gradient),
+            converged=stationary & ~strayed,
+            log=log,
+            stage_one_steps=jnp.int32(self.surrogate_steps),
+            strayed=strayed,
+        )
+        return outcome, learned
 
 
 def paper(surrogate_steps: int = 50, target_steps: int = 150) -> Solver:

@@ -1,12 +1,17 @@
 """The l1-penalised loss, minimised on a working set of columns.
 
-Each round takes the non-zero coefficients and the columns whose sub-gradient most exceeds their
-penalty. A round that gains nothing ends the search. Shapes are static, so a support that outgrows
-one working set moves on to the next larger.
+A problem with any number of columns, its scores and a penalty for each column go in. Out comes the
+theta that minimises
+
+    mean(a(R_i) r_i) + sum(penalty_j |theta_j|).
+
+Each round runs the r-algorithm on the non-zero coefficients, and on the columns whose sub-gradient
+most exceeds their penalty. A round that gains nothing ends the search. Shapes are static, so a
+support that outgrows one working set moves on to the next larger.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,95 +20,135 @@ from grr_jax._linear.problem import Point, Response, rank_point
 from grr_jax._support import control
 from grr_jax._support.pytree import pytree
 from grr_jax.scores._scoring import Scoring
-from grr_jax.solvers._dilation import Target, dilate
-from grr_jax.solvers._loop import Log
+from grr_jax.solvers._loop import Log, Minimised, StoppingRule
+from grr_jax.solvers._r_algorithm import r_algorithm, steps_allowed
 from grr_jax.solvers._stage import step_and_spread
 
-_SIZES = (32, 128, 512, 2048)
+_SIZES = (32, 128, 512, 2048)  # Of the working sets.
+_GROWTH = 4  # From one size to the next. A set serves while it is this many times the support.
 _MAX_ROUNDS = 40
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-11  # The squared sub-gradient, and the excess loss as a share of tau.
+# The r-algorithm reaches a kink only to within its tolerance. So a coefficient is set to 0 within
+# this share of tau, plus so many roundings of a residual.
+_ZERO = 1e-6
+_ZERO_ROUNDINGS = 64
+# A round gains nothing unless the loss falls by so many tolerances, plus so many roundings.
+_GAIN_TOLERANCES = 1000
+_GAIN_ROUNDINGS = 4
 
 
 @pytree
 class WideProblem:
-    """A linear model in the coefficients of the standardised columns, `values / deviation`."""
+    """A linear model in the coefficients theta of standardised columns, Z = values / deviation.
+
+    Attributes:
+        values: The centred columns. There may be too many to whiten.
+        deviation: Their standard deviations.
+        response: y.
+    """
 
     values: jax.Array
     deviation: jax.Array
     response: Response
 
+    @property
+    def count(self) -> jax.Array:
+        """n, the number of rows in use, as a float."""
+        return jnp.asarray(self.response.count, self.values.dtype)
+
     def residuals(self, theta: jax.Array) -> jax.Array:
+        """y - Z theta."""
         return self.response.values - self.values @ (theta / self.deviation)
 
     def correlate(self, scores: jax.Array) -> jax.Array:
+        """Z' scores / n, which is minus the sub-gradient of the loss."""
         return scores @ self.values / self.deviation / self.count
 
     def step(self, scoring: Scoring, theta: jax.Array) -> jax.Array:
-        return step_and_spread(self.residuals(theta), scoring, self.response.resolution(theta))[0]
-
-    @property
-    def count(self) -> jax.Array:
-        return jnp.asarray(self.response.count, self.values.dtype)
+        """tau = 1 / c_H, at the residuals of theta."""
+        step, _ = step_and_spread(self.residuals(theta), scoring, self.response.resolution(theta))
+        return step
 
     def evaluate(
         self, scoring: Scoring, penalties: jax.Array, theta: jax.Array, reference: Point | None
     ) -> Point:
+        """The penalised loss and its sub-gradient. The point's memory is the unpenalised point."""
         residuals = self.residuals(theta)
         scores = scoring(residuals)
-        slope = -self.correlate(scores)
-        plain = rank_point(
-            theta, slope, residuals, scores, self.count, reference and reference.memory
-        )
-        # At zero the smallest sub-gradient is taken, so an idle coefficient stays exactly there.
-        pull = jnp.where(
-            theta == 0, -jnp.clip(slope, -penalties, penalties), penalties * jnp.sign(theta)
+        gradient = -self.correlate(scores)
+        plain_reference = None if reference is None else reference.memory
+        plain = rank_point(theta, gradient, residuals, scores, self.count, plain_reference)
+        # At zero the smallest sub-gradient is taken, so an unused coefficient stays exactly there.
+        penalty_gradient = jnp.where(
+            theta == 0, -jnp.clip(gradient, -penalties, penalties), penalties * jnp.sign(theta)
         )
         before = theta if reference is None else reference.x
-        change = plain.change + penalties @ (jnp.abs(theta) - jnp.abs(before))
-        return Point(theta, slope + pull, plain.loss + penalties @ jnp.abs(theta), change, plain)
+        return Point(
+            theta,
+            gradient + penalty_gradient,
+            plain.loss + penalties @ jnp.abs(theta),
+            plain.change + penalties @ (jnp.abs(theta) - jnp.abs(before)),
+            plain,
+        )
 
 
-class _Search(NamedTuple):
-    theta: jax.Array
-    done: jax.Array
-    converged: jax.Array
+class _WorkingSetProgress(NamedTuple):
+    """The state between rounds."""
+
+    theta: jax.Array  # For all the columns.
+    gained_nothing: jax.Array  # In the last round.
+    converged: jax.Array  # Whether the r-algorithm did, in the last round.
     rounds: jax.Array
     log: Log
 
 
-def _round(
-    problem: WideProblem, scoring: Scoring, penalties: jax.Array, size: int, state: _Search
-) -> _Search:
+def _one_round(
+    problem: WideProblem,
+    scoring: Scoring,
+    penalties: jax.Array,
+    size: int,
+    state: _WorkingSetProgress,
+) -> _WorkingSetProgress:
+    """Chooses a working set of `size` columns, and minimises over their coefficients."""
     theta, resolution = state.theta, problem.response.resolution
     excess = jnp.abs(problem.correlate(scoring(problem.residuals(theta)))) - penalties
     _, chosen = jax.lax.top_k(jnp.where(theta != 0, jnp.inf, excess), size)
     narrow = WideProblem(problem.values[:, chosen], problem.deviation[chosen], problem.response)
     objective = functools.partial(narrow.evaluate, scoring, penalties[chosen])
-    start, step = objective(theta[chosen], None), narrow.step(scoring, theta[chosen])
-    target = Target(_TOLERANCE, _TOLERANCE * step, resolution)
-    end, converged, log = dilate(objective, start, step, target, state.log, 2000 + 200 * size)
-    # The r-algorithm reaches a kink only to within its tolerance.
-    floor = 64 * resolution(end.x)
-    x = jnp.where((jnp.abs(end.x) <= 1e-6 * step + floor) & (penalties[chosen] > 0), 0, end.x)
-    done = ~(objective(x, start).change < -1000 * target.decrease - floor / 16)
-    return _Search(theta.at[chosen].set(x), done, converged, state.rounds + 1, log)
+
+    start = objective(theta[chosen], None)
+    tau = narrow.step(scoring, theta[chosen])
+    stop = StoppingRule(_TOLERANCE, _TOLERANCE * tau, resolution)
+    end = r_algorithm(objective, start, tau, stop, state.log, steps_allowed(size))
+
+    x, rounding = end.point.x, resolution(end.point.x)
+    at_kink = (jnp.abs(x) <= _ZERO * tau + _ZERO_ROUNDINGS * rounding) & (penalties[chosen] > 0)
+    x = jnp.where(at_kink, 0, x)
+    least_gain = _GAIN_TOLERANCES * stop.decrease + _GAIN_ROUNDINGS * rounding
+    return _WorkingSetProgress(
+        theta=theta.at[chosen].set(x),
+        gained_nothing=~(objective(x, start).change < -least_gain),
+        converged=end.converged,
+        rounds=state.rounds + 1,
+        log=end.log,
+    )
 
 
 def solve_penalised(
     problem: WideProblem, scoring: Scoring, penalties: jax.Array, theta: jax.Array, log: Log
-) -> tuple[jax.Array, jax.Array, Log]:
-    """Minimises loss + penalties @ |theta| from `theta`, and says whether it converged."""
+) -> Minimised:
+    """Minimises loss + penalties @ |theta|, from `theta`."""
     n, p = problem.values.shape
-    sizes = sorted({min(size, p) for size in _SIZES if size < 16 * n or size == _SIZES[0]})
+    # A support has at most n columns. A set of 16 n is not compiled: the one before it had room.
+    needed = [size for size in _SIZES if size < _GROWTH**2 * n or size == _SIZES[0]]
+    sizes = sorted({min(size, p) for size in needed})
 
-    def has_room(size: int, theta: jax.Array) -> Any:
-        return (size == p) | (jnp.count_nonzero(theta) <= size // 4)
+    def going(size: int, state: _WorkingSetProgress) -> jax.Array:
+        has_room = (size == p) | (jnp.count_nonzero(state.theta) <= size // _GROWTH)
+        return ~state.gained_nothing & (state.rounds < _MAX_ROUNDS) & has_room
 
-    def going(size: int, state: _Search) -> jax.Array:
-        return ~state.done & (state.rounds < _MAX_ROUNDS) & has_room(size, state.theta)
-
-    state = _Search(theta, jnp.bool(False), jnp.bool(False), jnp.int32(0), log)
+    state = _WorkingSetProgress(theta, jnp.bool(False), jnp.bool(False), jnp.int32(0), log)
     for size in sizes:
-        body = functools.partial(_round, problem, scoring, penalties, size)
-        state = control.while_loop(functools.partial(going, size), body, state)
-    return state.theta, state.done & state.converged, state.log
+        one_round = functools.partial(_one_round, problem, scoring, penalties, size)
+        state = control.while_loop(functools.partial(going, size), one_round, state)
+    return Minimised(state.theta, state.gained_nothing & state.converged, state.log)

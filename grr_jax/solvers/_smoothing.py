@@ -1,14 +1,19 @@
 """Newton's method on a smoothed convex loss, for models with many columns.
 
-The r-algorithm learns the loss's shape one direction a step, so its steps grow with p and each
-costs n p. Many categories make that shape very uneven, since each rests on its own few rows.
+A problem, increasing scores and a start go in, and the minimum comes out. The r-algorithm learns
+the loss's shape one direction a step, so its steps grow with p and each costs n p. Many categories
+make that shape very uneven, since each rests on its own few rows.
 
-Spread every residual evenly over a window, and the loss becomes differentiable and piecewise
-quadratic: for the sign score it is Huber's. Its Hessian takes one product of X with itself. The
-window shrinks each time that its minimum is found, until the true loss stops falling.
+Spread each residual r_i evenly over a window r_i +- h, and let F be the distribution of them all.
+Row i's smoothed score is
+
+    a_i = the mean of phi(F(u)) over u in its window.
+
+The loss is then differentiable and piecewise quadratic: for the sign score it is Huber's. Its
+Hessian takes one product of X with itself. h shrinks each time that the smoothed minimum is found,
+until the true loss stops falling.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,131 +22,116 @@ from jax.scipy.linalg import cho_solve
 
 from grr_jax._linear.problem import Point, Problem
 from grr_jax._support import control
+from grr_jax._support.types import Scalar
 from grr_jax._support.weights import times
 from grr_jax.ranking import _weighted
 from grr_jax.ranking._ranks import argsort, invert
 from grr_jax.scores._scoring import Scoring
-from grr_jax.solvers._descent import bfgs_update
-from grr_jax.solvers._dilation import Target
-from grr_jax.solvers._loop import Log, choose, iterate
+from grr_jax.solvers._loop import Descended, Log, StoppingRule, choose, iterate
+from grr_jax.solvers._quasi_newton import bfgs_update, line_search
 
-# Half-widths of the window, times tau: the first, and the widest that may end the search.
-_FIRST, _WIDEST_LAST, _SHRINKAGE = 0.25, 0.002, 8
-_FINEST = 1000  # Times a residual's rounding, below which a window holds only that.
+_FIRST_WINDOW = 0.25  # h, times tau.
+_WIDEST_LAST_WINDOW = 0.002  # Times tau. No wider h may end the search.
+FINEST_WINDOW = 1000  # Times a residual's rounding. A narrower window would hold only that.
+_SHRINKAGE = 8  # From one h to the next.
 _LAST_GAIN = 1e-8  # Times tau. Each window gains an eighth of the last, so a seventh remains.
-# A window's minimum is found when the sub-gradient is this many standard errors a column.
+
+# Gradients, in standard errors a column. At the first, a window's minimum counts as found. Steps go
+# on to the second or, for a score with a jump, the third: past that they only cross and recross it.
 _FOUND = 0.01
-# Its steps aim lower. Past the first of these, those on a score with a jump only rattle.
-_AIM_WITH_JUMP, _AIM, _JUMP = 0.001, 0.0002, 0.1
-_STEPS_A_HESSIAN, _MOST_HESSIANS = 20, 60
-_TRIALS, _FLAT_ENOUGH = 10, 0.5  # A line search ends where the slope is this share of its first.
-_BOLDER = 3  # It starts from this many times the last one's length, up to Newton's.
-# Times c_H. The ridge follows the gradient's size, and lets a step slide along a flat face.
-_RIDGE_A_GRADIENT, _RIDGES = 3, (1e-3, 0.3)
+_SOUGHT = 0.0002
+_SOUGHT_WITH_JUMP = 0.001
+_JUMP = 0.1  # A rise of the score from one rank to the next that counts as a jump.
+
+_STEPS_A_HESSIAN = 20
+_MOST_HESSIANS = 60
+_LENGTHENING = 3  # A line search starts from this many times the last length, up to Newton's step.
+
+# A ridge on the Hessian lets a step slide along a flat face. In units of c_H, it is this multiple
+# of the gradient's norm, between these bounds.
+_RIDGE_A_GRADIENT = 3
+_LEAST_RIDGE = 1e-3
+_MOST_RIDGE = 0.3
 
 
-class _Smoothed(NamedTuple):
-    """Each row's score, its slope, and the number of its run of overlapping windows."""
+class _SmoothedRows(NamedTuple):
+    """The rows under the smoothed loss. Scores and slopes include the rows' weights."""
 
-    scores: jax.Array
-    slopes: jax.Array
-    runs: jax.Array
+    scores: jax.Array  # a_i.
+    slopes: jax.Array  # Its derivative in r_i, with F held fixed.
+    runs: jax.Array  # The number of the row's run: a chain of windows that overlap.
 
 
-def smoothed(residuals: jax.Array, scoring: Scoring, half: jax.Array) -> _Smoothed:
-    n, order = len(residuals), argsort(residuals)
+def smoothed(residuals: jax.Array, scoring: Scoring, half_width: Scalar) -> _SmoothedRows:
+    """Each row's smoothed score, for windows of h = `half_width`. It takes two sorts."""
+    n = len(residuals)
+    order = argsort(residuals)
     ordered = residuals[order]
     used = ~jnp.isnan(ordered)
-    weights = used.astype(half.dtype) if scoring.weights is None else scoring.weights[order]
-    # Places are in windows, with the gaps between runs closed up, so that outliers cost no digits.
-    gaps = jnp.nan_to_num(jnp.diff(ordered, prepend=ordered[0]) / (2 * half), nan=2, posinf=2)
+    weights = used.astype(ordered.dtype) if scoring.weights is None else scoring.weights[order]
+
+    # The windows' edges, in units of 2h. Gaps between runs are closed up to 2, so that outliers
+    # cost no digits.
+    gaps = jnp.diff(ordered, prepend=ordered[0]) / (2 * half_width)
+    gaps = jnp.nan_to_num(gaps, nan=2, posinf=2)
     starts = jnp.cumsum(jnp.minimum(gaps, 2))
-    ends = jnp.concatenate([starts, starts + 1])
-    by_place = argsort(ends)
-    density = jnp.cumsum(jnp.concatenate([weights, -weights])[by_place])
-    open_windows = jnp.cumsum(jnp.where(by_place < n, 1, -1), dtype=jnp.int32)
+    edges = jnp.concatenate([starts, starts + 1])
+    edge_order = argsort(edges)
+
+    # From one edge to the next, F's density is the weight of the windows that are open.
+    density = jnp.cumsum(jnp.concatenate([weights, -weights])[edge_order])
+    open_windows = jnp.cumsum(jnp.where(edge_order < n, 1, -1), dtype=jnp.int32)
     density = jnp.where(open_windows > 0, jnp.maximum(density, 0), 0)
-    masses = density * jnp.diff(ends[by_place], append=ends[-1])
-    integrals, values = _weighted.along(masses, scoring.cells, scoring.count)
-    running = jnp.cumsum(jnp.where(density > 0, integrals / density, 0))
-    lower, upper = invert(by_place).reshape(2, n)
-    before = jnp.pad(running, (1, 0))
-    found = _Smoothed(
-        weights * (before[upper] - before[lower]),
-        weights * jnp.maximum(values[upper] - values[lower], 0) / (2 * half),
-        jnp.cumsum(gaps >= 1, dtype=jnp.int32),
-    )
-    places = invert(order)
-    return _Smoothed(*(part[places] for part in found))
+    masses = density * jnp.diff(edges[edge_order], append=edges[-1])
+
+    # phi(F(u)) at each edge, and its integral in u up to each edge.
+    over_masses, phi = _weighted.along(masses, scoring.cells, scoring.count)
+    integral = jnp.pad(jnp.cumsum(jnp.where(density > 0, over_masses / density, 0)), (1, 0))
+
+    lower, upper = invert(edge_order).reshape(2, n)
+    scores = weights * (integral[upper] - integral[lower])
+    slopes = weights * jnp.maximum(phi[upper] - phi[lower], 0) / (2 * half_width)
+    runs = jnp.cumsum(gaps >= 1, dtype=jnp.int32)
+    ranks = invert(order)
+    return _SmoothedRows(scores[ranks], slopes[ranks], runs[ranks])
 
 
 def _inverse_hessian(
     problem: Problem, slopes: jax.Array, runs: jax.Array, ridge: jax.Array
 ) -> jax.Array:
-    """Rows that move together with their whole run keep their scores, so each run is centred."""
+    """The inverse of Z' diag(slopes) Z / n + ridge I, with Z centred within each run.
+
+    Rows that move together with their whole run keep their scores, hence the centring.
+    """
     design, n = problem.design, len(runs)
-    values = design.columns.values
-    sums = jax.ops.segment_sum(times(slopes, values), runs, n)
+    X = design.columns.values
+    sums = jax.ops.segment_sum(times(slopes, X), runs, n)
     means = jnp.nan_to_num(sums / jax.ops.segment_sum(slopes, runs, n)[:, None])
-    rows = times(jnp.sqrt(slopes), values - means[runs])
-    identity = jnp.eye(values.shape[1], dtype=values.dtype)
+    rows = times(jnp.sqrt(slopes), X - means[runs])
+    identity = jnp.eye(X.shape[1], dtype=X.dtype)
     hessian = design.whitener.T @ (rows.T @ rows / design.count) @ design.whitener
     return cho_solve((jnp.linalg.cholesky(hessian + ridge * identity), True), identity)
 
 
-class _Search(NamedTuple):
-    length: jax.Array
-    low: jax.Array  # A length and the slope there: the longest downhill, and the shortest uphill.
-    high: jax.Array
-    slope: jax.Array
-    scores: jax.Array
-    trials: jax.Array
+class _BfgsState(NamedTuple):
+    """The state of the steps that begin from one Hessian."""
 
-
-def search(
-    residuals: jax.Array,
-    move: jax.Array,
-    slope: jax.Array,
-    first: jax.Array,
-    scores_at: Callable[[jax.Array], jax.Array],
-    n: jax.Array,
-) -> _Search:
-    """About the minimum along a line, on which the residuals fall by `move` for each unit."""
-
-    def trial(state: _Search) -> _Search:
-        (low, at_low), (high, at_high) = state.low, state.high
-        between = low + (high - low) * jnp.clip(at_low / (at_low - at_high), 0.1, 0.9)
-        length = jnp.where(jnp.isinf(high), jnp.maximum(2 * low, first), between)
-        scores = scores_at(residuals - length * move)
-        found = jnp.stack([length, -scores @ move / n])
-        ends = choose(found[1] < 0, (found, state.high), (state.low, found))
-        return _Search(length, *ends, found[1], scores, state.trials + 1)
-
-    def going(state: _Search) -> jax.Array:
-        steep = jnp.abs(state.slope) > _FLAT_ENOUGH * jnp.abs(slope)
-        return (state.trials == 0) | (steep & (state.trials < _TRIALS))
-
-    zero = jnp.zeros_like(slope)
-    low, high = jnp.stack([zero, slope]), jnp.full(2, jnp.inf, slope.dtype)
-    start = _Search(zero, low, high, slope, jnp.zeros_like(move), jnp.int32(0))
-    return control.while_loop(going, trial, start)
-
-
-class _Descent(NamedTuple):
     theta: jax.Array
     residuals: jax.Array
-    gradient: jax.Array
-    metric: jax.Array
-    length: jax.Array
+    gradient: jax.Array  # Of the smoothed loss.
+    metric: jax.Array  # The inverse Hessian, as BFGS has updated it.
+    length: jax.Array  # Of the last step, as a share of Newton's.
 
 
-class _Progress(NamedTuple):
-    point: Point
-    half: jax.Array
-    last_half: jax.Array
-    gain: jax.Array  # In the true loss, since this window began.
-    done: jax.Array
-    hessians: jax.Array
+class _SmoothingProgress(NamedTuple):
+    """The state between one Hessian and the next."""
+
+    point: Point  # Under the true loss.
+    half_width: jax.Array  # h.
+    last_half_width: jax.Array  # The h of the steps that led to `point`.
+    gain: jax.Array  # The fall in the true loss since h last shrank.
+    converged: jax.Array
+    hessians: jax.Array  # How many have been formed.
     log: Log
 
 
@@ -150,64 +140,95 @@ def smooth_newton(
     scoring: Scoring,
     start: Point,
     tau: jax.Array,
-    target: Target,
+    stop: StoppingRule,
     log: Log,
     max_steps: jax.Array,
-) -> tuple[Point, jax.Array, Log]:
-    """Descends from `start` for at most `max_steps`, and says whether it reached the minimum."""
-    design, end = problem.design, log.steps + max_steps
-    aim = jnp.where(jnp.max(jnp.diff(scoring.table)) > _JUMP, _AIM_WITH_JUMP, _AIM)
+) -> Descended:
+    """Descends from `start` to the minimum. If the loss becomes NaN, it gives back `start`."""
+    design, n = problem.design, problem.design.count
+    last_step = log.steps + max_steps
+    has_jump = jnp.max(jnp.diff(scoring.table)) > _JUMP
+    sought = jnp.where(has_jump, _SOUGHT_WITH_JUMP, _SOUGHT)
 
-    def size(gradient: jax.Array) -> jax.Array:
-        return jnp.sqrt(gradient @ gradient * design.count / design.rank)
+    def standard_errors(gradient: jax.Array) -> jax.Array:
+        """How far the gradient is from its root, as a root mean square over the columns."""
+        return jnp.sqrt(gradient @ gradient * n / design.rank)
 
-    def with_one_hessian(state: _Progress) -> _Progress:
-        def scores_at(residuals: jax.Array) -> jax.Array:
-            return smoothed(residuals, scoring, state.half).scores
+    def newton_start(state: _SmoothingProgress) -> _BfgsState:
+        """The gradient in this window, and the Hessian that it should have at its minimum.
 
-        def step(at: _Descent) -> tuple[_Descent, jax.Array]:
-            direction = -at.metric @ at.gradient
-            move = design.apply(direction)
-            guess = jnp.minimum(_BOLDER * at.length, 1)
-            found = search(
-                at.residuals, move, direction @ at.gradient, guess, scores_at, design.count
-            )
-            gradient, moved = -design.correlate(found.scores), found.length * direction
-            metric = bfgs_update(at.metric, moved, gradient - at.gradient, 0)
-            residuals = at.residuals - found.length * move
-            loss = jnp.nansum(found.scores * residuals) / design.count
-            return _Descent(at.theta + moved, residuals, gradient, metric, found.length), loss
-
+        The rows inside the last window are those that will be inside this one, at its minimum.
+        So the Hessian is the last window's, rescaled. One `map` over both compiles them once.
+        """
         residuals = problem.residuals(state.point.x)
-        # The rows inside the last window are those that will be inside this one, at its minimum.
-        halves = jnp.stack([state.half, state.last_half])
-        both = jax.lax.map(lambda half: smoothed(residuals, scoring, half), halves)
-        gradient, slopes = -design.correlate(both.scores[0]), both.slopes[1] * halves[1] / halves[0]
-        ridge = jnp.clip(_RIDGE_A_GRADIENT * jnp.linalg.norm(gradient), *_RIDGES) / tau
-        metric = _inverse_hessian(problem, slopes, both.runs[1], ridge)
-        first = _Descent(state.point.x, residuals, gradient, metric, jnp.ones_like(tau))
-        steps = jnp.minimum(_STEPS_A_HESSIAN, end - state.log.steps)
-        last, log = iterate(step, lambda at: size(at.gradient) > aim, first, state.log, steps)
+        half_widths = jnp.stack([state.half_width, state.last_half_width])
+        both = jax.lax.map(lambda h: smoothed(residuals, scoring, h), half_widths)
+        gradient = -design.correlate(both.scores[0])
+        slopes = both.slopes[1] * state.last_half_width / state.half_width
+        ridge = jnp.clip(_RIDGE_A_GRADIENT * jnp.linalg.norm(gradient), _LEAST_RIDGE, _MOST_RIDGE)
+        metric = _inverse_hessian(problem, slopes, both.runs[1], ridge / tau)
+        return _BfgsState(state.point.x, residuals, gradient, metric, jnp.ones_like(tau))
+
+    def with_one_hessian(state: _SmoothingProgress) -> _SmoothingProgress:
+        """Takes BFGS steps from a new Hessian, and shrinks the window if they reach its minimum."""
+        h = state.half_width
+
+        def scores_at(residuals: jax.Array) -> jax.Array:
+            return smoothed(residuals, scoring, h).scores
+
+        def step(at: _BfgsState) -> tuple[_BfgsState, jax.Array]:
+            direction = -at.metric @ at.gradient
+            fitted_move = design.apply(direction)
+            first_length = jnp.minimum(_LENGTHENING * at.length, 1)
+            length, scores = line_search(
+                at.residuals, fitted_move, direction @ at.gradient, first_length, scores_at, n
+            )
+            move = length * direction
+            gradient = -design.correlate(scores)
+            after = _BfgsState(
+                theta=at.theta + move,
+                residuals=at.residuals - length * fitted_move,
+                gradient=gradient,
+                metric=bfgs_update(at.metric, move, gradient - at.gradient, 0),
+                length=length,
+            )
+            return after, jnp.nansum(scores * after.residuals) / n
+
+        def still_far(at: _BfgsState) -> jax.Array:
+            return standard_errors(at.gradient) > sought
+
+        steps = jnp.minimum(_STEPS_A_HESSIAN, last_step - state.log.steps)
+        last, log = iterate(step, still_far, newton_start(state), state.log, steps)
 
         point = problem.evaluate(scoring, last.theta, state.point)
-        gain, found = state.gain - point.change, size(last.gradient) <= _FOUND
-        worthless = jnp.abs(gain) <= jnp.maximum(_LAST_GAIN * tau, target.decrease)
-        finest = state.half < _SHRINKAGE * _FINEST * target.resolution(point.x)
-        done = found & (finest | (worthless & (state.half <= _WIDEST_LAST * tau)))
-        done |= point.gradient @ point.gradient <= target.gradient
-        half, gain = choose(
-            found, (state.half / _SHRINKAGE, jnp.zeros_like(gain)), (state.half, gain)
+        gain = state.gain - point.change
+        found = standard_errors(last.gradient) <= _FOUND
+        gained_nothing = jnp.abs(gain) <= jnp.maximum(_LAST_GAIN * tau, stop.decrease)
+        cannot_shrink = h < _SHRINKAGE * FINEST_WINDOW * stop.resolution(point.x)
+        is_last = cannot_shrink | (gained_nothing & (h <= _WIDEST_LAST_WINDOW * tau))
+        return _SmoothingProgress(
+            point=point,
+            half_width=jnp.where(found, h / _SHRINKAGE, h),
+            last_half_width=h,
+            gain=jnp.where(found, 0, gain),
+            converged=(found & is_last) | stop.is_stationary(point.gradient),
+            hessians=state.hessians + 1,
+            log=log,
         )
-        return _Progress(point, half, state.half, gain, done, state.hessians + 1, log)
 
-    def going(state: _Progress) -> jax.Array:
-        allowed = (state.hessians < _MOST_HESSIANS) & (state.log.steps < end)
-        return ~state.done & allowed & jnp.isfinite(state.point.loss)
+    def going(state: _SmoothingProgress) -> jax.Array:
+        allowed = (state.hessians < _MOST_HESSIANS) & (state.log.steps < last_step)
+        return ~state.converged & allowed & jnp.isfinite(state.point.loss)
 
-    done = start.gradient @ start.gradient <= target.gradient
-    state = _Progress(
-        start, _FIRST * tau, _FIRST * tau, jnp.zeros_like(tau), done, jnp.int32(0), log
+    begun = _SmoothingProgress(
+        point=start,
+        half_width=_FIRST_WINDOW * tau,
+        last_half_width=_FIRST_WINDOW * tau,
+        gain=jnp.zeros_like(tau),
+        converged=stop.is_stationary(start.gradient),
+        hessians=jnp.int32(0),
+        log=log,
     )
-    state = control.while_loop(going, with_one_hessian, state)
-    sound = jnp.isfinite(state.point.loss)
-    return choose(sound, state.point, start), state.done & sound, state.log
+    end = control.while_loop(going, with_one_hessian, begun)
+    sound = jnp.isfinite(end.point.loss)
+    return Descended(choose(sound, end.point, start), end.converged & sound, end.log)

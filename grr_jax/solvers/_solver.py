@@ -1,47 +1,65 @@
-"""The protocol that every solver follows."""
+"""What a fit asks of a solver.
+
+A linear `Problem` and the target's scores a(i) go in. An `Outcome` comes out, with the whitened
+slopes theta at which L = mean(a(R_i) r_i) is stationary.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 
 from grr_jax._linear.problem import Problem
 from grr_jax._support.pickling import Stored
+from grr_jax._support.types import Scalar
 from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import Log
 
-Learner = Callable[[Problem, jax.Array], tuple[Scoring, Any]]
+
+class HasScoring(Protocol):
+    """What a learner returns. A solver reads the scores for stage two, and nothing else."""
+
+    @property
+    def scoring(self) -> Scoring: ...
+
+
+Learned = TypeVar("Learned", bound=HasScoring)
 
 
 class Outcome(NamedTuple):
-    theta: jax.Array
+    """A solver's answer."""
+
+    theta: jax.Array  # The whitened slopes.
     converged: jax.Array
-    log: Log
+    log: Log  # Of both stages.
     stage_one_steps: jax.Array
-    strayed: jax.Array  # Stage two left the neighbourhood of stage one's answer.
-    effects: Any = None  # Each row's, of each absorbed factor.
+    strayed: jax.Array  # Whether stage two left the neighbourhood of stage one's answer.
+    effects: jax.Array | None = None  # Each row's effect of each absorbed factor, of shape (n, k).
 
 
 class Solver(Stored):
     """A way to minimise the loss of a linear model. Pass one to `fit` as `solver`."""
 
-    def _loosened(self, tolerance: Any) -> "Solver":
+    def _loosened(self, tolerance: Scalar) -> "Solver":
         """The same solver, free to stop within this share of tau from the least loss."""
         return self
 
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:
+        """Runs stage one from the slopes `init`, or a start of its own, and two on `scoring`."""
         raise NotImplementedError
 
-    def _solve_from_pilot(self, problem: Problem, learn: Learner) -> tuple[Outcome, Any]:
-        """As `_solve`, but stage two's scoring is `learn(problem, stage one's answer)[0]`.
+    def _solve_from_pilot(
+        self, problem: Problem, learn: Callable[[Problem, jax.Array], Learned]
+    ) -> tuple[Outcome, Learned]:
+        """As `_solve`, but stage two's scores are `learn(problem, stage one's theta).scoring`.
 
-        Also returns `learn`'s second result. A solver may fall back on stage one's scores where
-        those make stage two stray.
+        Also returns what `learn` did. Where its scores make stage two stray, a solver may fall
+        back on stage one's. The outcome has then both `strayed` and `converged`.
         """
         raise NotImplementedError
 
 
 def surrogate(problem: Problem) -> Scoring:
-    """Stage one's scores, which are Wilcoxon's."""
+    """The increasing scores of stage one, which are Wilcoxon's."""
     return problem.scoring(wilcoxon())

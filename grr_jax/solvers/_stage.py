@@ -1,26 +1,34 @@
-"""One stage of the default solver: scheduled steps while they pay, then the r-algorithm."""
+"""The descent within one stage: scheduled sub-gradient steps while they pay, then the r-algorithm.
 
-import functools
+A loss in whitened coordinates, a start and a schedule eta_t go in, and a stationary point comes
+out. The scheduled steps are
+
+    x <- x - eta_t M g(x) / c_H,
+
+which with M = I are those of Algorithms 1 and 2. At eta_t = 1 that is Newton's step, since the
+loss's expected Hessian is c_H I when the noise is independent of X. On real data it can be far from
+that, and plain steps would crawl, so BFGS updates learn the metric M.
+"""
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from grr_jax import schedules
 from grr_jax._linear.curvature import LONGEST_STEP, ROUNDINGS, curvature, sorted_residuals
 from grr_jax._linear.problem import Point
 from grr_jax._support.nans import spoiled_by
+from grr_jax._support.types import Count, Scalar
 from grr_jax.ranking._order_statistics import spread
 from grr_jax.ranking._ranks import sort
 from grr_jax.scores._scoring import Scoring
-from grr_jax.solvers._descent import Descent, Objective, bfgs_update, descend
-from grr_jax.solvers._dilation import Target, dilate
-from grr_jax.solvers._loop import Log
+from grr_jax.solvers._loop import Log, Minimised, Objective, StoppingRule, choose, iterate
+from grr_jax.solvers._quasi_newton import bfgs_update
+from grr_jax.solvers._r_algorithm import r_algorithm
+from grr_jax.solvers._shortcuts import Shortcut
 
-Shortcut = Callable[[Point, jax.Array, Target, Log, jax.Array], tuple[Point, jax.Array, Log]]
-
-_MAX_SCHEDULED = 60
+MOST_SCHEDULED_STEPS = 60
 # Scheduled steps go on while every two of them shrink the squared sub-gradient to this share.
 _WORTHWHILE_SHRINKAGE = 0.6
 # BFGS skips a step along which the loss curves by less than this share of c_H: it is mostly noise.
@@ -30,77 +38,110 @@ _LEAST_CURVATURE = 0.02
 def step_and_spread(
     residuals: jax.Array, scoring: Scoring, resolution: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """1 / c_H at these residuals, held within reach of their spread; and that spread.
+    """The step size 1 / c_H at these residuals, and their interquartile range.
 
-    It ignores weights, which the solvers' learned metric makes up for.
+    The step is at most `LONGEST_STEP` times that range, and both are kept above a residual's
+    rounding error, `resolution`. Weights are ignored, which the learned metric makes up for.
     """
     e = sorted_residuals(sort(residuals), scoring.count, 0, resolution)
-    c_H, width = curvature(e, scoring.table), spread(e.ordered, e.count)
-    step = jnp.where(c_H * width > 1 / LONGEST_STEP, 1 / c_H, LONGEST_STEP * width)
-    return jnp.maximum(step, ROUNDINGS * resolution), jnp.maximum(width, ROUNDINGS * resolution)
+    c_H = curvature(e, scoring.table)
+    iqr = spread(e.ordered, e.count)
+    step = jnp.where(c_H * iqr > 1 / LONGEST_STEP, 1 / c_H, LONGEST_STEP * iqr)
+    least = ROUNDINGS * resolution
+    return jnp.maximum(step, least), jnp.maximum(iqr, least)
 
 
-class _Secant(NamedTuple):
-    metric: jax.Array  # The inverse Hessian over the step size.
-    move: jax.Array
-    gradient: jax.Array
-    least: jax.Array  # The least squared sub-gradient norms up to the last step and the one before.
+class _ScheduledDescent(NamedTuple):
+    """The state after t scheduled steps."""
+
+    t: jax.Array
+    x: jax.Array
+    gradient: jax.Array  # g(x).
+    best: Point  # The iterate of least loss so far.
+    metric: jax.Array  # M, the inverse Hessian times c_H.
+    last_move: jax.Array  # The step that led to x.
+    last_gradient: jax.Array  # The sub-gradient before that step.
+    least_one_ago: jax.Array  # The least |g|^2 up to step t - 1.
+    least_two_ago: jax.Array  # The least |g|^2 up to step t - 2.
 
 
-def _secant_step(
-    schedule: Callable[[Any], jax.Array], step: Any, count: Any, gradient: jax.Array, state: _Secant
-) -> tuple[jax.Array, _Secant]:
-    """The schedule's step, in a metric learned by BFGS updates.
-
-    Noise that is independent of X leaves the metric at the identity. On real data it can be far
-    from that, and plain steps would crawl.
-    """
-    metric = bfgs_update(
-        state.metric, state.move / step, gradient - state.gradient, _LEAST_CURVATURE
-    )
-    move = -schedule(count) * metric @ gradient
-    least = jnp.stack([jnp.minimum(gradient @ gradient, state.least[0]), state.least[0]])
-    return move, _Secant(metric, move, gradient, least)
-
-
-def run_stage(
+def _scheduled_steps(
     objective: Objective,
-    x: jax.Array,
+    start: Point,
     step: jax.Array,
-    reach: jax.Array,
-    decays: Any,
-    target: Target,
+    schedule: Callable[[jax.Array], Scalar],
+    stop: StoppingRule,
     log: Log,
-    max_steps: Any,
+    max_steps: Count,
+) -> tuple[Point, Log]:
+    """Steps along the schedule while that shrinks the sub-gradient. Returns the best iterate."""
+
+    def take_step(at: _ScheduledDescent) -> tuple[_ScheduledDescent, jax.Array]:
+        metric = bfgs_update(
+            at.metric, at.last_move / step, at.gradient - at.last_gradient, _LEAST_CURVATURE
+        )
+        move = -(step * schedule(at.t)) * metric @ at.gradient
+        point = objective(at.x + move, at.best)
+        after = _ScheduledDescent(
+            t=at.t + 1,
+            x=point.x,
+            gradient=point.gradient,
+            best=choose(point.change < 0, point, at.best),
+            metric=metric,
+            last_move=move,
+            last_gradient=at.gradient,
+            least_one_ago=jnp.minimum(at.gradient @ at.gradient, at.least_one_ago),
+            least_two_ago=at.least_one_ago,
+        )
+        return after, point.loss
+
+    def pays(at: _ScheduledDescent) -> jax.Array:
+        squared = at.gradient @ at.gradient
+        least = jnp.minimum(squared, at.least_one_ago)
+        shrinking = least < _WORTHWHILE_SHRINKAGE * at.least_two_ago
+        return (squared > stop.squared_gradient) & stop.allows(at.x) & shrinking
+
+    x = start.x
+    first = _ScheduledDescent(
+        t=jnp.int32(0),
+        x=x,
+        gradient=start.gradient,
+        best=start,
+        metric=jnp.eye(len(x), dtype=x.dtype),
+        last_move=jnp.zeros_like(x),
+        last_gradient=start.gradient,
+        least_one_ago=jnp.full((), jnp.inf, x.dtype),
+        least_two_ago=jnp.full((), jnp.inf, x.dtype),
+    )
+    last, log = iterate(take_step, pays, first, log, jnp.minimum(MOST_SCHEDULED_STEPS, max_steps))
+    return last.best, log
+
+
+def descend(
+    objective: Objective,
+    start: Point,
+    *,
+    step: jax.Array,
+    schedule: Callable[[jax.Array], Scalar],
+    scale: jax.Array,
+    stop: StoppingRule,
+    log: Log,
+    max_steps: Count,
     shortcut: Shortcut | None = None,
-) -> tuple[jax.Array, jax.Array, Log]:
-    """Descends from x in whitened coordinates, and says whether it converged.
+) -> Minimised:
+    """Descends from `start` to a stationary point. It is NaN if the sub-gradient there is.
 
-    `step` is 1 / c_H, which decays or not. `reach` is the scale of the r-algorithm's first stride.
-    A `shortcut` is tried before the r-algorithm, which goes on from where it fails.
+    `step` is 1 / c_H, and `schedule` gives eta_t. `scale` is the 1 / c_H that the methods after
+    the scheduled steps assume. A `shortcut` is tried first, and the r-algorithm goes on from where
+    that fails. A method that is not needed is given no steps.
     """
-    both_stages = schedules.two_stage(step, _MAX_SCHEDULED, constant_value=step)
-    offset, end = jnp.where(decays, 0, _MAX_SCHEDULED).astype(jnp.int32), log.steps + max_steps
-    rule = functools.partial(_secant_step, lambda count: both_stages(offset + count), step)
-
-    def pays(state: Descent) -> jax.Array:
-        size, least = state.gradient @ state.gradient, state.rule_state.least
-        return (
-            (size > target.gradient)
-            & target.allows(state.x)
-            & (jnp.minimum(size, least[0]) < _WORTHWHILE_SHRINKAGE * least[1])
-        )
-
-    start, never = objective(x, None), jnp.full(2, jnp.inf, x.dtype)
-    secant = _Secant(jnp.eye(len(x), dtype=x.dtype), jnp.zeros_like(x), start.gradient, never)
-    limit = jnp.minimum(_MAX_SCHEDULED, max_steps)
-    descent, log = descend(objective, start, rule, secant, log, limit, pays)
-    point, done = descent.best, jnp.bool(False)
+    last_step = log.steps + max_steps
+    point, log = _scheduled_steps(objective, start, step, schedule, stop, log, max_steps)
+    done = jnp.bool(False)
     if shortcut is not None:
-        wanted = point.gradient @ point.gradient > target.gradient
-        point, done, log = shortcut(
-            point, reach, target, log, jnp.where(wanted, end - log.steps, 0)
-        )
-    steps = jnp.where(done, 0, end - log.steps)
-    point, converged, log = dilate(objective, point, reach, target, log, steps)
-    return spoiled_by(point.x, point.gradient), done | converged, log
+        needed = point.gradient @ point.gradient > stop.squared_gradient
+        steps = jnp.where(needed, last_step - log.steps, 0)
+        point, done, log = shortcut(point, scale, stop, log, steps)
+    steps = jnp.where(done, 0, last_step - log.steps)
+    end = r_algorithm(objective, point, scale, stop, log, steps)
+    return Minimised(spoiled_by(end.point.x, end.point.gradient), done | end.converged, end.log)

@@ -148,7 +148,7 @@ def test_errors_on_a_curve_cover(rng, score):
 
     def solve(y):
         return grr.minimize(
-            lambda p: y - p["bias"] - p["height"] * jnp.exp(-p["rate"] * t), start, score, key=KEY
+            lambda p: y - p["bias"] - p["height"] * jnp.exp(-p["rate"] * t), start, score
         )
 
     found = jax.jit(lambda Y: jax.lax.map(solve, Y))(Y)
@@ -159,8 +159,8 @@ def test_errors_on_a_curve_cover(rng, score):
     assert 0.92 < np.mean(np.array(misses) < 1.96) < 0.98  # 93-97%, and the sampling error.
     if score == "adaptive":  # It has learned that Cauchy noise's far tails say nothing.
         assert np.median(found.score.a[:, -1] / found.score.a.max(axis=1)) < 0.6
-        with pytest.raises(TypeError, match="needs a key"):
-            grr.minimize(lambda a: Y[0] - a * t, 0.0, score)
+        with pytest.raises(TypeError, match="key"):  # It needs none, but checks one that is given.
+            grr.minimize(lambda a: Y[0] - a * t, 0.0, score, key="seed")
 
 
 def test_an_optimizer_that_cannot_serve_is_refused_with_the_reason():

@@ -50,7 +50,7 @@ def test_many_categories_reach_the_linear_programs_optimum_in_few_steps(rng, kin
 def test_wilcoxon_agrees_with_the_r_algorithm_alone(rng, monkeypatch, digits):
     X, y = panel(rng)
     fit = grr.fit(X, y := y.round(digits))
-    monkeypatch.setattr("grr_jax.solvers._default._shortcut", lambda *_: None)
+    monkeypatch.setattr("grr_jax.solvers._two_stages.shortcut_for", lambda *_: None)
     with jax.numpy_rank_promotion("raise"):  # A setting of its own gets it a program of its own.
         slow = jax.jit(grr.fit)(X, y)
     assert fit.converged and slow.converged and fit.n_iter < slow.n_iter / 4

@@ -17,9 +17,9 @@ from grr_jax.scores._score import Score
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import new_log
 from grr_jax.solvers._modes import Mode
-from grr_jax.solvers._nonlinear import Model, linearise
+from grr_jax.solvers._nonlinear import ResidualModel, tangent_model
 from grr_jax.solvers._solver import Outcome
-from grr_jax.solvers._stationary import bend_of
+from grr_jax.solvers._stationary import hessian_product
 
 _UNDETERMINED = 1e-4  # A parameter's squared share of the directions that change no prediction.
 
@@ -51,8 +51,10 @@ class Approximation(NamedTuple):
         return jnp.where(jnp.diag(unknown), jnp.inf, cov)
 
 
-def approximate(model: Model, scoring: Scoring, x: jax.Array, weights: Any) -> Approximation:
-    frame = linearise(model, scoring, x)
+def approximate(
+    model: ResidualModel, scoring: Scoring, x: jax.Array, weights: Any
+) -> Approximation:
+    frame = tangent_model(model, scoring, x)
     basis = jnp.where(frame.determined[None], frame.whitener(0), 0)
     data = Observed(
         frame.columns @ basis, model.function(x), model.where, weights, frame.determined
@@ -68,16 +70,16 @@ def solution_rule(
 
     def rule(held: Any, inputs: Any, tangents: Any) -> tuple[Any, ...]:
         (x, score, scoring, converged, learning, where), (closed, weights) = held, inputs
-        model = Model(lambda x: function(closed, x), where, mode)
+        model = ResidualModel(lambda x: function(closed, x), where, mode)
         near = approximate(model, scoring, x, weights)
         design = near.problem.design
         directions = near.basis @ (design.whitener / design.columns.unit[:, None])
         moving = {i: tangent for i, tangent in enumerate(tangents[0]) if tangent is not None}
 
-        def change_in(of: Callable[[Model], jax.Array]) -> jax.Array:
+        def change_in(of: Callable[[ResidualModel], jax.Array]) -> jax.Array:
             def at(changed: dict[int, Any]) -> jax.Array:
                 values = [changed.get(i, value) for i, value in enumerate(closed)]
-                return of(Model(lambda x: function(values, x), where, mode))
+                return of(ResidualModel(lambda x: function(values, x), where, mode))
 
             return jax.jvp(at, ({i: closed[i] for i in moving},), (moving,))[1]
 
@@ -85,7 +87,7 @@ def solution_rule(
             return -change_in(lambda m: jax.grad(lambda x: scores @ m.residuals(x))(x)) @ directions
 
         def bend(scores: jax.Array) -> jax.Array:
-            return jax.vmap(bend_of(model, scores, x))(directions.T) @ directions
+            return jax.vmap(hessian_product(model, scores, x))(directions.T) @ directions
 
         change = Change(None, None, weights_change(weights, where, tangents[1], x.dtype))
         if moving:

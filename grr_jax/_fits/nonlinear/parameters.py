@@ -1,68 +1,97 @@
-"""Telling the parameters in a pytree from its other leaves."""
+"""Telling the parameters in a pytree from its other leaves.
+
+A model's pytree and its residual function go in. Out come the leaves to fit, as floats, and a
+function that puts the rest back. Floats are always fitted. A whole number is fitted only if the
+function treats it as a real one, as in `{"rate": 1}`, and not as an index, a size or a key.
+"""
 
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from grr_jax._support.runtime import float_dtype
+from grr_jax._support.types import PyTree
 from grr_jax._support.unstable import is_symbolic_zero
 
-
-def _is_of(kind: Any, leaf: Any) -> bool:
-    if isinstance(leaf, jax.Array | np.ndarray | np.generic):
-        return jnp.issubdtype(leaf.dtype, kind)
-    return isinstance(leaf, float if kind is jnp.floating else int) and not isinstance(leaf, bool)
+_ARRAYS = (jax.Array, np.ndarray, np.generic)
 
 
-def _as_float(leaf: Any) -> jax.Array:
-    leaf = np.asarray(leaf, float) if type(leaf) is int else leaf
-    return jnp.asarray(leaf, float_dtype(jnp.asarray(leaf)))
+def _is_float(leaf: object) -> bool:
+    """Whether it is a float, or an array of them."""
+    if isinstance(leaf, _ARRAYS):
+        return jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, float)
 
 
-def _responds(function: Callable[[jax.Array], Any], value: jax.Array) -> bool:
-    """Whether the function takes this float, and has a derivative in it that is not always 0."""
-    seen = []
+def _is_integer(leaf: object) -> bool:
+    """Whether it is an integer, or an array of them. A boolean is not."""
+    if isinstance(leaf, _ARRAYS):
+        return jnp.issubdtype(leaf.dtype, jnp.integer)
+    return isinstance(leaf, int) and not isinstance(leaf, bool)
 
-    def rule(primals: Any, tangents: Any) -> Any:
-        seen.append(not is_symbolic_zero(tangents[0]))
+
+def _is_raw_key(leaf: object) -> bool:
+    """Whether it has the form of a key from `jax.random.PRNGKey`, or of a stack of them."""
+    return isinstance(leaf, _ARRAYS) and leaf.dtype == np.uint32 and leaf.shape[-1:] == (2,)
+
+
+def _as_float(leaf: object) -> jax.Array:
+    """A number or an array of them, as floats of the precision in which it would be fitted."""
+    # A Python integer may be too large for any of JAX's.
+    array = jnp.asarray(np.asarray(leaf, float) if type(leaf) is int else leaf)
+    return jnp.asarray(array, float_dtype(array))
+
+
+def _has_derivative(function: Callable[[jax.Array], jax.Array], value: jax.Array) -> bool:
+    """Whether the function takes this float, and has a derivative in it that is not always 0.
+
+    Nothing is run. The function is traced, and its result passed through an identity whose JVP
+    notes whether JAX knows the tangent to be zero.
+    """
+    nonzero = []
+
+    def noting_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+        nonzero.append(not is_symbolic_zero(tangents[0]))
         return primals[0], tangents[0]
 
-    watched = jax.custom_jvp(lambda result: result)
-    watched.defjvp(rule, symbolic_zeros=True)
+    identity = jax.custom_jvp(lambda result: result)
+    identity.defjvp(noting_jvp, symbolic_zeros=True)
     with contextlib.suppress(Exception):  # It is an index, a size or a key.
-        jax.eval_shape(lambda v: jax.jvp(lambda u: watched(function(u)), (v,), (v,)), value)
-    return any(seen)
+        jax.eval_shape(lambda v: jax.jvp(lambda u: identity(function(u)), (v,), (v,)), value)
+    return any(nonzero)
 
 
-def split(params: Any, function: Callable[[Any], Any]) -> tuple[Any, Callable[[Any], Any]]:
-    """The numbers to fit, as floats; and the function that puts the other leaves back.
-
-    A whole number is a starting value only where `function` treats it as a real one.
-    """
+def split(
+    params: PyTree, function: Callable[[PyTree], jax.Array]
+) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+    """`params` with floats in the leaves to fit and None in the rest; and the function back."""
     leaves, structure = jax.tree.flatten(params)
-    given = [_as_float(leaf) if _is_of(jnp.floating, leaf) else leaf for leaf in leaves]
-    fitted = [_is_of(jnp.floating, leaf) for leaf in leaves]
-    whole = [j for j, leaf in enumerate(leaves) if _is_of(jnp.integer, leaf)]
-    as_floats = [_as_float(leaf) if j in whole else leaf for j, leaf in enumerate(given)]
-    for j in whole:
+    integers_kept = [_as_float(leaf) if _is_float(leaf) else leaf for leaf in leaves]
+    all_floats = [_as_float(leaf) if _is_integer(leaf) else leaf for leaf in integers_kept]
 
-        def at(others: list[Any], value: jax.Array, j: int = j) -> Any:
-            return function(jax.tree.unflatten(structure, [*others[:j], value, *others[j + 1 :]]))
+    def with_leaf(others: list[PyTree], j: int, value: jax.Array) -> jax.Array:
+        """The function's result, with leaf j replaced by `value`."""
+        return function(jax.tree.unflatten(structure, [*others[:j], value, *others[j + 1 :]]))
 
-        is_key = getattr(leaves[j], "dtype", None) == np.uint32 and np.shape(leaves[j])[-1:] == (2,)
-        fitted[j] = not is_key and any(
-            _responds(functools.partial(at, others), as_floats[j]) for others in (given, as_floats)
+    def is_fitted(j: int) -> bool:
+        if not _is_integer(leaves[j]) or _is_raw_key(leaves[j]):
+            return _is_float(leaves[j])
+        # The other integers may be indices, or starting values too, so they are tried both ways.
+        return any(
+            _has_derivative(functools.partial(with_leaf, others, j), all_floats[j])
+            for others in (integers_kept, all_floats)
         )
 
-    def merge(numbers: Any) -> Any:
-        found = iter(jax.tree.leaves(numbers))
-        pairs = zip(leaves, fitted, strict=True)
-        return jax.tree.unflatten(structure, [next(found) if own else leaf for leaf, own in pairs])
+    fitted = [is_fitted(j) for j in range(len(leaves))]
 
-    chosen = [leaf if own else None for leaf, own in zip(as_floats, fitted, strict=True)]
-    return jax.tree.unflatten(structure, chosen), merge
+    def merge(numbers: PyTree) -> PyTree:
+        values = iter(jax.tree.leaves(numbers))
+        merged = [next(values) if fitted[j] else leaf for j, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(structure, merged)
+
+    numbers = [leaf if fitted[j] else None for j, leaf in enumerate(all_floats)]
+    return jax.tree.unflatten(structure, numbers), merge

@@ -35,7 +35,7 @@ from grr_jax._support.padding import SMALL_COLUMNS
 from grr_jax._support.runtime import program
 from grr_jax.ranking._order_statistics import thin
 from grr_jax.ranking._ranks import argsort
-from grr_jax.solvers._subsets import Rows, resistant_line, subsets_needed
+from grr_jax.solvers._subsets import BisquareProblem, resistant_line, subsets_needed
 
 # The search and the rules read so many rows, evenly spread. The rules then judge them all.
 _SEARCHED_ROWS, _RULE_ROWS = 512, 8192
@@ -133,7 +133,7 @@ def _screen(data: Observed, subsets: Any) -> Screening:
     few, distinct = thin(count, min(len(Z), _SEARCHED_ROWS) if narrow else len(Z), dtype)
     counted, least = jnp.where(distinct, shares[few], 0), _least_scale(own_y, real)
     searched, slopes = jnp.sum(distinct, dtype=jnp.int32), jnp.sum(data.only, dtype=jnp.int32)
-    rows = Rows(Z[few], own_y[few], counted / jnp.sum(counted), searched, least, slopes)
+    rows = BisquareProblem(Z[few], own_y[few], counted / jnp.sum(counted), searched, least, slopes)
     line = resistant_line(rows, subsets if narrow else None)
 
     def located(rules: Rules, shaping: jax.Array) -> tuple[Rules, Any, Any, Any]:

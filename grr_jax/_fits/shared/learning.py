@@ -1,7 +1,7 @@
 """Learning a score from a pilot fit, and holding it back where that is unsafe."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,15 @@ class Learning:
         return remarks
 
 
-def learn_score(problem: Problem, pilot: jax.Array, monotone: bool) -> tuple[Scoring, Any]:
+class LearnedScore(NamedTuple):
+    """Stage two's scoring, whether it was learned or is Wilcoxon's, and what learning found."""
+
+    scoring: Scoring
+    learned: jax.Array
+    findings: Learning
+
+
+def learn_score(problem: Problem, pilot: jax.Array, monotone: bool) -> LearnedScore:
     """Stage two's scoring; and whether it was learned or is Wilcoxon's, with the findings."""
     design, count = problem.design, problem.response.count
     residuals, dtype = problem.residuals(pilot), pilot.dtype
@@ -137,4 +145,5 @@ def learn_score(problem: Problem, pilot: jax.Array, monotone: bool) -> tuple[Sco
         inflation=1 + mix @ blends.flattery,
         noise=design.to_coef(jnp.nan_to_num(unsure * shares[0] * grid.bin_width * pulls[0])),
     )
-    return Scoring(cells, jnp.asarray(count, jnp.int32), design.weights), (learned, cells, findings)
+    scoring = Scoring(cells, jnp.asarray(count, jnp.int32), design.weights)
+    return LearnedScore(scoring, learned, findings)

@@ -16,7 +16,7 @@ from grr_jax._support.student import t_quantile
 from grr_jax._support.tables import header
 from grr_jax.scores._blend import MIN_ROWS
 from grr_jax.scores._score import Score
-from grr_jax.solvers._leash import STRAYED
+from grr_jax.solvers._neighbourhood import STRAYED
 
 SELECTED = (
     "This model was selected by fit_sparse from the same data, so standard errors, intervals and "
