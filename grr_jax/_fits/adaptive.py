@@ -34,13 +34,16 @@ from grr_jax.solvers._solver import Solver, surrogate
 
 @functools.partial(program, static=("monotone",))
 def _fit_adaptive(data: Observed, solver: Solver, *, monotone: bool) -> Fit:
-    problem = linear_problem(held := jax.lax.stop_gradient(data))
+    constants = jax.lax.stop_gradient(data)
+    problem = linear_problem(constants)
     learn = functools.partial(learn_score, monotone=monotone)
-    outcome, (scoring, learned, findings) = solver._solve_from_pilot(problem, learn)
-    learned &= ~(outcome.strayed & outcome.converged)  # Then the solver fell back.
-    table = jnp.where(learned, scoring.table, surrogate(problem).table)
+    outcome, found = solver._solve_from_pilot(problem, learn)
+    fell_back = outcome.strayed & outcome.converged  # To Wilcoxon's score, as the learned one strayed.
+    learned = found.learned & ~fell_back
+    table = jnp.where(learned, found.scoring.table, surrogate(problem).table)
     score = Values(table, "Learned", jnp.asarray(problem.response.count, jnp.int32))
-    fit = conclude(held, problem, score, outcome, ~learned, findings.unless_unused(learned))
+    learning = found.findings.unless_unused(learned)
+    fit = conclude(constants, problem, score, outcome, is_wilcoxon=~learned, learning=learning)
     return differentiable(fit, problem, data)
 
 

@@ -26,7 +26,7 @@ from grr_jax._support.padding import SMALL_COLUMNS, ByRow
 from grr_jax._support.runtime import program
 from grr_jax._support.types import AnyArray
 from grr_jax.ranking._order_statistics import thin
-from grr_jax.solvers._subsets import Line, Rows, resistant_line, subsets_needed
+from grr_jax.solvers._subsets import BisquareProblem, Line, resistant_line, subsets_needed
 
 _SEARCHED_ROWS = 512  # The search from subsets reads so many rows of the subsample, evenly spread.
 # A row further off than so many fences, or the root of that where the line's own error is what
@@ -61,7 +61,7 @@ def _s_estimate(sample: Subsample, n_slopes: jax.Array, subsets: jax.Array) -> L
     weights = jnp.where(distinct, sample.weights[index], 0)
     weights /= jnp.sum(weights)
     count = jnp.sum(distinct, dtype=jnp.int32)
-    rows = Rows(sample.Z[index], sample.y[index], weights, count, sample.least_scale, n_slopes)
+    rows = BisquareProblem(sample.Z[index], sample.y[index], weights, count, sample.least_scale, n_slopes)
     return resistant_line(rows, subsets if few_columns else None)
 
 
