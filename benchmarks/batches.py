@@ -63,7 +63,9 @@ def _populations(folder: Path) -> None:
         for table in tables:
             fit = grr.fit(X := table[:, 1:], y := table[:, 0], score)
             costs.append(
-                draw_range(KEY, fit, data_of(fit, X, y), Independent(), 0, DRAWS, None, DRAWS).effort
+                draw_range(
+                    KEY, fit, data_of(fit, X, y), Independent(), 0, DRAWS, None, DRAWS
+                ).effort
             )
             double = _errors(X, y, score)
             with jax.enable_x64(False), grr.ranking.use("portable"):

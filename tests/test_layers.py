@@ -63,3 +63,9 @@ def test_imports_form_no_circle():
 def test_formulas_know_nothing_of_fits():
     used = {b for a, imports in GRAPH.items() if "._formulas" in a for b in imports}
     assert {module.split(".")[1] for module in used} == {"_formulas", "_support"}
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in MODULES.values())
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert sorted(name for name in set(names) if names.count(name) > 1) == []

@@ -38,7 +38,9 @@ def observation_band(
     return observation_margins(held_out, weights, excess, alpha)
 
 
-def spreading(model: "Model", fitted: np.ndarray, held_out: np.ndarray, groups: np.ndarray | None) -> str | None:
+def spreading(
+    model: "Model", fitted: np.ndarray, held_out: np.ndarray, groups: np.ndarray | None
+) -> str | None:
     """With what the residuals' spread most clearly changes, if with anything."""
     if (
         not model.X.shape[1]

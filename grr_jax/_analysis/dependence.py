@@ -17,7 +17,9 @@ from grr_jax.scores._score import Score
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
 
-CLEARLY_LARGER = 1.2  # Where the true error is this many times the one used, 95% intervals cover 90%.
+CLEARLY_LARGER = (
+    1.2  # Where the true error is this many times the one used, 95% intervals cover 90%.
+)
 
 
 class Dependence(NamedTuple):

@@ -10,7 +10,7 @@ from grr_jax._linear.curvature import MAD_TO_DEVIATION
 
 def centred_leverage(X: np.ndarray, fit: Fit, columns: np.ndarray | None = None) -> np.ndarray:
     """The hat matrix's diagonal, less 1 / n, for all the columns or those marked."""
-    means, inverse = fit._errors.column_means, fit._errors.inverse_gram
+    means, inverse = np.asarray(fit._errors.column_means), np.asarray(fit._errors.inverse_gram)
     if columns is not None:
         size = np.sqrt(np.diag(inverse))
         scales = np.outer(size, size)

@@ -68,7 +68,7 @@ class FittedModel:
 
     @property
     def centred_leverage(self) -> np.ndarray:
-        """The diagonal of the hat matrix less 1 / n, before weights, for all the rows of `whole`."""
+        """The hat matrix's diagonal less 1 / n, before weights, for all the rows of `whole`."""
         if self.model.absorbed is None:
             return diagnostics.centred_leverage(self.whole.X, self.fit)
         return diagnostics.centred_leverage(self.within, self.fit) + effects_leverage(self.model)

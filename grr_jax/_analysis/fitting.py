@@ -10,11 +10,11 @@ import numpy as np
 from grr_jax._fits.adaptive import fitted_or_adapted
 from grr_jax._fits.shared.data import Data, take_data
 from grr_jax._fits.shared.diagnosis import ColumnError
-from grr_jax._linear.correlation import Correlation
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.bootstrap import Bootstrap
 from grr_jax._inference.bootstrap.run import draw_range
 from grr_jax._inference.fit_data import data_of
+from grr_jax._linear.correlation import Correlation
 from grr_jax._support import randomness
 from grr_jax._support.meter import meter
 from grr_jax._support.runtime import to_host

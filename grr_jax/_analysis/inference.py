@@ -122,7 +122,7 @@ def _covariance(layout: Layout, fit: Fit, errors: Errors) -> np.ndarray | None:
 
 
 def infer(layout: Layout, fit: Fit, errors: Errors, n_draws: int) -> Inference:
-    """Works out the draws, or else the covariance, and the degrees of freedom that `errors` lacks."""
+    """Works out what `errors` lacks: draws or a covariance, and degrees of freedom."""
     model = layout.model
     draws = draw(model, fit, layout.correlation, n_draws, errors.seed) if n_draws else None
     if draws is None and errors.cov is None:

@@ -24,7 +24,9 @@ class Intervals(NamedTuple):
     warnings: list[str]
 
 
-def _intervals(centre: np.ndarray, margins: np.ndarray, rows: "NewRows", notes: list[str]) -> Intervals:
+def _intervals(
+    centre: np.ndarray, margins: np.ndarray, rows: "NewRows", notes: list[str]
+) -> Intervals:
     values = centre[:, None] + np.pad(margins, ((0, 0), (1, 0)))
     table = require("pandas").DataFrame(values, rows.labels, ["fit", "lower", "upper"])
     return Intervals(table, leaning_notes(rows.leaning) + notes)
@@ -52,7 +54,9 @@ def observation_intervals(fitted: FittedModel, rows: "NewRows", alpha: float) ->
     )
     band = fitted.conformal_band(alpha) if spreads_with else None
     if band is None:
-        margins = bands.observation_band(model, rows.X, fitted.held_out, fitted.inference.cov, alpha)
+        margins = bands.observation_band(
+            model, rows.X, fitted.held_out, fitted.inference.cov, alpha
+        )
         notes = bands.observation_cautions(model, fit, spreads_with, alpha)
         return _intervals(centre, margins, rows, notes)
     margins = band.ends(rows.X) - centre[:, None]

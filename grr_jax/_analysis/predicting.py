@@ -45,7 +45,9 @@ def rows_of(model: "Model", data: Unchecked) -> "NewRows":
 
 def predicted(model: "Model", fit: Fit, rows: "NewRows") -> np.ndarray:
     """intercept + X @ coef + the effects, at those rows."""
-    effects = [by_level[rows.codes[:, k]] for k, by_level in enumerate(effects_by_level(model, fit))]
+    effects = [
+        by_level[rows.codes[:, k]] for k, by_level in enumerate(effects_by_level(model, fit))
+    ]
     return np.asarray(fit._fitted(rows.X)) + sum(effects)
 
 

@@ -33,7 +33,9 @@ def _in_order(taus: ArrayLike) -> np.ndarray:
     return np.asarray(checked_taus(np.unique(given) if given.ndim <= 1 else given))
 
 
-def slopes_table(fitted: FittedModel, taus: ArrayLike, alpha: float) -> tuple["pd.DataFrame", list[str]]:
+def slopes_table(
+    fitted: FittedModel, taus: ArrayLike, alpha: float
+) -> tuple["pd.DataFrame", list[str]]:
     """The table of `Results.quantiles`, and the first warning of each kind."""
     model, inference, levels = fitted.model, fitted.inference, _in_order(taus)
     same_kind = fitted.errors._replace(cov=None)

@@ -189,7 +189,9 @@ class Results(Stored):
     def resid_studentized(self) -> "pd.Series":
         """The residuals over their robust standard deviations. Past 3 or so, a row is unusual."""
         residuals, leverage = self.resid.to_numpy(), self._fitted.centred_leverage
-        return self._by_row(diagnostics.studentized(residuals, leverage, self.fit, self._fitted.kept))
+        return self._by_row(
+            diagnostics.studentized(residuals, leverage, self.fit, self._fitted.kept)
+        )
 
     @property
     def rsquared(self) -> float:
@@ -234,7 +236,9 @@ class Results(Stored):
             return intervals.line_intervals(self._fitted, rows, alpha)
         return intervals.observation_intervals(self._fitted, rows, alpha)
 
-    def pairwise(self, term: str, alpha: float = 0.05, adjust: str | None = "tukey") -> "pd.DataFrame":
+    def pairwise(
+        self, term: str, alpha: float = 0.05, adjust: str | None = "tukey"
+    ) -> "pd.DataFrame":
         """All differences between a term's levels, under the result's covariance.
 
         Where the term is in an interaction, numbers are at their means and other levels count
@@ -278,7 +282,9 @@ class Results(Stored):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a table: a string, which a notebook shows as HTML."""
-        return summarise(self.formula, self._fitted, self.warnings, self._remarks, in_range("alpha", alpha, 0, 1))
+        return summarise(
+            self.formula, self._fitted, self.warnings, self._remarks, in_range("alpha", alpha, 0, 1)
+        )
 
     def _drops(self) -> bool:
         """Whether tests are by the drop in dispersion. It warns where that does not hold."""
@@ -316,8 +322,8 @@ class Results(Stored):
         """The Wald test of a nested model or of linear restrictions.
 
         Args:
-            hypothesis: Uncheckedthing that `drop_test` takes; or restrictions such as `"a = b, c = 2"`;
-                or a matrix R, or a pair `(R, q)`, for R @ params = q.
+            hypothesis: Uncheckedthing that `drop_test` takes; or restrictions such as `"a = b, c =
+                2"`; or a matrix R, or a pair `(R, q)`, for R @ params = q.
 
         Returns:
             The named tuple `(statistic, pvalue, df_num, df_denom)` of an F test.

@@ -93,6 +93,7 @@ class SetAside(NamedTuple):
         )
 
     def doubt_message(self, fit: Fit, classical: bool) -> str | None:
+        assert fit._errors.choice is not None
         with np.errstate(all="ignore"):
             moves = np.nan_to_num(np.abs(fit._errors.choice) / fit.std_error)
         if not classical or not len(moves) or moves[j := int(np.argmax(moves))] <= _DOUBT:

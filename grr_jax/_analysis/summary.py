@@ -141,7 +141,9 @@ def _as_html(facts: list[tuple[str, str]], table: list[list[str]], notes: list[s
     ).replace("$", "<span>$</span>")
 
 
-def summarise(formula: str, fitted: FittedModel, warnings: list[str], remarks: list[str], alpha: float) -> Summary:
+def summarise(
+    formula: str, fitted: FittedModel, warnings: list[str], remarks: list[str], alpha: float
+) -> Summary:
     notes = [f"Warning: {printable(warning)}" for warning in warnings]
     notes += [f"Note: {printable(remark)}" for remark in remarks]
     parts = (_facts(formula, fitted), _table(fitted.inference, alpha), notes)

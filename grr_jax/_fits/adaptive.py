@@ -16,6 +16,7 @@ from grr_jax._fits.linear import fitted
 from grr_jax._fits.shared.conclusion import conclude
 from grr_jax._fits.shared.data import Data, take_data
 from grr_jax._fits.shared.derivative import differentiable
+from grr_jax._fits.shared.diagnosis import vetted
 from grr_jax._fits.shared.learning import learn_score
 from grr_jax._fits.shared.result import Fit, announced
 from grr_jax._linear.problem import Observed, linear_problem
@@ -24,7 +25,6 @@ from grr_jax._support.guest import own_transfers
 from grr_jax._support.randomness import random_key
 from grr_jax._support.runtime import program
 from grr_jax._support.types import Unchecked
-from grr_jax._fits.shared.diagnosis import vetted
 from grr_jax.scores._classic import as_score, wilcoxon
 from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
@@ -38,7 +38,9 @@ def _fit_adaptive(data: Observed, solver: Solver, *, monotone: bool) -> Fit:
     problem = linear_problem(constants)
     learn = functools.partial(learn_score, monotone=monotone)
     outcome, found = solver._solve_from_pilot(problem, learn)
-    fell_back = outcome.strayed & outcome.converged  # To Wilcoxon's score, as the learned one strayed.
+    fell_back = (
+        outcome.strayed & outcome.converged
+    )  # To Wilcoxon's score, as the learned one strayed.
     learned = found.learned & ~fell_back
     table = jnp.where(learned, found.scoring.table, surrogate(problem).table)
     score = Values(table, "Learned", jnp.asarray(problem.response.count, jnp.int32))
@@ -60,7 +62,7 @@ def fitted_or_adapted(data: Data, score: Score | str, monotone: bool = False) ->
 
 
 def _adapted(data: Data, solver: Solver, monotone: bool) -> Fit:
-    """`fit_adaptive`, with no warning. Where nothing was learned, the score is `wilcoxon()` itself."""
+    """`fit_adaptive`, with no warning. Where nothing was learned, the score is `wilcoxon()`."""
     result = data.run(_fit_adaptive, solver, monotone=monotone)
     if not is_traced(result) and not np.asarray(result.learned):
         result = dataclasses.replace(result, score=wilcoxon())

@@ -51,8 +51,12 @@ class Quantiles(Stored):
     intercept: jax.Array
     converged: jax.Array
     # Those of X's columns, if it had any.
-    _names: tuple[Hashable, ...] | None = dataclasses.field(default=None, repr=False, metadata=STATIC)
-    effects: Annotated[jax.Array, Axes("quantiles", "rows")] | None = dataclasses.field(default=None, repr=False)
+    _names: tuple[Hashable, ...] | None = dataclasses.field(
+        default=None, repr=False, metadata=STATIC
+    )
+    effects: Annotated[jax.Array, Axes("quantiles", "rows")] | None = dataclasses.field(
+        default=None, repr=False
+    )
 
     @classmethod
     def _upgrade(cls, state: State, version: int) -> State:

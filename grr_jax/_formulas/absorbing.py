@@ -58,7 +58,9 @@ class Absorbed(NamedTuple):
         pairs = itertools.combinations(range(len(self.terms)), 2)
         return {(i, j): _links(self.codes[:, i], self.codes[:, j]) for i, j in pairs}
 
-    def codes_for(self, found: Mapping[str, Value], rows: np.ndarray, links: Mapping[tuple[int, int], Links]) -> np.ndarray:
+    def codes_for(
+        self, found: Mapping[str, Value], rows: np.ndarray, links: Mapping[tuple[int, int], Links]
+    ) -> np.ndarray:
         """The codes of new rows. It raises unless the sum of each row's effects is known."""
         codes = []
         for term, name, known in zip(self.terms, self.names, self.levels, strict=True):

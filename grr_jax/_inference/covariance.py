@@ -40,7 +40,9 @@ def _errors(data: Observed, fit: Fit, correlation: Correlation, *, with_influenc
     return _Errors(nan_unless(check.same_data, cov), influence if with_influence else None, check)
 
 
-def _checked_errors(data: Data, fit: Fit, correlation: Correlation, with_influence: bool) -> _Errors:
+def _checked_errors(
+    data: Data, fit: Fit, correlation: Correlation, with_influence: bool
+) -> _Errors:
     found = data.run(_errors, as_program_argument(fit), correlation, with_influence=with_influence)
     found.check.raise_if_failed(data, fit)
     return found
@@ -111,7 +113,9 @@ def robust_cov(
         serial = serial_correlation(lags, time, data)
         cov = covariance_of(data, fit, serial)
         unit = "rows" if time is None else "times"
-        messages = [] if is_traced(cov) else [many_lags_message(serial.lags, serial.periods.count, unit)]
+        messages = (
+            [] if is_traced(cov) else [many_lags_message(serial.lags, serial.periods.count, unit)]
+        )
     for message in messages:
         warn(message)
     return cov

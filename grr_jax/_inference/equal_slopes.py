@@ -65,13 +65,15 @@ def _steps(fit: CommonFit, Z: np.ndarray, taus: np.ndarray) -> list[_Step]:
 def _hotelling(total: np.ndarray, totals: Totals) -> FTest:
     """The test that the mean of some terms is zero. Their classical covariance is the identity."""
     q = len(total)
-    if totals.count <= q:
+    if totals.n_independent <= q:
         raise ValueError(f"A test of {q} restrictions needs more groups than that.")
     # As in the sandwich: few rows lie beyond a far quantile and in a rare category.
     cov = at_least(totals.rows.T @ totals.rows, LEAST_OF_CLASSICAL)
     # The terms are not centred, so this is Hotelling's statistic as a share of its most.
-    share = total @ np.linalg.solve(cov, total) / totals.count
-    return f_test((totals.count - q) * share / max(1 - share, 1e-12), q, totals.count - q)
+    share = total @ np.linalg.solve(cov, total) / totals.n_independent
+    return f_test(
+        (totals.n_independent - q) * share / max(1 - share, 1e-12), q, totals.n_independent - q
+    )
 
 
 def equal_slopes(
@@ -103,5 +105,7 @@ def equal_slopes(
     by_quantile = [step.terms - fit.influence @ step.sensitivity for step in steps]
     terms = np.hstack([*np.diff(by_quantile, axis=0)])
     terms = terms @ np.linalg.inv(np.linalg.cholesky(classical)).T
-    tests = [_hotelling(terms.sum(axis=0), totals) for totals in correlation.uncorrected_totals(terms)]
+    tests = [
+        _hotelling(terms.sum(axis=0), totals) for totals in correlation.uncorrected_totals(terms)
+    ]
     return max(tests, key=lambda test: test.pvalue)

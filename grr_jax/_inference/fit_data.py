@@ -48,7 +48,7 @@ class DataCheck(NamedTuple):
 
 
 def data_of(fit: Fit, X: ArrayLike, y: ArrayLike, others: PyTree = ()) -> Data:
-    """X and y under the fit's mask, weights and factors. `others` are the call's other arguments."""
+    """X and y under the fit's mask, weights and factors. `others` are as for `take_data`."""
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be a result of grr.fit or grr.fit_adaptive, not {type(fit)}.")
     if fit._uncertainty is None:

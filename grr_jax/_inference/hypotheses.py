@@ -2,7 +2,7 @@
 
 For q restrictions, both of these are about chi-squared on q degrees of freedom:
 
-    Wald's                 gap' cov^-1 gap, for the restricted estimates' gap from their null values;
+    Wald's                 gap' cov^-1 gap, for the estimates' gap from their null values;
     the drop in dispersion (dispersion of the reduced model - that of the full) / (tau / 2).
 """
 

@@ -58,7 +58,7 @@ def _holm(p: np.ndarray) -> np.ndarray:
 
 
 def adjusted_pvalues(t: np.ndarray, levels: int, df: np.ndarray | float, adjust: str) -> np.ndarray:
-    """The p-values of the t statistics of all pairs of so many levels, adjusted for their number."""
+    """The p-values of all pairs of so many levels, from their t, adjusted for their number."""
     p = _two_sided(t, df)
     if adjust == "tukey" and levels > 2:
         bound = np.minimum(len(t) * p, 1)

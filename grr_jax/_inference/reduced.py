@@ -1,7 +1,7 @@
 """Fitting the reduced models of drop tests.
 
-A full fit goes in, with the columns that each reduced model keeps. Out comes each one's excess loss,
-L(reduced) - L(full), on the same rows and under the same score.
+A full fit goes in, with the columns that each reduced model keeps. Out comes each one's excess
+loss, L(reduced) - L(full), on the same rows and under the same score.
 """
 
 import dataclasses
@@ -49,7 +49,8 @@ def _fit_each(data: Observed, score: Score, *marks: np.ndarray) -> list[_Reduced
     data, score = jax.device_put((data, score))
     slack = _SLACK if len(marks) > _MANY_FITS else 0.0
     fits: Iterable[Fit] = (
-        fit_program(data._replace(only=as_argument(only)), score, Default(), None, slack) for only in marks
+        fit_program(data._replace(only=as_argument(only)), score, Default(), None, slack)
+        for only in marks
     )
     if (len(data.y), len(marks[0])) == (SMALL_ROWS, SMALL_COLUMNS):
         fits = list(fits)  # Each runs while the next is sent. Long ones wait, for Ctrl-C.

@@ -12,10 +12,10 @@ from grr_jax._fits.linear import fitted
 from grr_jax._fits.shared.data import take_data
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.covariance import covariance_of
-from grr_jax._linear.correlation import Independent
-from grr_jax._support.types import as_argument
 from grr_jax._inference.fit_data import data_of
+from grr_jax._linear.correlation import Independent
 from grr_jax._support.runtime import to_host
+from grr_jax._support.types import as_argument
 from grr_jax.scores._classic import wilcoxon
 
 _HALVINGS = 65  # A bracket's ends are then neighbouring doubles, and all that it holds is tied.
@@ -82,13 +82,17 @@ def walsh_median(values: np.ndarray, weights: np.ndarray) -> float:
 
 def with_symmetric_intercept(fit: Fit, X: np.ndarray, y: np.ndarray) -> Fit:
     """The fit with the Hodges-Lehmann estimate as its intercept, and that estimate's error."""
-    weights = np.ones(len(y)) if fit.weights is None else np.asarray(fit.weights / fit.weights.max())
+    weights = (
+        np.ones(len(y)) if fit.weights is None else np.asarray(fit.weights / fit.weights.max())
+    )
     kept = (weights > 0) if fit._where is None else np.asarray(fit._where) & (weights > 0)
     residuals, weights = (y - np.asarray(fit.predict(X)))[kept], weights[kept]
     tau = np.asarray(fit.tau)
     if not fit.score._is_wilcoxon:  # The estimate is Wilcoxon's, whatever found the slopes.
         n, p = len(residuals), len(fit.coef)
-        no_columns = take_data(np.zeros((n, 0)), residuals, weights=None if fit.weights is None else weights)
+        no_columns = take_data(
+            np.zeros((n, 0)), residuals, weights=None if fit.weights is None else weights
+        )
         tau = np.asarray(fitted(no_columns, wilcoxon()).tau) * np.sqrt(n / (n - p))
     shift = as_argument(np.float64(walsh_median(residuals, weights)))
     std_error = tau * np.sqrt(weights @ weights) / weights.sum()

@@ -179,7 +179,8 @@ def _raw_hessian(
 def _shrunk(eigenvalues: jax.Array, centre: jax.Array, crowding: jax.Array) -> jax.Array:
     """Eigenvalues, drawn toward `centre` by up to their spread in Marchenko and Pastur's law.
 
-    By chance alone they would lie between (1 - sqrt(crowding))^2 and (1 + sqrt(crowding))^2 times it.
+    By chance alone they would lie between (1 - sqrt(crowding))^2 and (1 + sqrt(crowding))^2 times
+    it.
     """
     logs = jnp.log((jnp.maximum(eigenvalues, 0) + _RIDGE) / centre)
     root = jnp.sqrt(jnp.minimum(crowding, 1))
@@ -222,7 +223,8 @@ def bahadur(Z: Whitened, residuals: jax.Array, scoring: Scoring, n_slopes: jax.A
         eigenvalues, vectors = jnp.linalg.eigh(hessian / n)
         inverses = 1 / _shrunk(eigenvalues, mean_slope * calibration, crowding)
 
-        # (z - m)' H^-k (z - m) / n. k = 1 gives the hat matrix, and k = 2 a fitted value's variance.
+        # (z - m)' H^-k (z - m) / n. k = 1 gives the hat matrix, and k = 2 a fitted value's
+        # variance.
         powers = jnp.stack([inverses, inverses**2], axis=1) / n
         forms = Z.by_row(lambda Z, bins: ((Z - means[bins]) @ vectors) ** 2 @ powers, bins)
         hat = jnp.clip(slopes * calibration * forms[:, 0], 0, 1)

@@ -6,7 +6,7 @@ their sum, which is the meat of the sandwich:
     Independent   sum of g_i g_i'                                (White)
     Clustered     sum of G G', for each group's total G          (Liang and Zeger)
     TwoWay        first kind's + second's - their intersection's (Cameron, Gelbach and Miller)
-    Serial        sum of (1 - |s - t| / (lags + 1))+ G_s G_t'    (Newey and West; Driscoll and Kraay)
+    Serial        sum of (1 - |s - t| / (lags + 1))+ G_s G_t'    (Newey and West)
 
 It also corrects those for leverage, counts their degrees of freedom, and says which rows share a
 bootstrap multiplier.
@@ -72,7 +72,7 @@ class Correlation:
 
     @property
     def is_usable(self) -> Flag:
-        """Whether it leaves anything to estimate a variance from. Under `jit` nothing else checks."""
+        """Whether there are groups enough for a variance. Under `jit` nothing else checks."""
         usable: Flag = True
         for groups in self.partitions:
             usable &= groups.count > 1
@@ -107,10 +107,10 @@ class Correlation:
 
 
 class Totals(NamedTuple):
-    """`rows.T @ rows` is the covariance of a sum. It is worth `count` independent products."""
+    """`rows.T @ rows` is the covariance of a sum. It is worth `n_independent` products."""
 
     rows: np.ndarray
-    count: float
+    n_independent: float
 
 
 @pytree
@@ -138,8 +138,8 @@ class Independent(Correlation):
 def _group_totals(terms: RowTerms, groups: Labels) -> jax.Array:
     """Each group's total G, as (I + A) G: to first order, the jackknife's (I - A)^-1 G.
 
-    A is the group's leverage. For the slopes it is the sum of share_i (I + z_i z_i') over the group,
-    and for the level the sum of h_i. For a group of one, that is about `RowTerms.left_out`.
+    A is the group's leverage. For the slopes it is the sum of share_i (I + z_i z_i') over the
+    group, and for the level the sum of h_i. For a group of one, that is about `RowTerms.left_out`.
     """
 
     def add_terms(sums: jax.Array, Z: jax.Array, codes: jax.Array, inputs: RowValues) -> jax.Array:
@@ -183,7 +183,7 @@ class Clustered(Correlation):
 
 @pytree
 class TwoWay(Correlation):
-    """Rows that may be correlated if they share a group of either kind, such as a firm or a year."""
+    """Rows that may be correlated if they share either kind of group, as a firm or a year."""
 
     first: Clustered
     second: Clustered
@@ -221,7 +221,7 @@ class Serial(Correlation):
         return (count > 1) & (self.lags >= 0) & (self.lags < count)
 
     def _moving_sums(self, totals: Array) -> Array:
-        """Sums of lags + 1 periods in a row, scaled so that their products have Bartlett's weights."""
+        """Moving sums of lags + 1 periods, scaled so their products have Bartlett's weights."""
         xp = namespace(totals)
         running = xp.cumsum(xp.pad(totals, ((1, len(totals)), (0, 0))), axis=0)
         starts = xp.maximum(xp.arange(len(running), dtype=xp.int32) - self.lags - 1, 0)

@@ -77,8 +77,9 @@ def evidence(rows: Ranked, density: jax.Array, counted: jax.Array, p: jax.Array)
     weights = jnp.where(counted, rows.weights, 0)
     waves = rank_cosines(rows.middles, _WAVES[-1]) * (weights / jnp.linalg.norm(weights))[None]
 
-    # Three tests with h(x) = z, each of the first few waves. The error in the slopes that gave these
-    # residuals moves each statistic in proportion to its wave's c_H, so that part is projected out.
+    # Three tests with h(x) = z, each of the first few waves. The error in the slopes that gave
+    # these residuals moves each statistic in proportion to its wave's c_H, so that part is
+    # projected out.
     statistics = waves @ rows.Z
     k = jnp.arange(1, _WAVES[-1] + 1, dtype=dtype)
     curvatures = k * (jnp.sin(jnp.outer(k, jnp.pi * rows.middles)) @ (rows.weights * density))

@@ -18,9 +18,9 @@ from jax.scipy.linalg import solve_triangular
 
 from grr_jax._linear.effects import Effects, Factors
 from grr_jax._support.blocks import by_row, summed
+from grr_jax._support.labels import Labels
 from grr_jax._support.nans import nan_unless
 from grr_jax._support.pytree import pytree
-from grr_jax._support.labels import Labels
 from grr_jax._support.types import Array, Flag, as_argument
 from grr_jax._support.weights import times
 
@@ -81,7 +81,7 @@ def centre_on_host(
     # As in `centre`, each column's unit is the power of two above its largest value.
     exponents = np.frexp(np.abs(values).max(axis=0))[1].clip(max=np.finfo(dtype).maxexp - 1)
     unit = np.ldexp(1.0, exponents)
-    return Columns(*(array.astype(dtype) for array in (values / unit, origin, unit)))
+    return Columns(*(as_argument(array.astype(dtype)) for array in (values / unit, origin, unit)))
 
 
 def centre(X: jax.Array | Columns, where: jax.Array | None) -> Columns:

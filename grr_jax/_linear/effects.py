@@ -101,7 +101,7 @@ class Factors:
         return jnp.concatenate([labels.sums(values) for labels in self.labels])
 
     def fit(self, values: jax.Array, weights: jax.Array, tolerance: float) -> jax.Array:
-        """Each column's least-squares effects, to `tolerance` times its size; or NaN if not found."""
+        """Each column's least-squares effects, to `tolerance` times its size; or else NaN."""
         inverse = reciprocal(self.sums(weights))
         right = self.sums(times(weights, values))
         if len(self.labels) == 1:
@@ -123,7 +123,7 @@ class Factors:
         return total
 
     def levels_within(self, groups: Labels, used: jax.Array) -> jax.Array:
-        """The number of levels of the largest factor that is nested in the groups; or 1 if none is."""
+        """The number of levels of the largest factor nested in the groups; or 1 if none is."""
         most = jnp.int32(1)
         for labels in self.labels:
             last = jax.ops.segment_max(jnp.where(used, groups.codes, -1), labels.codes, labels.size)

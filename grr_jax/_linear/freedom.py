@@ -36,7 +36,7 @@ _UNSEEN = 0.2
 
 
 class _Spectra(NamedTuple):
-    """The eigenvalues and eigenvectors of several groups' Q_g'Q_g, a row each and group by group."""
+    """The eigenvalues and eigenvectors of several groups' Q_g'Q_g, a row each, group by group."""
 
     leverages: np.ndarray
     directions: np.ndarray
@@ -110,7 +110,7 @@ class _OneWayFreedom:
         return _Spectra(*map(np.concatenate, zip(*map(self._spectrum, by_group), strict=True)))
 
     def _in_basis(self, R: np.ndarray) -> np.ndarray:
-        """Contrasts of (intercept, slopes), a row each, as contrasts of Q's slopes, a column each."""
+        """Turns rows of contrasts of (intercept, slopes) into columns of contrasts of Q's."""
         return self._to_Q.T @ np.column_stack([R[:, 0], R[:, 1:] - R[:, :1] * self._mean]).T
 
     def _cross_terms(self, B: np.ndarray) -> float:

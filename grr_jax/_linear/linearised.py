@@ -6,7 +6,8 @@ There it is a sum over rows,
 
 for the loss's smoothed curvature H and row i's term g_i of the sub-gradient. A `Linearised` holds
 all that this takes. It knows neither which fit made it, nor how its rows depend on each other: that
-is a `Correlation`. Influence, covariance, draws and derivatives are written against those two alone.
+is a `Correlation`. Influence, covariance, draws and derivatives are written against those two
+alone.
 """
 
 import dataclasses
@@ -153,7 +154,8 @@ class Linearised:
     def profiled(self, partitions: Sequence[Labels]) -> Self:
         """The same fit with its fixed effects profiled out. It must be in units of tau.
 
-        They are the absorbed ones, or else any columns that belong to single groups of `partitions`.
+        They are the absorbed ones, or else any columns that belong to single groups of
+        `partitions`.
         """
         rows = self.Z, self.residuals, self.scoring
         if self.effects is not None:

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 
 from grr_jax._linear.curvature import joint_resolution
 from grr_jax._linear.design import Columns, Design, centre, whiten
+from grr_jax._support.labels import Labels
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.pytree import pytree
 from grr_jax._support.types import Count, PyTree, Scalar
-from grr_jax._support.labels import Labels
 from grr_jax._support.weights import normalised
 from grr_jax.ranking._order_statistics import masked, sample_quantile, spread, weighted_quantile
 from grr_jax.ranking._ranks import sort, sort_weighted

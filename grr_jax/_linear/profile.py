@@ -40,7 +40,7 @@ class Profiled(NamedTuple):
 
 
 def _within_group_directions(Z: Whitened, shares: jax.Array, groups: Labels) -> jax.Array:
-    """A matrix whose range is the slopes that move one group's fitted values alone, or a mix of such.
+    """A matrix whose range is spanned by the slopes that move one group's fitted values alone.
 
     A group's dummy is one, and so is that dummy times a column. They are found with no loop over
     the groups: only such a direction v stays within the span of Q = (1, Z) when each group's rows

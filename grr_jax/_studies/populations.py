@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from grr_jax._analysis.dependence import CLEARLY_LARGER
-from grr_jax._inference.dependence import depends_on_columns
 from grr_jax._analysis.score_names import score_from_text
+from grr_jax._inference.dependence import depends_on_columns
 from grr_jax._studies.intervals import KINDS, covers, fitted, intervals
 from grr_jax._studies.study import Repeat, Row, batched, dot_plot
 from grr_jax._studies.tables import Sampled, paths_in

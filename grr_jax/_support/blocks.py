@@ -24,7 +24,9 @@ def fold(step: Callable[..., tuple[T, Any]], total: T, *arrays: PyTree) -> tuple
     size = n // _BLOCKS
 
     def on_block(total: T, start: jax.Array) -> tuple[T, Any]:
-        return step(total, *jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), arrays))
+        return step(
+            total, *jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), arrays)
+        )
 
     total, found = control.scan(on_block, total, size * jnp.arange(_BLOCKS, dtype=jnp.int32))
     found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)

@@ -1,7 +1,7 @@
 """The few sizes to which small data is padded, so that one compiled program serves many shapes.
 
-A record says in its annotations which axes of its arrays grow with the data, as in `coef: ByColumn`.
-`resized` reads those to pad a program's arguments, and to cut its results back.
+A record says in its annotations which axes of its arrays grow with the data, as in `coef:
+ByColumn`. `resized` reads those to pad a program's arguments, and to cut its results back.
 """
 
 import dataclasses
@@ -91,4 +91,6 @@ def resized(record: T, sizes: Mapping[str, int]) -> T:
             changes[name] = _resized_array(value, axes, sizes) if axes else resized(value, sizes)
     if not changes:
         return record
-    return given._replace(**changes) if isinstance(given, tuple) else dataclasses.replace(given, **changes)
+    if hasattr(given, "_replace"):
+        return given._replace(**changes)
+    return dataclasses.replace(given, **changes)

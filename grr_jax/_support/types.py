@@ -14,7 +14,7 @@ AnyArray: TypeAlias = jax.Array | np.ndarray
 Array = TypeVar("Array", jax.Array, np.ndarray)
 # A number that may be known while tracing, or only once the program runs.
 Count: TypeAlias = int | jax.Array
-Scalar: TypeAlias = float | jax.Array
+Scalar: TypeAlias = float | jax.Array | np.ndarray
 Flag: TypeAlias = bool | jax.Array
 # Arrays in containers of the caller's own choosing, such as a model's parameters.
 PyTree: TypeAlias = Any

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import in_range
 from grr_jax._support.pytree import pytree
-from grr_jax._support.types import AnyArray
+from grr_jax._support.types import AnyArray, Flag
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._score import Score, jumping_cells, normal_quantile
 
@@ -22,7 +22,7 @@ class Wilcoxon(Score):
     """phi(u) = sqrt(12) (u - 1/2)."""
 
     @property
-    def _is_wilcoxon(self) -> ArrayLike:
+    def _is_wilcoxon(self) -> Flag:
         return True
 
     def _phi(self, u: jax.Array) -> jax.Array:

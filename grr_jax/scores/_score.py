@@ -24,7 +24,7 @@ from grr_jax._support.checks import real_array, whole_number
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.pickling import Stored
 from grr_jax._support.runtime import float_dtype
-from grr_jax._support.types import AnyArray, Scalar
+from grr_jax._support.types import AnyArray, Flag, Scalar
 from grr_jax.ranking._weighted import Cells
 
 NO_JUMP = -1  # In `Cells.knots`, it marks a cell that rises evenly.
@@ -86,7 +86,7 @@ class Score(Stored):
         return 0.5
 
     @property
-    def _is_wilcoxon(self) -> ArrayLike:
+    def _is_wilcoxon(self) -> Flag:
         """Whether it is Wilcoxon's score, whose c_H has an estimate of its own."""
         return False
 

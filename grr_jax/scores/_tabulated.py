@@ -14,7 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 from grr_jax._support.padding import pad
 from grr_jax._support.pytree import pytree
 from grr_jax._support.runtime import program
-from grr_jax._support.types import AnyArray
+from grr_jax._support.types import AnyArray, Flag, as_argument
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._classic import Normal, Quantile, Sinusoidal, Wilcoxon
 from grr_jax.scores._custom import Values
@@ -32,7 +32,7 @@ class Tabulated(Score):
 
     cells: Cells
     level: AnyArray
-    is_wilcoxon: ArrayLike
+    is_wilcoxon: Flag
 
     def _table(self, count: ArrayLike, size: int, dtype: DTypeLike) -> jax.Array:
         return self.cells.means
@@ -45,7 +45,7 @@ class Tabulated(Score):
         return self.level
 
     @property
-    def _is_wilcoxon(self) -> ArrayLike:
+    def _is_wilcoxon(self) -> Flag:
         return self.is_wilcoxon
 
 
@@ -80,6 +80,6 @@ def tabulated(score: Score, count: int, size: int, dtype: DTypeLike) -> Tabulate
         if isinstance(score, Values) and len(score.a) <= size:
             # Padded, values of every length share one program.
             used = np.int32(len(score.a) if score.used is None else score.used)
-            score = Values(pad(np.asarray(score.a, dtype), size), used=used)
+            score = Values(as_argument(pad(np.asarray(score.a, dtype), size)), used=used)
         cells = _other_cells(score, level, np.int32(count), size=size)
-    return Tabulated(cells, level, np.bool_(score._is_wilcoxon))
+    return Tabulated(cells, level, as_argument(np.bool_(score._is_wilcoxon)))

@@ -27,6 +27,22 @@ def test_the_table_is_each_quantiles_own_result(rng, options):
         np.testing.assert_allclose(table.loc[tau], expected)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"cov_type": "robust"}, {"lags": 1, "time": "year"}, {"n_draws": 99}]
+)
+def test_with_absorbed_effects_it_has_the_slopes_of_fit_quantiles_and_each_kind_of_error(
+    rng, options
+):
+    data = widening(rng).assign(unit=np.arange(600) % 15, year=np.arange(600) // 15)
+    data["y"] += data.unit
+    table = grr.regress("y ~ x + z | unit", data, **options).quantiles(TAUS)
+    together = grr.fit_quantiles(data[["x", "z"]], data.y, TAUS, absorb=data.unit)
+    for tau, coef in zip(TAUS, together.coef, strict=True):
+        own = grr.regress("y ~ x + z | unit", data, grr.scores.quantile(tau), **options)
+        np.testing.assert_allclose(table.loc[tau].std_error, own.bse)
+        assert np.all(np.abs(table.loc[tau].estimate[1:] - coef) < 0.02 * own.bse[1:])
+
+
 @pytest.mark.parametrize("kind", ["classical", "robust", "cluster"])
 def test_equal_slopes_are_seldom_rejected_and_unequal_ones_are(rng, kind):
     groups, p = np.arange(400) // 8, []

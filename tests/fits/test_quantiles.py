@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from oracles import N, sample
+from oracles import N, check_loss, least_check_loss, sample
 
 import grr_jax as grr
 
@@ -36,3 +36,19 @@ def test_under_jit_and_vmap_bad_quantiles_give_nan(rng):
 def test_bad_quantiles(rng, taus, message):
     with pytest.raises(ValueError, match=message):
         grr.fit_quantiles(*sample(rng), taus)
+
+
+def test_absorbed_effects_reach_the_check_loss_of_their_dummies(rng):
+    labels = np.column_stack([np.arange(N) % 6, rng.integers(0, 3, N)])
+    X, y = sample(rng, rng.standard_t(3, N) + 5 * labels[:, 0])
+    found = grr.fit_quantiles(X, y, TAUS, absorb=labels)
+    residuals = y - found.intercept[:, None] - found.coef @ X.T - found.effects.sum(axis=2)
+    dummies = np.hstack([column[:, None] == np.unique(column)[1:] for column in labels.T])
+    for tau, e in zip(TAUS, residuals, strict=True):
+        least = least_check_loss(np.hstack([X, dummies]), y, [tau], [1])
+        assert check_loss(e, tau) == pytest.approx(least, rel=1e-4)
+    assert found.converged.all()
+    with pytest.raises(ValueError, match="have absorbed effects"):
+        found.predict(X)
+    with pytest.raises(ValueError, match="column 3 does not vary within"):
+        grr.fit_quantiles(np.column_stack([X, labels[:, 0]]), y, TAUS, absorb=labels)

@@ -85,6 +85,7 @@ def objects():
         "scores": all_scores(),
         **(since_format_2() if hasattr(grr, "fit_resistant") else {}),
         **(since_format_3() if hasattr(grr, "fit_quantiles") else {}),
+        **(since_format_4() if hasattr(getattr(grr, "Quantiles", None), "effects") else {}),
     }
 
 
@@ -122,13 +123,19 @@ def since_format_3():
     }
 
 
+def since_format_4():
+    (X, y), rows = data(), np.arange(ROWS)
+    return {"quantiles_absorbed": grr.fit_quantiles(X, y, [0.25, 0.5], absorb=rows % 4)}
+
+
 def answers(value):
     """Numbers that a stored object must go on giving."""
     X, _ = data()
-    if getattr(value, "effects", None) is not None:
+    absorbs = getattr(value, "effects", None) is not None
+    if isinstance(value, getattr(grr, "Quantiles", ())):
+        parts = [value.coef, value.effects[:, :5]] if absorbs else [value.predict(X[:5])]
+    elif absorbs:
         parts = [value.effects[:5], value.conf_int()]
-    elif isinstance(value, getattr(grr, "Quantiles", ())):
-        parts = [value.predict(X[:5])]
     elif isinstance(value, grr.Fit):
         errors = [] if value.penalty is not None else [value.conf_int(), value.intercept_std_error]
         parts = [value.predict(X[:5]), value.loss, *errors]

@@ -64,6 +64,6 @@ def pytest_runtest_call():
     try:
         return (yield)
     except (AttributeError, ImportError) as error:  # As `monkeypatch` raises for a dotted path.
-        if re.match(r"(import error in|.* object at) grr_jax\S*\._", str(error)):
+        if re.match(r"(import error in |.* object at |<module ')grr_jax\S*\._", str(error)):
             pytest.skip(f"it patches a private name: {error}")
         raise

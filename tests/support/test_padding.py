@@ -7,6 +7,7 @@ import pytest
 from oracles import KEY
 
 import grr_jax as grr
+from grr_jax._support.padding import resized
 
 
 def data(rng, n, p):
@@ -70,3 +71,15 @@ def test_another_shape_score_or_formula_compiles_nothing(rng, compilations):
     for n, p, score in (51, 1, "sign"), (1000, 30, "normal"), (200, 7, grr.scores.quantile(0.7)):
         analyse(n, p, score)
     assert compilations == []
+
+
+def test_a_record_is_padded_and_cut_back_along_the_axes_that_it_names(rng):
+    X, y = rng.normal(size=(40, 2)), rng.normal(size=40)
+    fit = jax.device_get(grr.fit(X, y, weights=rng.random(40)))
+    padded = resized(fit, {"rows": 64, "columns": 8, "parameters": 9})
+    assert (
+        padded.coef.shape == (8,) and padded.cov.shape == (8, 8) and padded.weights.shape == (64,)
+    )
+    assert padded.history.shape == fit.history.shape and not padded.coef[2:].any()
+    back = resized(padded, {"rows": 40, "columns": 2, "parameters": 3})
+    jax.tree.map(np.testing.assert_array_equal, back, fit)

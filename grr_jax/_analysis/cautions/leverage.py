@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from grr_jax._inference.dependence import depends_on_columns
 from grr_jax._analysis.cautions.skew import in_tails
 from grr_jax._analysis.diagnostics import centred_leverage
 from grr_jax._analysis.set_aside import listed, screened
 from grr_jax._fits.shared.result import Fit
+from grr_jax._inference.dependence import depends_on_columns
 from grr_jax._support.padding import SMALL_COLUMNS
 from grr_jax._support.text import quoted
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from grr_jax._inference.dependence import depends_on_columns
 from grr_jax._analysis.set_aside import SetAside
+from grr_jax._inference.dependence import depends_on_columns
 
 # Heavy-tailed noise leaves up to a hundredth of the rows near the limit, and a small table a few.
 _SHARE, _FEW = 0.025, 5

@@ -12,7 +12,9 @@ _DENSER = 5
 def _count_of_ties(residuals: np.ndarray, tie: float) -> int:
     """How many residuals equal the one before them."""
     ordered = np.sort(residuals)
-    nearby = np.searchsorted(ordered, ordered + tie, "right") - np.searchsorted(ordered, ordered - tie)
+    nearby = np.searchsorted(ordered, ordered + tie, "right") - np.searchsorted(
+        ordered, ordered - tie
+    )
     middle = np.ptp(np.quantile(ordered, [0.05, 0.95]))
     crowded = nearby * middle >= _DENSER * len(ordered) * 2 * tie
     return int(np.sum((np.diff(ordered) <= tie) & (crowded[1:] | (middle <= 2 * _DENSER * tie))))

@@ -5,8 +5,8 @@ the moves that J determines,
 
     residuals(x + basis @ b) ~ residuals(x) - (J @ basis) b.
 
-That is a linear model in b, whose fit is b = 0. Its `Fit` and `Linearised` are like any other's, and
-only the way back to the user's parameters goes through the basis.
+That is a linear model in b, whose fit is b = 0. Its `Fit` and `Linearised` are like any other's,
+and only the way back to the user's parameters goes through the basis.
 """
 
 import dataclasses
@@ -79,7 +79,7 @@ def _linear_fit(data: Observed, problem: Problem, end: Minimum) -> Fit:
 
 
 def parameters_cov(model: ResidualModel, end: Minimum, weights: jax.Array | None) -> jax.Array:
-    """The covariance of x. A parameter that can move without changing a rank has infinite variance."""
+    """The covariance of x. It is infinite for a parameter that can move and change no rank."""
     tangent = tangent_model(model, end.scoring, end.x)
     data = linear_data(model, tangent, end.x, weights)
     cov = tangent.basis @ _linear_fit(data, linear_problem(data), end).cov @ tangent.basis.T
@@ -108,7 +108,9 @@ def solution_tangents(
 
     def change_in(quantity: Callable[[ResidualModel], jax.Array]) -> jax.Array:
         """That of a quantity of the model, as the values that it closes over change."""
-        return partial_jvp(lambda closed: quantity(model_with(closed)), (inputs.closed,), (d_inputs.closed,))[1]
+        return partial_jvp(
+            lambda closed: quantity(model_with(closed)), (inputs.closed,), (d_inputs.closed,)
+        )[1]
 
     def change_in_columns(scores: jax.Array) -> jax.Array:
         """dJ'a, where J'a is minus the gradient of a'residuals."""

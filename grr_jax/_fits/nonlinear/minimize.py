@@ -21,12 +21,19 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._fits.adaptive import is_adaptive
-from grr_jax._fits.nonlinear.approximation import ExplicitFunction, Inputs, Minimum, linear_data, parameters_cov, solution_tangents
-from grr_jax._linear.implicit import Tangents
+from grr_jax._fits.nonlinear.approximation import (
+    ExplicitFunction,
+    Inputs,
+    Minimum,
+    linear_data,
+    parameters_cov,
+    solution_tangents,
+)
 from grr_jax._fits.nonlinear.parameters import split
 from grr_jax._fits.nonlinear.solution import MOST_WITH_ERRORS, Solution
 from grr_jax._fits.shared.derivative import fixed
 from grr_jax._fits.shared.learning import Learning, learn_score
+from grr_jax._linear.implicit import Tangents
 from grr_jax._linear.problem import Observed, linear_problem
 from grr_jax._loss import grr_loss, intercept
 from grr_jax._support import control, unstable
@@ -318,7 +325,7 @@ def minimize(
     solution = found.solution
     if not is_traced(solution):
         _announce(found)
-    cov = solution._errors
+    cov = found.cov
     return dataclasses.replace(
         solution,
         params=merge(unravel(solution.params)),

@@ -5,9 +5,9 @@ import dataclasses
 import jax
 
 from grr_jax._support.pickling import State, Stored
+from grr_jax._support.pytree import pytree
 from grr_jax._support.types import PyTree
 from grr_jax.scores._score import Score
-from grr_jax._support.pytree import pytree
 
 MOST_WITH_ERRORS = 500  # Parameters. Their covariance takes each one's derivative in each row.
 

@@ -48,7 +48,11 @@ def _move_with_doubtful_rows(fit: Fit, data: Data, found: Screening) -> AnyArray
     """How far the slopes move if the rows that were set aside only narrowly are kept."""
 
     def refitted(rows: AnyArray) -> jax.Array:
-        return dataclasses.replace(data, where=rows).run(fit_program, fit.score, Default(), None, _ROUGHLY).coef
+        return (
+            dataclasses.replace(data, where=rows)
+            .run(fit_program, fit.score, Default(), None, _ROUGHLY)
+            .coef
+        )
 
     if is_traced(fit, found):
         move = jnp.nan_to_num(refitted(found.kept | found.doubtful) - fit.coef)
@@ -60,7 +64,7 @@ def _move_with_doubtful_rows(fit: Fit, data: Data, found: Screening) -> AnyArray
 
 
 def counting_doubt(fit: Fit, data: Data, found: Screening) -> Fit:
-    """The fit of the rows kept, with that move counted in its robust errors as one more deviation."""
+    """The fit of the rows kept, with that move added to its robust errors as a deviation."""
     choice, robust = _move_with_doubtful_rows(fit, data, found), fit._errors.robust
     xp = namespace(choice)
     if robust is not None:
@@ -76,9 +80,9 @@ def resistant_fit(data: Data, score: Score | str, monotone: bool = False) -> Fit
     """`fit_resistant`, with no warning."""
     found = screen(data)
     kept = found.kept
-    if data.weights is not None and is_traced(data.weights, data.where):
+    if data.weights is not None and data.where is not None and is_traced(data.weights, data.where):
         # Nothing has checked them, so a bad one must reach the fit, which answers with NaN.
-        kept |= data.where & ~(jnp.isfinite(data.weights) & (data.weights > 0))
+        kept |= ~(jnp.isfinite(data.weights) & (data.weights > 0)) & data.where
     data = dataclasses.replace(data, where=kept)
     fit = counting_doubt(fitted_or_adapted(data, score, monotone), data, found)
     if fit.weights is not None:

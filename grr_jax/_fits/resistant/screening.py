@@ -24,7 +24,6 @@ from grr_jax._linear.problem import Observed
 from grr_jax._support.blocks import by_row, fold
 from grr_jax._support.padding import SMALL_COLUMNS, ByRow
 from grr_jax._support.runtime import program
-from grr_jax._support.types import AnyArray
 from grr_jax.ranking._order_statistics import thin
 from grr_jax.solvers._subsets import BisquareProblem, Line, resistant_line, subsets_needed
 
@@ -61,7 +60,9 @@ def _s_estimate(sample: Subsample, n_slopes: jax.Array, subsets: jax.Array) -> L
     weights = jnp.where(distinct, sample.weights[index], 0)
     weights /= jnp.sum(weights)
     count = jnp.sum(distinct, dtype=jnp.int32)
-    rows = BisquareProblem(sample.Z[index], sample.y[index], weights, count, sample.least_scale, n_slopes)
+    rows = BisquareProblem(
+        sample.Z[index], sample.y[index], weights, count, sample.least_scale, n_slopes
+    )
     return resistant_line(rows, subsets if few_columns else None)
 
 

@@ -58,7 +58,9 @@ def all_rows(data: Observed) -> AllRows:
         y=jnp.where(used, y, 0),
         used=used,
         count=response.count,
-        n_slopes=jnp.sum(data.only, dtype=jnp.int32),
+        n_slopes=jnp.int32(X.shape[1])
+        if data.only is None
+        else jnp.sum(data.only, dtype=jnp.int32),
         finite_y=jnp.isfinite(response.scale),
     )
 

@@ -81,13 +81,19 @@ def conclude(
     design, response = problem.design, problem.response
     line = problem.line(design.to_coef(outcome.theta), score._level)
     e, table = effective(
-        line.ordered, problem.scoring(score), line.ordered_weights, design.parameters, line.resolution
+        line.ordered,
+        problem.scoring(score),
+        line.ordered_weights,
+        design.parameters,
+        line.resolution,
     )
     nan_if_unusable = jnp.sum(outcome.theta) + response.scale + table[0]
     perfect = _is_perfect(problem, line)
     to_coef = design.whitener / design.columns.unit[:, None]
     errors = Uncertainty(
-        tau=spoiled_by(jnp.where(perfect, 0, _tau(e, table, is_wilcoxon, learning)), nan_if_unusable),
+        tau=spoiled_by(
+            jnp.where(perfect, 0, _tau(e, table, is_wilcoxon, learning)), nan_if_unusable
+        ),
         inverse_gram=to_coef @ to_coef.T / design.count,
         column_means=design.column_means,
         level_std_error=jnp.where(perfect, 0, quantile_std_error(e, score._level, table)),

@@ -7,7 +7,7 @@ whose `run` casts them, pads them if they are small, and cuts a program's result
 import dataclasses
 import itertools
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Annotated, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,6 @@ from grr_jax._support.weights import check_weights, in_range_of, rows_kept, weig
 from grr_jax.ranking._waiting import awaited, ticket
 from grr_jax.scores._score import Score
 from grr_jax.scores._tabulated import tabulated
-from typing import Annotated
 
 T = TypeVar("T")
 
@@ -75,7 +74,7 @@ class Data:
     @property
     def n_used(self) -> int:
         """The number of rows in use. It cannot be read under `jit`."""
-        return len(self.y) if self.where is None else np.count_nonzero(np.asarray(self.where))
+        return len(self.y) if self.where is None else int(np.count_nonzero(np.asarray(self.where)))
 
     def column(self, j: int) -> str:
         """How a message names column j of X."""
@@ -92,7 +91,7 @@ class Data:
         return as_argument(pad(np.asarray(values, dtype), self.padded[0]))
 
     def _columns(self) -> jax.Array | Columns:
-        """X as a program takes it. What must be padded, or is in NumPy's float64, is centred here."""
+        """X as a program takes it. It is centred here if it is padded, or NumPy's float64."""
         X, where = self.X, self.where
         is_wide = self.dtype == np.float64 or X.dtype.itemsize == 8
         on_host = isinstance(X, np.ndarray) and is_wide and not is_traced(where)
@@ -117,7 +116,7 @@ class Data:
         )
 
     def _padded(self, argument: T) -> T:
-        """An argument for padded data. Scores become tables, so that one program serves them all."""
+        """An argument for padded data. Scores become tables, so one program serves them all."""
         if self.padded is None:
             return argument
         rows, columns = self.padded
@@ -125,16 +124,22 @@ class Data:
         def converted(node: object) -> object:
             if isinstance(node, Score):
                 return tabulated(node, self.n_used, rows, self.dtype)
-            return Labels(as_argument(pad(node.codes, rows)), rows) if isinstance(node, Labels) else node
+            return (
+                Labels(as_argument(pad(node.codes, rows)), rows)
+                if isinstance(node, Labels)
+                else node
+            )
 
-        argument = jax.tree.map(converted, argument, is_leaf=lambda x: isinstance(x, Score | Labels))
+        argument = jax.tree.map(
+            converted, argument, is_leaf=lambda x: isinstance(x, Score | Labels)
+        )
         return resized(argument, {"rows": rows, "columns": columns, "parameters": columns + 1})
 
     def run_untrimmed(self, program: Program[T], *arguments: PyTree, **options: object) -> T:
         """`program(Observed(...), *arguments, **options)`, in this data's dtype.
 
-        If JAX's x64 flag is off and the dtype is float64, the result holds NumPy's arrays, since JAX
-        would round its own at their next use.
+        If JAX's x64 flag is off and the dtype is float64, the result holds NumPy's arrays, since
+        JAX would round its own at their next use.
         """
         needs_x64 = not jax_holds(self.dtype)
         with jax.transfer_guard("allow"), jax.enable_x64(needs_x64 or jax.enable_x64.value):
@@ -175,7 +180,7 @@ def check_enough_rows(n: int, p: int, effects: int = 0) -> None:
 
 
 def check_aligned(**arguments: Unchecked) -> None:
-    """Raises if pandas indexes differ: their users expect a match by label, and ours is by place."""
+    """Raises if pandas indexes differ: pandas matches rows by label, and we do by place."""
     labelled = [(name, a.index) for name, a in arguments.items() if hasattr(a, "iloc")]
     for (first, ours), (second, theirs) in itertools.pairwise(labelled):
         if len(ours) == len(theirs) and not ours.equals(theirs):

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 
 from grr_jax._linear import dependence
 from grr_jax._linear.problem import Problem
+from grr_jax._support.padding import ByColumn
 from grr_jax._support.pytree import pytree
 from grr_jax._support.types import Count
 from grr_jax._support.weights import times
@@ -69,7 +70,7 @@ class Learning:
     curvature: jax.Array
     kernel_share: jax.Array
     inflation: jax.Array
-    noise: jax.Array
+    noise: ByColumn
 
     def unless_unused(self, learned: jax.Array) -> "Learning":
         """These findings if the fit used the `learned` score; if not, ones that add no error."""

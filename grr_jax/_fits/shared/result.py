@@ -14,13 +14,13 @@ from jax.typing import ArrayLike
 from grr_jax._fits.shared.learning import ROWS_AN_EFFECT, Learning
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.guest import own_transfers, warn
-from grr_jax._support.pickling import State, Stored
 from grr_jax._support.padding import Axes, ByColumn, ByRow, Covariance
-from grr_jax._support.types import AnyArray
+from grr_jax._support.pickling import State, Stored
 from grr_jax._support.pytree import STATIC, pytree
 from grr_jax._support.runtime import matmul, namespace, on_host
 from grr_jax._support.student import t_quantile
 from grr_jax._support.tables import header
+from grr_jax._support.types import AnyArray
 from grr_jax.scores._blend import MIN_ROWS
 from grr_jax.scores._score import Score
 from grr_jax.solvers._neighbourhood import STRAYED
@@ -50,7 +50,8 @@ class Uncertainty:
             above the median.
         choice: None; or how far a resistant fit's slopes would move if it kept the rows that it
             set aside only narrowly.
-        tie: The distance within which the fit takes residuals to be equal. Formats before 4 lack it.
+        tie: The distance within which the fit takes residuals to be equal. Formats before 4 lack
+            it.
     """
 
     tau: jax.Array
@@ -65,7 +66,7 @@ class Uncertainty:
 
 @pytree
 class FactorCodes:
-    """Absorbed factors' codes, of shape (n, k); and how many effects they have, with the intercept."""
+    """Absorbed factors' codes, of shape (n, k); and their number of effects, with the intercept."""
 
     codes: ByRow
     identified: jax.Array
@@ -120,7 +121,9 @@ class Fit(Stored):
     # Whether a learned score was asked for. `learned` says whether it was had.
     _adaptive: bool = dataclasses.field(default=False, repr=False, metadata=STATIC)
     # Those of X's columns, if it had any.
-    _names: tuple[Hashable, ...] | None = dataclasses.field(default=None, repr=False, metadata=STATIC)
+    _names: tuple[Hashable, ...] | None = dataclasses.field(
+        default=None, repr=False, metadata=STATIC
+    )
     effects: ByRow | None = dataclasses.field(default=None, repr=False)
     _absorbed: FactorCodes | None = dataclasses.field(default=None, repr=False)
 

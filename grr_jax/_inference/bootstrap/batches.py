@@ -1,7 +1,7 @@
 """How many draws run side by side, and seeing a batch of them through to its slowest.
 
-Draws settle after different numbers of steps. Under one `vmap`, all would wait for the last. So once
-most of a wide batch is done, those still going take turns in a narrower one.
+Draws settle after different numbers of steps. Under one `vmap`, all would wait for the last. So
+once most of a wide batch is done, those still going take turns in a narrower one.
 """
 
 import math
@@ -67,7 +67,9 @@ def run_out(
         is_going = going(member)
         # What a step passes on untouched needs no choosing.
         return jax.tree.map(
-            lambda new, old: old if new is old else jnp.where(is_going, new, old), step(member), member
+            lambda new, old: old if new is old else jnp.where(is_going, new, old),
+            step(member),
+            member,
         )
 
     def at_width(state: tuple[T, Effort], width: int, fewest: int) -> tuple[T, Effort]:

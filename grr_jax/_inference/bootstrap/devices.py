@@ -29,8 +29,8 @@ def in_batches(
 ) -> Found:
     """`of_batch(shared, the draws' numbers)`, for batches of this size, joined up.
 
-    Every device gets all of `shared`. If only the first `wanted` draws are needed, the batches after
-    those are left at zero.
+    Every device gets all of `shared`. If only the first `wanted` draws are needed, the batches
+    after those are left at zero.
     """
     n_devices = 1 if mesh is None else mesh.size
     with_spares = n_draws + -n_draws % (size * n_devices)
@@ -40,6 +40,7 @@ def in_batches(
         work = jax.jit(functools.partial(of_batch, shared))  # So that it is traced once.
 
         def if_wanted(numbers: jax.Array) -> Found:
+            assert wanted is not None
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, numbers))
             return jax.lax.cond(numbers[0] < wanted, work, lambda _: blank, numbers)
 

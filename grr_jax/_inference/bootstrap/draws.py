@@ -95,7 +95,7 @@ class Draws:
         return Batch(params, converged, effort.by_draw(len(keys)))
 
     def _start(self, key: jax.Array) -> _Draw:
-        """Tosses the coins. The first move is the one to first order, H^-1 sum of (1 + e_i) g_i / n."""
+        """Tosses the coins. The first move is the linear one, H^-1 sum of (1 + e_i) g_i / n."""
         fit = self.fit
         coins = self.coin_by_rank if self.coin_by_group is None else self.coin_by_group
         kept = kept_rows(key, len(fit.residuals), coins) & (fit.weights > 0)
@@ -126,7 +126,8 @@ class Draws:
     def _params(self, key: jax.Array, draw: _Draw) -> jax.Array:
         """The draw's intercept and coefficients, with the noise that no multiplier can show."""
         fit, dtype = self.fit, self.fit.Z.dtype
-        # The coins take the key's first numbers and the rest are folded in, so padding changes none.
+        # The coins take the key's first numbers and the rest are folded in, so padding changes
+        # none.
         for_signs, for_normals = (jax.random.fold_in(key, 0xFFFFFFFF - i) for i in range(2))
         for_reflecting, normal = jax.random.normal(for_normals, (2,), jnp.float32).astype(dtype)
         reflection = jnp.where(for_reflecting < float(ndtri(_REFLECTED)), -1, 1).astype(dtype)

@@ -83,7 +83,7 @@ class HodgesLehmannOfDraw:
 def level_of_draws(
     fit: Linearised, ranks: jax.Array, order: jax.Array | None
 ) -> QuantileOfDraw | HodgesLehmannOfDraw:
-    """`ranks` are the rows', in (0, 1). `order` sorts their residuals, or is None if they are sorted."""
+    """`ranks` are the rows', in (0, 1). `order` sorts them, or is None if they are sorted."""
     mean_z = fit.Z.correlate(fit.level_shares(ranks))
     if isinstance(fit.level, HodgesLehmannLevel):
         return HodgesLehmannOfDraw(fit.level_terms() / fit.n, mean_z)
@@ -92,4 +92,6 @@ def level_of_draws(
     e = SortedResiduals(fit.residuals[in_order], fit.scoring.count, n_columns, fit.tie)
     quantile = fit.level.quantile
     fit_row = jnp.mean(quantile_rows(fit.weights[in_order], quantile).astype(quantile.dtype))
-    return QuantileOfDraw(e, order, quantile, fit_row, tied_at(e, quantile, fit.scoring.table), mean_z)
+    return QuantileOfDraw(
+        e, order, quantile, fit_row, tied_at(e, quantile, fit.scoring.table), mean_z
+    )

@@ -1,7 +1,8 @@
 """Noticing the draws that lose every row of a rare category.
 
 In go the rows of highest leverage, and which of them a draw keeps. With P the hat matrix of least
-squares among those that it drops, the rest determine every slope if and only if I - P has full rank.
+squares among those that it drops, the rest determine every slope if and only if I - P has full
+rank.
 """
 
 import jax

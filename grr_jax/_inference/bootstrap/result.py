@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from grr_jax._support.checks import in_range
-from grr_jax._support.pickling import State, Stored
 from grr_jax._support.padding import Axes
-from grr_jax._support.types import AnyArray
+from grr_jax._support.pickling import State, Stored
 from grr_jax._support.pytree import pytree
 from grr_jax._support.runtime import namespace, on_host
 from grr_jax._support.student import t_quantile
+from grr_jax._support.types import AnyArray
 
 
 @pytree
@@ -37,7 +37,9 @@ class Bootstrap(Stored):
     def _upgrade(cls, state: State, version: int) -> State:
         return {"_n_groups": None, **state}
 
-    def _percentiles(self, draws: AnyArray, level: float, df: np.ndarray | None = None) -> jax.Array:
+    def _percentiles(
+        self, draws: AnyArray, level: float, df: np.ndarray | None = None
+    ) -> jax.Array:
         """The intervals of draws of shape `(..., n_draws, k)`. `df` may give each column's."""
         xp, level = namespace(draws), in_range("The confidence level", level, 0, 1)
         points = xp.asarray([1 - level, 1 + level, 1], draws.dtype) / 2
