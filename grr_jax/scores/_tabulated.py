@@ -64,9 +64,7 @@ def _other_cells(score: Score, level: jax.Array, count: jax.Array, *, size: int)
 
 
 @functools.lru_cache(4)
-def _recent_cells(
-    kind: int, level: float, count: int, size: int, dtype: np.dtype[np.floating]
-) -> Cells:
+def _recent_cells(kind: int, level: float, count: int, size: int, dtype: DTypeLike) -> Cells:
     """`_named_cells`, remembered: one analysis asks for the same table many times."""
     return _named_cells(np.int32(kind), np.asarray(level, dtype), np.int32(count), size=size)
 
