@@ -47,6 +47,9 @@ DEFAULT_TOLERANCE = _EFFECTS_GRADIENT**2 / 2
 _FIRST_WINDOW = 0.05
 _LAST_WINDOW = 1.5e-3  # By default, the first window under this is the last.
 _SHRINKAGE = 5  # From one window to the next.
+# Only a tight tolerance leads to windows narrower than this. Their kinks are so sharp that a step
+# past one can raise the loss, so each step there must end downhill.
+_SHARP_WINDOW = _LAST_WINDOW / _SHRINKAGE
 
 _RIDGE = 0.1  # The share of the first c_i that is added to Newton's, which is 0 in most rows.
 # Conjugate gradients apply Newton's metric, until this share of the squared remainder is left.
@@ -151,6 +154,7 @@ def descend_jointly(
         residuals = problem.residuals(state.x)
         centre, width = centre_and_width(residuals, problem.response)
         is_smoothed = state.window > 0
+        is_sharp = is_smoothed & (state.window < _SHARP_WINDOW)
         half_width = state.window * width
         distances = jnp.abs(jnp.nan_to_num(residuals - centre))
         least_distance = jnp.where(is_smoothed, half_width, width)
@@ -173,8 +177,9 @@ def descend_jointly(
         def step(at: _LbfgsState) -> tuple[_LbfgsState, jax.Array]:
             direction = lbfgs_direction(at.gradient, at.moves, at.changes, first_metric)
             fitted_move = problem.apply(direction)
+            slope = direction @ at.gradient
             length, scores = line_search(
-                at.residuals, fitted_move, direction @ at.gradient, jnp.ones_like(n), scores_at, n
+                at.residuals, fitted_move, slope, jnp.ones_like(n), scores_at, n, is_sharp
             )
             move = length * direction
             gradient = -problem.correlate(scores)

@@ -112,7 +112,8 @@ def default(tolerance: float | None = None, max_steps: int | None = None) -> Sol
 
     Args:
         tolerance: The excess loss at which to stop, as a share of tau. The default is 1e-11
-            for up to 3,000 rows, and never more than 1e-8. With absorbed effects it is 2e-6.
+            for up to 3,000 rows, and never more than 1e-8. With absorbed effects it is 2e-6,
+            and one near 1e-11 may need more than the default steps.
         max_steps: The most passes over the data. The default is 2000 + 200 p, or 2000 with
             absorbed effects.
 

@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
+from numpy.typing import NDArray
 
 from grr_jax._linear.problem import Point, Problem
 from grr_jax._support import control
@@ -133,7 +134,7 @@ def _mehrotra(
     return end.theta, (end.gap <= _GAP * total) & feasible
 
 
-def _thinning(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+def _thinning(n: int, p: int) -> tuple[NDArray[np.int_], NDArray[np.float64]]:
     """Which rows to keep, as places in the order of distance; and for how many rows each stands.
 
     The nearer half stand for themselves, and the rest are spaced geometrically. Short data, and

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 
 from grr_jax._linear.effects import reciprocal
 from grr_jax._support import control
+from grr_jax._support.types import Flag
 from grr_jax.solvers._loop import choose
 
 _MOST_TRIALS = 10
+_MOST_HALVINGS = 40  # The trials of a search that must end downhill, while it is past the minimum.
 _FLAT_ENOUGH = 0.5  # A line search ends where the slope is this share of its first.
 
 
@@ -74,17 +76,25 @@ def line_search(
     first_length: jax.Array,
     scores_at: Callable[[jax.Array], jax.Array],
     n: jax.Array,
+    end_downhill: Flag = False,
 ) -> tuple[jax.Array, jax.Array]:
     """A length t near the least loss of `residuals - t * move`, and the rows' scores there.
 
     It uses only the loss's derivative in t, -scores'move / n, which is `slope` at 0. The length
     doubles until that is positive, and the secant method then looks for its root.
+
+    Just past a sharp kink the derivative can be small although the loss has risen. With
+    `end_downhill` the bracket is halved until the derivative is negative, so a convex loss falls.
     """
+
+    def must_go_back(state: _Bracket) -> jax.Array:
+        return end_downhill & (state.latest.slope > 0) & (state.trials < _MOST_HALVINGS)
 
     def trial(state: _Bracket) -> _Bracket:
         low, high = state.downhill, state.uphill
         # Each trial cuts at least a tenth from the bracket.
         share = jnp.clip(low.slope / (low.slope - high.slope), 0.1, 0.9)
+        share = jnp.where(must_go_back(state), jnp.minimum(share, 0.5), share)
         between = low.length + (high.length - low.length) * share
         further = jnp.maximum(2 * low.length, first_length)
         length = jnp.where(jnp.isinf(high.length), further, between)
@@ -95,7 +105,7 @@ def line_search(
 
     def going(state: _Bracket) -> jax.Array:
         steep = jnp.abs(state.latest.slope) > _FLAT_ENOUGH * jnp.abs(slope)
-        return (state.trials == 0) | (steep & (state.trials < _MOST_TRIALS))
+        return (state.trials == 0) | (steep & (state.trials < _MOST_TRIALS)) | must_go_back(state)
 
     origin = _LinePoint(jnp.zeros_like(slope), slope)
     unknown = _LinePoint(jnp.full_like(slope, jnp.inf), jnp.full_like(slope, jnp.inf))

@@ -28,6 +28,22 @@ def test_a_quantile_nears_the_linear_programs_optimum(rng, labels, tau):
     assert fit.converged and e @ (tau - (e < 0)) == pytest.approx(-exact.fun, rel=1e-4)
 
 
+def test_a_tolerance_trades_steps_for_nearness_to_the_optimum(rng, labels):
+    X, y = sample(rng, rng.standard_cauchy(N))
+    design, tau = np.hstack([X, dummies(labels)]), 0.9
+    least = -linprog(-y, A_eq=design.T, b_eq=np.zeros(design.shape[1]), bounds=(tau - 1, tau)).fun
+    steps, gaps = [], []
+    for tolerance in (1e-3, None, 1e-10):
+        solver = grr.solvers.default(tolerance)
+        fit = grr.fit(X, y, grr.scores.quantile(tau), absorb=labels, solver=solver)
+        e = y - fit.intercept - X @ fit.coef - fit.effects.sum(axis=1)
+        assert fit.converged
+        steps.append(int(fit.n_iter))
+        gaps.append(float(e @ (tau - (e < 0))) / least - 1)
+    assert steps[0] < steps[1] < steps[2]
+    assert gaps[0] > gaps[1] > gaps[2] and gaps[2] < 1e-8
+
+
 def test_gross_outliers_change_nothing(rng):
     (X, y), units = sample(rng), np.arange(N) // 3
     bad = np.arange(N) % 21 == 0
