@@ -1,7 +1,8 @@
 """`fit_quantiles`: a line for each of several quantiles.
 
-X, y and the levels tau go in. For each, out comes the line that minimises the check loss, the mean
-of (tau - [e < 0]) e. All share one design and one stage one, and then each has its own stage two.
+X, y and the quantiles tau go in. For each, out comes the line that minimises the check loss, the
+mean of (tau - [e < 0]) e. All share one design and one stage one, and then each has its own stage
+two.
 """
 
 import dataclasses
@@ -79,12 +80,12 @@ class Quantiles(Stored):
     @on_host
     def _sorted(self, rows: AnyArray) -> jax.Array:
         lines = matmul(rows, self.coef.swapaxes(-1, -2))
-        levels = self.intercept[..., None, :] if rows.ndim > 1 else self.intercept
-        return namespace(lines).sort(lines + levels.astype(lines.dtype), axis=-1)
+        intercepts = self.intercept[..., None, :] if rows.ndim > 1 else self.intercept
+        return namespace(lines).sort(lines + intercepts.astype(lines.dtype), axis=-1)
 
 
 @program
-def _fit_quantiles(data: Observed, taus: jax.Array) -> Quantiles:
+def _quantiles_program(data: Observed, taus: jax.Array) -> Quantiles:
     data, taus = without_derivative((data, taus.astype(data.y.dtype)), _NO_DERIVATIVE)
     problem = linear_problem(jax.lax.stop_gradient(data))
     nan_if_unusable = nan_unless(jnp.all(jnp.diff(taus) > 0), problem.response.scale)
@@ -104,21 +105,21 @@ def _fit_quantiles(data: Observed, taus: jax.Array) -> Quantiles:
 
 
 def checked_taus(taus: ArrayLike) -> AnyArray:
-    """The levels as a vector, if they increase within (0, 1)."""
-    levels = real_array("taus", taus)
-    if levels.ndim > 1 or not levels.size:
-        raise ValueError(f"taus must be a list of quantiles, but has shape {levels.shape}.")
-    levels = in_range("taus", levels.reshape(-1), 0, 1)
-    if not is_traced(levels) and not np.all(np.diff(levels) > 0):
-        raise ValueError(f"taus must increase, but are {levels}.")
-    return levels
+    """The quantiles as a vector, if they increase within (0, 1)."""
+    quantiles = real_array("taus", taus)
+    if quantiles.ndim > 1 or not quantiles.size:
+        raise ValueError(f"taus must be a list of quantiles, but has shape {quantiles.shape}.")
+    quantiles = in_range("taus", quantiles.reshape(-1), 0, 1)
+    if not is_traced(quantiles) and not np.all(np.diff(quantiles) > 0):
+        raise ValueError(f"taus must increase, but are {quantiles}.")
+    return quantiles
 
 
 def fitted_quantiles(data: Data, taus: AnyArray) -> Quantiles:
     """`fit_quantiles`, with no warning."""
-    found = data.run(_fit_quantiles, taus)
+    found = data.run(_quantiles_program, taus)
     if not is_traced(found) and not np.isfinite(np.asarray(found.intercept)).all():
-        raise_cause(data, wilcoxon())
+        raise_cause(data, wilcoxon())  # Any sound score will do: the fault is in the data.
     return dataclasses.replace(found, _names=None if data.names is None else tuple(data.names))
 
 
@@ -135,7 +136,7 @@ def fit_quantiles(
     """Fits a line for each of several quantiles of y, as `fit` with `scores.quantile` would.
 
     They share the whitening, the start and one compiled program. They have no derivatives, and no
-    errors: for those, see `Results.quantiles`.
+    standard errors: for those, see `Results.quantiles`.
 
     Args:
         X: The predictors, of shape `(n, p)` or `(n,)`, with no constant column.
@@ -143,8 +144,8 @@ def fit_quantiles(
         taus: The quantiles, increasing within (0, 1).
         where: A boolean mask of the rows to use. The others may hold NaN.
         weights: Sampling weights, of any scale. 0 masks a row.
-        absorb: Labels of shape `(n,)` or `(n, k)`, as for `fit`. Each level gets an effect at each
-            quantile, which takes about 6 / min(tau, 1 - tau) rows a level to estimate well.
+        absorb: Labels of shape `(n,)` or `(n, factors)`, as for `fit`. Each level gets an effect at
+            each quantile, which takes about 6 / min(tau, 1 - tau) rows a level to estimate well.
 
     Returns:
         `Quantiles`. Under `jit` or `vmap`, unusable data gives NaN and `converged=False`.
@@ -155,9 +156,11 @@ def fit_quantiles(
         >>> print(grr.fit_quantiles(x, y, [0.1, 0.9]).coef.round().ravel() > 5)
         [False  True]
     """
-    levels = checked_taus(taus)
-    found = fitted_quantiles(take_data(X, y, where, weights, absorb=absorb, others=levels), levels)
+    quantiles = checked_taus(taus)
+    found = fitted_quantiles(
+        take_data(X, y, where, weights, absorb=absorb, others=quantiles), quantiles
+    )
     if not is_traced(found) and not np.all(np.asarray(found.converged)):
-        failed = levels[~np.asarray(found.converged)]
+        failed = quantiles[~np.asarray(found.converged)]
         warn(f"The fit did not converge at the quantiles {failed}.", FitWarning)
     return found

@@ -51,7 +51,7 @@ def data_of(fit: Fit, X: ArrayLike, y: ArrayLike, others: PyTree = ()) -> Data:
     """X and y under the fit's mask, weights and factors. `others` are as for `take_data`."""
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be a result of grr.fit or grr.fit_adaptive, not {type(fit)}.")
-    if fit._uncertainty is None:
+    if fit._uncertainty is None:  # It comes from fit_sparse, which has no valid errors.
         raise ValueError(SELECTED)
     data = take_data(X, y, others=(others, fit))
     rows = fit.nobs if fit._where is None else len(fit._where)
@@ -60,7 +60,8 @@ def data_of(fit: Fit, X: ArrayLike, y: ArrayLike, others: PyTree = ()) -> Data:
             f"The shapes disagree: X has {data.X.shape}, but the fit was made on {rows} rows and "
             f"has coefficients of shape {fit.coef.shape}."
         )
-    # A fit with no robust errors had no weights. Any that it shows only mark the rows set aside.
+    # A weighted fit always has robust errors. The weights that any other shows are a resistant
+    # fit's 0 and 1, which its mask already holds.
     weights = None if fit._errors.robust is None else fit.weights
     data = take_data(data.X, data.y, fit._where, weights, others=(others, fit))
     return dataclasses.replace(data, absorb=None if fit._absorbed is None else fit._absorbed.codes)
@@ -80,6 +81,8 @@ def linearised_on(data: Observed, fit: Fit) -> tuple[Linearised, DataCheck]:
     linearised = linearise(problem, fit, line)
 
     design, response = problem.design, problem.response
+    # `line` runs through a quantile of the residuals. A Hodges-Lehmann intercept lies above that by
+    # a stored distance.
     past_median = fit._errors.past_median
     gap = line.intercept - linearised.params[0]
     if past_median is not None:

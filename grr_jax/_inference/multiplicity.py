@@ -1,6 +1,6 @@
 """p-values and intervals that hold for a family of pairwise differences.
 
-The t statistics of all pairs of k levels go in, with `df` as one number or one for each pair.
+The t statistics of all pairs of k means go in, with `df` as one number or one for each pair.
 Tukey's method refers sqrt(2) |t| to the studentised range of k normal values. Holm's multiplies the
 j-th smallest of m p-values by m - j + 1.
 """
@@ -38,14 +38,14 @@ def _range_law(k: int) -> Callable[[np.ndarray], np.ndarray]:
     return CubicSpline(np.append(0, w), np.append(0, np.log(beyond @ largest / largest.sum())))
 
 
-def _studentized_range(t: np.ndarray, levels: int, df: np.ndarray | float) -> np.ndarray:
+def _studentized_range(t: np.ndarray, k: int, df: np.ndarray | float) -> np.ndarray:
     """The chance that the largest pair's |t| is over this: the range's, averaged over the scale."""
     low, high = (np.log(chdtri(df, tail) / df) / 2 for tail in (1 - 1e-13, 1e-13))
     total = mass = np.zeros(np.shape(t))
     for share in np.linspace(0, 1, _NODES):
         x = low + share * (high - low)  # The log of the scale.
         density = np.exp(df * (x - np.expm1(2 * x) / 2))  # Of x, up to a factor.
-        beyond = np.exp(_range_law(levels)(np.minimum(2**0.5 * np.abs(t) * np.exp(x), _WIDEST)))
+        beyond = np.exp(_range_law(k)(np.minimum(2**0.5 * np.abs(t) * np.exp(x), _WIDEST)))
         total, mass = total + density * beyond, mass + density
     return total / mass
 
@@ -57,23 +57,23 @@ def _holm(p: np.ndarray) -> np.ndarray:
     return np.minimum(adjusted, 1)
 
 
-def adjusted_pvalues(t: np.ndarray, levels: int, df: np.ndarray | float, adjust: str) -> np.ndarray:
-    """The p-values of all pairs of so many levels, from their t, adjusted for their number."""
+def adjusted_pvalues(t: np.ndarray, k: int, df: np.ndarray | float, adjust: str) -> np.ndarray:
+    """The p-values of all pairs of k means, from their t, adjusted for their number."""
     p = _two_sided(t, df)
-    if adjust == "tukey" and levels > 2:
+    if adjust == "tukey" and k > 2:
         bound = np.minimum(len(t) * p, 1)
-        exact = np.minimum(_studentized_range(t, levels, df), bound)
+        exact = np.minimum(_studentized_range(t, k, df), bound)
         return np.where(bound > _LEAST_RESOLVED, exact, bound)
     return _holm(p) if adjust == "holm" else p
 
 
-def critical_value(alpha: float, levels: int, df: np.ndarray | float, adjust: str) -> np.ndarray:
+def critical_value(alpha: float, k: int, df: np.ndarray | float, adjust: str) -> np.ndarray:
     """The half-width of each interval, in standard errors. Holm's test has Bonferroni's."""
     df, which = np.unique(df, return_inverse=True)
     # Tukey's value lies between the unadjusted one and Bonferroni's, and bisection finds it.
-    low, high = (-stdtrit(df, alpha / pairs / 2) for pairs in (1, levels * (levels - 1) // 2))
-    for _ in range(_HALVINGS if adjust == "tukey" and levels > 2 else 0):
+    low, high = (-stdtrit(df, alpha / pairs / 2) for pairs in (1, k * (k - 1) // 2))
+    for _ in range(_HALVINGS if adjust == "tukey" and k > 2 else 0):
         middle = np.sqrt(low * high)
-        short = _studentized_range(middle, levels, df) > alpha
+        short = _studentized_range(middle, k, df) > alpha
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     return (low if adjust == "none" else high)[which]

@@ -35,11 +35,11 @@ MAD_TO_DEVIATION = 1.4826  # Under normal noise.
 # Residuals are equal within this share of their spread, which is as closely as a solver reaches a
 # kink, or within `ROUNDINGS` times the rounding error of one.
 _TIE, ROUNDINGS = 1e-6, 64
-_JOINT_TIE = 2e-3  # The same with absorbed effects, as a share of the residuals' middle 90%.
+_ABSORBED_TIE = 2e-3  # The same with absorbed effects, as a share of the residuals' middle 90%.
 # In interquartile ranges. A larger 1 / c_H says that the loss is flat, not how far to go.
 LONGEST_STEP = 8
 # Order statistics read for each estimate: enough that thinning adds far less than sampling does.
-_WINDOWS, _PAIRS_FOR_WIDTH, _PAIRS_FOR_DENSITY = 2048, 512, 4096
+_WINDOWS, _ROWS_FOR_WIDTH, _ROWS_FOR_DENSITY = 2048, 512, 4096
 # Hall and Sheather's half-window is about this times n^(2/3) u (1 - u) ranks, for 95% intervals.
 _HALL_SHEATHER = 3.2
 _FEWEST_SPACINGS = 2  # On each side of a rank. With fewer, 1 / width has no finite variance.
@@ -67,18 +67,22 @@ class SortedResiduals:
         return jnp.asarray(self.count, self.ordered.dtype)
 
     def width(self, low: jax.Array, high: jax.Array) -> jax.Array:
-        """The distances between the order statistics of these ranks, with ties spread out."""
+        """The distances between the order statistics at these positions.
+
+        Each run of ties is first spread evenly over the gap to its nearer neighbour.
+        """
         return spacing(self.ordered, self.count, low, high, self.tie)
 
 
-def joint_resolution(ordered: jax.Array, count: Count) -> jax.Array:
+def absorbed_resolution(ordered: jax.Array, count: Count) -> jax.Array:
     """How finely the residuals of a fit with absorbed effects can be told apart.
 
-    Its solver leaves tied rows up to `_JOINT_TIE` apart. If a tenth of the residuals lie that close
-    together they are taken to be tied, and otherwise the answer is 0.
+    Its solver leaves tied rows up to `_ABSORBED_TIE` apart. If a tenth of the residuals lie that
+    close together they are taken to be tied, and otherwise the answer is 0. It is divided by
+    `ROUNDINGS`, which `tie_distance` multiplies back.
     """
     quantiles = sample_quantile(ordered, count, jnp.linspace(0, 1, 21, dtype=ordered.dtype))
-    reach = _JOINT_TIE * (quantiles[-2] - quantiles[1])
+    reach = _ABSORBED_TIE * (quantiles[-2] - quantiles[1])
     return jnp.where(jnp.any(quantiles[2:] - quantiles[:-2] < reach), reach / ROUNDINGS, 0)
 
 
@@ -99,10 +103,13 @@ def curvature(e: SortedResiduals, table: jax.Array, kernel_share: Scalar = 0) ->
     """c_H, as the sum over ranks of (the score's rise there) * (the residuals' density there).
 
     A smooth score averages many narrow windows. Where the score jumps up, one window carries the
-    estimate, so it widens to Hall and Sheather's and skips the residuals that the fit tied there,
-    of which it holds at most half.
+    estimate, so it widens to Hall and Sheather's. The residuals that the fit tied there are not
+    counted, and the window is wide enough that they fill at most half of it. The sum is then
+    divided by Huber's small-sample correction, to which `to_tau` adds that for degrees of freedom.
 
-    `kernel_share` is the share of a learned score that was read off these same spacings.
+    A learned score is partly a kernel estimate of -f'/f from these very residuals, and
+    `kernel_share`, from 0 to 1, is that part. It rises where the spacings happen to be short, which
+    changes the bias of the density, and its own `inflation` takes the place of Huber's correction.
     """
     n, dtype = e.n, e.ordered.dtype
     index, _ = thin(e.count, min(len(table), _WINDOWS), dtype)
@@ -186,37 +193,39 @@ def wilcoxon_tau(e: SortedResiduals, fallback: jax.Array) -> jax.Array:
     def halve(_: jax.Array, bracket: jax.Array) -> jax.Array:
         """Bisects, on a log scale, for the `_PAIR_QUANTILE` of the pairs' distances."""
         middle = jnp.sqrt(bracket[0]) * jnp.sqrt(bracket[1])
-        enough = _share_within(e, middle[None], _PAIRS_FOR_WIDTH)[0] >= _PAIR_QUANTILE
+        enough = _share_within(e, middle[None], _ROWS_FOR_WIDTH)[0] >= _PAIR_QUANTILE
         return jnp.where(jnp.stack([~enough, enough]), middle, bracket)
 
     extent = e.ordered[e.count - 1] - e.ordered[0]
     t = control.fori_loop(_BISECTIONS, halve, jnp.stack([e.tie, extent]))[1] / jnp.sqrt(n)
-    H, tied = _share_within(e, jnp.stack([t, e.tie]), _PAIRS_FOR_DENSITY)
+    H, share_tied = _share_within(e, jnp.stack([t, e.tie]), _ROWS_FOR_DENSITY)
 
     # Huber's correction needs h, the share of the residuals within two robust deviations.
-    index, distinct = thin(e.count, min(len(e.ordered), _PAIRS_FOR_DENSITY), dtype)
+    index, distinct = thin(e.count, min(len(e.ordered), _ROWS_FOR_DENSITY), dtype)
     distance = jnp.abs(e.ordered[index] - sample_quantile(e.ordered, e.count, 0.5))
     distance, kept = jnp.where(distinct, distance, jnp.nan), jnp.sum(distinct, dtype=jnp.int32)
     mad = MAD_TO_DEVIATION * sample_quantile(sort(distance), kept, 0.5)
     h = jnp.sum(distance <= 2 * mad, dtype=dtype) / kept.astype(dtype)
 
     tau = 2 * t / (math.sqrt(12) * H) * jnp.sqrt((n + 1) / (n - e.p)) * (1 + e.p / n * (1 - h) / h)
-    sound = (H <= jnp.maximum(_FULL_WINDOW / jnp.sqrt(n), _FULL_SMALL_WINDOW / n)) & (tied < H / 2)
+    sound = (H <= jnp.maximum(_FULL_WINDOW / jnp.sqrt(n), _FULL_SMALL_WINDOW / n)) & (
+        share_tied < H / 2
+    )
     return jnp.where(sound, tau, fallback)
 
 
-def tied_at(e: SortedResiduals, level: Scalar, table: jax.Array) -> jax.Array:
+def tied_at(e: SortedResiduals, quantile: Scalar, table: jax.Array) -> jax.Array:
     """How many residuals the fit itself tied at this quantile: p where the whole score jumps."""
-    place = e.n * jnp.asarray(level, e.ordered.dtype)
+    place = e.n * jnp.asarray(quantile, e.ordered.dtype)
     jump = at_rank(table, e.count, place + 1) - at_rank(table, e.count, place - 2)
     return e.p * jnp.clip(jump / (jnp.max(table) - jnp.min(table)), 0, 1)
 
 
-def quantile_std_error(e: SortedResiduals, level: Scalar, table: jax.Array) -> jax.Array:
+def quantile_std_error(e: SortedResiduals, quantile: Scalar, table: jax.Array) -> jax.Array:
     """The standard error of a quantile of the residuals, from its distribution-free interval."""
-    level = jnp.asarray(level, e.ordered.dtype)
-    place = e.n * level
-    half = _Z * jnp.sqrt(place * (1 - level)) + tied_at(e, level, table) / 2 + 0.5
+    quantile = jnp.asarray(quantile, e.ordered.dtype)
+    place = e.n * quantile
+    half = _Z * jnp.sqrt(place * (1 - quantile)) + tied_at(e, quantile, table) / 2 + 0.5
     low, high = jnp.floor(place - half), jnp.ceil(place + half) - 1
     # An interval cut short by the end of the data stands for fewer standard errors.
     reach = (jnp.minimum(high, e.n - 1) - jnp.maximum(low, 0)) / (high - low)

@@ -65,7 +65,7 @@ def tangents(fit: Linearised, change: Change, model_curvature: OfScores | None =
     tau = jnp.where(fit.step > 0, fit.step, 1)
     h = tau * jnp.minimum(_PROBE * jnp.sqrt((fit.n_slopes + 1) / n), _WIDEST_PROBE)
     Q = jax.vmap(lambda z: (scoring(e + h * z) - scoring(e - h * z)) / (2 * h))(Z.T)
-    hessian = Q @ Z + jnp.diag((~fit.fitted).astype(e.dtype))
+    hessian = Q @ Z + jnp.diag((~fit.has_slope).astype(e.dtype))
     # Where the fit ties rows, their shared score leaves Z'a a little off zero.
     scores = scoring(e)
     scores -= jnp.linalg.solve(hessian.T, scores @ Z) @ Q

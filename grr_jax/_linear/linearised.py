@@ -4,10 +4,10 @@ There it is a sum over rows,
 
     params - their true values ~ H^-1 (g_1 + ... + g_n) / n,
 
-for the loss's smoothed curvature H and row i's term g_i of the sub-gradient. A `Linearised` holds
-all that this takes. It knows neither which fit made it, nor how its rows depend on each other: that
-is a `Correlation`. Influence, covariance, draws and derivatives are written against those two
-alone.
+for the loss's smoothed curvature H and row i's term g_i, which is about a(R_i) z_i: minus its part
+of the sub-gradient. A `Linearised` holds all that this takes. It knows neither which fit made it,
+nor how its rows depend on each other: that is a `Correlation`. Influence, covariance, draws and
+derivatives are written against those two alone.
 """
 
 import dataclasses
@@ -39,8 +39,8 @@ class ScoreNoise(NamedTuple):
         learned: Whether the score was learned.
         inflation: A learned score overstates its own curvature on the residuals that it was
             learned from. So H^-1 is too small, by this factor.
-        deviation: One more standard deviation of the parameters, in a single direction. It comes
-            from learning the score's shape, and from choosing which rows to set aside.
+        deviation: A vector d, in the units of `params`, such that their covariance gains d d'. It
+            comes from learning the score's shape, and from a resistant fit's choice of outliers.
     """
 
     learned: Flag
@@ -50,15 +50,15 @@ class ScoreNoise(NamedTuple):
 
 @pytree
 class Linearised:
-    """The linear model e = Z theta + level + noise, whose estimates are theta = 0 and level = 0.
+    """The linear model e = Z theta + level + noise, for theta and level as changes from the fit.
 
     Attributes:
         Z: The predictions' derivatives in the whitened slopes theta.
         residuals: From the intercept, and NaN in masked rows. Those that the fit tied are equal.
         scoring: Gives them their scores, and holds any weights.
         distances: Each row's from the centre of X. It orders rows whose residuals are tied.
-        fitted: Which columns of Z have a slope. The others are padding, or are undetermined.
-        n_slopes: The rank of Z.
+        has_slope: Which columns of Z have a slope. The others are padding, or are undetermined.
+        n_slopes: The number of independent columns of Z.
         n_parameters: The number of slopes and effects, before any were profiled out.
         effects: The absorbed factors, if any.
         tau: The classical 1 / c_H.
@@ -74,7 +74,7 @@ class Linearised:
     residuals: jax.Array
     scoring: Scoring
     distances: jax.Array
-    fitted: jax.Array
+    has_slope: jax.Array
     n_slopes: jax.Array
     n_parameters: jax.Array
     effects: Effects | None
@@ -106,11 +106,11 @@ class Linearised:
         return bahadur(self.Z, self.residuals, self.scoring, self.n_slopes)
 
     def level_terms(self) -> jax.Array:
-        """Each row's term l_i of the level, as g_i is its term of the slopes."""
+        """l_i, where the level's error at fixed slopes is the mean of the l_i."""
         return self.level.terms(self.residuals, self.weights, self.scoring)
 
     def level_shares(self, ranks: jax.Array) -> jax.Array:
-        """Each row's share in setting the level, from its rank in (0, 1)."""
+        """How much the level moves with each row's residual. These shares sum to 1."""
         return self.level.row_shares(ranks, self.weights, self.n)
 
     def in_units_of(self, unit: jax.Array) -> Self:
@@ -154,8 +154,8 @@ class Linearised:
     def profiled(self, partitions: Sequence[Labels]) -> Self:
         """The same fit with its fixed effects profiled out. It must be in units of tau.
 
-        They are the absorbed ones, or else any columns that belong to single groups of
-        `partitions`.
+        Z loses its regression on them, with each row weighted by the slope of its score. They are
+        the absorbed ones, or else any columns that belong to single groups of `partitions`.
         """
         rows = self.Z, self.residuals, self.scoring
         if self.effects is not None:

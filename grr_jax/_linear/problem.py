@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.curvature import joint_resolution
+from grr_jax._linear.curvature import absorbed_resolution
 from grr_jax._linear.design import Columns, Design, centre, whiten
 from grr_jax._support.labels import Labels
 from grr_jax._support.nans import spoiled_by
@@ -137,7 +137,7 @@ class Problem:
         level = weighted_quantile(ordered, weights, response.count, quantile)
         resolution = response.resolution(design.to_theta(coef))
         if design.effects is not None:
-            resolution = jnp.maximum(resolution, joint_resolution(ordered, response.count))
+            resolution = jnp.maximum(resolution, absorbed_resolution(ordered, response.count))
         intercept = response.origin + level - design.columns.origin @ coef
         return FittedLine(coef, intercept, residuals - level, ordered, weights, resolution)
 

@@ -5,7 +5,8 @@ A model, its scores, an optimizer and a start go in, and the iterate of least lo
     x <- x + step_factor * (the optimizer's update for the sub-gradient g(x)).
 
 The factor starts at 1 and is halved on each plateau, since steps of a fixed size never settle on a
-kink. The stage ends once the factor is small.
+kink. It doubles again, up to 1, while most steps reach a new lowest loss, which is called a record.
+The stage ends once the factor is small.
 """
 
 import contextlib
@@ -59,7 +60,7 @@ class FlatOptimizerState(NamedTuple):
     """What a `FlatOptimizer` carries from one move to the next."""
 
     inner: optax.OptState  # That of the optax optimizer.
-    lead: jax.Array  # How far x is ahead of lookahead's slow copy. It is 0 for other optimizers.
+    lead: jax.Array  # Lookahead's fast steps less its slow ones, before `step_factor`; or else 0.
 
 
 class FlatOptimizer:

@@ -1,10 +1,13 @@
 """Which method finishes a large problem sooner than the r-algorithm on all of its rows.
 
-A problem and its scores go in. A function with the r-algorithm's arguments comes out, or None.
+A problem and its scores go in. Out comes a function with the arguments of the r-algorithm (Shor's
+method of space dilation, which finishes every other fit), or None.
 
-    few columns, many rows, a quantile     `_screening.py`
-    many columns, a quantile, float64      `_interior.py`
-    many columns, any convex loss          `_smoothing.py`
+    few columns, many unweighted rows, a quantile    `_screening.py`: only the rows near the line
+    many columns, a quantile, float64                `_interior.py`: its linear program
+    many columns, any convex loss                    `_smoothing.py`: Newton's method
+
+Many columns and many rows in float32 get none, as the sums would lose their digits.
 
 Shapes are known while compiling, but the score and the counts in use only when the program runs.
 So a method that is compiled in may still be given no steps.
@@ -58,10 +61,10 @@ def _finish_many_columns(
     design = problem.design
     wide = (design.rank > _MANY_COLUMNS) & (design.count * design.rank**2 > _MUCH_WORK)
     max_steps = jnp.where(wide & scoring.increases, max_steps, 0)
-    exact = Descended(start, jnp.bool(False), log)
+    so_far = Descended(start, jnp.bool(False), log)
     if design.mean.dtype != jnp.float32:
         steps = jnp.where(is_quantile(scoring), max_steps, 0)
-        exact = interior_point(problem, scoring, start, tau, log, steps)
-    steps = jnp.where(exact.converged, 0, max_steps)
-    end = smooth_newton(problem, scoring, exact.point, tau, stop, exact.log, steps)
-    return end._replace(converged=exact.converged | end.converged)
+        so_far = interior_point(problem, scoring, start, tau, log, steps)
+    steps = jnp.where(so_far.converged, 0, max_steps)
+    end = smooth_newton(problem, scoring, so_far.point, tau, stop, so_far.log, steps)
+    return end._replace(converged=so_far.converged | end.converged)

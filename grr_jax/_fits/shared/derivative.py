@@ -42,9 +42,12 @@ def weights_change(data: Observed, tangent: jax.Array | None) -> jax.Array | Non
 
 
 def linearised_for_derivative(problem: Problem, fit: Fit) -> Linearised:
-    """The fit's `Linearised`, whose derivative is NaN in every row in use if the fit failed."""
+    """The fit's `Linearised`, with a failed fit's NaN residuals set to 0.
+
+    A NaN would pass for a masked row, whose derivative is 0. This way the NaN of `if_converged`
+    reaches every row in use.
+    """
     line = fitted_line(problem, fit)
-    # A NaN residual would pass for a masked row, whose derivative is 0.
     in_use = True if fit._where is None else fit._where
     line = line._replace(residuals=nan_unless(in_use, jnp.nan_to_num(line.residuals)))
     return linearise(problem, fit, line)
@@ -64,6 +67,7 @@ def _rule(held: tuple[Fit, Problem], data: Observed, d_data: Observed) -> Tangen
             "A fit with absorb has no derivative. Use jax.lax.stop_gradient, or dummies."
         )
     change = Change(d_data.y, None, weights_change(data, d_data.weights))
+    # X is `Columns` only if it was centred on the host, where nothing can be differentiating it.
     if d_data.X is not None and not isinstance(d_data.X, Columns):
         dX = d_data.X if data.where is None else jnp.where(data.where[:, None], d_data.X, 0)
         d_residuals = -(dX @ fit.coef) if d_data.y is None else d_data.y - dX @ fit.coef

@@ -64,7 +64,7 @@ def linearise(problem: Problem, fit: Fit, line: FittedLine) -> Linearised:
         residuals=_snapped(line.residuals, tie),
         scoring=problem.scoring(fit.score),
         distances=design.squared_distances(),
-        fitted=design.fitted,
+        has_slope=design.fitted,
         n_slopes=design.rank,
         n_parameters=design.parameters,
         effects=design.effects,

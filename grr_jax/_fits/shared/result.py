@@ -129,7 +129,7 @@ class Fit(Stored):
 
     @property
     def _errors(self) -> Uncertainty:
-        """It raises for a fit that has none."""
+        """`_uncertainty`, or an error for a fit that has none."""
         if self._uncertainty is None:
             raise ValueError(SELECTED)
         return self._uncertainty

@@ -17,10 +17,11 @@ from grr_jax.ranking._order_statistics import at_rank
 _BLOCK = 32
 
 
-def quantile_rows(weights: jax.Array, level: jax.Array) -> jax.Array:
-    """The two rows, often one and the same, either side of a quantile of the cumulative weight.
+def quantile_rows(weights: jax.Array, quantile: jax.Array) -> jax.Array:
+    """The two positions, often the same, either side of a quantile of the cumulative weight.
 
-    It searches the blocks and then one block, since a running sum over all rows is slow.
+    The weights are in order of residual. It searches the blocks and then one block, since a running
+    sum over all rows is slow.
     """
     blocks = jnp.pad(weights, (0, -len(weights) % _BLOCK)).reshape(-1, _BLOCK)
     running = jnp.cumsum(jnp.sum(blocks, axis=1))
@@ -32,7 +33,7 @@ def quantile_rows(weights: jax.Array, level: jax.Array) -> jax.Array:
         return _BLOCK * block + jnp.sum(through <= weight, dtype=jnp.int32)
 
     slack = 16 * jnp.finfo(weights.dtype).eps * jnp.array([-1, 1], weights.dtype)
-    return jax.vmap(row_at)(level * running[-1] * (1 + slack))
+    return jax.vmap(row_at)(quantile * running[-1] * (1 + slack))
 
 
 @pytree
@@ -43,8 +44,8 @@ class QuantileOfDraw:
         e: The fit's residuals from that quantile, in order.
         order: None if the rows are in that order, and otherwise the order that sorts them.
         quantile: Which one, in (0, 1).
-        fit_row: The rank at which the fit has it.
-        tied: How many residuals the fit itself tied there. A draw's rank skips over them.
+        fit_row: Its position among the sorted rows, under the fit's own weights.
+        tied: How many residuals the fit itself tied there. A draw's position skips over them.
         mean_z: The mean of z among the rows near it.
     """
 
@@ -65,7 +66,10 @@ class QuantileOfDraw:
 
 @pytree
 class HodgesLehmannOfDraw:
-    """The level of a draw, as the sum of e_i l_i / n. No one row is a large part of that estimate.
+    """The level of a draw, to first order: the sum of s_i l_i / n, for the draw's signs s_i.
+
+    That serves for the Hodges-Lehmann estimate, the median of all pairs' averages, since no one row
+    is a large part of it. A row's multiplier is 1 + s_i, so its sign is +1 if the draw kept it.
 
     Attributes:
         terms: l_i / n, as in `_linear/level.py`.
@@ -88,7 +92,7 @@ def level_of_draws(
     if isinstance(fit.level, HodgesLehmannLevel):
         return HodgesLehmannOfDraw(fit.level_terms() / fit.n, mean_z)
     in_order = slice(None) if order is None else order
-    n_columns = jnp.sum(fit.fitted, dtype=fit.Z.dtype)
+    n_columns = jnp.sum(fit.has_slope, dtype=fit.Z.dtype)
     e = SortedResiduals(fit.residuals[in_order], fit.scoring.count, n_columns, fit.tie)
     quantile = fit.level.quantile
     fit_row = jnp.mean(quantile_rows(fit.weights[in_order], quantile).astype(quantile.dtype))
