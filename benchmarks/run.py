@@ -17,6 +17,7 @@ import growth
 import jax
 import loss
 import memory
+import training
 import waiting
 
 import grr_jax as grr
@@ -30,6 +31,7 @@ def main() -> None:
         "growth": growth.run,
         "memory": memory.run,
         "loss": loss.run,
+        "training": training.run,
         "fits": fits.run,
         "draws": draws.run,
         "batches": lambda: batches.run(arguments.data),

@@ -15,12 +15,14 @@ from grr_jax._fits.sparse import fit_sparse
 from grr_jax._inference.bootstrap import Bootstrap, bootstrap
 from grr_jax._inference.covariance import robust_cov
 from grr_jax._loss import grr_loss, intercept
+from grr_jax._training.loss import RunningLoss, running_loss
 
 __all__ = [
     "Bootstrap",
     "Fit",
     "Quantiles",
     "Results",
+    "RunningLoss",
     "Solution",
     "bootstrap",
     "fit",
@@ -35,6 +37,7 @@ __all__ = [
     "ranking",
     "regress",
     "robust_cov",
+    "running_loss",
     "schedules",
     "scores",
     "solvers",

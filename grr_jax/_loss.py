@@ -9,21 +9,23 @@ the residuals move.
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from grr_jax._support.checks import mask_array, real_array
 from grr_jax._support.derivatives import partial_jvp
 from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.nans import nan_unless
 from grr_jax._support.padding import pad, padded_rows
-from grr_jax._support.runtime import float_dtype, on_first_cpu, program, to_host
-from grr_jax._support.types import PyTree
+from grr_jax._support.runtime import float_dtype, namespace, on_first_cpu, program, to_host
+from grr_jax._support.types import AnyArray, PyTree
 from grr_jax._support.unstable import is_symbolic_zero, zero_tangent
 from grr_jax._support.weights import check_weights, in_range_of, normalised, rows_kept, weight_array
 from grr_jax.ranking._order_statistics import masked, weighted_quantile
@@ -64,87 +66,169 @@ def _clarke_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array
 scores_of.defjvp(_clarke_jvp, symbolic_zeros=True)
 
 
-def _row_loss(
-    score: Score, residuals: jax.Array, multipliers: Any, where: Any, weights: Any
-) -> jax.Array:
-    dtype, where = float_dtype(residuals, multipliers), rows_kept(where, weights)
-    residuals, weights = residuals.astype(dtype), normalised(weights, where, dtype)
+class _Sample(NamedTuple):
+    """The arrays of one call. They broadcast, and are ranked along the last axis."""
+
+    residuals: AnyArray
+    multipliers: AnyArray | None
+    where: AnyArray | None
+    weights: AnyArray | None
+
+
+def _vector_loss(score: Score, sample: _Sample) -> jax.Array:
+    dtype = float_dtype(sample.residuals, sample.multipliers)
+    where = rows_kept(sample.where, sample.weights)
+    residuals = jnp.asarray(sample.residuals, dtype)
+    weights = normalised(sample.weights, where, dtype)
     ranked, count = masked(residuals, where)
     terms = scores_of(ranked, score._cells(count, len(ranked), dtype), weights)
     # Each factor is masked before the product, so that a masked NaN reaches no gradient.
-    for factor in (multipliers, residuals):
+    for factor in (sample.multipliers, residuals):
         if factor is not None:
             factor = factor.astype(dtype)
             terms *= factor if where is None else jnp.where(where, factor, 0)
     loss = jnp.sum(terms) / jnp.asarray(count, dtype)
-    # The ranks of a row with a NaN mean nothing, so its gradient is NaN too.
+    # The ranks of a vector with a NaN mean nothing, so its gradient is NaN too.
     usable = ~jnp.isnan(loss if weights is None else loss + weights[0])
     return loss * nan_unless(usable, 1.0)
 
 
-def _row_intercept(score: Score, residuals: jax.Array, where: Any, weights: Any) -> jax.Array:
-    dtype, where = float_dtype(residuals), rows_kept(where, weights)
-    ranked, count = masked(residuals.astype(dtype), where)
-    ordered, weights = sort_weighted(ranked, normalised(weights, where, dtype))
+def _vector_intercept(score: Score, sample: _Sample) -> jax.Array:
+    dtype = float_dtype(sample.residuals)
+    where = rows_kept(sample.where, sample.weights)
+    ranked, count = masked(jnp.asarray(sample.residuals, dtype), where)
+    ordered, weights = sort_weighted(ranked, normalised(sample.weights, where, dtype))
     value = weighted_quantile(ordered, weights, count, score._level)
     return jnp.where(jnp.isnan(ordered[count - 1]), jnp.nan, value)
 
 
-def _over_rows(row_function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """Compiles a function of one row for arrays with batch axes, which broadcast."""
+_Statistic = Callable[[Score, _Sample], jax.Array]
 
-    def batched(score: Score, *arrays: Any) -> jax.Array:
-        shape = jnp.broadcast_shapes(*(x.shape for x in arrays if x is not None))
-        function = row_function
+
+def _common_shape(sample: _Sample) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(*(array.shape for array in sample if array is not None))
+
+
+def _along_last_axis(of_vector: _Statistic) -> _Statistic:
+    """Compiles a function of one vector of residuals for arrays with leading axes."""
+
+    def batched(score: Score, sample: _Sample) -> jax.Array:
+        shape = _common_shape(sample)
+        function = of_vector
         for _ in shape[:-1]:
-            function = jax.vmap(function, (None, *[0] * len(arrays)))
-        return function(score, *jax.tree.map(lambda x: jnp.broadcast_to(x, shape), arrays))
+            function = jax.vmap(function, (None, 0))
+        return function(score, jax.tree.map(lambda x: jnp.broadcast_to(x, shape), sample))
 
+    # Programs on disk are known by name.
+    batched.__qualname__ = of_vector.__qualname__
     compiled = program(batched)
 
-    def run(score: Score, *arrays: Any) -> jax.Array:
-        *others, where, weights = arrays
-        n = others[0].shape[-1]
-        one_row = all(x is None or x.shape == (n,) for x in arrays)
-        if not one_row or not on_first_cpu(score, arrays) or (size := padded_rows(n)) is None:
-            return compiled(score, *arrays)
-        # One row is padded, as a fit's data is, so that a new length or score compiles nothing.
-        *others, where, weights = to_host(arrays)
-        dtype, where = float_dtype(*others), np.ones(n, bool) if where is None else where
-        table = tabulated(score, int(np.sum(rows_kept(where, weights))), size, dtype)
-        return compiled(
-            table, *(x if x is None else pad(x, size) for x in (*others, where, weights))
-        )
+    def run(score: Score, sample: _Sample) -> jax.Array:
+        n = sample.residuals.shape[-1]
+        one_vector = all(array is None or array.shape == (n,) for array in sample)
+        size = padded_rows(n) if one_vector and on_first_cpu(score, sample) else None
+        if size is None:
+            return compiled(score, sample)
+        # One vector is padded, as a fit's data is, so that a new length or score compiles nothing.
+        sample = to_host(sample)
+        if sample.where is None:
+            sample = sample._replace(where=np.ones(n, bool))
+        count = int(np.sum(rows_kept(sample.where, sample.weights)))
+        table = tabulated(score, count, size, float_dtype(sample.residuals, sample.multipliers))
+        return compiled(table, jax.tree.map(lambda array: pad(array, size), sample))
 
     return run
 
 
-_loss, _intercept = _over_rows(_row_loss), _over_rows(_row_intercept)
+_loss = _along_last_axis(_vector_loss)
+_intercept = _along_last_axis(_vector_intercept)
+
+Axis = int | tuple[int, ...] | None
 
 
-def _checked_rows(residuals: ArrayLike, **others: Any) -> list[Any]:
-    rows = real_array("residuals", residuals)
-    if isinstance(rows, np.ndarray) and rows.dtype.kind in "iu":
-        rows = rows.astype(np.float64)  # With x64 off, JAX would wrap large integers around.
-    if rows.ndim == 0 or rows.shape[-1] == 0:
-        raise ValueError(f"residuals need a non-empty last axis to rank, but have {rows.shape}.")
-    if rows.shape[-1] == 1 and rows.size > 1:
-        message = f"residuals of shape {rows.shape} are each ranked alone. Drop the last axis."
-        warn(message, UserWarning)
-    arrays, readers = [rows], {"where": mask_array, "weights": weight_array}
-    for name, value in others.items():
-        if value is not None:
-            value = readers[name](value) if name in readers else real_array(name, value)
-            pairs = zip(value.shape[::-1], rows.shape[::-1], strict=False)
-            if any(a != b and 1 not in (a, b) for a, b in pairs):
-                raise ValueError(f"{name} has shape {value.shape}, but residuals {rows.shape}.")
-        arrays.append(value)
-    *arrays, where, weights = arrays
-    if weights is not None:
-        if weights.shape[-1:] != rows.shape[-1:]:
-            raise ValueError(f"weights has shape {weights.shape}, but residuals {rows.shape}.")
-        check_weights(weights, where)
-    return [*arrays, where, in_range_of(weights, float_dtype(rows))]
+class _LastAxis(int):
+    """The default of `axis`: -1, in a form that can be told from a -1 that the caller gave."""
+
+
+_LAST_AXIS = _LastAxis(-1)
+
+
+def _with_ranked_axes_last(sample: _Sample, axis: Axis) -> _Sample:
+    """The same arrays, with the axes that `axis` names joined into one last axis."""
+    shape = _common_shape(sample)
+    everything = tuple(range(len(shape)))
+    try:
+        ranked = normalize_axis_tuple(everything if axis is None else axis, len(shape), "axis")
+    except TypeError:
+        message = f"axis must be an integer, a tuple of them or None (static under jit): {axis!r}."
+        raise TypeError(message) from None
+    if not ranked or any(shape[i] == 0 for i in ranked):
+        which = "last axis" if axis is _LAST_AXIS else "axis"
+        raise ValueError(f"residuals need a non-empty {which} to rank, but have {shape}.")
+    if ranked == everything[-1:]:
+        return sample
+    others = [i for i in everything if i not in ranked]
+    joined = (*(shape[i] for i in others), math.prod(shape[i] for i in ranked))
+
+    def moved(array: AnyArray) -> AnyArray:
+        return namespace(array).broadcast_to(array, shape).transpose(*others, *ranked).reshape(joined)
+
+    return jax.tree.map(moved, sample)
+
+
+def _doubt_about_shapes(sample: _Sample, axis: Axis) -> str | None:
+    """A warning, for shapes that are allowed but more often come from a mistake."""
+    shape = sample.residuals.shape
+    where = sample.where
+    if where is not None and where.shape[-1:] == (1,):
+        enlarged = jnp.broadcast_shapes(shape, where.shape)
+        if math.prod(enlarged) != math.prod(shape):
+            return (
+                f"where of shape {where.shape} enlarges residuals of shape {shape} to {enlarged}. "
+                "Give it the shape of the residuals."
+            )
+    if axis is not _LAST_AXIS:
+        return None
+    if shape[-1] == 1 and math.prod(shape) > 1:
+        return f"residuals of shape {shape} are each ranked alone. Drop the last axis, or give axis."
+    if len(shape) > 1 and shape[-2] == shape[-1] != 1:
+        return (
+            f"residuals of shape {shape} are square, as when predictions of shape (n, 1) are taken "
+            "from targets of shape (n,). If the shape is meant, pass axis=-1."
+        )
+    return None
+
+
+def _checked(
+    residuals: ArrayLike,
+    multipliers: ArrayLike | None,
+    where: ArrayLike | None,
+    weights: ArrayLike | None,
+    axis: Axis,
+) -> _Sample:
+    values = real_array("residuals", residuals)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
+        values = values.astype(np.float64)  # With x64 off, JAX would wrap large integers around.
+    if values.ndim == 0:
+        raise ValueError("residuals need a non-empty last axis to rank, but are one number.")
+    given = _Sample(
+        residuals=values,
+        multipliers=None if multipliers is None else real_array("multipliers", multipliers),
+        where=None if where is None else mask_array(where),
+        weights=None if weights is None else weight_array(weights),
+    )
+    for name, array in given._asdict().items():
+        pairs = zip(np.shape(array)[::-1], values.shape[::-1], strict=False)
+        if any(a != b and 1 not in (a, b) for a, b in pairs):
+            raise ValueError(f"{name} has shape {array.shape}, but residuals {values.shape}.")
+    sample = _with_ranked_axes_last(given, axis)
+    warn(_doubt_about_shapes(given, axis), UserWarning)
+    if sample.weights is not None:
+        if sample.weights.shape[-1:] != sample.residuals.shape[-1:]:
+            shapes = f"{sample.weights.shape}, but residuals {values.shape}"
+            raise ValueError(f"weights has shape {shapes}.")
+        check_weights(sample.weights, sample.where)
+    return sample._replace(weights=in_range_of(sample.weights, float_dtype(values)))
 
 
 @own_transfers
@@ -155,23 +239,28 @@ def grr_loss(
     multipliers: ArrayLike | None = None,
     where: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    axis: Axis = _LAST_AXIS,
 ) -> jax.Array:
-    """The mean of multipliers * a(rank) * residual over the last axis.
+    """The mean of multipliers * a(rank) * residual along an axis, by default the last.
 
     Its derivative is the Clarke sub-gradient in which ties share their mean score. The loss
     ignores a constant shift, so it cannot train a model's output bias: add `grr.intercept` of the
-    residuals to the predictions afterwards.
+    residuals to the predictions afterwards. For training in batches, `running_loss` is better.
 
     Args:
         residuals: Target minus prediction, of shape `(..., n)`.
         score: A score, or the name of one.
-        multipliers: A factor for each term, as in the bootstrap. The ranks stay unweighted.
+        multipliers: A factor for each term. The ranks stay unweighted, so the loss then moves with
+            a shift of the residuals. For a bootstrap, use `weights`.
         where: A boolean mask of the entries to rank and average. The others may hold NaN.
         weights: Sampling weights, of any scale. Each entry then gets the integral of the score
             over its stretch of the cumulative weight. 0 masks an entry. Gradients reach them.
+        axis: The axis to rank along. The entries of a tuple of axes are ranked together, and None
+            means all. For residuals of shape `(batch, outputs)`, pass 0.
 
     Returns:
-        The loss, of shape `(...)`, in float32 or float64. It is NaN if a kept residual is.
+        The loss, with the axes that are left, in float32 or float64. It is NaN if a kept
+        residual is.
 
     Example:
         >>> print(grr.grr_loss(jnp.array([4.0, 0.0, 1.0, 3.0]), "sign"))
@@ -180,8 +269,8 @@ def grr_loss(
     Reference:
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 2.
     """
-    rows = _checked_rows(residuals, multipliers=multipliers, where=where, weights=weights)
-    return _loss(as_score(score), *rows)
+    sample = _checked(residuals, multipliers, where, weights, axis)
+    return _loss(as_score(score), sample)
 
 
 @own_transfers
@@ -191,6 +280,7 @@ def intercept(
     *,
     where: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    axis: Axis = _LAST_AXIS,
 ) -> jax.Array:
     """The constant to add to the predictions of a model trained with `grr_loss`.
 
@@ -199,12 +289,14 @@ def intercept(
         score: The score that the model was trained with.
         where: A boolean mask of the entries to use.
         weights: Sampling weights, of any scale.
+        axis: The axis or axes that hold one sample, as for `grr_loss`.
 
     Returns:
-        The median residual, or the tau-quantile for `scores.quantile(tau)`, of shape `(...)`.
+        The median residual, or the tau-quantile for `scores.quantile(tau)`, with the axes that are
+        left.
 
     Example:
         >>> print(grr.intercept(jnp.array([4.0, 0.0, 1.0, 3.0])))
         2.0
     """
-    return _intercept(as_score(score), *_checked_rows(residuals, where=where, weights=weights))
+    return _intercept(as_score(score), _checked(residuals, None, where, weights, axis))

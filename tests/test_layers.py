@@ -11,7 +11,7 @@ LAYERS = [
     "_loss theory scores",
     "_linear",
     "solvers schedules",
-    "_fits",
+    "_fits _training",
     "_inference",
     "_formulas",
     "_analysis",

@@ -28,6 +28,11 @@ _eval_jaxpr = _optional("jax.core", "eval_jaxpr")
 _zero_from_primal = _optional("jax.custom_derivatives", "zero_from_primal")
 # Unlike `jax.ffi`'s, it registers a handler before any backend has started.
 register_early = _optional("jaxlib._jax", "register_custom_call_target")
+_bind_lapack = _optional("jaxlib.cpu._lapack", "initialize")
+# JAX finds LAPACK's routines only when it first lowers one, so an executable that was compiled in
+# another process would crash on them. Finding them now starts no backend.
+if _bind_lapack is not None:
+    _bind_lapack()
 
 
 def can_store_executables() -> bool:

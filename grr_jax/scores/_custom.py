@@ -1,25 +1,31 @@
-"""Scores from the user's own function or values."""
+"""Scores from the user's own function or values.
+
+A function phi on (0, 1), or values a(1), ..., a(m), go in. A `Score` comes out, whose scores for n
+rows are a_n(i) = phi(i / (n + 1)), shifted and scaled to mean 0 and mean square 1.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from scipy.special import expit
 
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.pytree import STATIC, pytree
+from grr_jax._support.types import AnyArray, Count
 from grr_jax.ranking._order_statistics import interpolate
 from grr_jax.scores._score import Score, positions, standardise
-from grr_jax.scores._snapshot import snapshot
+from grr_jax.scores._snapshot import ScoreFunction, snapshot
 
 
 @pytree
 class Function(Score):
+    """phi as a function that JAX can trace, recorded by `snapshot`."""
+
     phi: jax.tree_util.Partial
 
     def _phi(self, u: jax.Array) -> jax.Array:
@@ -28,10 +34,10 @@ class Function(Score):
 
 @pytree
 class Curve(Score):
-    """phi as straight lines between points."""
+    """phi as straight lines between the points (u, phi), for a function that JAX cannot trace."""
 
-    u: Any
-    phi: Any
+    u: AnyArray
+    phi: AnyArray
 
     def _phi(self, u: jax.Array) -> jax.Array:
         return jnp.interp(u, jnp.asarray(self.u, u.dtype), jnp.asarray(self.phi, u.dtype))
@@ -42,13 +48,19 @@ class Curve(Score):
 
 @pytree
 class Values(Score):
-    """phi through the points (i / (m + 1), a[i]), standardised, for the first m = `used` values."""
+    """phi through the points (i / (m + 1), a[i]), standardised, for i = 1, ..., m.
 
-    a: Any
+    Attributes:
+        a: The values, of any mean and scale.
+        name: What the score calls itself when printed.
+        used: m, where `a` is padded past its first m entries. None means all of them.
+    """
+
+    a: AnyArray
     name: str = dataclasses.field(default="Values", metadata=STATIC)
-    used: Any = None
+    used: Count | np.integer | None = None
 
-    def _used(self, dtype: Any) -> jax.Array:
+    def _used(self, dtype: DTypeLike) -> jax.Array:
         return jnp.asarray(len(self.a) if self.used is None else self.used, dtype)
 
     def _phi(self, u: jax.Array) -> jax.Array:
@@ -62,14 +74,14 @@ class Values(Score):
         return standardise(interpolate(a, places, m), ranks <= count, count)
 
     @classmethod
-    def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
+    def _upgrade(cls, state: dict[str, object], version: int) -> dict[str, object]:
         return {"used": None, **state}
 
     def __repr__(self) -> str:
         return f"{self.name}({np.shape(self.a)[-1]} values)"
 
 
-def check_varies(values: Any) -> None:
+def check_varies(values: ArrayLike) -> None:
     """Raises if concrete score values cannot be standardised."""
     if is_traced(values):
         return
@@ -80,7 +92,7 @@ def check_varies(values: Any) -> None:
         raise ValueError("The score is constant, so it cannot tell one rank from another.")
 
 
-def _call(phi: Any, u: jax.Array) -> Any:
+def _call(phi: ScoreFunction, u: jax.Array) -> ArrayLike:
     """Scores that were stored in formats 1 and 2 name it."""
     return phi(u)
 
@@ -106,6 +118,7 @@ def from_function(phi: Callable[[jax.Array], ArrayLike]) -> Score:
     try:
         score = Function(snapshot(phi))
     except (jax.errors.JAXTypeError, TypeError):
+        # Even steps, and steps that shrink toward 0 and 1, where a score may be unbounded.
         u = np.union1d(np.arange(1, 4000) / 4000, expit(np.linspace(-16, 16, 4002)))
         values = np.vectorize(phi, otypes=[float])(u)
         check_varies(values)

@@ -1,7 +1,10 @@
-"""Learning the optimal score from a sample of the noise."""
+"""Learning the optimal score from a sample of the noise.
+
+Residuals go in, and a table of phi(u) = -f'/f (F^-1(u)) comes out, for their density f and
+distribution function F. `_blend` estimates it.
+"""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +21,25 @@ from grr_jax.scores._custom import Values
 from grr_jax.scores._grid import lay_out
 from grr_jax.scores._score import Score
 
+_MOST_VALUES = 2048  # In the table of a learned score.
+
 
 @functools.partial(program, static=("monotone",))
-def _estimate(residuals: jax.Array, where: Any, *, monotone: bool) -> Score:
-    residuals, count = masked(residuals, where)
-    ordered, size = sort(residuals), min(len(residuals), 2048)
+def _estimate(residuals: jax.Array, where: jax.Array | None, *, monotone: bool) -> Score:
+    # The score is an estimate of the noise's law, and no part of the model that is being trained.
+    residuals, count = masked(jax.lax.stop_gradient(residuals), where)
+    ordered = sort(residuals)
+    size = min(len(residuals), _MOST_VALUES)
     grid = lay_out(ordered, count, ordered, count)
-    values = evaluate(learn(grid), grid, size, size)
-    share = jnp.where(count >= MIN_ROWS, grid.continuous, 0)
-    raw = values[WILCOXON] + share * (values[BEST] - values[WILCOXON])
-    ranks = jnp.arange(size, dtype=raw.dtype)
-    table = as_table(jnp.where((share > 0) & jnp.isfinite(raw[0]), raw, ranks), size, monotone)
-    return Values(spoiled_by(table, ordered[0], ordered[count - 1]), "Learned")
+    blends = evaluate(learn(grid), grid, size, size)
+    # Few rows or many ties leave no density to learn, and the score falls back to Wilcoxon's.
+    learned_share = jnp.where(count >= MIN_ROWS, grid.continuous, 0)
+    learned = blends[WILCOXON] + learned_share * (blends[BEST] - blends[WILCOXON])
+    ranks = jnp.arange(size, dtype=learned.dtype)
+    usable = (learned_share > 0) & jnp.isfinite(learned[0])
+    table = as_table(jnp.where(usable, learned, ranks), size, monotone)
+    least, greatest = ordered[0], ordered[count - 1]
+    return Values(spoiled_by(table, least, greatest), "Learned")
 
 
 @own_transfers
@@ -40,6 +50,8 @@ def estimate(
 
     To fit a linear model with it, use `fit_adaptive`, which also checks that the noise is
     independent of X and counts the noise of learning in its errors.
+
+    The score is held fixed under differentiation: no gradient reaches `residuals` through it.
 
     Args:
         residuals: A vector. With fewer than 100, or many ties, the result is Wilcoxon's score.
@@ -54,7 +66,8 @@ def estimate(
     Reference:
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 5.1.
     """
-    values, mask = real_array("residuals", residuals), None if where is None else mask_array(where)
+    values = real_array("residuals", residuals)
+    mask = None if where is None else mask_array(where)
     if values.ndim != 1 or len(values) < 2 or (mask is not None and mask.shape != values.shape):
         raise ValueError(
             f"residuals must be a vector of 2 or more values, and `where` of the same shape, but "
@@ -65,7 +78,8 @@ def estimate(
     if not is_traced(score):
         if not jnp.isfinite(score(0.5)):
             raise ValueError("There is NaN or infinity in the residuals. Mask it with `where`.")
-        if (count := len(values) if mask is None else int(mask.sum())) < MIN_ROWS:
+        count = len(values) if mask is None else int(mask.sum())
+        if count < MIN_ROWS:
             message = f"{count} residuals are too few to learn from, so the score is Wilcoxon's."
             warn(message)
     return score

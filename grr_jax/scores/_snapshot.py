@@ -1,89 +1,144 @@
-"""A user's function as it is now.
+"""A user's score function, recorded as it is now.
 
-JAX takes a function for the same as long as it is the same object, and reads what it closes over
-whenever it next traces it. So the function is traced here, once, and is known by what it computes.
+A function phi(u) goes in, and a pytree that computes the same comes out. JAX takes a function for
+the same as long as it is the same object, and reads what it closes over whenever it next traces it.
+So phi is traced here, once in each precision, and later calls replay that trace.
+
+Equal snapshots share compiled programs. Two are equal only if they apply the same operations to the
+same constants, where an operation that holds Python code (a callback, or a custom derivative rule)
+is the same only if it holds the very same object.
 """
 
 import hashlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from grr_jax._support.types import Unchecked
 from grr_jax._support.unstable import explicit
 
+ScoreFunction = Callable[[jax.Array], ArrayLike]
 _DTYPES = (np.dtype(np.float32), np.dtype(np.float64))
 
 
+class _OfArrays(Protocol):
+    def __call__(self, *arrays: ArrayLike) -> jax.Array: ...
+
+
 class _Trace(NamedTuple):
-    """A function of one u, in one dtype, and then of arrays; with the types of all of them."""
+    """phi in one precision.
 
-    function: Callable[..., jax.Array]
+    Attributes:
+        function: Takes one u, then phi's own arrays, then the traced values that it closes over.
+        types: Those of all these arguments.
+        description: What `function` computes, in a form that can be compared.
+    """
+
+    function: _OfArrays
     types: list[jax.ShapeDtypeStruct]
+    description: tuple[object, ...]
 
 
-def _type_of(value: Any) -> jax.ShapeDtypeStruct:
+def _type_of(value: ArrayLike) -> jax.ShapeDtypeStruct:
     kind = jax.typeof(value)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def _trace(rebuilt: Callable[[Any], Any], leaves: list[Any], dtype: Any) -> tuple[_Trace, Any]:
-    """With the traced values that the function closes over, which it takes last."""
+def _digest(constant: Unchecked) -> bytes:
+    if jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
+        constant = jax.random.key_data(constant)
+    return hashlib.sha256(np.asarray(constant).tobytes()).digest()
 
-    def flat(u: jax.Array, *leaves: Any) -> jax.Array:
-        return jnp.broadcast_to(jnp.asarray(rebuilt(leaves)(u), dtype), u.shape)
+
+def _described(part: Unchecked) -> Iterator[object]:
+    """The constants, operations and parameters in a jaxpr, and in those that it calls.
+
+    These are what its printed form leaves out or abbreviates.
+    """
+    if isinstance(part, tuple | list):
+        for item in part:
+            yield from _described(item)
+    elif hasattr(part, "eqns"):
+        jaxpr = getattr(part, "jaxpr", part)
+        yield from map(_digest, getattr(part, "consts", ()))
+        operands = [operand for equation in jaxpr.eqns for operand in equation.invars]
+        yield from (_digest(x.val) for x in (*operands, *jaxpr.outvars) if hasattr(x, "val"))
+        for equation in jaxpr.eqns:
+            yield equation.primitive
+            yield from _described(list(equation.params.values()))
+    else:
+        yield part
+
+
+def _trace(
+    with_arrays: Callable[[list[ArrayLike]], ScoreFunction], arrays: list[ArrayLike], dtype: np.dtype
+) -> tuple[_Trace, list[jax.Array]]:
+    """The trace of `with_arrays(arrays)`, and the traced values that it closes over."""
+
+    def flat(u: jax.Array, *arrays: ArrayLike) -> jax.Array:
+        phi = with_arrays(list(arrays))
+        return jnp.broadcast_to(jnp.asarray(phi(u), dtype), u.shape)
 
     with jax.enable_x64(dtype == np.float64):
-        types = [jax.ShapeDtypeStruct((1,), dtype), *map(_type_of, leaves)]
-        function, closed = explicit(flat, *types, keeping_constants=True)
-        return _Trace(function, [*types, *map(_type_of, closed)]), closed
+        types = [jax.ShapeDtypeStruct((1,), dtype), *map(_type_of, arrays)]
+        function, closed_over = explicit(flat, *types, keeping_constants=True)
+        types += map(_type_of, closed_over)
+        jaxpr = jax.make_jaxpr(function)(*types)
+        return _Trace(function, types, (str(jaxpr), *_described(jaxpr))), closed_over
 
 
 class Snapshot:
-    """Two are equal if they lower to the same program. A pickle holds the function itself."""
+    """The traces of phi, one for each of `_DTYPES`. A pickle holds `source`, which is phi itself."""
 
-    def __init__(self, traces: tuple[_Trace, ...], source: Any) -> None:
-        self._traces, self._source = traces, source
-        with jax.enable_x64(True):
-            text = jax.jit(traces[-1].function).lower(*traces[-1].types).as_text()
-        self._digest = hashlib.sha256(text.encode()).digest()
+    def __init__(self, traces: tuple[_Trace, ...], source: ScoreFunction | None) -> None:
+        self._traces = traces
+        self._source = source
+        self._descriptions = tuple(trace.description for trace in traces)
 
-    def __call__(self, leaves: list[Any], closed: tuple[Any, ...], u: jax.Array) -> jax.Array:
-        function, (_, *types) = self._traces[which := _DTYPES.index(u.dtype)]
-        pairs = zip([*leaves, *closed[which]], types, strict=True)
-        arrays = [jnp.asarray(array, kind.dtype) for array, kind in pairs]
-        return jax.vmap(lambda one: function(one, *arrays))(u.reshape(-1, 1)).reshape(u.shape)
+    def __call__(
+        self, arrays: list[ArrayLike], closed_over: tuple[list[jax.Array], ...], u: jax.Array
+    ) -> jax.Array:
+        precision = _DTYPES.index(u.dtype)
+        trace = self._traces[precision]
+        pairs = zip([*arrays, *closed_over[precision]], trace.types[1:], strict=True)
+        arguments = [jnp.asarray(array, kind.dtype) for array, kind in pairs]
+        values = jax.vmap(lambda one: trace.function(one, *arguments))(u.reshape(-1, 1))
+        return values.reshape(u.shape)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Snapshot) and self._digest == other._digest
+        return isinstance(other, Snapshot) and self._descriptions == other._descriptions
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        printed_form = self._descriptions[-1][0]
+        return hash(printed_form)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _restored, (self._source,)
 
     def __repr__(self) -> str:
         return repr(self._source)
 
 
-def _restored(phi: Any) -> Any:
+def _restored(phi: ScoreFunction) -> object:
     return snapshot(phi).func
 
 
-def snapshot(phi: Callable[[jax.Array], Any]) -> jax.tree_util.Partial:
+def snapshot(phi: ScoreFunction) -> jax.tree_util.Partial:
     """`phi`, as a pytree of its own arrays and of the traced values that it closes over."""
-    leaves, structure = jax.tree.flatten(phi)
-    if not all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves):
-        leaves = []
+    arrays, structure = jax.tree.flatten(phi)
+    if not all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in arrays):
+        arrays = []
 
-    def rebuilt(leaves: Any) -> Any:
-        return jax.tree.unflatten(structure, leaves) if leaves else phi
+    def with_arrays(arrays: list[ArrayLike]) -> ScoreFunction:
+        return jax.tree.unflatten(structure, arrays) if arrays else phi
 
-    traces, closed = zip(*(_trace(rebuilt, leaves, dtype) for dtype in _DTYPES), strict=True)
+    traced = [_trace(with_arrays, arrays, dtype) for dtype in _DTYPES]
+    traces, closed_over = zip(*traced, strict=True)
     # JAX's caches keep the snapshot, so it must hold no traced value.
-    blanks = [x if isinstance(x, float) else np.zeros(x.shape, x.dtype) for x in leaves]
-    source = None if any(closed) else rebuilt(blanks)
-    return jax.tree_util.Partial(Snapshot(traces, source), leaves, closed)
+    blanks = [x if isinstance(x, float) else np.zeros(x.shape, x.dtype) for x in arrays]
+    source = None if any(closed_over) else with_arrays(blanks)
+    return jax.tree_util.Partial(Snapshot(traces, source), arrays, closed_over)

@@ -1,0 +1,93 @@
+"""The score of stage two, where it is to be learned.
+
+The recent rows go in, and a score for each cell of ranks comes out. The learned score estimates the
+optimal one, -f'/f, as `scores.estimate` does. That is right for noise that is independent of X.
+Where the noise's shape depends on X, it fits some other function than the conditional median.
+
+So it is compared with a cautious score, which is the sign score with its jump rounded and outliers
+at half weight. The cautious score serves if the two disagree about the function, or if the rows are
+too few or too tied to learn from.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from grr_jax._training.centre import Centre, outlier_discount
+from grr_jax._training.curve import CELLS, middles, standardised, wilcoxon_slopes
+from grr_jax._training.memory import Recent, effective_rows, quantiles
+from grr_jax.ranking._order_statistics import at_rank, interpolate
+from grr_jax.ranking._ranks import sort_weighted
+from grr_jax.scores._blend import BEST, MIN_ROWS, learn, shapes
+from grr_jax.scores._grid import BINS, lay_out
+
+_STEEPNESS = 16  # Of the rounded sign, tanh(16 (u - 1/2)), which is one of the learner's shapes.
+_GROUPS = 6  # Of rows with like predictions, in which the two scores are compared.
+_CRITICAL_VALUE = 15.1  # The 99% point of chi-squared with _GROUPS - 1 degrees of freedom.
+# Of Wilcoxon's score, added to the learned one. Without it, rows that the model has yet to fit are
+# ignored as outliers for good. Whatever the noise, it adds at most 1/16 to the variance.
+_CONVEX_SHARE = 1 / 4
+
+
+def cautious_slopes(recent: Recent, centre: Centre, edges: jax.Array) -> jax.Array:
+    u = middles(edges)
+    # The centre's rank, which is the middle one of any residuals that are tied with it.
+    sides = jnp.nan_to_num(jnp.sign(centre.location - recent.residuals))
+    centre_rank = (1 + jnp.sum(recent.shares * sides)) / 2
+    distances = quantiles(recent.residuals, recent.shares, u) - centre.location
+    rounded_sign = jnp.tanh(_STEEPNESS * (u - centre_rank))
+    return standardised(rounded_sign * outlier_discount(distances, centre.spread), edges)
+
+
+def learned_slopes(recent: Recent, rows: jax.Array, edges: jax.Array) -> jax.Array:
+    """The optimal score, from a sample of `rows` residuals. It is NaN if they have no density."""
+    count = jnp.round(rows).astype(jnp.int32)
+    ranks = jnp.arange(len(recent.residuals), dtype=rows.dtype)
+    sample = quantiles(recent.residuals, recent.shares, (ranks + 0.5) / jnp.round(rows))
+    sample = jnp.where(ranks < jnp.round(rows), sample, jnp.nan)
+    grid = lay_out(sample, count, sample, count)
+    blends = learn(grid)
+    from_shapes = blends.weights[BEST] @ shapes(middles(edges))
+
+    # The kernel part is averaged over each cell's stretch of residuals, and not of ranks. A cell
+    # that spans a gap between modes then adds to rho only what -log f changes across the gap.
+    on_grid = blends.on_grid[BEST]
+    integral = grid.bin_width * (jnp.cumsum(on_grid) - on_grid / 2)
+    edge_ranks = edges * jnp.round(rows)
+    rises = jnp.diff(interpolate(integral, at_rank(grid.places, count, edge_ranks), BINS))
+    widths = jnp.diff(at_rank(sample, count, edge_ranks))
+    from_kernel = jnp.where(widths > 0, rises / widths, 0)
+
+    has_density = (count >= MIN_ROWS) & (grid.continuous == 1)
+    return jnp.where(has_density, standardised(from_shapes + from_kernel, edges), jnp.nan)
+
+
+def disagreement(
+    recent: Recent, rows: jax.Array, learned: jax.Array, cautious: jax.Array
+) -> jax.Array:
+    """Hausman's statistic, which is chi-squared if the two scores fit the same function.
+
+    Let d be the cautious score less its projection on the learned one. Its mean over some rows is
+    proportional to the gap between the shifts that the two scores ask of them. The loss sees no X,
+    so rows are grouped by their prediction, and each group adds (sum of d)^2 / (sum of d^2).
+    """
+    by_cell = cautious - jnp.mean(cautious * learned) * learned
+    ranks = jnp.cumsum(recent.shares) - recent.shares / 2
+    d = by_cell[jnp.minimum((ranks * CELLS).astype(jnp.int32), CELLS - 1)]
+    predictions, shares = sort_weighted(recent.predictions, recent.shares)
+    limits = quantiles(predictions, shares, jnp.arange(1, _GROUPS) / _GROUPS)
+    groups = jnp.sum(recent.predictions[:, None] > limits[None], axis=1, dtype=jnp.int32)
+    sums = jax.ops.segment_sum(recent.shares * d, groups, _GROUPS)
+    squares = jax.ops.segment_sum(recent.shares * d**2, groups, _GROUPS)
+    return rows * jnp.sum(jnp.where(squares == 0, 0, sums**2 / squares))
+
+
+def adaptive_slopes(recent: Recent, centre: Centre, edges: jax.Array) -> jax.Array:
+    """The score for each of the cells between `edges`, which are evenly spaced."""
+    rows = effective_rows(recent)
+    cautious = cautious_slopes(recent, centre, edges)
+    learned = learned_slopes(recent, rows, edges)
+    agree = disagreement(recent, rows, learned, cautious) < _CRITICAL_VALUE  # False for NaN.
+    hedged = standardised(learned + _CONVEX_SHARE * wilcoxon_slopes(edges), edges)
+    # The outer cells reach to infinity, so they must not slope down as they go.
+    hedged = hedged.at[0].min(0).at[-1].max(0)
+    return jnp.where(agree, hedged, cautious)
