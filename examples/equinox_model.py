@@ -1,4 +1,4 @@
-"""The GRR loss in an Equinox model. It needs `pip install equinox`."""
+"""The running loss in an Equinox model. It needs `pip install equinox`."""
 
 import argparse
 from typing import Any
@@ -18,22 +18,22 @@ x = jnp.linspace(-3, 3, 2000)[:, None]
 truth = 10 + jnp.sin(2 * x[:, 0])
 y = truth + 0.3 * jax.random.cauchy(jax.random.key(0), truth.shape)
 model = eqx.nn.MLP(1, "scalar", 16, 2, jnp.tanh, key=jax.random.key(1))
-optimizer = optax.adam(grr.schedules.two_stage(0.1, steps // 2, power=0.51))
-state = optimizer.init(eqx.filter(model, eqx.is_array))
+optimizer = optax.adam(optax.cosine_decay_schedule(0.05, steps))
+optimizer_state = optimizer.init(eqx.filter(model, eqx.is_array))
+loss = grr.running_loss()
+loss_state = loss.init()  # It stays beside the model, where no optimizer reaches it.
 
 
 @eqx.filter_jit
-def step(model: eqx.nn.MLP, state: Any, count: jax.Array) -> tuple[eqx.nn.MLP, Any]:
-    score = grr.scores.two_stage("sinusoidal", count, steps // 2)
-    gradient = eqx.filter_grad(lambda m: grr.grr_loss(y - jax.vmap(m)(x), score))(model)
-    updates, state = optimizer.update(gradient, state)
-    return eqx.apply_updates(model, updates), state
+def step(model: eqx.nn.MLP, optimizer_state: Any, loss_state: Any) -> tuple[eqx.nn.MLP, Any, Any]:
+    gradient, loss_state = eqx.filter_grad(
+        lambda model: loss(jax.vmap(model)(x), y, loss_state), has_aux=True
+    )(model)
+    updates, optimizer_state = optimizer.update(gradient, optimizer_state)
+    return eqx.apply_updates(model, updates), optimizer_state, loss_state
 
 
-for count in jnp.arange(steps):
-    model, state = step(model, state, count)
+for _ in range(steps):
+    model, optimizer_state, loss_state = step(model, optimizer_state, loss_state)
 
-# The loss cannot see a constant shift, so the output bias is set afterwards.
-shift = grr.intercept(y - jax.vmap(model)(x))
-model = eqx.tree_at(lambda m: m.layers[-1].bias, model, replace_fn=lambda bias: bias + shift)
 print(f"root mean square error {jnp.sqrt(jnp.mean((jax.vmap(model)(x) - truth) ** 2)):.3f}")

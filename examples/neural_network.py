@@ -14,7 +14,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=6000)
 parser.add_argument("--batch", type=int, default=256)
 arguments = parser.parse_args()
-STEPS, STAGE_ONE, ROWS = arguments.steps, arguments.steps // 3, 20_000
+STEPS, ROWS = arguments.steps, 20_000
 keys = jax.random.split(jax.random.key(0), 7)
 
 
@@ -34,33 +34,36 @@ start = [
 def network(params: Any, x: jax.Array) -> jax.Array:
     for weights, bias in params[:-1]:
         x = jnp.tanh(x @ weights + bias)
-    return (x @ params[-1][0] + params[-1][1])[:, 0]  # The loss ranks the last axis.
+    return (x @ params[-1][0] + params[-1][1])[:, 0]
 
 
-def train(loss: Callable[[jax.Array, jax.Array], jax.Array]) -> Any:
-    optimizer = optax.adam(grr.schedules.two_stage(0.05, STAGE_ONE, power=0.51))
+def train(loss: Callable[..., tuple[jax.Array, Any]], loss_state: Any = None) -> Any:
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.01, STEPS))
 
-    def step(state: Any, count: jax.Array) -> tuple[Any, None]:
-        params, inner = state
-        rows = jax.random.randint(jax.random.fold_in(keys[5], count), (arguments.batch,), 0, ROWS)
-        gradient = jax.grad(lambda p: loss(y[rows] - network(p, X[rows]), count))(params)
-        updates, inner = optimizer.update(gradient, inner)
-        return (optax.apply_updates(params, updates), inner), None
+    def step(carry: Any, key: jax.Array) -> tuple[Any, None]:
+        params, optimizer_state, loss_state = carry
+        rows = jax.random.randint(key, (arguments.batch,), 0, ROWS)
+        gradient, loss_state = jax.grad(
+            lambda p: loss(network(p, X[rows]), y[rows], loss_state), has_aux=True
+        )(params)
+        updates, optimizer_state = optimizer.update(gradient, optimizer_state)
+        return (optax.apply_updates(params, updates), optimizer_state, loss_state), None
 
-    return jax.lax.scan(step, (start, optimizer.init(start)), jnp.arange(STEPS))[0][0]
+    carry = (start, optimizer.init(start), loss_state)
+    (params, _, _), _ = jax.lax.scan(step, carry, jax.random.split(keys[5], STEPS))
+    return params
 
 
-losses = {
-    "squared": lambda r, count: jnp.mean(r**2),
-    "huber": lambda r, count: jnp.mean(optax.huber_loss(r)),
-    # Wilcoxon's score while the step decays, and then the one that is optimal for Cauchy noise.
-    "grr": lambda r, count: grr.grr_loss(r, grr.scores.two_stage("sinusoidal", count, STAGE_ONE)),
+def with_no_state(loss: Callable[..., jax.Array]) -> Callable[..., tuple[jax.Array, Any]]:
+    return lambda predictions, targets, state: (loss(predictions, targets).mean(), state)
+
+
+running = grr.running_loss()
+trained = {
+    "squared": train(with_no_state(optax.squared_error)),
+    "huber": train(with_no_state(optax.huber_loss)),
+    "grr": train(running, running.init()),
 }
 print("root mean square error against the noiseless truth, on new rows")
-for name, loss in losses.items():
-    params = train(loss)
-    # The GRR loss cannot see a constant shift, so the output bias is set afterwards.
-    bias = grr.intercept(y - network(params, X)) if name == "grr" else 0
-    print(
-        f"{name:8} {jnp.sqrt(jnp.mean((network(params, X_test) + bias - truth(X_test)) ** 2)):.3f}"
-    )
+for name, params in trained.items():
+    print(f"{name:8} {jnp.sqrt(jnp.mean((network(params, X_test) - truth(X_test)) ** 2)):.3f}")

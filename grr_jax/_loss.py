@@ -171,7 +171,9 @@ def _with_ranked_axes_last(sample: _Sample, axis: Axis) -> _Sample:
     joined = (*(shape[i] for i in others), math.prod(shape[i] for i in ranked))
 
     def moved(array: AnyArray) -> AnyArray:
-        return namespace(array).broadcast_to(array, shape).transpose(*others, *ranked).reshape(joined)
+        return (
+            namespace(array).broadcast_to(array, shape).transpose(*others, *ranked).reshape(joined)
+        )
 
     return jax.tree.map(moved, sample)
 
@@ -190,7 +192,9 @@ def _doubt_about_shapes(sample: _Sample, axis: Axis) -> str | None:
     if axis is not _LAST_AXIS:
         return None
     if shape[-1] == 1 and math.prod(shape) > 1:
-        return f"residuals of shape {shape} are each ranked alone. Drop the last axis, or give axis."
+        return (
+            f"residuals of shape {shape} are each ranked alone. Drop the last axis, or give axis."
+        )
     if len(shape) > 1 and shape[-2] == shape[-1] != 1:
         return (
             f"residuals of shape {shape} are square, as when predictions of shape (n, 1) are taken "

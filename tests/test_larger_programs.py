@@ -93,16 +93,18 @@ def test_a_model_exports_with_any_batch_size_and_needs_no_kernel(rng):
     np.testing.assert_allclose(coef, grr.fit(X, y).coef, atol=1e-5)
 
 
-def test_a_stored_executable_finds_the_kernel_after_a_bare_import(native, tmp_path):
+def test_a_stored_executable_finds_the_kernel_and_lapack_after_a_bare_import(native, tmp_path):
     r = np.array([4, 0, 1, 3], np.float32)
-    compiled = jax.jit(lambda r: grr.grr_loss(r, "sign")).lower(r).compile()
+    x = np.array([2, 0, 0.5, 1.5], np.float32)
+    compiled = jax.jit(lambda r: grr.grr_loss(r, "sign") + grr.fit(x, r).coef[0]).lower(r).compile()
+    assert "lapack" in compiled.as_text()
     (tmp_path / "loss").write_bytes(pickle.dumps(serialize_executable.serialize(compiled)))
     code = "import pickle, sys, jax, numpy as np, grr_jax\n"
     code += "jax.config.update('jax_num_cpu_devices', 2)\n"  # No backend has started.
     code += "from jax.experimental.serialize_executable import deserialize_and_load as load\n"
     code += "parts = pickle.load(open(sys.argv[1], 'rb'))\n"
     code += "print(load(*parts, execution_devices=jax.devices()[:1])(np.float32([4, 0, 1, 3])))"
-    assert python("-c", code, tmp_path / "loss").stdout == "1.5\n"
+    assert float(python("-c", code, tmp_path / "loss").stdout) == pytest.approx(1.5 + 2, abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["loss", "paper", "weighted", "bootstrap", "robust"])

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -115,6 +117,10 @@ def test_gradient_reaches_the_scores_values(path, rng):
         ({"residuals": [1j, 2j]}, "real numbers"),
         ({"multipliers": np.ones(4)}, "multipliers has shape"),
         ({"where": np.ones(3)}, "where must be boolean"),
+        ({"axis": 1}, "out of bounds"),
+        ({"axis": (0, 0)}, "repeated axis"),
+        ({"axis": ()}, "non-empty axis"),
+        ({"axis": 0.5}, "axis must be an integer"),
         ({"score": "wilcox"}, "Unknown score 'wilcox'"),
         ({"score": np.sin}, "from_function"),
     ],
@@ -127,6 +133,47 @@ def test_bad_arguments(arguments, message):
 def test_a_column_of_residuals_gets_a_warning():
     with pytest.warns(UserWarning, match="ranked alone"):
         grr_loss(np.ones((5, 1)))
+
+
+@pytest.mark.parametrize("axis", [0, -2, (0, 2), None])
+def test_axis_names_the_entries_that_are_ranked_together(rng, axis):
+    r, keep = rng.normal(size=(4, 5, 3)), np.arange(60).reshape(4, 5, 3) % 7 > 0
+
+    def by_formula(values):
+        values = np.sort(values[~np.isnan(values)])
+        return standardised(np.arange(len(values))) @ values / len(values)
+
+    holed, axes = np.where(keep, r, np.nan), np.atleast_1d(range(3) if axis is None else axis)
+    last = np.moveaxis(holed, axes, range(-len(axes), 0))
+    expected = np.apply_along_axis(by_formula, -1, last.reshape(*last.shape[: -len(axes)], -1))
+    np.testing.assert_allclose(grr_loss(holed, where=keep, axis=axis), expected)
+    np.testing.assert_allclose(grr.intercept(r, where=keep, axis=axis), np.nanmedian(holed, axis))
+
+
+def test_weights_and_gradients_follow_the_axis(rng):
+    r, w = rng.normal(size=(6, 2)), rng.uniform(size=6)
+    found = jax.grad(lambda r: grr_loss(r, weights=w[:, None], axis=0).sum())(r)
+    np.testing.assert_allclose(found, jax.grad(lambda r: grr_loss(r.T, weights=w).sum())(r))
+
+
+@pytest.mark.parametrize("function", [grr_loss, grr.intercept])
+def test_an_accidental_broadcast_gets_a_warning_and_the_same_result(rng, function):
+    r = rng.normal(size=(4, 4))
+    with warnings.catch_warnings(action="error"):
+        meant = function(r, axis=-1)
+        function(r[:, :1], axis=0)
+        function(r[:3], where=np.ones((3, 1), bool))
+        function(r[0], where=np.ones((3, 4), bool))
+    with pytest.warns(UserWarning, match="are square"):
+        np.testing.assert_array_equal(function(r), meant)
+    with pytest.warns(UserWarning, match=r"enlarges residuals of shape \(4,\) to \(4, 4\)"):
+        np.testing.assert_allclose(function(r[0], where=np.ones((4, 1), bool)), meant[0])
+
+
+def test_an_estimated_score_is_held_fixed(rng):
+    r = jnp.asarray(rng.standard_cauchy(300))
+    found = jax.grad(lambda r: grr_loss(r, scores.estimate(r)))(r)
+    np.testing.assert_allclose(found, jax.grad(grr_loss)(r, scores.estimate(r)), atol=1e-12)
 
 
 def test_intercept_is_a_quantile(rng):

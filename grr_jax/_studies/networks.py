@@ -89,7 +89,9 @@ def _barron_objective() -> Objective:
 
 def _running_objective() -> Objective:
     loss = running_loss()
-    return Objective(lambda predictions, y, _, state: loss(predictions, y, state), state=loss.init())
+    return Objective(
+        lambda predictions, y, _, state: loss(predictions, y, state), state=loss.init()
+    )
 
 
 RIVALS: dict[str, Callable[[], Objective]] = {
@@ -109,7 +111,9 @@ class Progress(NamedTuple):
     loss_state: PyTree
 
 
-def start(objective: Objective, optimizer: optax.GradientTransformation, layers: Layers) -> Progress:
+def start(
+    objective: Objective, optimizer: optax.GradientTransformation, layers: Layers
+) -> Progress:
     trained = (layers, objective.parameters)
     return Progress(trained, optimizer.init(trained), objective.state)
 
@@ -133,7 +137,9 @@ def step(
     return Progress(trained, optimizer_state, loss_state), loss
 
 
-def train(objective: Objective, rate: float, key: jax.Array, X: jax.Array, y: jax.Array) -> Progress:
+def train(
+    objective: Objective, rate: float, key: jax.Array, X: jax.Array, y: jax.Array
+) -> Progress:
     """Runs Adam over the batches along the first axis, as its rate falls to 0 along a cosine."""
     optimizer = optax.adam(optax.cosine_decay_schedule(rate, len(y)))
     progress = start(objective, optimizer, initial_layers(key, X.shape[-1]))

@@ -19,6 +19,7 @@ from grr_jax._studies.populations import Populations
 from grr_jax._studies.selection import Selection
 from grr_jax._studies.seoul import Seoul
 from grr_jax._studies.study import Repeat, Study
+from grr_jax._studies.training import TrainingOnNoises, TrainingOnTables
 from grr_jax._support.extras import require
 from grr_jax._support.meter import meter
 
@@ -35,6 +36,8 @@ KINDS: dict[str, type[Study]] = {
     "populations": Populations,
     "selection": Selection,
     "seoul": Seoul,
+    "training": TrainingOnNoises,
+    "training_tables": TrainingOnTables,
 }
 
 

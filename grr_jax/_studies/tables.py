@@ -30,6 +30,16 @@ def frame_of(path: Path) -> Any:
         raise ValueError(f"In {quoted(path.name)}: {error}") from None
 
 
+def numbers_of(path: Path) -> Any:
+    frame = frame_of(path)
+    for name, column in frame.items():
+        if column.dtype.kind not in "fib" or column.isna().any():
+            raise ValueError(
+                f"In {quoted(path.name)}, column {quoted(name)} must hold a number in each row."
+            )
+    return frame
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Sampled(Study):
     """A study that draws samples from tables of numbers, each with the response first."""
@@ -41,12 +51,7 @@ class Sampled(Study):
         return len(paths_in(data))
 
     def _load(self, path: Path) -> tuple[list[str], np.ndarray]:
-        frame = frame_of(path)
-        for name, column in frame.items():
-            if column.dtype.kind not in "fib" or column.isna().any():
-                raise ValueError(
-                    f"In {quoted(path.name)}, column {quoted(name)} must hold a number in each row."
-                )
+        frame = numbers_of(path)
         if not 2 <= frame.shape[1] < self.sample_rows:
             raise ValueError(
                 f"{quoted(path.name)} needs the response first, then at least one column and fewer "

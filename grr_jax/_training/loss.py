@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._support import control
 from grr_jax._support.checks import is_traced, mask_array, real_array, whole_number
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.nans import nan_unless
@@ -25,9 +24,8 @@ from grr_jax._support.types import AnyArray
 from grr_jax._support.weights import check_weights, rows_kept, weight_array
 from grr_jax._training.curve import CELLS, rho
 from grr_jax._training.memory import Batch, remember
-from grr_jax._training.refresh import is_due, refreshed, stage_one_slopes
+from grr_jax._training.refresh import refreshed_if_due, stage_one_slopes
 from grr_jax._training.state import RunningState
-from grr_jax.ranking._portable import only_if
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
@@ -60,7 +58,9 @@ def _step(
         # Masking comes first, so that a masked NaN reaches no gradient.
         return _by_output(values if kept is None else jnp.where(kept, values, 0), state)
 
-    batch = Batch(entries(predictions), entries(targets), entries(1 if weights is None else weights))
+    batch = Batch(
+        entries(predictions), entries(targets), entries(1 if weights is None else weights)
+    )
     residuals = batch.targets - batch.predictions
     losses = (rho if state.steps.ndim == 0 else jax.vmap(rho))(residuals, state)
     is_sound = jnp.isfinite(residuals) & jnp.isfinite(batch.weights) & (batch.weights >= 0)
@@ -70,9 +70,7 @@ def _step(
 
     def advanced(state: RunningState, batch: Batch) -> RunningState:
         after = remember(state, batch, faults == 0, all_kept=kept is None, axis_name=axis_name)
-        due = (after.steps != state.steps) & is_due(after.steps)
-        with control.working_on((score, after)):  # Under `axis_name` they are alike on all shards.
-            return only_if(due, functools.partial(refreshed, score), after)
+        return refreshed_if_due(score, after, took_a_step=after.steps != state.steps)
 
     advance = advanced if state.steps.ndim == 0 else jax.vmap(advanced)
     return value, advance(state, jax.lax.stop_gradient(batch))

@@ -41,9 +41,7 @@ def _chosen_rows(count: jax.Array, slots: int) -> jax.Array:
     return slot * stretch + spare + jnp.minimum(within, stretch - 1)
 
 
-def _kept_rows(
-    batch: Batch, memory: int, axis_name: Hashable | None
-) -> tuple[Batch, jax.Array]:
+def _kept_rows(batch: Batch, memory: int, axis_name: Hashable | None) -> tuple[Batch, jax.Array]:
     """Up to `memory` rows of positive weight, from all shards in their order; and their number.
 
     They lead the vectors. Each shard supplies its own, so no more than these are ever sent.
@@ -69,7 +67,12 @@ def _kept_rows(
 
 
 def remember(
-    state: RunningState, batch: Batch, usable: jax.Array, *, all_kept: bool, axis_name: Hashable | None
+    state: RunningState,
+    batch: Batch,
+    usable: jax.Array,
+    *,
+    all_kept: bool,
+    axis_name: Hashable | None,
 ) -> RunningState:
     """The state with the batch in its ring, or unchanged if the batch is empty or not `usable`.
 

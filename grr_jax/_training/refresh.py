@@ -21,22 +21,19 @@ from grr_jax._training.state import RunningState
 from grr_jax.scores._classic import Quantile
 from grr_jax.scores._score import Score
 
-_LONGEST_INTERVAL = 256  # Steps between refreshes, at which learning costs a small network little.
+_LONGEST_INTERVAL = 512  # Steps between refreshes, at which learning costs a small network little.
 _FEWEST_STEPS = 64  # Before stage two. In fewer, the law may be still because nothing has moved.
 _SETTLED = 0.1  # The most that the log of the spread may differ from its running average.
 # The share of a newly learned score in the loss. The rest is the loss as it was, so that one
 # memory's noise is averaged with that of others, and stage two comes in by degrees.
-_NEW_SHARE = 1 / 3
+_NEW_SHARE = 1 / 2
+_REDRAWN = ("knots", "slopes", "intercepts", "log_spread", "settled")
 
 
 def _interval(steps: jax.Array) -> jax.Array:
-    """The steps between refreshes: four to each doubling of the run, as the law changes less."""
+    """The steps between refreshes: two to each doubling of the run, as the law changes ever less."""
     last_power_of_two = jnp.int32(1) << (31 - jax.lax.clz(jnp.maximum(steps, 1)))
-    return jnp.clip(last_power_of_two // 4, 1, _LONGEST_INTERVAL)
-
-
-def is_due(steps: jax.Array) -> jax.Array:
-    return steps % _interval(steps) == 0
+    return jnp.clip(last_power_of_two // 2, 1, _LONGEST_INTERVAL)
 
 
 def _edges(score: Score | None, dtype: DTypeLike) -> jax.Array:
@@ -65,7 +62,7 @@ def _with_stage(state: RunningState, centre: Centre) -> RunningState:
     drift = log_spread - state.log_spread
     steady = (jnp.abs(drift) < _SETTLED) & (state.steps >= _FEWEST_STEPS)
     centred = jnp.abs(centre.location) <= centre.spread
-    # At this rate each step counts in the average in proportion to its number.
+    # At this rate the average looks back over about the latter half of the run.
     rate = jnp.minimum(2 * _interval(state.steps).astype(dtype) / state.steps.astype(dtype), 1)
     return state._replace(
         log_spread=state.log_spread + rate * drift, settled=(state.settled | steady) & centred
@@ -81,7 +78,7 @@ def _towards_learned(
     return present + _NEW_SHARE * (adaptive_slopes(recent, centre, edges) - present)
 
 
-def refreshed(score: Score | None, state: RunningState) -> RunningState:
+def _refreshed(score: Score | None, state: RunningState) -> RunningState:
     dtype = state.knots.dtype
     edges = _edges(score, dtype)
     recent = recent_rows(state)
@@ -100,3 +97,32 @@ def refreshed(score: Score | None, state: RunningState) -> RunningState:
     slopes = control.cond(state.settled, stage_two, lambda: stage_one_slopes(score, dtype))
     knots = quantiles(recent.residuals, recent.shares, edges[1:-1]) - centre.location
     return state._replace(knots=knots, slopes=slopes, intercepts=curve.intercepts_of(knots, slopes))
+
+
+@jax.custom_batching.custom_vmap
+def _for_any(condition: jax.Array) -> jax.Array:
+    """The condition; and under `vmap`, whether it holds anywhere along the mapped axis.
+
+    A `cond` on a mapped condition would run both of its branches at every step.
+    """
+    return condition
+
+
+@_for_any.def_vmap
+def _for_any_mapped(size: int, mapped: list[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
+    return _for_any(jnp.any(condition)), False
+
+
+def refreshed_if_due(
+    score: Score | None, state: RunningState, took_a_step: jax.Array
+) -> RunningState:
+    due = took_a_step & (state.steps % _interval(state.steps) == 0)
+
+    def refresh() -> dict[str, jax.Array]:
+        new = _refreshed(score, state)
+        return {name: jnp.where(due, getattr(new, name), old) for name, old in present.items()}
+
+    # The ring stays out of the branches, where XLA would copy it.
+    present = {name: getattr(state, name) for name in _REDRAWN}
+    with control.working_on((score, state)):  # Under `axis_name` these are alike on all shards.
+        return state._replace(**control.cond(_for_any(due), refresh, lambda: present))

@@ -75,7 +75,9 @@ def _described(part: Unchecked) -> Iterator[object]:
 
 
 def _trace(
-    with_arrays: Callable[[list[ArrayLike]], ScoreFunction], arrays: list[ArrayLike], dtype: np.dtype
+    with_arrays: Callable[[list[ArrayLike]], ScoreFunction],
+    arrays: list[ArrayLike],
+    dtype: np.dtype,
 ) -> tuple[_Trace, list[jax.Array]]:
     """The trace of `with_arrays(arrays)`, and the traced values that it closes over."""
 

@@ -1,8 +1,10 @@
+import numpy as np
 import pandas as pd
 import pytest
 from oracles import ROOT
 
 from grr_jax._cli import main
+from grr_jax._studies import networks
 from grr_jax._studies.accuracy import _asymptotic_deviation
 from grr_jax._studies.run import load
 from grr_jax._studies.simulation import mean_error_at_unit_variance
@@ -137,3 +139,25 @@ def test_experiment(study, tmp_path, rng):
     pd.DataFrame(table).to_csv(folder / "a.csv", index=False)
     wilcoxon, learned = study('kind = "experiment"\nrepetitions = 40', folder).itertuples()
     assert learned.over_least_squares < wilcoxon.over_least_squares < 0.7
+
+
+def test_training(study, tmp_path, rng, monkeypatch):
+    settings = "repetitions = 2\nsteps = 1000\n"
+    (row,) = study(f'kind = "training"\nnoises = ["cauchy"]\n{settings}').itertuples()
+    assert max(row.running, row.barron, row.absolute) < row.squared / 2
+
+    # Compiling the running loss again would show nothing more.
+    monkeypatch.setitem(networks.LOSSES, "running", networks.LOSSES["absolute"])
+    (folder := tmp_path / "tables").mkdir()
+    x = rng.normal(size=2000)
+    pd.DataFrame({"y": x + rng.normal(size=2000), "x": x}).to_csv(folder / "a.csv", index=False)
+    clean, _, raised = study(f'kind = "training_tables"\n{settings}', folder).itertuples()
+    assert clean.squared == pytest.approx(np.pi**-0.5, rel=0.1)  # E|noise| over y's deviation.
+    assert raised.squared > 1.2 * clean.squared
+
+
+def test_barrons_loss_has_its_known_special_cases():
+    x = np.linspace(-3, 3, 7)
+    cases = {1e-9: np.log1p(x**2 / 2), 1: np.hypot(x, 1) - 1, 2 - 1e-9: x**2 / 2}
+    for alpha, expected in cases.items():
+        np.testing.assert_allclose(networks.barron(x, alpha), expected, atol=1e-6)
