@@ -1,7 +1,5 @@
 """Leverage, studentised residuals and R^2."""
 
-from typing import Any
-
 import numpy as np
 
 from grr_jax._fits.shared.result import Fit
@@ -12,7 +10,7 @@ from grr_jax._linear.curvature import MAD_TO_DEVIATION
 
 def centred_leverage(X: np.ndarray, fit: Fit, columns: np.ndarray | None = None) -> np.ndarray:
     """The hat matrix's diagonal, less 1 / n, for all the columns or those marked."""
-    means, inverse = fit._errors.column_means, fit._errors.inverse_gram
+    means, inverse = np.asarray(fit._errors.column_means), np.asarray(fit._errors.inverse_gram)
     if columns is not None:
         size = np.sqrt(np.diag(inverse))
         scales = np.outer(size, size)
@@ -44,7 +42,7 @@ def studentized(every: np.ndarray, leverage: np.ndarray, fit: Fit, kept: np.ndar
         return every / np.sqrt(np.where(kept, variance, sigma**2 + fit.tau**2 * leverage))
 
 
-def rsquared(fit: Fit, y: np.ndarray, residuals: np.ndarray, weights: Any) -> float:
+def rsquared(fit: Fit, y: np.ndarray, residuals: np.ndarray, weights: np.ndarray | None) -> float:
     """F p / (F p + n - p - 1), for the drop F. `weights` are None, or have mean 1."""
     a, n = score_table(fit), len(y)
 

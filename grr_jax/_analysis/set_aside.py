@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from grr_jax._analysis.progress import showing_progress
 from grr_jax._fits.resistant.fit import counting_doubt
 from grr_jax._fits.resistant.screening import Screening, screen
 from grr_jax._fits.shared.data import take_data
@@ -12,6 +13,7 @@ from grr_jax._fits.shared.result import Fit
 from grr_jax._support.labels import numbered
 from grr_jax._support.runtime import to_host
 from grr_jax._support.text import quoted
+from grr_jax._support.types import as_argument
 
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
@@ -74,7 +76,13 @@ class SetAside(NamedTuple):
         """A fit of the rest, as `fit_resistant` gives it for all the rows."""
         weights = np.zeros(len(self.kept))
         weights[self.kept] = 1 if fit.weights is None else fit.weights
-        return dataclasses.replace(fit, weights=weights, _where=self.kept)
+        return dataclasses.replace(fit, weights=as_argument(weights), _where=as_argument(self.kept))
+
+    def narrowed(self, fit: Fit) -> Fit:
+        """The inverse of `widened`."""
+        assert fit.weights is not None
+        weights = None if self.whole.weights is None else fit.weights[self.kept]
+        return dataclasses.replace(fit, weights=weights, _where=as_argument(self.kept[self.kept]))
 
     def counting_doubt(self, fit: Fit) -> Fit:
         whole, order = self.whole, self._order
@@ -85,6 +93,7 @@ class SetAside(NamedTuple):
         )
 
     def doubt_message(self, fit: Fit, classical: bool) -> str | None:
+        assert fit._errors.choice is not None
         with np.errstate(all="ignore"):
             moves = np.nan_to_num(np.abs(fit._errors.choice) / fit.std_error)
         if not classical or not len(moves) or moves[j := int(np.argmax(moves))] <= _DOUBT:
@@ -105,12 +114,14 @@ class SetAside(NamedTuple):
 
 def set_aside(model: "Model") -> SetAside:
     """It packs the model's X in place."""
-    found, X = screened(model.X, model.y), model.X
-    if found.kept.all():
-        return SetAside(model, *found)
-    rows, others = np.flatnonzero(found.kept), X[~found.kept]
+    with showing_progress("Screening"):
+        kept, distances, doubtful = map(np.asarray, screened(model.X, model.y))
+    X = model.X
+    if kept.all():
+        return SetAside(model, kept, distances, doubtful)
+    rows, others = np.flatnonzero(kept), X[~kept]
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         block = rows[start : start + _ROWS_AT_ONCE]
         X[start : start + len(block)] = X[block]
     X[len(rows) :] = others
-    return SetAside(model, *found, True)
+    return SetAside(model, kept, distances, doubtful, True)

@@ -71,7 +71,7 @@ def barron(x: AnyArray, alpha: AnyArray) -> AnyArray:
 
 
 def _barron_objective() -> Objective:
-    """The negative log-likelihood barron(r / c, alpha) + log c + log Z(alpha), in alpha and c too."""
+    """barron(r / c, alpha) + log c + log Z(alpha): a likelihood, which trains alpha and c too."""
     alphas, t = np.linspace(0.001, 1.999, 200), np.linspace(-12, 12, 2001)
     # Z is the integral of exp(-barron) over x = sinh(t).
     log_z = np.log(np.trapezoid(np.exp(-barron(np.sinh(t), alphas[:, None])) * np.cosh(t), t))

@@ -72,7 +72,7 @@ def _standardised_table(path: Path) -> np.ndarray:
     values = numbers_of(path).to_numpy(float)
     if values.shape[1] < 2 or not values.std(axis=0).all():
         raise ValueError(
-            f"{quoted(path.name)} needs the response and at least one column, none of them constant."
+            f"{quoted(path.name)} needs the response and a column or more, and none constant."
         )
     return (values - values.mean(axis=0)) / values.std(axis=0)
 
@@ -102,7 +102,7 @@ class _Training(Study):
         tasks: Mapping[tuple[str, str], Callable[[Generator], _Task]],
         error: Callable[[np.ndarray], float],
     ) -> Iterator[Row]:
-        """A row for each task: each loss's mean error, and the running loss's over the best other."""
+        """A row for each task: the mean errors, and the running loss's over the best rival's."""
 
         def once(draw: Callable[[Generator], _Task], random: Generator) -> Row:
             task = draw(random)

@@ -23,7 +23,7 @@ from grr_jax._support.runtime import float_dtype, program
 from grr_jax._support.types import AnyArray
 from grr_jax._support.weights import check_weights, rows_kept, weight_array
 from grr_jax._training.curve import CELLS, rho
-from grr_jax._training.memory import Batch, remember
+from grr_jax._training.memory import BatchRows, remember
 from grr_jax._training.refresh import refreshed_if_due, stage_one_slopes
 from grr_jax._training.state import RunningState
 from grr_jax.scores._classic import as_score
@@ -58,7 +58,7 @@ def _step(
         # Masking comes first, so that a masked NaN reaches no gradient.
         return _by_output(values if kept is None else jnp.where(kept, values, 0), state)
 
-    batch = Batch(
+    batch = BatchRows(
         entries(predictions), entries(targets), entries(1 if weights is None else weights)
     )
     residuals = batch.targets - batch.predictions
@@ -68,7 +68,7 @@ def _step(
     total, total_weight, faults = sums if axis_name is None else jax.lax.psum(sums, axis_name)
     value = total / jnp.where(total_weight > 0, total_weight, 1) * nan_unless(faults == 0, 1.0)
 
-    def advanced(state: RunningState, batch: Batch) -> RunningState:
+    def advanced(state: RunningState, batch: BatchRows) -> RunningState:
         after = remember(state, batch, faults == 0, all_kept=kept is None, axis_name=axis_name)
         return refreshed_if_due(score, after, took_a_step=after.steps != state.steps)
 

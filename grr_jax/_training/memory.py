@@ -20,7 +20,7 @@ from grr_jax.ranking._ranks import argsort
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples fill (0, 1) evenly, and with no period.
 
 
-class Batch(NamedTuple):
+class BatchRows(NamedTuple):
     """One output's rows, as vectors. A row that is left out is 0 in all three."""
 
     predictions: jax.Array
@@ -41,7 +41,9 @@ def _chosen_rows(count: jax.Array, slots: int) -> jax.Array:
     return slot * stretch + spare + jnp.minimum(within, stretch - 1)
 
 
-def _kept_rows(batch: Batch, memory: int, axis_name: Hashable | None) -> tuple[Batch, jax.Array]:
+def _kept_rows(
+    batch: BatchRows, memory: int, axis_name: Hashable | None
+) -> tuple[BatchRows, jax.Array]:
     """Up to `memory` rows of positive weight, from all shards in their order; and their number.
 
     They lead the vectors. Each shard supplies its own, so no more than these are ever sent.
@@ -60,7 +62,7 @@ def _kept_rows(batch: Batch, memory: int, axis_name: Hashable | None) -> tuple[B
     wanted = _chosen_rows(count, slots) - earlier
     index = count_below(running_count, size, wanted)
     is_own = (wanted >= 0) & (wanted < own_count)
-    rows = Batch(*(jnp.where(is_own, values[index], 0) for values in batch))
+    rows = BatchRows(*(jnp.where(is_own, values[index], 0) for values in batch))
     if axis_name is not None:
         rows = jax.lax.psum(rows, axis_name)
     return rows, jnp.minimum(count, slots)
@@ -68,7 +70,7 @@ def _kept_rows(batch: Batch, memory: int, axis_name: Hashable | None) -> tuple[B
 
 def remember(
     state: RunningState,
-    batch: Batch,
+    batch: BatchRows,
     usable: jax.Array,
     *,
     all_kept: bool,

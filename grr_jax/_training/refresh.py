@@ -31,7 +31,7 @@ _REDRAWN = ("knots", "slopes", "intercepts", "log_spread", "settled")
 
 
 def _interval(steps: jax.Array) -> jax.Array:
-    """The steps between refreshes: two to each doubling of the run, as the law changes ever less."""
+    """The steps between refreshes: two to each doubling of the run, as the law steadies."""
     last_power_of_two = jnp.int32(1) << (31 - jax.lax.clz(jnp.maximum(steps, 1)))
     return jnp.clip(last_power_of_two // 2, 1, _LONGEST_INTERVAL)
 

@@ -15,6 +15,7 @@ from scipy.special import expit
 
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.guest import own_transfers
+from grr_jax._support.padding import ByRow
 from grr_jax._support.pytree import STATIC, pytree
 from grr_jax._support.types import AnyArray, Count
 from grr_jax.ranking._order_statistics import interpolate
@@ -56,7 +57,7 @@ class Values(Score):
         used: m, where `a` is padded past its first m entries. None means all of them.
     """
 
-    a: AnyArray
+    a: ByRow
     name: str = dataclasses.field(default="Values", metadata=STATIC)
     used: Count | np.integer | None = None
 

@@ -94,7 +94,7 @@ def _trace(
 
 
 class Snapshot:
-    """The traces of phi, one for each of `_DTYPES`. A pickle holds `source`, which is phi itself."""
+    """The traces of phi, one for each of `_DTYPES`. A pickle holds `source`, phi itself."""
 
     def __init__(self, traces: tuple[_Trace, ...], source: ScoreFunction | None) -> None:
         self._traces = traces
