@@ -5,6 +5,8 @@ from grr_jax import plots, ranking, schedules, scores, solvers, theory
 from grr_jax._analysis.regress import regress
 from grr_jax._analysis.results import Results
 from grr_jax._fits.adaptive import fit_adaptive
+from grr_jax._fits.censored.fit import fit_censored
+from grr_jax._fits.censored.loss import gehan_loss
 from grr_jax._fits.linear import fit
 from grr_jax._fits.nonlinear.minimize import minimize
 from grr_jax._fits.nonlinear.solution import Solution
@@ -27,9 +29,11 @@ __all__ = [
     "bootstrap",
     "fit",
     "fit_adaptive",
+    "fit_censored",
     "fit_quantiles",
     "fit_resistant",
     "fit_sparse",
+    "gehan_loss",
     "grr_loss",
     "intercept",
     "minimize",

@@ -11,7 +11,7 @@ the residuals move.
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,7 @@ def _clarke_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array
 scores_of.defjvp(_clarke_jvp, symbolic_zeros=True)
 
 
-class _Sample(NamedTuple):
+class Sample(NamedTuple):
     """The arrays of one call. They broadcast, and are ranked along the last axis."""
 
     residuals: AnyArray
@@ -75,7 +75,7 @@ class _Sample(NamedTuple):
     weights: AnyArray | None
 
 
-def _vector_loss(score: Score, sample: _Sample) -> jax.Array:
+def _vector_loss(score: Score, sample: Sample) -> jax.Array:
     dtype = float_dtype(sample.residuals, sample.multipliers)
     where = rows_kept(sample.where, sample.weights)
     residuals = jnp.asarray(sample.residuals, dtype)
@@ -93,7 +93,7 @@ def _vector_loss(score: Score, sample: _Sample) -> jax.Array:
     return loss * nan_unless(usable, 1.0)
 
 
-def _vector_intercept(score: Score, sample: _Sample) -> jax.Array:
+def _vector_intercept(score: Score, sample: Sample) -> jax.Array:
     dtype = float_dtype(sample.residuals)
     where = rows_kept(sample.where, sample.weights)
     ranked, count = masked(jnp.asarray(sample.residuals, dtype), where)
@@ -102,17 +102,17 @@ def _vector_intercept(score: Score, sample: _Sample) -> jax.Array:
     return jnp.where(jnp.isnan(ordered[count - 1]), jnp.nan, value)
 
 
-_Statistic = Callable[[Score, _Sample], jax.Array]
+_Statistic = Callable[[Score, Sample], jax.Array]
 
 
-def _common_shape(sample: _Sample) -> tuple[int, ...]:
+def _common_shape(sample: tuple[AnyArray | None, ...]) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(array.shape for array in sample if array is not None))
 
 
 def _along_last_axis(of_vector: _Statistic) -> _Statistic:
     """Compiles a function of one vector of residuals for arrays with leading axes."""
 
-    def batched(score: Score, sample: _Sample) -> jax.Array:
+    def batched(score: Score, sample: Sample) -> jax.Array:
         shape = _common_shape(sample)
         function = of_vector
         for _ in shape[:-1]:
@@ -123,7 +123,7 @@ def _along_last_axis(of_vector: _Statistic) -> _Statistic:
     batched.__qualname__ = of_vector.__qualname__
     compiled = program(batched)
 
-    def run(score: Score, sample: _Sample) -> jax.Array:
+    def run(score: Score, sample: Sample) -> jax.Array:
         n = sample.residuals.shape[-1]
         one_vector = all(array is None or array.shape == (n,) for array in sample)
         size = padded_rows(n) if one_vector and on_first_cpu(score, sample) else None
@@ -143,6 +143,7 @@ def _along_last_axis(of_vector: _Statistic) -> _Statistic:
 _loss = _along_last_axis(_vector_loss)
 _intercept = _along_last_axis(_vector_intercept)
 
+Arrays = TypeVar("Arrays", bound=tuple[AnyArray | None, ...])
 Axis = int | tuple[int, ...] | None
 
 
@@ -150,10 +151,10 @@ class _LastAxis(int):
     """The default of `axis`: -1, in a form that can be told from a -1 that the caller gave."""
 
 
-_LAST_AXIS = _LastAxis(-1)
+LAST_AXIS = _LastAxis(-1)
 
 
-def _with_ranked_axes_last(sample: _Sample, axis: Axis) -> _Sample:
+def with_ranked_axes_last(sample: Arrays, axis: Axis) -> Arrays:
     """The same arrays, with the axes that `axis` names joined into one last axis."""
     shape = _common_shape(sample)
     everything = tuple(range(len(shape)))
@@ -163,7 +164,7 @@ def _with_ranked_axes_last(sample: _Sample, axis: Axis) -> _Sample:
         message = f"axis must be an integer, a tuple of them or None (static under jit): {axis!r}."
         raise TypeError(message) from None
     if not ranked or any(shape[i] == 0 for i in ranked):
-        which = "last axis" if axis is _LAST_AXIS else "axis"
+        which = "last axis" if axis is LAST_AXIS else "axis"
         raise ValueError(f"residuals need a non-empty {which} to rank, but have {shape}.")
     if ranked == everything[-1:]:
         return sample
@@ -178,7 +179,7 @@ def _with_ranked_axes_last(sample: _Sample, axis: Axis) -> _Sample:
     return jax.tree.map(moved, sample)
 
 
-def _doubt_about_shapes(sample: _Sample, axis: Axis) -> str | None:
+def _doubt_about_shapes(sample: Sample, axis: Axis) -> str | None:
     """A warning, for shapes that are allowed but more often come from a mistake."""
     shape = sample.residuals.shape
     where = sample.where
@@ -189,7 +190,7 @@ def _doubt_about_shapes(sample: _Sample, axis: Axis) -> str | None:
                 f"where of shape {where.shape} enlarges residuals of shape {shape} to {enlarged}. "
                 "Give it the shape of the residuals."
             )
-    if axis is not _LAST_AXIS:
+    if axis is not LAST_AXIS:
         return None
     if shape[-1] == 1 and math.prod(shape) > 1:
         return (
@@ -203,19 +204,19 @@ def _doubt_about_shapes(sample: _Sample, axis: Axis) -> str | None:
     return None
 
 
-def _checked(
+def checked_sample(
     residuals: ArrayLike,
     multipliers: ArrayLike | None,
     where: ArrayLike | None,
     weights: ArrayLike | None,
     axis: Axis,
-) -> _Sample:
+) -> Sample:
     values = real_array("residuals", residuals)
     if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
         values = values.astype(np.float64)  # With x64 off, JAX would wrap large integers around.
     if values.ndim == 0:
         raise ValueError("residuals need a non-empty last axis to rank, but are one number.")
-    given = _Sample(
+    given = Sample(
         residuals=values,
         multipliers=None if multipliers is None else real_array("multipliers", multipliers),
         where=None if where is None else mask_array(where),
@@ -225,7 +226,7 @@ def _checked(
         pairs = zip(np.shape(array)[::-1], values.shape[::-1], strict=False)
         if any(a != b and 1 not in (a, b) for a, b in pairs):
             raise ValueError(f"{name} has shape {array.shape}, but residuals {values.shape}.")
-    sample = _with_ranked_axes_last(given, axis)
+    sample = with_ranked_axes_last(given, axis)
     warn(_doubt_about_shapes(given, axis), UserWarning)
     if sample.weights is not None:
         if sample.weights.shape[-1:] != sample.residuals.shape[-1:]:
@@ -243,7 +244,7 @@ def grr_loss(
     multipliers: ArrayLike | None = None,
     where: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-    axis: Axis = _LAST_AXIS,
+    axis: Axis = LAST_AXIS,
 ) -> jax.Array:
     """The mean of multipliers * a(rank) * residual along an axis, by default the last.
 
@@ -273,7 +274,7 @@ def grr_loss(
     Reference:
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 2.
     """
-    sample = _checked(residuals, multipliers, where, weights, axis)
+    sample = checked_sample(residuals, multipliers, where, weights, axis)
     return _loss(as_score(score), sample)
 
 
@@ -284,7 +285,7 @@ def intercept(
     *,
     where: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-    axis: Axis = _LAST_AXIS,
+    axis: Axis = LAST_AXIS,
 ) -> jax.Array:
     """The constant to add to the predictions of a model trained with `grr_loss`.
 
@@ -303,4 +304,4 @@ def intercept(
         >>> print(grr.intercept(jnp.array([4.0, 0.0, 1.0, 3.0])))
         2.0
     """
-    return _intercept(as_score(score), _checked(residuals, None, where, weights, axis))
+    return _intercept(as_score(score), checked_sample(residuals, None, where, weights, axis))

@@ -26,7 +26,7 @@ from grr_jax._support.types import PyTree
 _SAME_INTERCEPT, _FLOAT32_ROUNDING = 0.01, 4e-6
 _NOT_FOR_INFERENCE = (
     *("loss", "converged", "n_iter", "nobs", "history", "stage_one_steps", "weights"),
-    *("_where", "_strayed", "_names", "_absorbed"),
+    *("_where", "_strayed", "_names", "_absorbed", "_censoring"),
 )
 
 
@@ -43,12 +43,12 @@ class DataCheck(NamedTuple):
         if not np.asarray(self.usable):
             raise_cause(data, fit.score)
         if not np.asarray(self.same_data):
-            has_answer = np.isfinite(fit.intercept)
+            has_answer = np.isfinite(fit._recorded_level)
             raise ValueError("X and y are not the data of this fit." if has_answer else fit.message)
 
 
 def data_of(fit: Fit, X: ArrayLike, y: ArrayLike, others: PyTree = ()) -> Data:
-    """X and y under the fit's mask, weights and factors. `others` are as for `take_data`."""
+    """X and y under the fit's mask, weights, factors and flags."""
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be a result of grr.fit or grr.fit_adaptive, not {type(fit)}.")
     if fit._uncertainty is None:  # It comes from fit_sparse, which has no valid errors.
@@ -64,7 +64,8 @@ def data_of(fit: Fit, X: ArrayLike, y: ArrayLike, others: PyTree = ()) -> Data:
     # fit's 0 and 1, which its mask already holds.
     weights = None if fit._errors.robust is None else fit.weights
     data = take_data(data.X, data.y, fit._where, weights, others=(others, fit))
-    return dataclasses.replace(data, absorb=None if fit._absorbed is None else fit._absorbed.codes)
+    factors = None if fit._absorbed is None else fit._absorbed.codes
+    return dataclasses.replace(data, absorb=factors, censoring=fit._censoring)
 
 
 def as_program_argument(fit: Fit) -> Fit:
@@ -81,13 +82,9 @@ def linearised_on(data: Observed, fit: Fit) -> tuple[Linearised, DataCheck]:
     linearised = linearise(problem, fit, line)
 
     design, response = problem.design, problem.response
-    # `line` runs through a quantile of the residuals. A Hodges-Lehmann intercept lies above that by
-    # a stored distance.
-    past_median = fit._errors.past_median
-    gap = line.intercept - linearised.params[0]
-    if past_median is not None:
-        gap += past_median.astype(gap.dtype)
-    size = jnp.abs(linearised.params[0]) + jnp.abs(response.origin) + response.scale
+    level = jnp.asarray(fit._recorded_level, line.intercept.dtype)
+    gap = line.intercept - level
+    size = jnp.abs(level) + jnp.abs(response.origin) + response.scale
     size += jnp.abs(design.columns.origin) @ jnp.abs(line.coef)
     std_error = linearised.step / jnp.sqrt(design.count)
     allowed = _SAME_INTERCEPT * std_error + linearised.tie + _FLOAT32_ROUNDING * size

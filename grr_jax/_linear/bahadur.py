@@ -17,7 +17,7 @@ psi is a step function, so psi' is a difference over a window. Each row's window
 the fit's error at that row, since that is how far its residual really moves.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -88,17 +88,25 @@ class Bahadur(NamedTuple):
 
     def sum_of_centred(self, Z: Whitened, factors: jax.Array) -> jax.Array:
         """The sum of factor_i (z_i - m_i), for factors that are 0 in masked rows."""
-        return Z.correlate(factors) - _sums_by_bin(factors, self.bins) @ self.means
+        return Z.correlate(factors) - _sums_by_bin(factors, self.bins, len(self.means)) @ self.means
 
     def sum_of_terms(self, Z: Whitened, factors: jax.Array) -> jax.Array:
         """The sum of factor_i g_i."""
-        of_offsets = _sums_by_bin(factors * self.weights, self.bins) @ self.offsets
+        of_offsets = _sums_by_bin(factors * self.weights, self.bins, len(self.means)) @ self.offsets
         return self.sum_of_centred(Z, factors * self.scores) + of_offsets
 
+    def with_mean_zero(self, Z: Whitened, n: jax.Array) -> Self:
+        """The same, with the g_i centred."""
+        mean_term = self.sum_of_terms(Z, jnp.ones_like(self.weights)) / n
+        return self._replace(offsets=self.offsets - mean_term[None])
 
-def _sums_by_bin(values: jax.Array, bins: jax.Array) -> jax.Array:
-    """The sum of each bin's rows of `values`, with the bins along the last axis."""
-    return summed(lambda v, b: v.T @ jax.nn.one_hot(b, _BINS, dtype=v.dtype), values, bins)
+
+def _sums_by_bin(values: jax.Array, bins: jax.Array, count: int = _BINS) -> jax.Array:
+    """The sum of each of `count` bins' rows of `values`, with the bins along the last axis."""
+    if count > _BINS:
+        return jax.ops.segment_sum(values, bins, count).T
+    # For a few bins a product is faster than a scatter.
+    return summed(lambda v, b: v.T @ jax.nn.one_hot(b, count, dtype=v.dtype), values, bins)
 
 
 def row_weights(Z: Whitened, scoring: Scoring) -> jax.Array:
@@ -188,6 +196,12 @@ def _shrunk(eigenvalues: jax.Array, centre: jax.Array, crowding: jax.Array) -> j
     return centre * jnp.exp(logs - jnp.minimum(crowding / _CROWDED, 1) ** 2 * by_chance)
 
 
+def inverse_curvature(hessian: jax.Array) -> jax.Array:
+    """H^-1, for an H in units of tau. It is finite even in a direction that no row informs."""
+    eigenvalues, vectors = jnp.linalg.eigh(hessian)
+    return vectors / jnp.maximum(eigenvalues, _RIDGE)[None] @ vectors.T
+
+
 class _Hessian(NamedTuple):
     """An estimate of H, and the windows for the next."""
 
@@ -270,5 +284,4 @@ def bahadur(Z: Whitened, residuals: jax.Array, scoring: Scoring, n_slopes: jax.A
         ranks=ranks / n,
         leverage=weights * classical,
     )
-    mean_term = uncentred.sum_of_terms(Z, jnp.ones_like(weights)) / n
-    return uncentred._replace(offsets=uncentred.offsets - mean_term[None])
+    return uncentred.with_mean_zero(Z, n)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from grr_jax._linear.bahadur import Bahadur, bahadur, row_weights
 from grr_jax._linear.curvature import LONGEST_STEP
 from grr_jax._linear.effects import Effects
-from grr_jax._linear.level import QuantileLevel
+from grr_jax._linear.level import HodgesLehmannLevel, QuantileLevel
 from grr_jax._linear.profile import without_absorbed_effects, without_group_dummies
 from grr_jax._linear.whitened import Whitened
 from grr_jax._support import blocks
@@ -113,6 +113,11 @@ class Linearised:
         """How much the level moves with each row's residual. These shares sum to 1."""
         return self.level.row_shares(ranks, self.weights, self.n)
 
+    @property
+    def level_is_a_quantile(self) -> bool:
+        """Whether it is a plain quantile of `residuals`, which a bootstrap draw can look up."""
+        return not isinstance(self.level, HodgesLehmannLevel)
+
     def in_units_of(self, unit: jax.Array) -> Self:
         """The same fit with the response measured in `unit`, unless that is 0 or not finite."""
         unit = jnp.where((unit > 0) & jnp.isfinite(unit), unit, 1)
@@ -168,14 +173,11 @@ class Linearised:
     def reordered(self, order: jax.Array) -> Self:
         """The same fit with its rows in this order, and without its effects: profile them first."""
         Z = dataclasses.replace(self.Z, used=self.Z.used[order]).holding(self.Z.rows(order))
-        scoring = self.scoring
-        if scoring.weights is not None:
-            scoring = scoring.weighted(scoring.weights[order])
         return dataclasses.replace(
             self,
             Z=Z,
             residuals=self.residuals[order],
-            scoring=scoring,
+            scoring=self.scoring.reordered(order),
             distances=self.distances[order],
             effects=None,
         )

@@ -23,6 +23,7 @@ from grr_jax._support.weights import normalised
 from grr_jax.ranking._order_statistics import masked, sample_quantile, spread, weighted_quantile
 from grr_jax.ranking._ranks import sort, sort_weighted
 from grr_jax.ranking._waiting import signed_up
+from grr_jax.scores._gehan import Censoring, gehan_scoring
 from grr_jax.scores._score import Score
 from grr_jax.scores._scoring import Scoring, scoring_of
 
@@ -70,12 +71,16 @@ def rank_point(
 
 @pytree
 class Response:
-    """y = origin + values, NaN where masked. `scale` is a robust spread, NaN if y is unusable."""
+    """y = origin + values, NaN where masked. `scale` is a robust spread, NaN if y is unusable.
+
+    `censoring` marks the rows, if any, whose y is only a bound.
+    """
 
     values: jax.Array
     origin: jax.Array
     scale: jax.Array
     count: Count
+    censoring: Censoring | None = None
 
     def resolution(self, theta: jax.Array) -> jax.Array:
         """The rounding error of a typical residual, for standardised coefficients `theta`."""
@@ -142,8 +147,14 @@ class Problem:
         return FittedLine(coef, intercept, residuals - level, ordered, weights, resolution)
 
     def scoring(self, score: Score) -> Scoring:
-        """The score at the ranks of this problem's rows, under their weights."""
-        return scoring_of(score, self.response.count, self.response.values, self.design.weights)
+        """The score at the ranks of this problem's rows, under their weights.
+
+        A censored response has Gehan's scores, whatever is asked for.
+        """
+        response, weights = self.response, self.design.weights
+        if response.censoring is not None:
+            return gehan_scoring(response.censoring, response.count, response.values, weights)
+        return scoring_of(score, response.count, response.values, weights)
 
     def evaluate(self, scoring: Scoring, theta: jax.Array, reference: Point | None = None) -> Point:
         """The loss and its sub-gradient, -Z.T @ a(R) / n, from one ranking."""
@@ -163,6 +174,7 @@ class Observed(NamedTuple):
         weights: None, or the weights as they were given.
         only: None, or the columns to fit. The others are padding, or are left out of a test.
         absorb: None, or the factors whose effects are fitted too.
+        censoring: None, or the rows whose y is only a bound.
         ticket: None, or a number by which the caller can stop the program, as on Ctrl-C.
     """
 
@@ -172,11 +184,13 @@ class Observed(NamedTuple):
     weights: jax.Array | None = None
     only: jax.Array | None = None
     absorb: tuple[Labels, ...] | None = None
+    censoring: Censoring | None = None
     ticket: jax.Array | None = None
 
     def response(self) -> Response:
         """The centred response. Every program starts here, and so hands in its ticket here."""
-        return centre_response(signed_up(self.y, self.ticket), self.where)
+        centred = centre_response(signed_up(self.y, self.ticket), self.where)
+        return dataclasses.replace(centred, censoring=self.censoring)
 
     @property
     def unit_weights(self) -> jax.Array | None:

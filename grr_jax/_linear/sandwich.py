@@ -50,7 +50,7 @@ class Sandwich(NamedTuple):
     influence: Influence
 
 
-def _row_terms(fit: Linearised, parts: Bahadur) -> RowTerms:
+def row_terms(fit: Linearised, parts: Bahadur) -> RowTerms:
     """(l_i, g_i) / n, for the level and the whitened slopes."""
 
     def of_block(Z: jax.Array, inputs: RowValues) -> jax.Array:
@@ -93,7 +93,7 @@ def _sandwich(fit: Linearised, correlation: Correlation) -> Sandwich:
     """That of the fit's score, taken as it is."""
     fit = fit.in_units_of(fit.tau).narrowed().profiled(correlation.partitions)
     parts = fit.bahadur()
-    terms = _row_terms(fit, parts)
+    terms = row_terms(fit, parts)
 
     meat = correlation.meat(terms).at[1:, 1:].add(_variance_taken_by_fit(fit, parts))
     # The corrections for leverage add about (3p + 1) / n even where every row has the average one.
@@ -152,4 +152,6 @@ def sandwich(fit: Linearised, correlation: Correlation) -> Sandwich:
     cov += jnp.outer(fit.score_noise.deviation, fit.score_noise.deviation)
     # An infinite tau has made NaN of its products with zero.
     cov = jnp.where(jnp.isinf(fit.tau), jnp.inf, (cov + cov.T) / 2)
-    return Sandwich(nan_unless(correlation.is_usable, cov), influence)
+    known = ~jnp.isnan(fit.params)  # Censoring can hide the intercept alone.
+    usable = correlation.is_usable & known[:, None] & known[None]
+    return Sandwich(nan_unless(usable, cov), nan_unless(known[None], influence))

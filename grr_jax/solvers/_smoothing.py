@@ -26,6 +26,7 @@ from grr_jax._support.types import Scalar
 from grr_jax._support.weights import times
 from grr_jax.ranking import _weighted
 from grr_jax.ranking._ranks import argsort, invert
+from grr_jax.scores._gehan import GehanScoring
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import Descended, Log, StoppingRule, choose, iterate
 from grr_jax.solvers._quasi_newton import bfgs_update, line_search
@@ -78,19 +79,39 @@ def smoothed(residuals: jax.Array, scoring: Scoring, half_width: Scalar) -> _Smo
     edges = jnp.concatenate([starts, starts + 1])
     edge_order = argsort(edges)
 
-    # From one edge to the next, F's density is the weight of the windows that are open.
-    density = jnp.cumsum(jnp.concatenate([weights, -weights])[edge_order])
+    lengths = jnp.diff(edges[edge_order], append=edges[-1])
     open_windows = jnp.cumsum(jnp.where(edge_order < n, 1, -1), dtype=jnp.int32)
-    density = jnp.where(open_windows > 0, jnp.maximum(density, 0), 0)
-    masses = density * jnp.diff(edges[edge_order], append=edges[-1])
-
-    # phi(F(u)) at each edge, and its integral in u up to each edge.
-    over_masses, phi = _weighted.along(masses, scoring.cells, scoring.count)
-    integral = jnp.pad(jnp.cumsum(jnp.where(density > 0, over_masses / density, 0)), (1, 0))
-
     lower, upper = invert(edge_order).reshape(2, n)
-    scores = weights * (integral[upper] - integral[lower])
-    slopes = weights * jnp.maximum(phi[upper] - phi[lower], 0) / (2 * half_width)
+
+    def density_of(weights: jax.Array) -> jax.Array:
+        """From one edge to the next, F's density is the weight of the windows that are open."""
+        density = jnp.cumsum(jnp.concatenate([weights, -weights])[edge_order])
+        return jnp.where(open_windows > 0, jnp.maximum(density, 0), 0)
+
+    def over_windows(values: jax.Array, integrals: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A function's mean and slope over each window, from its values at the edges and its integrals between them."""
+        running = jnp.pad(jnp.cumsum(integrals), (1, 0))
+        rise = jnp.maximum(values[upper] - values[lower], 0)
+        return running[upper] - running[lower], rise / (2 * half_width)
+
+    def weight_under(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The same for the function F itself, which is linear between the edges."""
+        masses = density_of(weights) * lengths
+        F = jnp.cumsum(masses) - masses
+        return over_windows(F, (F + masses / 2) * lengths)
+
+    if isinstance(
+        scoring, GehanScoring
+    ):  # It has one F for the lower of each pair, and one for the upper.
+        pair_weights = scoring.pair_weights(residuals)[order]
+        under, densities = jax.vmap(weight_under, 1, 1)(pair_weights)
+        scores = scoring.from_weight_under(pair_weights, under)
+        slopes = scoring.pair_scale * jnp.sum(pair_weights * densities[:, ::-1], axis=1)
+    else:
+        density = density_of(weights)
+        over_masses, phi = _weighted.along(density * lengths, scoring.cells, scoring.count)
+        mean, slope = over_windows(phi, jnp.where(density > 0, over_masses / density, 0))
+        scores, slopes = weights * mean, weights * slope
     runs = jnp.cumsum(gaps >= 1, dtype=jnp.int32)
     ranks = invert(order)
     return _SmoothedRows(scores[ranks], slopes[ranks], runs[ranks])

@@ -1,7 +1,7 @@
 """From a solver's answer to a `Fit`: the intercept, the loss and the standard errors.
 
-The errors are the classical tau^2 (X'X)^-1 of the paper's Theorem 2. Under weights or absorbed
-effects those do not hold, so the fit gets the sandwich as well.
+The errors are the classical tau^2 (X'X)^-1 of the paper's Theorem 2. Under weights, absorbed
+effects or censoring those do not hold, so the fit gets the sandwich as well.
 """
 
 import dataclasses
@@ -59,24 +59,24 @@ def _is_perfect(problem: Problem, line: FittedLine) -> jax.Array:
 
 
 def _loss(problem: Problem, score: Score, line: FittedLine) -> jax.Array:
-    """The mean of a(R_i) e_i. Without weights the residuals' order is known, which saves a sort."""
+    """The mean of a(R_i) e_i. Where a goes by rank alone, the known order saves a sort."""
     scoring = problem.scoring(score)
-    if scoring.weights is None:
+    if scoring.weights is None and problem.response.censoring is None:
         terms = scoring.table * (line.ordered - line.ordered[scoring.count // 2])
     else:
         terms = scoring(line.residuals) * line.residuals
     return jnp.nansum(terms) / problem.design.count
 
 
-def conclude(
+def classical_fit(
     data: Observed,
     problem: Problem,
     score: Score,
     outcome: Outcome,
     is_wilcoxon: Flag,
     learning: Learning | None = None,
-) -> Fit:
-    """The fit at a solver's answer. With `learning`, the score was learned unless `is_wilcoxon`."""
+) -> tuple[Fit, FittedLine]:
+    """The fit at a solver's answer, with classical errors; and its line."""
     problem = problem.less(outcome.effects)
     design, response = problem.design, problem.response
     line = problem.line(design.to_coef(outcome.theta), score._level)
@@ -122,9 +122,28 @@ def conclude(
         _learning=learning,
         _adaptive=learning is not None,
         _absorbed=factors,
+        _censoring=data.censoring,
     )
-    if data.weights is None and data.absorb is None:
-        return fit
+    return fit, line
+
+
+def with_robust_errors(data: Observed, problem: Problem, fit: Fit, line: FittedLine) -> Fit:
+    """The fit with its sandwich, which is clustered on the first absorbed factor if there is one."""
     correlation = Independent() if data.absorb is None else Clustered(data.absorb[0])
     robust = sandwich(linearise(problem, fit, line), correlation).cov
-    return dataclasses.replace(fit, _uncertainty=dataclasses.replace(errors, robust=robust))
+    return dataclasses.replace(fit, _uncertainty=dataclasses.replace(fit._errors, robust=robust))
+
+
+def conclude(
+    data: Observed,
+    problem: Problem,
+    score: Score,
+    outcome: Outcome,
+    is_wilcoxon: Flag,
+    learning: Learning | None = None,
+) -> Fit:
+    """The fit at a solver's answer. With `learning`, the score was learned unless `is_wilcoxon`."""
+    fit, line = classical_fit(data, problem, score, outcome, is_wilcoxon, learning)
+    if data.weights is None and data.absorb is None:
+        return fit
+    return with_robust_errors(data, problem, fit, line)

@@ -24,6 +24,7 @@ from grr_jax._support.tables import header
 from grr_jax._support.types import AnyArray, Program, PyTree, Unchecked, as_argument
 from grr_jax._support.weights import check_weights, in_range_of, rows_kept, weight_array
 from grr_jax.ranking._waiting import awaited, ticket
+from grr_jax.scores._gehan import Censoring
 from grr_jax.scores._score import Score
 from grr_jax.scores._tabulated import tabulated
 
@@ -58,6 +59,8 @@ class Data:
         at_once: Whether programs run outside any transformation, on one CPU device.
         about_median: Whether to centre X on its median, and not on its mean.
         absorb: None, or the codes of factors, of shape (n, k).
+        censoring: None, or the rows whose y is only a bound.
+        only: None, or the columns to fit. The others keep a slope of 0.
     """
 
     X: AnyArray
@@ -70,6 +73,8 @@ class Data:
     at_once: bool
     about_median: bool = False
     absorb: AnyArray | None = None
+    censoring: Censoring | None = None
+    only: np.ndarray | None = None
 
     @property
     def n_used(self) -> int:
@@ -105,13 +110,15 @@ class Data:
         if where is None and self.padded is not None:
             where = np.ones(len(self.y), bool)
         factors = None if self.absorb is None else tuple(map(labels_of, self.absorb.T))
+        only = np.ones(self.X.shape[1], bool) if self.only is None else self.only
         return Observed(
             X=self._columns(),
             y=self._by_row(self.y, self.dtype),
             where=None if where is None else self._by_row(where, np.dtype(bool)),
             weights=None if self.weights is None else self._by_row(self.weights, self.dtype),
-            only=as_argument(self.by_column(np.ones(self.X.shape[1], bool))),
+            only=as_argument(self.by_column(only)),
             absorb=self._padded(factors),
+            censoring=self._padded(self.censoring),
             ticket=ticket() if self.at_once else None,
         )
 

@@ -22,15 +22,24 @@ _MOST_NAMED = 6  # Columns, in one message.
 
 
 class ColumnError(ValueError):
-    """A column that is constant, or collinear with `partners`; if `absorbed`, within factors."""
+    """A column that is constant, or collinear with `partners`; if `absorbed`, within factors.
+
+    If `among_exact`, it is so only among the rows that are not censored.
+    """
 
     def __init__(
-        self, message: str, column: int = 0, partners: Sequence[int] = (), absorbed: bool = False
+        self,
+        message: str,
+        column: int = 0,
+        partners: Sequence[int] = (),
+        absorbed: bool = False,
+        among_exact: bool = False,
     ) -> None:
         super().__init__(message)
         self.column = column
         self.partners = partners
         self.absorbed = absorbed
+        self.among_exact = among_exact
 
 
 def _check_finite(name: str, values: np.ndarray, rows: np.ndarray) -> None:
@@ -78,6 +87,27 @@ def _check_within_factors(data: Data, X: np.ndarray, rows: np.ndarray) -> None:
         raise ColumnError(f"{message} Drop one of them.", j, partners.tolist(), absorbed=True)
 
 
+def _check_exact_rows(data: Data, X: np.ndarray) -> None:
+    """X holds the rows that are not censored."""
+    if not len(X):
+        raise ValueError(
+            "Every row is censored, so no response is known and nothing can be fitted."
+        )
+    if len(X) < X.shape[1] + 2:
+        raise ValueError(
+            f"Too few rows are not censored: {X.shape[1]} column(s), the intercept and a scale need "
+            f"{X.shape[1] + 2}, and there are {len(X)}."
+        )
+    for j, partners in redundant_columns(X, float(np.finfo(data.dtype).eps)):
+        raise ColumnError(
+            f"In X, {data.column(j)} is constant or collinear among the rows that are not censored, "
+            "so bounds alone would set its slope. Drop it, or merge its category with another.",
+            j,
+            partners.tolist(),
+            among_exact=True,
+        )
+
+
 def raise_cause(data: Data, score: Score, *, full_rank: bool = True) -> NoReturn:
     """Raises what is wrong with the data. Without `full_rank`, collinear columns are no fault."""
     if not all(getattr(x, "is_fully_addressable", True) for x in (data.X, data.y)):
@@ -91,6 +121,8 @@ def raise_cause(data: Data, score: Score, *, full_rank: bool = True) -> NoReturn
     _check_columns(data, X, full_rank)
     if data.absorb is not None:
         _check_within_factors(data, X, rows)
+    if data.censoring is not None:
+        _check_exact_rows(data, X[np.asarray(data.censoring.exact)[rows]])
     if not np.isfinite(score.values(len(rows))).all():
         raise ValueError(f"The score is constant or not finite on {len(rows)} rows.")
     raise ValueError(f"The data overflows {data.dtype}. Rescale X or y.")
@@ -101,7 +133,7 @@ def vetted(data: Data, fit: Fit, score: Score, *, full_rank: bool = True) -> Fit
 
     The fit gains the names of X's columns, and loses the table and the mask that padding gave it.
     """
-    if not is_traced(fit.intercept) and not np.isfinite(np.asarray(fit.intercept)):
+    if not is_traced(fit.intercept) and not np.isfinite(np.asarray(fit._recorded_level)):
         raise_cause(data, score, full_rank=full_rank)
     return dataclasses.replace(
         fit,

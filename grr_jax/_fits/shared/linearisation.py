@@ -7,6 +7,7 @@ robust, clustered and serial errors, influence, draws and derivatives through it
 import jax
 import jax.numpy as jnp
 
+from grr_jax._fits.censored.linearised import CensoredLinearised
 from grr_jax._fits.shared.result import Fit
 from grr_jax._linear.curvature import tie_distance
 from grr_jax._linear.design import Design
@@ -59,7 +60,8 @@ def linearise(problem: Problem, fit: Fit, line: FittedLine) -> Linearised:
     dtype = design.mean.dtype
     tie = tie_distance(line.ordered, count, line.resolution)
     to_coef = design.whitener / design.columns.unit[:, None]
-    return Linearised(
+    kind = Linearised if problem.response.censoring is None else CensoredLinearised
+    return kind(
         Z=whitened(design, ~jnp.isnan(line.residuals)),
         residuals=_snapped(line.residuals, tie),
         scoring=problem.scoring(fit.score),

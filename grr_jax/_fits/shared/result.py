@@ -22,12 +22,17 @@ from grr_jax._support.student import t_quantile
 from grr_jax._support.tables import header
 from grr_jax._support.types import AnyArray
 from grr_jax.scores._blend import MIN_ROWS
+from grr_jax.scores._gehan import Censoring
 from grr_jax.scores._score import Score
 from grr_jax.solvers._neighbourhood import STRAYED
 
 SELECTED = (
     "This model was selected by fit_sparse from the same data, so standard errors, intervals and "
     "tests that ignore the selection would be too small. Refit the chosen columns on fresh data."
+)
+HIDDEN_MEDIAN = (
+    "So much is censored that the median of the residuals lies beyond all the exact ones. The "
+    "intercept and the predictions are therefore NaN. The slopes do not need it."
 )
 
 
@@ -44,7 +49,7 @@ class Uncertainty:
         inverse_gram: (X'X)^-1 for centred X.
         column_means: The means of X.
         level_std_error: That of the fitted value at those means. It is independent of the slopes.
-        robust: None; or, under weights or absorbed effects, the covariance of the intercept and
+        robust: None; or, under weights, absorbed effects or censoring, the covariance of the intercept and
             the slopes, which takes the place of all the above.
         past_median: None; or, if the intercept is the Hodges-Lehmann estimate, how far it lies
             above the median.
@@ -52,6 +57,7 @@ class Uncertainty:
             set aside only narrowly.
         tie: The distance within which the fit takes residuals to be equal. Formats before 4 lack
             it.
+        recorded_median: None; or for a censored fit, the median of y - X @ coef with y as recorded.
     """
 
     tau: jax.Array
@@ -62,6 +68,7 @@ class Uncertainty:
     past_median: jax.Array | None = None
     choice: ByColumn | None = None
     tie: jax.Array | None = None
+    recorded_median: jax.Array | None = None
 
 
 @pytree
@@ -77,7 +84,7 @@ class Fit(Stored):
     """A fitted linear model. It is a pytree, and under `vmap` every array gains a leading axis.
 
     The arrays are NumPy's when float64 NumPy data was fitted with JAX's x64 flag off. Standard
-    errors assume noise that is independent of X, except under weights or `absorb`. See
+    errors assume noise that is independent of X, except under weights, `absorb` or censoring. See
     `robust_cov`.
 
     Attributes:
@@ -126,6 +133,17 @@ class Fit(Stored):
     )
     effects: ByRow | None = dataclasses.field(default=None, repr=False)
     _absorbed: FactorCodes | None = dataclasses.field(default=None, repr=False)
+    _censoring: Censoring | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def _recorded_level(self) -> jax.Array:
+        """The quantile of y - X @ coef, with y as recorded. It is NaN only if the fit failed."""
+        errors = self._uncertainty
+        if errors is not None and errors.recorded_median is not None:
+            return errors.recorded_median
+        if errors is not None and errors.past_median is not None:
+            return self.intercept - errors.past_median
+        return self.intercept
 
     @property
     def _errors(self) -> Uncertainty:
@@ -138,7 +156,7 @@ class Fit(Stored):
     def _upgrade(cls, state: State, version: int) -> State:
         # Format 1 also held a table of scores for each fold. `score` is the one learned on all.
         state.pop("_folds", None)
-        later = ("weights", "_strayed", "_learning", "effects", "_absorbed")
+        later = ("weights", "_strayed", "_learning", "effects", "_absorbed", "_censoring")
         return dict.fromkeys(later) | state
 
     @property
@@ -184,7 +202,7 @@ class Fit(Stored):
     @own_transfers
     def message(self) -> str:
         """How the fit ended and what to do about it. It cannot be read under `jit`."""
-        if not np.isfinite(self.intercept).all():
+        if not np.isfinite(self._recorded_level).all():
             return "The data was unusable. Repeat the call outside jit and vmap to see why."
         if not np.all(self.converged):
             if np.any(self._strayed):
@@ -199,6 +217,8 @@ class Fit(Stored):
 
     @property
     def _remarks(self) -> list[str]:
+        if self._censoring is not None and np.isnan(self.intercept).any():
+            return [HIDDEN_MEDIAN]
         return self._learning.remarks() if self._learning and np.all(self.learned) else []
 
     def _why_not_learned(self) -> str:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from scipy.special import ndtri
 
 from grr_jax._inference.bootstrap import batches
-from grr_jax._inference.bootstrap.level import HodgesLehmannOfDraw, QuantileOfDraw, level_of_draws
+from grr_jax._inference.bootstrap.level import LinearLevelOfDraw, QuantileOfDraw, level_of_draws
 from grr_jax._inference.bootstrap.multipliers import kept_rows
 from grr_jax._inference.bootstrap.rare_rows import RareRows, rare_rows
 from grr_jax._linear.bahadur import Bahadur
@@ -83,7 +83,7 @@ class Draws:
     direction_at_fit: jax.Array
     coin_by_rank: jax.Array | None
     coin_by_group: jax.Array | None
-    level: QuantileOfDraw | HodgesLehmannOfDraw | None
+    level: QuantileOfDraw | LinearLevelOfDraw | None
     rare: RareRows
 
     def batch(self, keys: jax.Array) -> Batch:

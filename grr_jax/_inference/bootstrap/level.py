@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._linear.curvature import SortedResiduals, tied_at
-from grr_jax._linear.level import HodgesLehmannLevel
 from grr_jax._linear.linearised import Linearised
 from grr_jax._support.pytree import pytree
 from grr_jax.ranking._order_statistics import at_rank
@@ -65,11 +64,11 @@ class QuantileOfDraw:
 
 
 @pytree
-class HodgesLehmannOfDraw:
+class LinearLevelOfDraw:
     """The level of a draw, to first order: the sum of s_i l_i / n, for the draw's signs s_i.
 
-    That serves for the Hodges-Lehmann estimate, the median of all pairs' averages, since no one row
-    is a large part of it. A row's multiplier is 1 + s_i, so its sign is +1 if the draw kept it.
+    That serves for the Hodges-Lehmann estimate, the median of all pairs' averages, and for the median
+    of a censored response. A row's multiplier is 1 + s_i, so its sign is +1 if the draw kept it.
 
     Attributes:
         terms: l_i / n, as in `_linear/level.py`.
@@ -86,11 +85,11 @@ class HodgesLehmannOfDraw:
 
 def level_of_draws(
     fit: Linearised, ranks: jax.Array, order: jax.Array | None
-) -> QuantileOfDraw | HodgesLehmannOfDraw:
+) -> QuantileOfDraw | LinearLevelOfDraw:
     """`ranks` are the rows', in (0, 1). `order` sorts them, or is None if they are sorted."""
     mean_z = fit.Z.correlate(fit.level_shares(ranks))
-    if isinstance(fit.level, HodgesLehmannLevel):
-        return HodgesLehmannOfDraw(fit.level_terms() / fit.n, mean_z)
+    if not fit.level_is_a_quantile:
+        return LinearLevelOfDraw(fit.level_terms() / fit.n, mean_z)
     in_order = slice(None) if order is None else order
     n_columns = jnp.sum(fit.has_slope, dtype=fit.Z.dtype)
     e = SortedResiduals(fit.residuals[in_order], fit.scoring.count, n_columns, fit.tie)

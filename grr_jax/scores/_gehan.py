@@ -1,0 +1,99 @@
+"""Gehan's scores: Wilcoxon's, for responses of which some are only bounds.
+
+Residuals go in, with flags for the rows whose true response lies above or below the one recorded.
+Residual j is known to exceed residual i if r_j > r_i, i is not censored above, and j is not
+censored below. Gehan's loss sums over those pairs alone:
+
+    L = c / n * sum of w_i w_j (r_j - r_i),        c = sqrt(3 / (n^2 - 1)).
+
+That is the mean of a_k r_k, for the scores
+
+    a_k = c w_k (the weight known to lie under row k - the weight known to lie over it),
+
+which one sort and two running sums give. With no censoring they are Wilcoxon's.
+"""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from grr_jax._support.padding import ByRow
+from grr_jax._support.pytree import pytree
+from grr_jax._support.types import Count
+from grr_jax.ranking._ranks import argsort
+from grr_jax.scores._classic import wilcoxon
+from grr_jax.scores._scoring import Scoring, scoring_of
+
+
+class Censoring(NamedTuple):
+    """For each row, whether its true response is above the one recorded; and whether below."""
+
+    above: ByRow
+    below: ByRow
+
+    @property
+    def exact(self) -> jax.Array:
+        """The rows that are not censored."""
+        return ~(self.above | self.below)
+
+
+def _weight_under(ordered: jax.Array, weights: jax.Array) -> jax.Array:
+    """For sorted values and each column of their weights: the weight under each, plus half of that tied with it."""
+    n = len(ordered)
+    places = jnp.arange(n, dtype=jnp.int32)
+    changes = ordered[1:] != ordered[:-1]
+    first = jax.lax.cummax(jnp.where(jnp.append(True, changes), places, 0))
+    past_last = jax.lax.cummin(jnp.where(jnp.append(changes, True), places + 1, n), reverse=True)
+    before = jnp.pad(jnp.cumsum(weights, axis=0), ((1, 0), (0, 0)))
+    return (before[first] + before[past_last]) / 2
+
+
+@pytree
+class GehanScoring(Scoring):
+    """Gehan's scores for one sample. Its `cells` are Wilcoxon's, which set only a solver's first step."""
+
+    censoring: Censoring = dataclasses.field(kw_only=True)
+
+    @property
+    def pair_scale(self) -> jax.Array:
+        """The constant c."""
+        n = self.count.astype(self.table.dtype)
+        return jnp.sqrt(3 / jnp.maximum(n**2 - 1, 1))
+
+    def pair_weights(self, residuals: jax.Array) -> jax.Array:
+        """Each row's weight as the lower of a pair, and as the upper: two columns, 0 where it cannot be."""
+        weights = (~jnp.isnan(residuals)).astype(residuals.dtype)
+        weights = weights if self.weights is None else self.weights
+        return jnp.where(jnp.stack(self.censoring, axis=1), 0, weights[:, None])
+
+    def from_weight_under(self, pair_weights: jax.Array, under: jax.Array) -> jax.Array:
+        """a_k, from the sums of the two columns of `pair_weights` over the rows under each row."""
+        as_lower, as_upper = pair_weights.T
+        known_under, known_over = under[:, 0], jnp.sum(as_upper) - under[:, 1]
+        return self.pair_scale * (as_upper * known_under - as_lower * known_over)
+
+    def __call__(self, residuals: jax.Array) -> jax.Array:
+        """a_k for each row. Tied rows count half for each other, and ranks have no derivative."""
+        residuals = jax.lax.stop_gradient(residuals)
+        order = argsort(residuals)
+        weights = self.pair_weights(residuals)[order]
+        scores = self.from_weight_under(weights, _weight_under(residuals[order], weights))
+        return jnp.zeros_like(scores).at[order].set(scores, unique_indices=True)
+
+    def reordered(self, order: jax.Array) -> Self:
+        censoring = Censoring(*(flags[order] for flags in self.censoring))
+        return dataclasses.replace(super().reordered(order), censoring=censoring)
+
+    def twice(self) -> Self:
+        censoring = Censoring(*(jnp.tile(flags, 2) for flags in self.censoring))
+        return dataclasses.replace(super().twice(), censoring=censoring)
+
+
+def gehan_scoring(
+    censoring: Censoring, count: Count, like: jax.Array, weights: jax.Array | None
+) -> GehanScoring:
+    """As `scoring_of`, for rows with these flags."""
+    plain = scoring_of(wilcoxon(), count, like, weights)
+    return GehanScoring(plain.cells, plain.count, plain.weights, censoring=censoring)
