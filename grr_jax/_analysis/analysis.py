@@ -14,21 +14,36 @@ from grr_jax._analysis.inference import infer
 from grr_jax._analysis.layout import Layout
 from grr_jax._analysis.progress import showing_progress
 from grr_jax._analysis.results import Results
+from grr_jax._analysis.score_names import name_of
 from grr_jax._analysis.set_aside import SetAside, set_aside
+from grr_jax._analysis.stuck import stuck_estimates
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.walsh import with_symmetric_intercept
 from grr_jax._support.checks import whole_number
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.limits import check_draws
+from grr_jax.scores._classic import Wilcoxon
 from grr_jax.scores._score import Score
 
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
 
 
+def _check_censored_options(score: Score | str, resistant: bool, symmetric: bool) -> None:
+    if not isinstance(score, Wilcoxon) and score != "wilcoxon":
+        raise ValueError(
+            f"A censored response needs the score 'wilcoxon', and cannot use {name_of(score)!r}."
+        )
+    if resistant or symmetric:
+        option = "resistant" if resistant else "symmetric"
+        raise ValueError(f"{option}=True needs every residual, so it cannot allow for censoring.")
+
+
 def _check_options(
     model: "Model", score: Score | str, n_draws: int, resistant: bool, symmetric: bool
 ) -> None:
+    if model.censoring is not None:
+        _check_censored_options(score, resistant, symmetric)
     if symmetric and isinstance(score, Score) and score._level != 0.5:
         raise ValueError("symmetric=True estimates a centre, but this score fits another quantile.")
     if model.absorbed and (resistant or symmetric):
@@ -91,9 +106,11 @@ def analyse(
         fit = _fit(kept, score, aside, symmetric)
 
         baseline = functools.cache(lambda: wilcoxon_fit(kept, fit))
-        found = dependence(kept, fit, score, baseline) if kind == "classical" else None
+        stuck = stuck_estimates(layout, fit)
+        has_classical_errors = kind == "classical" and (stuck is None or not stuck.all())
+        found = dependence(kept, fit, score, baseline) if has_classical_errors else None
         errors = _chosen_errors(requested, found, is_default=cov_type is None, drawn=n_draws > 0)
-        fitted = FittedModel(infer(layout, fit, errors, n_draws), aside)
+        fitted = FittedModel(infer(layout, fit, errors._replace(stuck=stuck), n_draws), aside)
         gc.collect(0)
 
         return Results(formula, fitted, cautions(formula, fitted, score, baseline, found))

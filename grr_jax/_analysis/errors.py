@@ -27,6 +27,7 @@ class Errors(NamedTuple):
         n_times: None, unless lags count times that rows share.
         reason: None, or why classical errors are too small: the default is then robust, or drawn.
         seed: That of any draws.
+        stuck: None, or a flag for each coefficient that is stuck on ties, and so has no error.
     """
 
     cov_type: str = "classical"
@@ -38,6 +39,7 @@ class Errors(NamedTuple):
     n_times: int | None = None
     reason: str | None = None
     seed: int = 0
+    stuck: np.ndarray | None = None
 
     def described(self, draws: Bootstrap | None) -> str:
         groups = "" if self.n_groups is None else f" of {self.n_groups:,} groups"
@@ -72,7 +74,8 @@ class Errors(NamedTuple):
 def _resolved(cov_type: str | None, model: "Model", lags: int | None) -> str:
     """The caller's cov_type, or else the one that the other options imply."""
     implied = "cluster" if model.groups is not None else "hac" if lags is not None else None
-    usual = "cluster" if model.absorbed else "classical" if model.weights is None else "robust"
+    needs_sandwich = model.weights is not None or model.is_censored
+    usual = "cluster" if model.absorbed else "robust" if needs_sandwich else "classical"
     if cov_type is None or cov_type == (implied or usual):
         return implied or usual
     if cov_type not in COV_TYPES:
@@ -92,6 +95,8 @@ def _resolved(cov_type: str | None, model: "Model", lags: int | None) -> str:
         raise ValueError(
             "These are sampling weights, which cov_type 'classical' does not allow for."
         )
+    if cov_type == "classical" and model.is_censored:
+        raise ValueError("cov_type 'classical' does not allow for censoring. Use 'robust'.")
     return cov_type
 
 

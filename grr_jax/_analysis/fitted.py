@@ -57,8 +57,14 @@ class FittedModel:
         """X, less what any absorbed factors explain of it."""
         return self.inference.layout.within
 
+    def refuse_if_censored(self, what: str, advice: str = "") -> None:
+        if self.model.is_censored:
+            reason = f"{what} needs every residual, but those of censored rows are only bounds."
+            raise ValueError(f"{reason} {advice}".strip())
+
     @functools.cached_property
     def residuals(self) -> np.ndarray:
+        """From the response as it was recorded."""
         return self.model.y - fitted_values(self.model, self.fit)
 
     @property
@@ -87,6 +93,7 @@ class FittedModel:
     @functools.cached_property
     def rsquared(self) -> float:
         """The robust R^2; with absorbed effects, within them."""
+        self.refuse_if_censored("R-squared")
         model = self.model
         y = self.residuals + self.within @ np.asarray(self.fit.coef) if model.absorbed else model.y
         weights = None if model.weights is None else model.unit_weights

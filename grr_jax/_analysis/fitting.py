@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from grr_jax._fits.adaptive import fitted_or_adapted
+from grr_jax._fits.censored.fit import fitted_censored, with_censoring
 from grr_jax._fits.shared.data import Data, take_data
 from grr_jax._fits.shared.diagnosis import ColumnError
 from grr_jax._fits.shared.result import Fit
@@ -31,6 +32,11 @@ _VALUES_A_PART = 30_000_000  # Rows times draws between two updates of the progr
 def _redundant_term(model: "Model", error: ColumnError) -> ValueError:
     name, term = model.names[error.column + 1], model.term_of(error.column)
     subject = f"The term {quoted(term)}" + ("" if name == term else f", in {quoted(name)},")
+    if error.among_exact:
+        return ValueError(
+            f"{subject} is constant or collinear among the rows that are not censored, so bounds "
+            "alone would set its slope. Remove it, or merge that level with another."
+        )
     if error.absorbed and not error.partners:
         return ValueError(f"{subject} does not vary within the absorbed factors. Remove it.")
     own = model.X[:, model.terms[term]]
@@ -55,14 +61,23 @@ def data_for(model: "Model", rows: slice = slice(None), where: np.ndarray | None
     """It always has a mask, so that a refit without some rows compiles nothing."""
     y, weights = model.y[rows], None if model.weights is None else model.weights[rows]
     data = take_data(model.X[rows], y, np.ones(len(y), bool) if where is None else where, weights)
-    return dataclasses.replace(data, absorb=model.absorbed.codes if model.absorbed else None)
+    data = dataclasses.replace(data, absorb=model.absorbed.codes if model.absorbed else None)
+    if model.censoring is None:
+        return data
+    return with_censoring(data, model.censoring.above[rows], model.censoring.below[rows])
+
+
+def fit_data(data: Data, score: Score | str) -> Fit:
+    """Under censoring the score is Wilcoxon's."""
+    is_censored = data.censoring is not None
+    return to_host(fitted_censored(data) if is_censored else fitted_or_adapted(data, score))
 
 
 def fit_model(
     model: "Model", score: Score | str, rows: slice = slice(None), where: np.ndarray | None = None
 ) -> Fit:
     try:
-        return to_host(fitted_or_adapted(data_for(model, rows, where), score))
+        return fit_data(data_for(model, rows, where), score)
     except ColumnError as error:
         raise _redundant_term(model, error) from None
 

@@ -1,13 +1,16 @@
-"""Intervals and Wald's tests, from a result's estimates and their covariance."""
+"""Intervals and tests, from a result's estimates and their covariance."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.linalg import null_space
+from scipy.special import chdtrc, stdtr, stdtrit
 
 from grr_jax._analysis.errors import Errors
-from grr_jax._analysis.fitting import draw
+from grr_jax._analysis.fitting import data_for, draw, fit_data
 from grr_jax._analysis.layout import Layout
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference import hypotheses
@@ -15,6 +18,15 @@ from grr_jax._inference.bootstrap import Bootstrap
 from grr_jax._inference.covariance import covariance_of
 from grr_jax._inference.fit_data import data_of
 from grr_jax._inference.hypotheses import FTest
+from grr_jax._inference.score_test import ScoreStatistic, score_statistic
+from grr_jax._support.guest import warn
+
+
+class Contrasts(NamedTuple):
+    """R @ params, and its covariance."""
+
+    estimates: np.ndarray
+    cov: np.ndarray
 
 
 class Inference:
@@ -24,6 +36,7 @@ class Inference:
         params: The estimates.
         df_resid: The most degrees of freedom that any contrast has.
         df: Each estimate's own; NaN for one that rests on a single group.
+        stuck: Which estimates are stuck on ties. Those have no error, and the score test's p-value.
     """
 
     def __init__(self, layout: Layout, fit: Fit, errors: Errors, draws: Bootstrap | None) -> None:
@@ -35,6 +48,7 @@ class Inference:
         self.df_resid = int(min((errors.n_clusters or np.inf) - 1, int(fit.df_resid)))
         df = np.full(len(self.params), np.inf) if errors.df is None else errors.df
         self.df = np.minimum(df, self.df_resid)
+        self.stuck = np.zeros(len(self.params), bool) if errors.stuck is None else errors.stuck
 
     @property
     def is_classical(self) -> bool:
@@ -59,24 +73,35 @@ class Inference:
         return hypotheses.joint_cov(self.fit) if self.errors.cov is None else self.errors.cov
 
     @property
+    def has_error(self) -> np.ndarray:
+        """Which estimates have a standard error."""
+        return ~(np.isnan(self.df) | self.stuck | np.isnan(self.params))
+
+    @property
     def std_errors(self) -> np.ndarray:
         if self.errors.cov is None and self.draws is None:  # An infinite tau leaves cov NaN.
-            return np.append(self.fit.intercept_std_error, self.fit.std_error)
-        return np.where(np.isnan(self.df), np.nan, np.sqrt(np.diag(self.cov)))
+            errors = np.append(self.fit.intercept_std_error, self.fit.std_error)
+        else:
+            errors = np.sqrt(np.diag(self.cov))
+        return np.where(self.has_error, errors, np.nan)
 
     @property
     def t(self) -> np.ndarray:
         with np.errstate(all="ignore"):
             return self.params / (self.std_errors if self.fit.tau > 0 else np.nan)
 
-    @property
+    @functools.cached_property
     def pvalues(self) -> np.ndarray:
-        return 2 * stdtr(self.df, -np.abs(self.t))
+        pvalues = 2 * stdtr(self.df, -np.abs(self.t))
+        for j in np.flatnonzero(self.stuck)[1:]:
+            pvalues[j] = self.score_test(np.eye(len(pvalues))[[j]]).pvalue
+        return pvalues
 
     def intervals(self, alpha: float) -> np.ndarray:
         if self.draws is not None:
             df = None if self.errors.df is None else self.df
-            return np.asarray(self.draws._percentiles(self._drawn_params, 1 - alpha, df))
+            ends = self.draws._percentiles(self._drawn_params, 1 - alpha, df)
+            return np.where(self.has_error[:, None], ends, np.nan)
         t = stdtrit(self.df[:, None], [alpha / 2, 1 - alpha / 2])
         return self.params[:, None] + self.std_errors[:, None] * t
 
@@ -104,11 +129,55 @@ class Inference:
             return FTest(np.nan, np.nan, q, np.nan)
         return hypotheses.f_test(chi_squared * (df - q + 1) / df, q, float(df - q + 1))
 
-    def wald_test(self, R: np.ndarray, values: np.ndarray | float = 0) -> FTest:
+    def contrasts(self, R: np.ndarray) -> Contrasts:
+        """An estimate that R does not involve may be NaN."""
+        involved = R.any(axis=0)
+        R, cov = R[:, involved], self.cov[np.ix_(involved, involved)]
         with np.errstate(invalid="ignore"):
-            return self.test(
-                R, hypotheses.chi_squared(R @ self.params - values, R @ self.cov @ R.T)
-            )
+            return Contrasts(R @ self.params[involved], R @ cov @ R.T)
+
+    def wald_test(self, R: np.ndarray, values: np.ndarray | float = 0) -> FTest:
+        estimates, cov = self.contrasts(R)
+        with np.errstate(invalid="ignore"):
+            return self.test(R, hypotheses.chi_squared(estimates - values, cov))
+
+    def involves_stuck(self, R: np.ndarray) -> bool:
+        """Whether any of the contrasts R gives a stuck estimate more weight than rounding would."""
+        weights = np.abs(R) / np.append(1, self.layout.model.X.std(axis=0))
+        return bool(np.any(weights[:, self.stuck] > 1e-8 * weights.max(axis=1, keepdims=True)))
+
+    def warn_if_stuck(self, R: np.ndarray, what: str) -> None:
+        if self.involves_stuck(R):
+            warn(f"{what} does not hold for a slope that is stuck on ties. Use score_test.")
+
+    def score_statistic(self, kept: np.ndarray, tested: np.ndarray) -> ScoreStatistic:
+        """That of the columns `tested`, from a fit to the columns `kept` alone."""
+        X = np.column_stack([kept, tested])
+        data = data_for(dataclasses.replace(self.layout.model, X=X))
+        only = np.arange(X.shape[1]) < kept.shape[1]
+        reduced = fit_data(dataclasses.replace(data, only=only), self.fit.score)
+        if not reduced.converged:
+            warn("A reduced model's fit did not converge.")
+        correlation = None if self.is_classical else self.layout.correlation
+        return score_statistic(data, reduced, kept.shape[1], correlation)
+
+    def score_of_contrasts(self, R: np.ndarray) -> ScoreStatistic:
+        """That of the hypothesis R @ params = 0, for contrasts of the slopes."""
+        X = self.layout.model.X
+        size = X.std(axis=0)
+        standardised, R = (X - X.mean(axis=0)) / size, R[:, 1:] / size
+        R = R / np.linalg.norm(R, axis=1, keepdims=True)
+        return self.score_statistic(standardised @ null_space(R), standardised @ R.T)
+
+    def referred(self, R: np.ndarray, score: ScoreStatistic) -> FTest:
+        """A score statistic's test. With no variance to estimate, its law is chi-squared."""
+        if self.is_classical:
+            q = len(R)
+            return FTest(score.chi_squared / q, float(chdtrc(q, score.chi_squared)), q, np.inf)
+        return self.test(R, score.chi_squared)
+
+    def score_test(self, R: np.ndarray) -> FTest:
+        return self.referred(R, self.score_of_contrasts(R))
 
 
 def _covariance(layout: Layout, fit: Fit, errors: Errors) -> np.ndarray | None:

@@ -39,14 +39,21 @@ def line_intervals(fitted: FittedModel, rows: "NewRows", alpha: float) -> Interv
     to_level = np.eye(len(model.names))
     to_level[0, 1:] = means
     variances = bands.variances(rows.X, to_level @ inference.cov @ to_level.T, means)
+    notes = []
     if model.absorbed:
         variances += float(fit.tau) ** 2 * effects_leverage(model, rows.codes)
     margins = np.sqrt(variances)[:, None] * stdtrit(inference.df_resid, [alpha / 2, 1 - alpha / 2])
-    return _intervals(predicted(model, fit, rows), margins, rows, [])
+    if inference.stuck.any():
+        margins, notes = (
+            margins * np.nan,
+            ["The fit is stuck on ties, so its line has no interval."],
+        )
+    return _intervals(predicted(model, fit, rows), margins, rows, notes)
 
 
 def observation_intervals(fitted: FittedModel, rows: "NewRows", alpha: float) -> Intervals:
     """Where a new response falls at each row. The band follows X if the residuals' spread does."""
+    fitted.refuse_if_censored("An interval for a new observation", 'Use kind="line".')
     model, fit = fitted.model, fitted.fit
     centre = predicted(model, fit, rows)
     spreads_with = bands.spreading(

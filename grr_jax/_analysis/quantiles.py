@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from grr_jax._analysis.cautions.atom import atom
 from grr_jax._analysis.cautions.short_panel import short_panel
 from grr_jax._analysis.cautions.thin_tail import thin_tail
+from grr_jax._analysis.cautions.ties import ties
 from grr_jax._analysis.fitted import FittedModel
 from grr_jax._analysis.fitting import fit_model
 from grr_jax._analysis.inference import infer
-from grr_jax._analysis.predicting import fitted_values
 from grr_jax._analysis.progress import showing_progress
+from grr_jax._analysis.stuck import stuck_estimates
 from grr_jax._fits.quantiles import checked_taus
 from grr_jax._fits.shared.result import shortfall
 from grr_jax._inference.equal_slopes import CommonFit, equal_slopes
@@ -37,6 +37,7 @@ def slopes_table(
     fitted: FittedModel, taus: ArrayLike, alpha: float
 ) -> tuple["pd.DataFrame", list[str]]:
     """The table of `Results.quantiles`, and the first warning of each kind."""
+    fitted.refuse_if_censored("A fit of quantiles")
     model, inference, levels = fitted.model, fitted.inference, _in_order(taus)
     same_kind = fitted.errors._replace(cov=None)
     n_draws = 0 if inference.draws is None else len(inference.draws.draws)
@@ -44,14 +45,16 @@ def slopes_table(
     with showing_progress("Quantiles"):
         for tau in levels:
             fit = fit_model(model, quantile(float(tau)))
-            found = infer(inference.layout, fit, same_kind, n_draws)
+            stuck = stuck_estimates(inference.layout, fit)
+            found = infer(inference.layout, fit, same_kind._replace(stuck=stuck), n_draws)
+            of_ties = ties(model, fit, stuck)
             columns = found.params, found.std_errors, found.intervals(alpha), found.pvalues
             blocks.append(np.column_stack(columns))
             notes.append(
                 [
+                    of_ties and f"At the {tau:g} quantile: {of_ties}",
                     shortfall(fit),
                     thin_tail(model, fit),
-                    atom(model.y, fitted_values(model, fit), fit),
                     short_panel(fit, inference.n_dummies, classical=False),
                 ]
             )
@@ -63,6 +66,7 @@ def slopes_table(
 
 def equal_slopes_test(fitted: FittedModel, taus: ArrayLike) -> tuple[FTest, list[str]]:
     """The test of `Results.equal_slopes_test`, and its warnings."""
+    fitted.refuse_if_censored("The test of equal slopes")
     model, inference, levels = fitted.model, fitted.inference, _in_order(taus)
     tested = np.flatnonzero(~np.isnan(inference.df[1:]))
     if len(levels) < 2 or not len(tested):
@@ -78,6 +82,6 @@ def equal_slopes_test(fitted: FittedModel, taus: ArrayLike) -> tuple[FTest, list
     notes = (
         thin_tail(model, at_farthest),
         short_panel(at_farthest, inference.n_dummies, classical=False),
-        _TIED if np.isnan(test.pvalue) else None,
+        _TIED if np.isnan(test.pvalue) or inference.stuck.any() else None,
     )
     return test, [note for note in notes if note]

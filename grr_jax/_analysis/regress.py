@@ -27,6 +27,8 @@ def regress(
     time: Any = None,
     resistant: bool = False,
     symmetric: bool = False,
+    censored_above: Any = None,
+    censored_below: Any = None,
 ) -> Results:
     """Fits a rank regression to a data frame, in float64. It needs the extra `[all]`.
 
@@ -43,8 +45,8 @@ def regress(
         weights: Sampling weights, as a column's name or an array. Rows of weight 0 are left out.
         cov_type: `"classical"`, for noise independent of X; `"robust"`; `"cluster"`; or `"hac"`.
             The default is `"cluster"` with groups or absorbed effects, `"hac"` with lags, and
-            `"robust"` with weights. Otherwise it is `"classical"`, unless a test finds those too
-            small.
+            `"robust"` with weights or censoring. Otherwise it is `"classical"`, unless a test finds
+            those too small.
         groups: Labels of rows that may be correlated: the name of a column or an index level, or
             an array; or a list of two. The default is the first absorbed factor, if any.
         lags: For rows in time order, how many on each side may be correlated.
@@ -53,6 +55,9 @@ def regress(
             as `fit_resistant` does.
         symmetric: Whether the noise is symmetric. The intercept is then the Hodges-Lehmann
             estimate, which under light tails is more accurate than the median.
+        censored_above: Where the true response is above the one recorded: a limit, on the scale of
+            the formula's response; or flags, as a column's name or an array. See `fit_censored`.
+        censored_below: The same for responses that are truly below the one recorded.
 
     Returns:
         `Results`. Whatever its summary warns of is also raised as a `RuntimeWarning`.
@@ -69,7 +74,8 @@ def regress(
         score = as_score(score, also="adaptive")
     caller = sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-    model = build(formula, data, scope, {}, Sampling(weights, groups, time))
+    sampling = Sampling(weights, groups, time, censored_above, censored_below)
+    model = build(formula, data, scope, {}, sampling)
     results = analyse(
         formula,
         model,

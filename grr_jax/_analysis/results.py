@@ -1,6 +1,7 @@
 """The result of `regress`, under the names that statsmodels uses."""
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -135,7 +136,7 @@ class Results(Stored):
 
     def cov_params(self) -> "pd.DataFrame":
         """The covariance of the estimates, as a data frame."""
-        known = 0 * (found := self._inference).df
+        known = np.where((found := self._inference).has_error, 0, np.nan)
         return require("pandas").DataFrame(
             found.cov + known + known[:, None], self._names, self._names
         )
@@ -152,8 +153,8 @@ class Results(Stored):
 
     @property
     def pvalues(self) -> "pd.Series":
-        """Two-sided p-values from Student's t."""
-        return self._by_name(self._inference.pvalues)
+        """Two-sided p-values from Student's t; or for a slope stuck on ties, from `score_test`."""
+        return self._by_name(self._inference.pvalues.copy())
 
     def conf_int(self, alpha: float = 0.05) -> "pd.DataFrame":
         """1 - alpha intervals, as a data frame with the lower ends in column 0 and upper in 1."""
@@ -167,8 +168,9 @@ class Results(Stored):
 
     @property
     def resid(self) -> "pd.Series":
-        """The response minus the fitted values."""
-        return self._fitted.whole.y - self.fittedvalues
+        """The response minus the fitted values; NaN in a censored row, where that is unknown."""
+        whole = self._fitted.whole
+        return np.where(whole.exact, whole.y, np.nan) - self.fittedvalues
 
     @property
     def leverage(self) -> "pd.Series":
@@ -188,6 +190,7 @@ class Results(Stored):
     @property
     def resid_studentized(self) -> "pd.Series":
         """The residuals over their robust standard deviations. Past 3 or so, a row is unusual."""
+        self._fitted.refuse_if_censored("Studentising")
         residuals, leverage = self.resid.to_numpy(), self._fitted.centred_leverage
         return self._by_row(
             diagnostics.studentized(residuals, leverage, self.fit, self._fitted.kept)
@@ -311,18 +314,46 @@ class Results(Stored):
 
         if not self._drops():
             what = "absorbed effects" if self._model.absorbed else f"cov_type {self.cov_type!r}"
+            what = "censoring" if self._model.is_censored else what
             raise ValueError(
                 f"drop_test cannot use {what}: it assumes unweighted rows whose noise is "
-                "independent. Use wald_test, which takes the same argument."
+                "independent. Use wald_test or score_test, which take the same argument."
             )
         basis = reduced_basis(self._model, self.fit, getattr(reduced, "_model", reduced))
+        self._inference.warn_if_stuck(np.eye(self.df_model + 1), "The drop test")
         return drop_to(self._model, self.fit, basis)
+
+    def score_test(self, reduced: Unchecked = None) -> FTest:
+        """The aligned-rank test of a nested model, from the ranks of that model's residuals.
+
+        It holds under ties, and under this result's kind of errors. With one factor and Wilcoxon's
+        score it is the test of Mann and Whitney, or of Kruskal and Wallis.
+
+        Args:
+            reduced: As for `drop_test`.
+
+        Returns:
+            The named tuple `(statistic, pvalue, df_num, df_denom)` of an F test. Under classical
+            errors `df_denom` is infinite, so `statistic * df_num` is chi-squared.
+        """
+        from grr_jax._analysis.comparing.nesting import dropped_contrasts
+
+        R = dropped_contrasts(self._model, self.fit, getattr(reduced, "_model", reduced))
+        return self._checked(R, lambda: self._inference.score_test(R))
+
+    def _checked(self, R: np.ndarray, run: Callable[[], FTest]) -> FTest:
+        """Runs a test of the contrasts R, if there are groups or draws enough for it."""
+        if reason := self._inference.too_many(len(R)):
+            raise ValueError(reason)
+        if np.isnan((test := run()).df_denom):
+            warn("Too few groups bear on this hypothesis for a test.")
+        return test
 
     def wald_test(self, hypothesis: Unchecked = None) -> FTest:
         """The Wald test of a nested model or of linear restrictions.
 
         Args:
-            hypothesis: Uncheckedthing that `drop_test` takes; or restrictions such as `"a = b, c =
+            hypothesis: Anything that `drop_test` takes; or restrictions such as `"a = b, c =
                 2"`; or a matrix R, or a pair `(R, q)`, for R @ params = q.
 
         Returns:
@@ -331,17 +362,14 @@ class Results(Stored):
         from grr_jax._analysis.comparing.nesting import restrictions
 
         R, q = restrictions(self._model, self.fit, getattr(hypothesis, "_model", hypothesis))
-        if reason := self._inference.too_many(len(R)):
-            raise ValueError(reason)
-        if np.isnan((test := self._inference.wald_test(R, q)).df_denom):
-            warn("Too few groups bear on this hypothesis for a test.")
-        return test
+        self._inference.warn_if_stuck(R, "Wald's test")
+        return self._checked(R, lambda: self._inference.wald_test(R, q))
 
     def anova(self, typ: int = 3) -> "pd.DataFrame":
         """A test of each term. It does not depend on how categories are coded.
 
         It is the drop in dispersion under classical errors, or robust ones that `regress` chose,
-        and otherwise Wald's test.
+        and otherwise Wald's test. Where a slope is stuck on ties, it is the score test.
 
         Args:
             typ: 3 tests a term against all the others, under sum-to-zero contrasts. 2 leaves out
@@ -349,8 +377,9 @@ class Results(Stored):
 
         Returns:
             A data frame with a row a term, and the columns `df`, `RD` (the reduction in
-            dispersion, NaN for Wald's test), `F` and `pvalue`.
+            dispersion, NaN for the other tests), `F` and `pvalue`.
         """
         from grr_jax._analysis.comparing.terms import anova
 
-        return anova(self._model, self.fit, typ, None if self._drops() else self._inference)
+        by_drop = not self._inference.stuck.any() and self._drops()
+        return anova(self._model, self.fit, typ, None if by_drop else self._inference)

@@ -20,11 +20,16 @@ def score_from_text(text: str) -> Score | str:
     return text.lower()
 
 
-def score_name(fit: Fit) -> str:
-    score = fit.score
-    if fit._adaptive:
-        return "adaptive" if fit.learned else "wilcoxon (no score could be learned)"
+def name_of(score: Score | str) -> str:
+    if isinstance(score, str):
+        return score
     if isinstance(score, Quantile):
         return "sign" if score.tau == 0.5 else f"quantile({score.tau:g})"
     named = (name for name, make in NAMED.items() if type(score) is type(make()))
     return next(named, type(score).__name__.lower())
+
+
+def score_name(fit: Fit) -> str:
+    if fit._adaptive:
+        return "adaptive" if fit.learned else "wilcoxon (no score could be learned)"
+    return name_of(fit.score)

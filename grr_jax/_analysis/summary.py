@@ -3,7 +3,7 @@
 import html
 import textwrap
 import unicodedata
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from grr_jax._analysis.inference import Inference
 from grr_jax._analysis.score_names import score_name
 from grr_jax._inference.hypotheses import FTest
 from grr_jax._support.text import printable
+
+if TYPE_CHECKING:
+    from grr_jax.scores._gehan import Censoring
 
 _WIDTH = 96
 
@@ -32,6 +35,23 @@ def _p_value(p: float) -> str:
     return "<1e-16" if p < 1e-16 else f"{p:.2g}" if p < 1e-3 else f"{p:.4f}"
 
 
+def _censored(censoring: "Censoring") -> str:
+    counts = [(np.sum(flags), side) for side, flags in censoring._asdict().items()]
+    sides = [f"{n:,} {side} ({n / len(censoring.above):.0%})" for n, side in counts if n]
+    return ", ".join(sides) or "no row"
+
+
+def _test_of_all_slopes(inference: Inference) -> str | None:
+    slopes = np.eye(len(inference.params))[1:]
+    if not len(slopes) or inference.too_many(len(slopes)) or inference.fit.tau == 0:
+        return None
+    if inference.stuck.any():
+        name, test = "score test", inference.score_test(slopes)
+    else:
+        name, test = "Wald", inference.wald_test(slopes)
+    return None if np.isnan(test.statistic) else f"{name} {_described(test)}"
+
+
 def _facts(formula: str, fitted: FittedModel) -> list[tuple[str, str]]:
     fit, model, inference = fitted.fit, fitted.model, fitted.inference
     ended = "converged" if fit.converged else "did NOT converge"
@@ -45,6 +65,8 @@ def _facts(formula: str, fitted: FittedModel) -> list[tuple[str, str]]:
         ("Score", f"{score_name(fit)}; {ended} in {fit.n_iter} steps"),
         ("Rows", rows),
     ]
+    if model.censoring is not None:
+        facts.append(("Censored", _censored(model.censoring)))
     if fitted.aside is not None:
         facts.append(("Set aside", fitted.aside.described()))
     if model.absorbed is not None:
@@ -53,16 +75,14 @@ def _facts(formula: str, fitted: FittedModel) -> list[tuple[str, str]]:
             ("Absorbed", ", ".join(f"{name} ({len(own):,} levels)" for name, own in factors))
         )
     facts.append(("Std errors", fitted.errors.described(inference.draws)))
-    within = " within the effects" if model.absorbed else ""
-    facts.append(
-        ("Fit", f"robust R-squared {fitted.rsquared:.3f}{within}, tau {float(fit.tau):.5g}")
-    )
+    if not model.is_censored:
+        within = " within the effects" if model.absorbed else ""
+        rsquared = f"robust R-squared {fitted.rsquared:.3f}{within}"
+        facts.append(("Fit", f"{rsquared}, tau {float(fit.tau):.5g}"))
     if fit._errors.past_median is not None:
         facts.append(("Intercept", "the Hodges-Lehmann estimate, for symmetric noise"))
-    if len(fit.coef) and not inference.too_many(len(fit.coef)):
-        test = inference.wald_test(np.eye(len(model.names))[1:])
-        if fit.tau > 0 and not np.isnan(test.statistic):
-            facts.append(("All slopes", f"Wald {_described(test)}"))
+    if test := _test_of_all_slopes(inference):
+        facts.append(("All slopes", test))
     return [(name, printable(fact)) for name, fact in facts]
 
 

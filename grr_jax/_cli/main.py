@@ -38,6 +38,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--groups", help="labels of rows that may be correlated; at most twice", **several)
     add("--lags", metavar="N", type=int, help="rows are in time order, and correlated over N")
     add("--time", metavar="COLUMN", help="the rows' times, for --lags; several may share one")
+    for side in ("above", "below"):
+        bound = f"the true response is {side} the recorded one: at this limit, or by these flags"
+        add(f"--censored-{side}", metavar="LIMIT_OR_COLUMN", help=bound)
     add("--resistant", action="store_true", help="set aside outliers in X that are off the line")
     add("--quantiles", metavar="TAUS", help="also fit these, as in 0.1,0.5,0.9")
     add("--level", type=float, default=0.95, help="the intervals' confidence level (0.95)")

@@ -26,13 +26,30 @@ def _frame(table: Table, names: Iterable[str], labels: Collection[str] = ()) -> 
     return frame
 
 
+def _limit(table: Table, text: str | None) -> float | None:
+    """The number that the text spells, unless a column has that name."""
+    try:
+        return None if text is None or text in table.names else float(text)
+    except ValueError:
+        return None
+
+
 def sampling_of(table: Table, arguments: argparse.Namespace) -> tuple[Sampling, list[str]]:
-    """The rows' weights, groups and times, and the columns that those came from."""
-    given = [arguments.weights], arguments.groups, [arguments.time]
-    names = [[*dict.fromkeys(table.resolve(n) for n in own if n is not None)] for own in given]
-    used = list(dict.fromkeys(name for own in names for name in own))
-    frame = _frame(table, used, [*names[1], *names[2]])
-    return Sampling(*(frame[own] if own else None for own in names)), used
+    """The rows' weights, groups, times and censoring, and the columns that those came from."""
+    given = {"weights": [arguments.weights], "groups": arguments.groups, "time": [arguments.time]}
+    limits = {}
+    for option in ("censored_above", "censored_below"):
+        if (limit := _limit(table, text := getattr(arguments, option))) is None:
+            given[option] = [text]
+        else:
+            limits[option] = limit
+    names = {
+        option: [*dict.fromkeys(table.resolve(name) for name in own if name is not None)]
+        for option, own in given.items()
+    }
+    used = list(dict.fromkeys(name for own in names.values() for name in own))
+    frame = _frame(table, used, [*names["groups"], *names["time"]])
+    return Sampling(**{option: frame[own] for option, own in names.items() if own}, **limits), used
 
 
 def from_formula(table: Table, formula: str, sampling: Sampling, used: list[str]) -> Model:

@@ -48,7 +48,7 @@ def as_json(
         "set_aside": aside.whole.index[~aside.kept].tolist() if (aside := results._aside) else [],
         "converged": results.converged,
         "tau": number(results.tau),
-        "rsquared": number(results.rsquared),
+        "rsquared": None if results._model.is_censored else number(results.rsquared),
         "n_draws": 0 if draws is None else len(draws.draws),
         "n_unsettled": 0 if draws is None else int(draws.n_unsettled),
         "left_out": left_out,
@@ -56,6 +56,8 @@ def as_json(
         "notes": [*results._remarks, *notes],
         "ranking": ranking.backend(),
     }
+    if (censoring := results._model.censoring) is not None:
+        report["n_censored"] = {side: int(own.sum()) for side, own in censoring._asdict().items()}
     if table is not None:
         report["quantiles"] = [
             {"tau": tau, "term": term, **dict(zip(keys, map(number, values), strict=False))}

@@ -1,5 +1,6 @@
 """From a formula and a data frame to a `Model`. Rows are dropped only once all is evaluated."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from grr_jax._formulas import encoding, values
 from grr_jax._formulas import formula as formulas
 from grr_jax._formulas.absorbing import absorb, codes_of
+from grr_jax._formulas.censoring import censoring_of
 from grr_jax._formulas.context import check_known, gather
 from grr_jax._formulas.frame import column_names, prepared, select
 from grr_jax._formulas.model import Model
@@ -24,6 +26,12 @@ def _check_sides(left: Any, right: Any, after: Any, labels: Mapping[str, str]) -
         raise ValueError("The formula has no response. Write it as 'y ~ a + b'.")
     if (count := len(responses := formulas.factors(left))) != 1:
         raise ValueError(f"The formula must have one response, but has {count}.")
+    if responses[0].expr.startswith("Surv("):
+        raise ValueError(
+            "In place of R's Surv(time, status), write the response as np.log(time), and flag the "
+            "rows with no event by censored_above (in the command, --censored-above). Those flags "
+            "are 1 where R's status is 0."
+        )
     if responses[0] in formulas.factors(right, after):
         raise ValueError(
             f"The response {quoted(responses[0].expr)} is on both sides of the formula."
@@ -141,4 +149,6 @@ def build(
     with np.errstate(all="ignore"):
         if not np.isfinite(X.sum() + y.sum()):
             _check_finite(model)
-    return model
+    above = next(iter(beside["censored_above"]), sampling.censored_above)
+    below = next(iter(beside["censored_below"]), sampling.censored_below)
+    return dataclasses.replace(model, censoring=censoring_of(model, above, below))

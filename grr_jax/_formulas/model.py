@@ -14,6 +14,7 @@ from grr_jax._formulas.context import check_known
 from grr_jax._formulas.expressions import Memory
 from grr_jax._formulas.frame import column_names, conformed, select
 from grr_jax._support.text import quoted
+from grr_jax.scores._gehan import Censoring
 
 
 class NewRows(NamedTuple):
@@ -39,6 +40,7 @@ class Model:
         groups: None, or each row's groups as numbers from 0, a column a kind; and so `time`.
         memories: What each factor learned. Earlier formats lack it, and format 2 has `learned`.
         borrowed: The columns of `frame` that were the caller's variables.
+        censoring: None, unless censoring was named. Even then it may be that no row is censored.
     """
 
     X: np.ndarray
@@ -61,6 +63,7 @@ class Model:
     borrowed: tuple[str, ...] = ()
     time: np.ndarray | None = None
     absorbed: Absorbed | None = None
+    censoring: Censoring | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is worked out on demand, which would become part of the format."""
@@ -72,6 +75,18 @@ class Model:
         if self.weights is None:
             return np.ones(len(self.y))
         return (relative := self.weights / self.weights.max()) / relative.mean()
+
+    @property
+    def exact(self) -> np.ndarray:
+        """The rows that are not censored."""
+        if self.censoring is None:
+            return np.ones(len(self.y), bool)
+        return np.asarray(self.censoring.exact)
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether any row is."""
+        return self.censoring is not None and not self.exact.all()
 
     def term_of(self, column: int) -> str:
         return next(term for term, columns in self.terms.items() if column in columns)

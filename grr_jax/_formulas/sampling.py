@@ -1,10 +1,11 @@
-"""What is known of the rows beside the formula: their weights, groups and times."""
+"""What is known of the rows beside the formula: weights, groups, times and censoring."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from grr_jax._formulas.censoring import is_limit
 from grr_jax._formulas.formula import pd
 from grr_jax._formulas.frame import as_column
 from grr_jax._support.text import nearest, quoted
@@ -59,11 +60,16 @@ def _no_blanks(column: Any) -> Any:
 
 
 class Sampling(NamedTuple):
-    """As the caller gave them: each None, the name of a column or an index level, or values."""
+    """As the caller gave them: each None, the name of a column or an index level, or values.
+
+    The last two may also be limits.
+    """
 
     weights: Any = None
     groups: Any = None
     time: Any = None
+    censored_above: Any = None
+    censored_below: Any = None
 
     @property
     def names(self) -> list[str]:
@@ -75,6 +81,8 @@ class Sampling(NamedTuple):
         labelled = any(isinstance(part, pd.Series | pd.DataFrame) for part in given)
         found = {}
         for what, value in self._asdict().items():
+            if what.startswith("censored") and is_limit(value):
+                value = None
             if len(parts := _parts(value)) > (most := 2 if what == "groups" else 1):
                 raise ValueError(f"{what} may be at most {most} column(s), but has {len(parts)}.")
             found[what] = [

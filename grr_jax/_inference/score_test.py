@@ -1,16 +1,17 @@
 """The aligned-rank test of a reduced model: the score test of rank regression.
 
-A fit of the reduced model goes in, with the full model's columns, the reduced model's first. Let a_i
-be the scores of its residuals, with tied rows sharing their mean score. Let Z be the tested columns,
-less their least-squares fit on the others, and whitened. If the reduced model is true, then
+A fit of the reduced model goes in, with the full model's columns, the reduced model's first. Let
+a_i be the scores of its residuals, with tied rows sharing their mean score. Let Z be the tested
+columns, less their least-squares fit on the others, and whitened. If the reduced model is true,
+then
 
     U = Z'a / n
 
 is near normal about 0, and U' Var(U)^-1 U is chi-squared. No density enters, so ties do no harm.
 
-Where the noise is independent of X, Var(U) = s^2 I / n, for the scores' variance s^2 about their fit
-on the other columns. With one factor and Wilcoxon's score, that is the test of Mann and Whitney, or
-of Kruskal and Wallis, corrected for ties. Otherwise Var(U) is the meat of the sandwich.
+Where the noise is independent of X, Var(U) = s^2 I / n, for the scores' variance s^2 about their
+fit on the other columns. With one factor and Wilcoxon's score, that is the test of Mann and
+Whitney, or of Kruskal and Wallis, corrected for ties. Otherwise Var(U) is the meat of the sandwich.
 """
 
 from typing import Annotated, NamedTuple
@@ -59,10 +60,21 @@ def _statistic(
     return _Statistic(U, scores @ scores / (df * fit.n), meat)
 
 
-def score_chi_squared(
+class ScoreStatistic(NamedTuple):
+    """U for the tested columns, and its variance."""
+
+    value: np.ndarray
+    variance: np.ndarray
+
+    @property
+    def chi_squared(self) -> float:
+        return chi_squared(self.value, self.variance)
+
+
+def score_statistic(
     data: Data, reduced: Fit, n_kept: int, correlation: Correlation | None
-) -> float:
-    """The statistic for the columns after the first `n_kept`, on which alone `reduced` was fitted.
+) -> ScoreStatistic:
+    """That of the columns after the first `n_kept`, on which alone `reduced` was fitted.
 
     With no correlation, the noise is taken to be independent of X.
     """
@@ -70,6 +82,6 @@ def score_chi_squared(
     found = to_host(data.run(_statistic, *arguments))
     U = found.value[n_kept:]
     if correlation is None:
-        return chi_squared(U, found.classical_variance * np.eye(len(U)))
+        return ScoreStatistic(U, found.classical_variance * np.eye(len(U)))
     least = LEAST_OF_CLASSICAL * found.classical_variance
-    return chi_squared(U, at_least(found.meat[n_kept:, n_kept:], least))
+    return ScoreStatistic(U, np.asarray(at_least(found.meat[n_kept:, n_kept:], least)))

@@ -36,6 +36,7 @@ def prediction(result: Results, column: str, *, level: float = 0.95, ax: Any = N
     """
     if not isinstance(result, Results):
         raise TypeError("This plot needs the Results of regress, which hold their data.")
+    result._fitted.refuse_if_censored("This plot")
     model = result._model
     if column not in model.variables:
         hint = nearest(str(column), model.variables)

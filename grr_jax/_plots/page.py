@@ -12,15 +12,18 @@ from grr_jax._plots.rows import residuals
 
 def page(result: Results, level: float, by_quantile: Any) -> Any:
     """`by_quantile` is None, or a table from `Results.quantiles`."""
-    heights = [max(3.8, 1.2 + 0.24 * min(result.df_model, MAX_TERMS)), 3.8]
+    has_residuals = not result._model.is_censored
+    heights = [max(3.8, 1.2 + 0.24 * min(result.df_model, MAX_TERMS))]
+    heights += [3.8] if has_residuals else []
     heights += [] if by_quantile is None else [HEIGHT * panel_rows(result) + 0.6]
     figure = new_figure(14, sum(heights))
-    upper, lower, *last = figure.subfigures(len(heights), 1, height_ratios=heights)
+    upper, *lower = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
     left, middle, right = upper.subplots(1, 3, width_ratios=[1.3, 1, 1])
     coefficients(result, level=level, standardize=True, ax=left)
     score(result, ax=middle)
     convergence(result, ax=right)
-    residuals(result, axes=lower.subplots(1, 3))
+    if has_residuals:
+        residuals(result, axes=lower[0].subplots(1, 3))
     if by_quantile is not None:
-        draw_quantiles(result, by_quantile, level, last[0])
+        draw_quantiles(result, by_quantile, level, lower[-1])
     return figure

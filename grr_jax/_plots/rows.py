@@ -17,6 +17,7 @@ def residuals(result: Results, *, axes: Any = None) -> Any:
     """
     if not isinstance(result, Results):
         raise TypeError("Residual plots need the Results of regress, which hold their data.")
+    result._fitted.refuse_if_censored("This plot")
     axes = new_figure(12, 3.8).subplots(1, 3) if axes is None else axes
     by_row = result.resid_studentized, result.leverage, result.fittedvalues
     z, leverage, fitted = (values.to_numpy()[result._fitted.kept] for values in by_row)
@@ -53,6 +54,7 @@ def outliers(result: Results, *, ax: Any = None) -> Any:
     """
     if not isinstance(result, Results):
         raise TypeError("This plot needs the Results of regress, which hold their data.")
+    result._fitted.refuse_if_censored("This plot")
     model, aside = result._fitted.whole, result._aside
     kept, distances, _ = screened(model.X, model.y) if aside is None else aside[1:4]
     ax, z = ready_axes(ax), result.resid_studentized.to_numpy()

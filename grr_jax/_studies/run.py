@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 
 from grr_jax._studies.accuracy import Accuracy
+from grr_jax._studies.censoring import Censored
 from grr_jax._studies.config import check_choice, from_table
 from grr_jax._studies.correlated import Correlated
 from grr_jax._studies.coverage import Coverage
@@ -19,12 +20,14 @@ from grr_jax._studies.populations import Populations
 from grr_jax._studies.selection import Selection
 from grr_jax._studies.seoul import Seoul
 from grr_jax._studies.study import Repeat, Study
+from grr_jax._studies.ties import Ties
 from grr_jax._studies.training import TrainingOnNoises, TrainingOnTables
 from grr_jax._support.extras import require
 from grr_jax._support.meter import meter
 
 KINDS: dict[str, type[Study]] = {
     "accuracy": Accuracy,
+    "censored": Censored,
     "coverage": Coverage,
     "correlated": Correlated,
     "defaults": Defaults,
@@ -36,6 +39,7 @@ KINDS: dict[str, type[Study]] = {
     "populations": Populations,
     "selection": Selection,
     "seoul": Seoul,
+    "ties": Ties,
     "training": TrainingOnNoises,
     "training_tables": TrainingOnTables,
 }

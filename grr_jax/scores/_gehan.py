@@ -40,7 +40,7 @@ class Censoring(NamedTuple):
 
 
 def _weight_under(ordered: jax.Array, weights: jax.Array) -> jax.Array:
-    """For sorted values and each column of their weights: the weight under each, plus half of that tied with it."""
+    """For each column of weights: the weight under each sorted value, plus half of that at it."""
     n = len(ordered)
     places = jnp.arange(n, dtype=jnp.int32)
     changes = ordered[1:] != ordered[:-1]
@@ -52,7 +52,7 @@ def _weight_under(ordered: jax.Array, weights: jax.Array) -> jax.Array:
 
 @pytree
 class GehanScoring(Scoring):
-    """Gehan's scores for one sample. Its `cells` are Wilcoxon's, which set only a solver's first step."""
+    """Gehan's scores for a sample. Its `cells` are Wilcoxon's, and only set a solver's step."""
 
     censoring: Censoring = dataclasses.field(kw_only=True)
 
@@ -63,7 +63,7 @@ class GehanScoring(Scoring):
         return jnp.sqrt(3 / jnp.maximum(n**2 - 1, 1))
 
     def pair_weights(self, residuals: jax.Array) -> jax.Array:
-        """Each row's weight as the lower of a pair, and as the upper: two columns, 0 where it cannot be."""
+        """Two columns: each row's weight as the lower of a pair, and as the upper; or 0."""
         weights = (~jnp.isnan(residuals)).astype(residuals.dtype)
         weights = weights if self.weights is None else self.weights
         return jnp.where(jnp.stack(self.censoring, axis=1), 0, weights[:, None])

@@ -89,7 +89,10 @@ def smoothed(residuals: jax.Array, scoring: Scoring, half_width: Scalar) -> _Smo
         return jnp.where(open_windows > 0, jnp.maximum(density, 0), 0)
 
     def over_windows(values: jax.Array, integrals: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A function's mean and slope over each window, from its values at the edges and its integrals between them."""
+        """A function's mean and slope over each window.
+
+        It is given by its values at the edges, and its integrals between them.
+        """
         running = jnp.pad(jnp.cumsum(integrals), (1, 0))
         rise = jnp.maximum(values[upper] - values[lower], 0)
         return running[upper] - running[lower], rise / (2 * half_width)

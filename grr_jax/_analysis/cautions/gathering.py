@@ -4,8 +4,9 @@ import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from grr_jax._analysis.baseline import Baseline
-from grr_jax._analysis.cautions.atom import atom
 from grr_jax._analysis.cautions.groups import group_warnings
 from grr_jax._analysis.cautions.leverage import LeverageFinding, leverage_check
 from grr_jax._analysis.cautions.misfit import misfit
@@ -24,6 +25,9 @@ from grr_jax._inference.lags import many_lags_message
 from grr_jax.scores._score import Score
 
 
+_NO_MINIMUM = "This score does not suit the residuals: its loss has no clear minimum here."
+
+
 class Cautions(NamedTuple):
     """The warnings; and perhaps a hint, which only the summary shows."""
 
@@ -31,19 +35,16 @@ class Cautions(NamedTuple):
     hint: str | None
 
 
-def _of_the_errors(fitted: FittedModel, baseline: Baseline) -> Iterator[str | None]:
+def _of_the_errors(fitted: FittedModel) -> Iterator[str | None]:
     model, fit, errors, draws = fitted.model, fitted.fit, fitted.errors, fitted.inference.draws
     yield shortfall(fit)
     yield unsettled_message(draws) if draws else None
     yield thin_tail(model, fit)
-    yield atom(model.y, model.y - fitted.residuals, fit)
     yield short_panel(fit, fitted.inference.n_dummies, errors.cov_type == "classical")
     yield from group_warnings(model, errors, draws is not None)
     if errors.lags is not None:
         periods, unit = (errors.n_times, "times") if errors.n_times else (len(model.y), "rows")
         yield many_lags_message(errors.lags, periods, unit)
-    if model.absorbed is None:
-        yield unsuited_score(model, fit, baseline)
     if fitted.aside is not None:
         yield fitted.aside.doubt_message(fit, fitted.inference.is_classical)
         yield misfit(fitted.aside, model.X, fitted.residuals)
@@ -51,7 +52,7 @@ def _of_the_errors(fitted: FittedModel, baseline: Baseline) -> Iterator[str | No
 
 
 def _of_far_out_rows(fitted: FittedModel, score: Score | str) -> LeverageFinding:
-    if fitted.aside is not None or fitted.model.absorbed is not None:
+    if fitted.aside is not None or fitted.model.absorbed is not None or fitted.model.is_censored:
         return LeverageFinding()
     refit = functools.partial(fit_model, fitted.model, score)
     return leverage_check(fitted.model, fitted.fit, fitted.inference.std_errors[1:], refit)
@@ -65,15 +66,23 @@ def cautions(
     dependence: Dependence | None,
 ) -> Cautions:
     """`dependence` is any evidence that classical errors are too small."""
-    found: list[str | None] = []
+    model, fit = fitted.model, fitted.fit
+    # Without labels the formula is the user's. With them it is ours.
+    of_formula = [] if model.labels else list(idle_operators(formula))
+    if fit.tau == 0:  # Any other warning would be about rounding.
+        return Cautions([*of_formula, "The fit is perfect, so its standard errors are zero."], None)
+
+    of_ties = ties(model, fit, fitted.errors.stuck)
+    found: list[str | None] = [of_ties]
     if dependence is not None and fitted.inference.is_classical:
         found.append(dependence.warning)
-    if not fitted.model.labels:  # Otherwise the formula is ours, and not the user's.
-        found += idle_operators(formula)
-    found.append(ties(fitted.fit, fitted.residuals))
+    found += [*of_formula, *_of_the_errors(fitted)]
     hint = None
-    if fitted.fit.tau != 0:  # For a perfect fit, any other warning would be about rounding.
-        found += _of_the_errors(fitted, baseline)
+    if of_ties is None:  # Ties set these checks off falsely, and their advice would do harm.
+        if not np.isfinite(fit.tau):
+            found.append(_NO_MINIMUM)
+        if model.absorbed is None:
+            found.append(unsuited_score(model, fit, baseline))
         warning, hint = _of_far_out_rows(fitted, score)
         found.append(warning)
     return Cautions([warning for warning in found if warning], hint)

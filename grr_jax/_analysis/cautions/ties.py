@@ -1,32 +1,69 @@
-"""Whether the residuals are too tied for intervals."""
+"""What ties in the response have done to a fit: stuck its slopes, or hidden a limit."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from grr_jax._analysis.predicting import fitted_values
 from grr_jax._fits.shared.result import Fit
+from grr_jax._support.text import listed, quoted
+from grr_jax.scores._classic import Quantile
 
-# Residuals within the fit's `tie` of each other are tied only where they lie this many times as
-# densely as across their middle 90%. In long data, continuous noise brings neighbours as close.
-_DENSER = 5
+if TYPE_CHECKING:
+    from grr_jax._formulas.model import Model
 
-
-def _count_of_ties(residuals: np.ndarray, tie: float) -> int:
-    """How many residuals equal the one before them."""
-    ordered = np.sort(residuals)
-    nearby = np.searchsorted(ordered, ordered + tie, "right") - np.searchsorted(
-        ordered, ordered - tie
-    )
-    middle = np.ptp(np.quantile(ordered, [0.05, 0.95]))
-    crowded = nearby * middle >= _DENSER * len(ordered) * 2 * tie
-    return int(np.sum((np.diff(ordered) <= tie) & (crowded[1:] | (middle <= 2 * _DENSER * tie))))
+# A pile at an end of the response: at least this share and this number of the rows, and this many
+# times as many as have the next value. The end of a count or a rating seldom stands out so.
+_PILE_SHARE, _PILE_ROWS, _PILE_TIMES_NEXT = 0.05, 5, 3
 
 
-def ties(fit: Fit, residuals: np.ndarray) -> str | None:
-    if fit.tau == 0:
-        return "The fit is perfect, so its standard errors are zero."
-    if not np.isfinite(fit.tau):
-        return "This score does not suit the residuals: its loss has no clear minimum here."
-    assert fit._errors.tie is not None
-    tied_by_the_fit = fit.nobs - fit.df_resid - 1
-    if _count_of_ties(residuals, float(fit._errors.tie)) - tied_by_the_fit < 0.5 * len(residuals):
+def _pile(y: np.ndarray) -> np.ndarray | None:
+    """The rows at the least value, if they are a pile. A response of two values has none."""
+    at_end = y == y.min()
+    if at_end.sum() < max(_PILE_SHARE * len(y), _PILE_ROWS) or at_end.all():
         return None
-    return "Most residuals are tied. Intervals assume continuous noise: do not trust them here."
+    at_next = y[~at_end] == y[~at_end].min()
+    stands_out = at_end.sum() > _PILE_TIMES_NEXT * at_next.sum()
+    return at_end if stands_out and not at_next.all() else None
+
+
+def _pile_warnings(model: "Model", fit: Fit) -> Iterator[str]:
+    """For each end at which the response looks censored, though no row was said to be."""
+    for side, end, sign in (("below", "least", 1), ("above", "greatest", -1)):
+        is_named = model.censoring is not None and getattr(model.censoring, side).any()
+        if is_named or (pile := _pile(sign * model.y)) is None:
+            continue
+        found = f"{pile.mean():.0%} of the rows are tied at the response's {end} value"
+        limit = np.format_float_positional(model.y[pile][0], trim="-")
+        advice = f"censored_{side}={limit} (in the command, --censored-{side} {limit})"
+        if not isinstance(fit.score, Quantile):
+            yield f"{found}. If that is a limit, it pulls the slopes toward 0: pass {advice}."
+            continue
+        # A limit does not move a quantile that stays clear of it.
+        margins = sign * (fitted_values(model, fit) - model.y[pile][0])
+        if np.mean(margins <= fit._errors.tie) >= _PILE_SHARE:
+            yield (
+                f"The fit meets an atom at the {fit.score.tau:g} quantile: {found}. If that is a "
+                f"limit, use a quantile clear of it, or the score 'wilcoxon' with {advice}."
+            )
+
+
+def _stuck_warning(model: "Model", stuck: np.ndarray | None) -> str | None:
+    """`stuck` flags the intercept and the slopes."""
+    if stuck is None:
+        return None
+    if not stuck[1:].any():
+        return "So many responses are tied at the intercept that it has no standard error."
+    names = listed(quoted(model.names[j]) for j in np.flatnonzero(stuck)[1:])
+    return (
+        f"So many residuals are tied that the fit is stuck for {names}. A stuck slope moves only "
+        "in jumps, and may be exactly 0 where there is an effect, so it has no standard error or "
+        "interval. Rely on its p-value, which is that of score_test and holds under ties."
+    )
+
+
+def ties(model: "Model", fit: Fit, stuck: np.ndarray | None) -> str | None:
+    """One warning, for whichever of the two there is."""
+    parts = [_stuck_warning(model, stuck), *_pile_warnings(model, fit)]
+    return " ".join(filter(None, parts)) or None

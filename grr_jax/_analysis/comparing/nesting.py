@@ -77,6 +77,14 @@ def reduced_basis(model: Model, fit: Fit, reduced: Any) -> np.ndarray:
     return basis
 
 
+def dropped_contrasts(model: Model, fit: Fit, reduced: Any) -> np.ndarray:
+    """R such that the reduced model is R @ params = 0."""
+    size = model.X.std(axis=0)
+    basis = reduced_basis(model, fit, reduced) * size[:, None]
+    rows = null_space((basis / np.linalg.norm(basis, axis=0)).T).T * size
+    return np.pad(rows, ((0, 0), (1, 0)))
+
+
 def restrictions(model: Model, fit: Fit, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
     """R and q such that the hypothesis is R @ params = q."""
     is_formula = isinstance(hypothesis, str) and "~" in hypothesis
@@ -86,10 +94,8 @@ def restrictions(model: Model, fit: Fit, hypothesis: Any) -> tuple[np.ndarray, n
         or isinstance(hypothesis, Model)
         or is_names(model, hypothesis)
     ):
-        size = model.X.std(axis=0)
-        basis = reduced_basis(model, fit, hypothesis) * size[:, None]
-        rows = null_space((basis / np.linalg.norm(basis, axis=0)).T).T * size
-        return np.pad(rows, ((0, 0), (1, 0))), np.zeros(len(rows))
+        rows = dropped_contrasts(model, fit, hypothesis)
+        return rows, np.zeros(len(rows))
     if isinstance(hypothesis, str | dict) or all(isinstance(part, str) for part in hypothesis):
         matrix, values = read_restrictions(hypothesis, model.names)
     else:

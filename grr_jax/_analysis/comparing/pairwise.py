@@ -100,12 +100,16 @@ def compare(model: Model, inference: Inference, term: str, alpha: float, adjust:
         raise ValueError(f"adjust must be 'tukey', 'holm' or 'none', but is {quoted(adjust)}.")
     names, rows = _marginal_rows(model, term)
     rows = np.pad(rows - rows[0], ((0, 0), (1, 0)))
-    means, between = rows @ inference.params, rows @ inference.cov @ rows.T
+    means, between = inference.contrasts(rows)
     i, j = np.triu_indices(len(names), 1)
     gaps, df = means[j] - means[i], inference.df_of(lambda: rows[j] - rows[i])
     with np.errstate(all="ignore"):
         errors = np.sqrt(between[i, i] + between[j, j] - 2 * between[i, j] + 0 * df)
         t = np.where(errors > 0, gaps / errors, np.nan)
+    for k in range(len(gaps)) if inference.stuck.any() else ():
+        if inference.involves_stuck(contrast := rows[[j[k]]] - rows[[i[k]]]):
+            score = inference.score_of_contrasts(contrast)
+            errors[k], t[k] = np.nan, np.sign(score.value[0]) * np.sqrt(score.chi_squared)
     margins = critical_value(alpha, len(names), df, adjust) * errors
     table = {
         "estimate": gaps,

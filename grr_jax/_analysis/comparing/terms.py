@@ -1,4 +1,4 @@
-"""Testing a model's terms: by refitting without them, or by Wald's test.
+"""Testing a model's terms: by the drop in dispersion, by Wald's test or by the score test.
 
 A pair marks the columns of a larger model, and those of a smaller one within it.
 """
@@ -53,7 +53,7 @@ def _wald_rows(inference: Inference, T: np.ndarray, pairs: list[Pair]) -> Iterat
     """T maps the estimates to the slopes that the pairs mark."""
 
     def of_zeros(R: np.ndarray) -> float:
-        return chi_squared(R @ inference.params, R @ inference.cov @ R.T)
+        return chi_squared(*inference.contrasts(R))
 
     for larger, smaller in pairs:
         own, test = T[larger & ~smaller], (np.nan, np.nan)
@@ -63,13 +63,26 @@ def _wald_rows(inference: Inference, T: np.ndarray, pairs: list[Pair]) -> Iterat
         yield len(own), np.nan, *test
 
 
+def _score_rows(
+    inference: Inference, X: np.ndarray, T: np.ndarray, pairs: list[Pair]
+) -> Iterator[Row]:
+    for larger, smaller in pairs:
+        own, test = larger & ~smaller, (np.nan, np.nan)
+        if not inference.too_many(int(np.sum(~smaller))):
+            score = inference.score_statistic(X[:, smaller], X[:, own])
+            test = inference.referred(T[own], score)[:2]
+        yield int(own.sum()), np.nan, *test
+
+
 def anova(model: Model, fit: Fit, typ: int, inference: Inference | None) -> Any:
-    """By Wald's tests under `inference`, or without one by the drop in dispersion."""
+    """By the drop; or with `inference`, by Wald's tests, or score tests if a slope is stuck."""
     X, pairs = anova_pairs(model, typ)
     if inference is None:
         rows = _drop_rows(model, fit, X, pairs)
     else:
-        rows = _wald_rows(inference, np.pad(recoding(model.X, X), ((0, 0), (1, 0))), pairs)
+        T = np.pad(recoding(model.X, X), ((0, 0), (1, 0)))
+        is_stuck = inference.stuck.any()
+        rows = _score_rows(inference, X, T, pairs) if is_stuck else _wald_rows(inference, T, pairs)
     table = pd.DataFrame(list(rows), list(model.terms), ["df", "RD", "F", "pvalue"])
     if inference is not None and fit.tau > 0:
         # Where a term has more columns than there are groups or draws, `regress` has warned.

@@ -53,7 +53,8 @@ def censored_program(data: Observed, slack: Scalar) -> Fit:
     outcome = outcome._replace(theta=nan_unless(identified, outcome.theta))
     as_recorded, line = classical_fit(constants, problem, score, outcome, is_wilcoxon=False)
 
-    # That fit takes the recorded residuals for the noise. Its level and scales must allow for bounds.
+    # That fit takes the recorded residuals for the noise. Its level and scales must allow for
+    # bounds.
     near = linearise(problem, as_recorded, line)
     assert isinstance(near, CensoredLinearised)
     is_perfect = as_recorded.tau == 0
@@ -115,8 +116,8 @@ def fit_censored(
     """Fits y = intercept + X @ coef + noise, where some y are only bounds on the true response.
 
     It minimises `gehan_loss`. With the logarithm of a survival time for y, that is the rank fit of
-    the accelerated failure time model. With a fixed limit, it is a Tobit that needs no normal noise.
-    The noise must not depend on X, nor on where a row would be censored.
+    the accelerated failure time model. With a fixed limit, it is a Tobit that needs no normal
+    noise. The noise must not depend on X, nor on where a row would be censored.
 
     Args:
         X: The predictors, of shape `(n, p)` or `(n,)`, with no constant column.
@@ -142,7 +143,8 @@ def fit_censored(
         [1.] [2.]
 
     Reference:
-        Jin, Lin, Wei and Ying (2003), *Rank-based inference for the accelerated failure time model*.
+        Jin, Lin, Wei and Ying (2003), *Rank-based inference for the accelerated failure time
+        model*.
     """
     check_aligned(X=X, y=y, above=above, below=below)
     data = take_data(X, y, where, weights, absorb=absorb, others=(above, below))

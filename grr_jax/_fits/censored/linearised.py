@@ -61,7 +61,7 @@ def _as_lower_and_upper(by_kind: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _by_cell(as_lower: jax.Array, as_upper: jax.Array) -> jax.Array:
-    """A value for each cell, from what a row gets in each bin as the lower and upper of its pairs."""
+    """A value for each cell, from what a row of each bin gets as the lower and the upper row."""
     return jnp.concatenate([as_lower + as_upper, as_lower, as_upper])
 
 
@@ -92,7 +92,7 @@ class CensoredLinearised(Linearised):
         )
 
     def _kernel(self, bins: _Bins) -> jax.Array:
-        """K between each two bins: a triangle, about as wide as the fit's error at a typical row."""
+        """K between each two bins: a triangle about as wide as a fitted value's error."""
         error = jnp.sqrt((self.n_slopes + 1) / jnp.sum(bins.totals[0]))
         half_width = 2 * bins.spread * jnp.clip(error, _FEWEST_BINS_A_WINDOW / _BINS, 0.5)
         distances = jnp.abs(bins.places[:, None] - bins.places[None])
@@ -156,7 +156,7 @@ class CensoredLinearised(Linearised):
         return uncentred.with_mean_zero(Z, self.n)
 
     def median(self) -> jax.Array:
-        """That of the residuals' law, allowing for the censoring; or NaN if the data does not say."""
+        """That of the residuals' law, allowing for the censoring; or NaN if that hides it."""
         above, below = self.scoring.censoring
         # A bound that equals an exact residual lies beyond it.
         sides = above.astype(self.Z.dtype) - below.astype(self.Z.dtype)
@@ -175,7 +175,8 @@ class CensoredLinearised(Linearised):
         F, pull_back = jax.vjp(distribution, bins.totals)
         median_bin = jnp.minimum(jnp.sum(F < 0.5), _BINS - 1)
         (by_weight,) = pull_back(jnp.zeros_like(F).at[median_bin].set(1))
-        # Shifting a residual moves its weight to another bin. The window is the usual one for a density.
+        # Shifting a residual moves its weight to another bin. The window is the usual one for a
+        # density.
         half_width = bins.spread * jnp.sum(bins.totals[0]) ** -0.2
         lower, upper = (
             jnp.minimum(

@@ -63,15 +63,18 @@ def gehan_loss(
     so it can be used on small batches.
 
     Args:
-        residuals: The recorded response minus the prediction. For survival times, use their logarithm.
-        above: Flags, of the residuals' shape, for the rows whose true response is above the recorded one.
+        residuals: The recorded response minus the prediction. For survival times, use their
+            logarithm.
+        above: Flags, of the residuals' shape, for the rows whose true response is above the
+            recorded one.
         below: The same for those whose true response is below it.
         where: A boolean mask of the entries to use. The others may hold NaN.
         weights: Sampling weights, of any scale. Gradients reach them.
         axis: The axis or axes along which residuals are compared, or None for all.
 
     Returns:
-        The loss, without those axes. It is NaN if a kept residual is, or under `jit` if a flag is bad.
+        The loss, without those axes. It is NaN if a kept residual is, or under `jit` if a flag is
+        bad.
 
     Example:
         >>> residuals = jnp.array([0.0, 1.0])
@@ -79,7 +82,8 @@ def gehan_loss(
         0.5 0.0
 
     Reference:
-        Jin, Lin, Wei and Ying (2003), *Rank-based inference for the accelerated failure time model*.
+        Jin, Lin, Wei and Ying (2003), *Rank-based inference for the accelerated failure time
+        model*.
     """
     sample = checked_sample(residuals, None, where, weights, axis)
     values = real_array("residuals", residuals)

@@ -128,7 +128,7 @@ def classical_fit(
 
 
 def with_robust_errors(data: Observed, problem: Problem, fit: Fit, line: FittedLine) -> Fit:
-    """The fit with its sandwich, which is clustered on the first absorbed factor if there is one."""
+    """The fit with its sandwich, clustered on the first absorbed factor if there is one."""
     correlation = Independent() if data.absorb is None else Clustered(data.absorb[0])
     robust = sandwich(linearise(problem, fit, line), correlation).cov
     return dataclasses.replace(fit, _uncertainty=dataclasses.replace(fit._errors, robust=robust))

@@ -95,13 +95,13 @@ def _check_exact_rows(data: Data, X: np.ndarray) -> None:
         )
     if len(X) < X.shape[1] + 2:
         raise ValueError(
-            f"Too few rows are not censored: {X.shape[1]} column(s), the intercept and a scale need "
-            f"{X.shape[1] + 2}, and there are {len(X)}."
+            f"Too few rows are not censored: {X.shape[1]} column(s), the intercept and a scale "
+            f"need {X.shape[1] + 2}, and there are {len(X)}."
         )
     for j, partners in redundant_columns(X, float(np.finfo(data.dtype).eps)):
         raise ColumnError(
-            f"In X, {data.column(j)} is constant or collinear among the rows that are not censored, "
-            "so bounds alone would set its slope. Drop it, or merge its category with another.",
+            f"In X, {data.column(j)} is constant or collinear among the rows that are not "
+            "censored, so bounds alone would set its slope. Drop it, or merge its category.",
             j,
             partners.tolist(),
             among_exact=True,

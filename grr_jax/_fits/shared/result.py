@@ -49,8 +49,8 @@ class Uncertainty:
         inverse_gram: (X'X)^-1 for centred X.
         column_means: The means of X.
         level_std_error: That of the fitted value at those means. It is independent of the slopes.
-        robust: None; or, under weights, absorbed effects or censoring, the covariance of the intercept and
-            the slopes, which takes the place of all the above.
+        robust: None; or, under weights, absorbed effects or censoring, the covariance of the
+            intercept and the slopes, which takes the place of all the above.
         past_median: None; or, if the intercept is the Hodges-Lehmann estimate, how far it lies
             above the median.
         choice: None; or how far a resistant fit's slopes would move if it kept the rows that it

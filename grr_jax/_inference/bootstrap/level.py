@@ -67,8 +67,9 @@ class QuantileOfDraw:
 class LinearLevelOfDraw:
     """The level of a draw, to first order: the sum of s_i l_i / n, for the draw's signs s_i.
 
-    That serves for the Hodges-Lehmann estimate, the median of all pairs' averages, and for the median
-    of a censored response. A row's multiplier is 1 + s_i, so its sign is +1 if the draw kept it.
+    That serves for the Hodges-Lehmann estimate, the median of all pairs' averages, and for the
+    median of a censored response. A row's multiplier is 1 + s_i, so its sign is +1 if the draw kept
+    it.
 
     Attributes:
         terms: l_i / n, as in `_linear/level.py`.
