@@ -11,6 +11,7 @@ from pathlib import Path
 import absorbed
 import batches
 import categories
+import censoring
 import draws
 import fits
 import growth
@@ -33,6 +34,7 @@ def main() -> None:
         "loss": loss.run,
         "training": training.run,
         "fits": fits.run,
+        "censoring": censoring.run,
         "draws": draws.run,
         "batches": lambda: batches.run(arguments.data),
         "absorbed": absorbed.run,

@@ -41,6 +41,13 @@ def test_equinox_model_recovers_its_bias():
     assert numbers(example("equinox_model", "--steps", 300), "root")[0] < 0.3
 
 
+def test_a_survival_network_beats_one_that_ignores_censoring():
+    out = example("survival_network", "--steps", 800)
+    assert numbers(out, "gehan")[0] < numbers(out, "ignoring")[0] / 2
+    # At x = 0 the lifetime is Weibull with shape 2, whose median is sqrt(log 2).
+    assert numbers(out, "median")[0] == pytest.approx(np.sqrt(np.log(2)), rel=0.2)
+
+
 def test_curve_fit():
     out = example("curve_fit")
     np.testing.assert_allclose(numbers(out, "grr"), numbers(out, "truth"), atol=0.1)

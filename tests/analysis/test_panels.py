@@ -232,13 +232,13 @@ def firms(rng):
     return pd.DataFrame({"firm": firm, "year": year, "x": rng.normal(size=240)})
 
 
-def test_a_discrete_response_gets_the_errors_and_the_warning_of_dummies(firms, rng):
+def test_a_discrete_response_gets_the_p_value_and_the_warning_of_dummies(firms, rng):
     firms["x"], firms["y"] = firms.x > 0, rng.poisson(1, 240)
-    with pytest.warns(RuntimeWarning, match="Most residuals are tied"):
+    with pytest.warns(RuntimeWarning, match="residuals are tied that the fit is stuck"):
         absorbed = grr.regress("y ~ x | firm", firms)
-    with pytest.warns(RuntimeWarning, match="Most residuals are tied"):
+    with pytest.warns(RuntimeWarning, match="residuals are tied that the fit is stuck"):
         dummies = grr.regress("y ~ C(firm) + x", firms, groups="firm")
-    assert 0.5 < absorbed.bse.iloc[-1] / dummies.bse.iloc[-1] < 2
+    assert absorbed.pvalues.iloc[-1] == pytest.approx(dummies.pvalues.iloc[-1], abs=0.1)
 
 
 def test_the_median_of_a_large_panel_has_about_its_limiting_error(rng):
