@@ -14,7 +14,7 @@ from grr_jax._inference.hypotheses import FTest
 from grr_jax._support.text import printable
 
 if TYPE_CHECKING:
-    from grr_jax.scores._gehan import Censoring
+    from grr_jax._support.censoring import Censoring
 
 _WIDTH = 96
 

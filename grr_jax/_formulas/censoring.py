@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from grr_jax._formulas.formula import pd
+from grr_jax._support.censoring import Censoring
 from grr_jax._support.text import quoted
 from grr_jax._support.types import Unchecked
-from grr_jax.scores._gehan import Censoring
 
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model

@@ -13,8 +13,8 @@ from grr_jax._formulas.absorbing import Absorbed, Links
 from grr_jax._formulas.context import check_known
 from grr_jax._formulas.expressions import Memory
 from grr_jax._formulas.frame import column_names, conformed, select
+from grr_jax._support.censoring import Censoring
 from grr_jax._support.text import quoted
-from grr_jax.scores._gehan import Censoring
 
 
 class NewRows(NamedTuple):

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from grr_jax._linear.curvature import absorbed_resolution
 from grr_jax._linear.design import Columns, Design, centre, whiten
+from grr_jax._support.censoring import Censoring
 from grr_jax._support.labels import Labels
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.pytree import pytree
@@ -23,7 +24,7 @@ from grr_jax._support.weights import normalised
 from grr_jax.ranking._order_statistics import masked, sample_quantile, spread, weighted_quantile
 from grr_jax.ranking._ranks import sort, sort_weighted
 from grr_jax.ranking._waiting import signed_up
-from grr_jax.scores._gehan import Censoring, gehan_scoring
+from grr_jax.scores._gehan import gehan_scoring
 from grr_jax.scores._score import Score
 from grr_jax.scores._scoring import Scoring, scoring_of
 

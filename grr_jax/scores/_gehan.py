@@ -14,29 +14,17 @@ which one sort and two running sums give. With no censoring they are Wilcoxon's.
 """
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 
-from grr_jax._support.padding import ByRow
+from grr_jax._support.censoring import Censoring
 from grr_jax._support.pytree import pytree
 from grr_jax._support.types import Count
 from grr_jax.ranking._ranks import argsort
 from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._scoring import Scoring, scoring_of
-
-
-class Censoring(NamedTuple):
-    """For each row, whether its true response is above the one recorded; and whether below."""
-
-    above: ByRow
-    below: ByRow
-
-    @property
-    def exact(self) -> jax.Array:
-        """The rows that are not censored."""
-        return ~(self.above | self.below)
 
 
 def _weight_under(ordered: jax.Array, weights: jax.Array) -> jax.Array:

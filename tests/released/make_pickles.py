@@ -125,7 +125,13 @@ def since_format_3():
 
 def since_format_4():
     (X, y), rows = data(), np.arange(ROWS)
-    return {"quantiles_absorbed": grr.fit_quantiles(X, y, [0.25, 0.5], absorb=rows % 4)}
+    capped = frame().assign(y=frame().y.clip(upper=frame().y.quantile(0.8)))
+    return {
+        "quantiles_absorbed": grr.fit_quantiles(X, y, [0.25, 0.5], absorb=rows % 4),
+        "fit_censored": grr.fit_censored(X, y, above=rows % 5 == 0, below=rows % 5 == 1),
+        "results_censored": grr.regress("y ~ a + b + g", capped, censored_above=capped.y.max()),
+        "results_stuck": grr.regress("y ~ a + b + g", frame().assign(y=rows % 7 == 0)),
+    }
 
 
 def answers(value):
@@ -149,7 +155,10 @@ def answers(value):
             value.conf_int(),
             value.pvalues,
         ]
-        parts += [value.rsquared, value.wald_test(["g"]), value.resid_studentized.iloc[:5]]
+        if value.resid.isna().any() or value.bse.iloc[1:].isna().all():  # Censored, or stuck.
+            parts += [value.score_test(["g"])]
+        else:
+            parts += [value.rsquared, value.wald_test(["g"]), value.resid_studentized.iloc[:5]]
     elif isinstance(value, dict):
         parts = [part for score in value.values() for part in (score.values(9), score(0.35))]
     else:

@@ -141,6 +141,18 @@ def test_experiment(study, tmp_path, rng):
     assert learned.over_least_squares < wilcoxon.over_least_squares < 0.7
 
 
+def test_ties_and_censoring(study, tmp_path, rng):
+    (folder := tmp_path / "tables").mkdir()
+    table = {"y": rng.normal(size=3000), "x": rng.normal(size=3000)}
+    pd.DataFrame(table).to_csv(folder / "a.csv", index=False)
+    tied = study('kind = "ties"\nrepetitions = 3', folder).query("not covariates")
+    assert tied.groupby("table").stuck.mean()[["count", "a"]].tolist() == [1, 0]
+    assert tied.query("stuck == 1").eval("rejected == mann_whitney").all()
+    censored = study('kind = "censored"\nrepetitions = 40\ncut = [0.5]', folder)
+    unequal, sound = censored.query("covariates").bias
+    assert unequal < -0.1 and abs(sound) < 4 * 0.12 / np.sqrt(40)  # Its standard error is 0.12.
+
+
 def test_training(study, tmp_path, rng, monkeypatch):
     settings = "repetitions = 2\nsteps = 1000\n"
     (row,) = study(f'kind = "training"\nnoises = ["cauchy"]\n{settings}').itertuples()

@@ -23,6 +23,7 @@ from grr_jax._fits.shared.linearisation import linearise
 from grr_jax._fits.shared.result import Fit, announced
 from grr_jax._linear.design import whiten
 from grr_jax._linear.problem import Observed, Problem, linear_problem
+from grr_jax._support.censoring import Censoring
 from grr_jax._support.checks import is_traced
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.nans import nan_unless
@@ -30,7 +31,6 @@ from grr_jax._support.runtime import program
 from grr_jax._support.types import Scalar, Unchecked
 from grr_jax._support.weights import normalised
 from grr_jax.scores._classic import wilcoxon
-from grr_jax.scores._gehan import Censoring
 from grr_jax.solvers._default import Default
 
 

@@ -6,10 +6,10 @@ The caller's `above` and `below` go in, as booleans or as 0 and 1. A `Censoring`
 import numpy as np
 from jax.typing import ArrayLike
 
+from grr_jax._support.censoring import Censoring
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.runtime import namespace
 from grr_jax._support.types import AnyArray
-from grr_jax.scores._gehan import Censoring
 
 
 def _flags(name: str, given: ArrayLike | None, shape: tuple[int, ...]) -> AnyArray:

@@ -10,13 +10,14 @@ from jax.typing import ArrayLike
 
 from grr_jax._fits.censored.flags import checked_censoring, is_sound
 from grr_jax._loss import LAST_AXIS, Axis, Sample, checked_sample, with_ranked_axes_last
+from grr_jax._support.censoring import Censoring
 from grr_jax._support.checks import mask_array, real_array
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.nans import nan_unless
 from grr_jax._support.runtime import float_dtype, program
 from grr_jax._support.weights import normalised, rows_kept
 from grr_jax.ranking._order_statistics import masked
-from grr_jax.scores._gehan import Censoring, gehan_scoring
+from grr_jax.scores._gehan import gehan_scoring
 
 
 def _vector_loss(sample: Sample, censoring: Censoring) -> jax.Array:

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from grr_jax._linear.design import Columns, centre_on_host
 from grr_jax._linear.problem import Observed, linear_problem
+from grr_jax._support.censoring import Censoring
 from grr_jax._support.checks import is_traced, mask_array, real_array
 from grr_jax._support.labels import Labels, columns_of_codes, labels_of, without_singletons
 from grr_jax._support.padding import Axes, pad, padded_shape, resized
@@ -24,7 +25,6 @@ from grr_jax._support.tables import header
 from grr_jax._support.types import AnyArray, Program, PyTree, Unchecked, as_argument
 from grr_jax._support.weights import check_weights, in_range_of, rows_kept, weight_array
 from grr_jax.ranking._waiting import awaited, ticket
-from grr_jax.scores._gehan import Censoring
 from grr_jax.scores._score import Score
 from grr_jax.scores._tabulated import tabulated
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._fits.shared.learning import ROWS_AN_EFFECT, Learning
+from grr_jax._support.censoring import Censoring
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.padding import Axes, ByColumn, ByRow, Covariance
@@ -22,7 +23,6 @@ from grr_jax._support.student import t_quantile
 from grr_jax._support.tables import header
 from grr_jax._support.types import AnyArray
 from grr_jax.scores._blend import MIN_ROWS
-from grr_jax.scores._gehan import Censoring
 from grr_jax.scores._score import Score
 from grr_jax.solvers._neighbourhood import STRAYED
 
