@@ -9,7 +9,7 @@ from grr_jax._fits.adaptive import fitted_or_adapted, is_adaptive
 from grr_jax._fits.resistant.fit import resistant_fit, unprotected_message
 from grr_jax._fits.shared.data import take_data
 from grr_jax._fits.shared.result import Fit, shortfall
-from grr_jax._fits.sparse import selected
+from grr_jax._fits.sparse import fitted_sparse
 from grr_jax._linear.collinearity import constant_columns, redundant_columns
 from grr_jax._support import randomness
 from grr_jax._support.checks import check_not_times, flag, whole_number
@@ -134,7 +134,7 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         if self.penalty is not None and len(columns):
             penalty = None if isinstance(self.penalty, str) else self.penalty
             chooser = "wilcoxon" if adaptive else score
-            result = selected(key, X[:, columns], y, chooser, penalty, True, None, weights)
+            result = fitted_sparse(key, X[:, columns], y, chooser, penalty, True, None, weights)
             if not adaptive:
                 return result, columns
             columns = columns[np.asarray(result.coef) != 0]

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
 
 _CELLS_AT_ONCE = 1 << 22
-_ROWS_A_PARAMETER = 5  # docs/panels.md has the study.
+_ROWS_PER_PARAMETER = 5  # docs/panels.md has the study.
 
 
 def variances(X: np.ndarray, cov: np.ndarray, origin: np.ndarray) -> np.ndarray:
@@ -57,10 +57,10 @@ def observation_cautions(model: "Model", fit: Fit, cause: str | None, alpha: flo
             f"{n:.0f} rows are too few to show where a new one falls {100 * (1 - alpha):g}% of the "
             f"time, which takes {needed}. The interval's ends rest on a guess at the tails."
         )
-    elif (rows := fit.nobs / (fit.nobs - fit.df_resid)) < _ROWS_A_PARAMETER:
+    elif (rows := fit.nobs / (fit.nobs - fit.df_resid)) < _ROWS_PER_PARAMETER:
         notes.append(
             f"With {rows:.1f} rows for each coefficient or effect, the residuals say little of the "
-            f"noise's shape, so these intervals are rough. They need {_ROWS_A_PARAMETER}."
+            f"noise's shape, so these intervals are rough. They need {_ROWS_PER_PARAMETER}."
         )
     if cause:
         notes.append(

@@ -10,7 +10,7 @@ from grr_jax.scores._classic import Wilcoxon
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
 
-_CHECKED_ROWS, _CHECKED_ROWS_A_COLUMN = 20_000, 50  # More would cost time and show nothing new.
+_CHECKED_ROWS, _CHECKED_ROWS_PER_COLUMN = 20_000, 50  # More would cost time and show nothing new.
 _MOST_CHECKED_CELLS = 50_000_000
 
 
@@ -27,7 +27,7 @@ Baseline = Callable[[], WilcoxonFit | None]  # It is made only if a check needs 
 def wilcoxon_fit(model: "Model", fit: Fit) -> WilcoxonFit | None:
     """None if it would take all the rows of a very large table. `fit` serves if it can."""
     n, p = model.X.shape
-    step = max(n // max(_CHECKED_ROWS, _CHECKED_ROWS_A_COLUMN * p), 1)
+    step = max(n // max(_CHECKED_ROWS, _CHECKED_ROWS_PER_COLUMN * p), 1)
 
     def on(rows: slice) -> WilcoxonFit:
         return WilcoxonFit(fit_model(model, Wilcoxon(), rows), rows)

@@ -17,9 +17,8 @@ from grr_jax.scores._score import Score
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
 
-CLEARLY_LARGER = (
-    1.2  # Where the true error is this many times the one used, 95% intervals cover 90%.
-)
+# Where the true error is this many times the one used, 95% intervals cover 90%.
+CLEARLY_LARGER = 1.2
 
 
 class Dependence(NamedTuple):

@@ -25,7 +25,7 @@ from grr_jax.scores._score import Score
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
 
-_VALUES_A_PART = 30_000_000  # Rows times draws between two updates of the progress bar.
+_VALUES_PER_PART = 30_000_000  # Rows times draws between two updates of the progress bar.
 
 
 def _redundant_term(model: "Model", error: ColumnError) -> ValueError:
@@ -70,7 +70,7 @@ def fit_model(
 def draw(model: "Model", fit: Fit, correlation: Correlation, n_draws: int, seed: int) -> Bootstrap:
     """The draws of `bootstrap`, in parts so that a long run shows its progress."""
     key, data = randomness.key_of(seed), data_of(fit, model.X, model.y)
-    most = max(_VALUES_A_PART // len(model.y), 4 * len(fit.coef), 50)
+    most = max(_VALUES_PER_PART // len(model.y), 4 * len(fit.coef), 50)
     size = math.ceil(n_draws / math.ceil(n_draws / most))
     if size == n_draws:
         return to_host(draw_range(key, fit, data, correlation, 0, n_draws).result)

@@ -22,8 +22,8 @@ _MOST_LISTED, _ROWS_AT_ONCE = 8, 1 << 14
 _DOUBT = 1.5  # Standard errors.
 
 
-def screened(X: np.ndarray, y: np.ndarray, subsets: int | None = None) -> Screening:
-    return to_host(screen(take_data(X, y), subsets))
+def screened(X: np.ndarray, y: np.ndarray, n_subsets: int | None = None) -> Screening:
+    return to_host(screen(take_data(X, y), n_subsets))
 
 
 def listed(model: "Model", rows: np.ndarray, most: int = _MOST_LISTED) -> str:

@@ -7,11 +7,12 @@ standardised columns, each of a series of rounds minimises
 
 from where the last ended. The rounds differ in their scores and in lambda_j:
 
-    pilot      Wilcoxon's scores, and lambda_j = lambda
-    lasso      the target's scores, as in all that follow, and lambda_j = lambda
-    growing    0 for the chosen columns, to show any that their shrinkage hid
-    pruning    SCAD's weights, which put the penalty back on the small coefficients
-    refit      0 for the chosen columns, and for the rest enough to keep them out
+    0    pilot      Wilcoxon's scores, and lambda_j = lambda
+    1    lasso      the target's scores, as in all that follow, and lambda_j = lambda
+    2-4  growing    0 for the s chosen columns, to show any that their shrinkage hid; but as in
+                    pruning if they are too many, that is if s log(p + 1) >= n / 2
+    5-6  pruning    SCAD's weights, which put the penalty back on the small coefficients
+    7    refit      0 for the chosen columns, and for the rest enough to keep them out
 """
 
 import functools
@@ -46,7 +47,7 @@ _NO_DERIVATIVE = (
     "fit_sparse selects columns, and a selection has no derivative. Select under "
     "jax.lax.stop_gradient, and differentiate grr.fit of the chosen columns."
 )
-# The default penalty is a margin times a quantile of so many simulations (Wang and others, 2020).
+# The default penalty is a margin times a quantile of this many simulations (Wang and others, 2020).
 _MARGIN = 1.01
 _QUANTILE = 0.9
 _SIMULATIONS = 500
@@ -86,7 +87,7 @@ def _penalties(
     chosen = theta != 0
     # The l1 penalty shrinks a coefficient by about lambda tau. SCAD's weight is whole up to that
     # size, and falls to 0 at 3.7 times it.
-    size = jnp.nan_to_num(jnp.abs(theta) / (penalty * problem.step(scoring, theta)))
+    size = jnp.nan_to_num(jnp.abs(theta) / (penalty * problem.tau(scoring, theta)))
     pruning = penalty * jnp.clip((_SCAD - size) / (_SCAD - 1), 0, 1)
     # s columns are too many to fit with no penalty unless s log p is well under n.
     n = problem.count
@@ -112,8 +113,8 @@ def _fit_sparse(
     mean = jnp.sum(times(weights, columns.values), axis=0) / n
     variance = jnp.sum(times(weights, columns.values**2), axis=0) / n - mean**2
     usable = varies(variance, mean, columns.origin / columns.unit, float(jnp.finfo(y.dtype).eps))
-    inputs = nan_unless(jnp.all(usable) & (n >= 2), response.scale)  # NaN if any is unusable.
-    problem = WideProblem(columns.values, spoiled_by(jnp.sqrt(variance), inputs), response)
+    nan_if_invalid = nan_unless(jnp.all(usable) & (n >= 2), response.scale)
+    problem = WideProblem(columns.values, spoiled_by(jnp.sqrt(variance), nan_if_invalid), response)
 
     surrogate = scoring_of(wilcoxon(), response.count, y, weights)
     target = scoring_of(score, response.count, y, weights)
@@ -132,16 +133,16 @@ def _fit_sparse(
     last_round = _REFIT if debias else _LASSO
     end, rounds = control.scan(one_round, start, jnp.arange(last_round + 1))
 
-    inputs = spoiled_by(inputs, penalty, target.table[0])
-    coef = spoiled_by(end.x / problem.deviation / columns.unit, inputs)
+    nan_if_invalid = spoiled_by(nan_if_invalid, penalty, target.table[0])
+    coef = spoiled_by(end.x / problem.deviation / columns.unit, nan_if_invalid)
     residuals = problem.residuals(end.x)
     level = intercept(residuals, score, where=where, weights=weights)
     return Fit(
         coef=coef,
         intercept=response.origin + level - columns.origin @ coef,
-        loss=spoiled_by(grr_loss(residuals, score, where=where, weights=weights), inputs),
+        loss=spoiled_by(grr_loss(residuals, score, where=where, weights=weights), nan_if_invalid),
         score=score,
-        converged=jnp.all(rounds.converged[_LASSO:]) & jnp.isfinite(inputs),
+        converged=jnp.all(rounds.converged[_LASSO:]) & jnp.isfinite(nan_if_invalid),
         n_iter=end.log.steps,
         nobs=jnp.asarray(response.count, jnp.int32),
         history=end.log.losses,
@@ -152,7 +153,7 @@ def _fit_sparse(
     )
 
 
-def selected(
+def fitted_sparse(
     key: jax.Array,
     X: Unchecked,
     y: Unchecked,
@@ -162,7 +163,7 @@ def selected(
     where: ArrayLike | None,
     weights: ArrayLike | None,
 ) -> Fit:
-    """`fit_sparse`, with no warning."""
+    """`fit_sparse`, which leaves it to the caller to warn if the fit did not converge."""
     key = random_key(key)
     score = as_score(score)
     if penalty is not None:
@@ -214,4 +215,4 @@ def fit_sparse(
         Wang, Peng, Bradic, Li and Wu (2020), *A tuning-free robust and efficient approach to
         high-dimensional regression*.
     """
-    return announced(selected(key, X, y, score, penalty, debias, where, weights))
+    return announced(fitted_sparse(key, X, y, score, penalty, debias, where, weights))

@@ -22,13 +22,13 @@ from grr_jax._support.runtime import namespace
 from grr_jax._support.types import Array, Count, Scalar
 from grr_jax.ranking._order_statistics import thin
 
-_ROWS = 8192  # Spread evenly over the ranks. Dependence that so many cannot show does no harm.
+_ROWS = 8192  # Spread evenly over the ranks. Dependence that these cannot show does no harm.
 _WAVES = (3, 9, 33)  # Cosines of the rank: a trend in X's mean, a few bumps, and many.
-_LEVERAGE_WAVES = 4
+_REMOTENESS_WAVES = 4
 
 
 class Ranked(NamedTuple):
-    """Whitened rows in order of residual, with weights that sum to 1 and are 0 past the last."""
+    """Whitened rows in order of residual, with weights that sum to 1. Filler rows have weight 0."""
 
     Z: jax.Array
     residuals: jax.Array
@@ -69,9 +69,11 @@ def normal_deviate(chi_squared: jax.Array, df: Scalar) -> jax.Array:
 
 
 def evidence(rows: Ranked, density: jax.Array, counted: jax.Array, p: jax.Array) -> jax.Array:
-    """The evidence, as a normal deviate, that X's mean or spread changes with the residual's rank.
+    """The evidence that X's mean or dispersion changes with the residual's rank.
 
-    `density` is the residuals' at each row. Only the rows that are `counted` take part.
+    It is the largest of four tests' normal deviates, and so is not itself standard normal.
+    `density` is the residuals' at each row. The rows that are `counted` take part, which leaves out
+    gross outliers. `p` is the number of columns, without padding.
     """
     dtype = rows.weights.dtype
     weights = jnp.where(counted, rows.weights, 0)
@@ -79,7 +81,7 @@ def evidence(rows: Ranked, density: jax.Array, counted: jax.Array, p: jax.Array)
 
     # Three tests with h(x) = z, each of the first few waves. The error in the slopes that gave
     # these residuals moves each statistic in proportion to its wave's c_H, so that part is
-    # projected out.
+    # projected out. For wave k, c_H is in proportion to k * mean(sin(k pi u_i) f(e_i)).
     statistics = waves @ rows.Z
     k = jnp.arange(1, _WAVES[-1] + 1, dtype=dtype)
     curvatures = k * (jnp.sin(jnp.outer(k, jnp.pi * rows.middles)) @ (rows.weights * density))
@@ -89,10 +91,10 @@ def evidence(rows: Ranked, density: jax.Array, counted: jax.Array, p: jax.Array)
     df_in_mean = (jnp.array(_WAVES, dtype) - 1) * p
 
     # One test with h(x) = log(1 + |z|^2 / p), which says how far out a row is.
-    leverage = jnp.log1p(jnp.sum(rows.Z**2, axis=1) / jnp.maximum(p, 1))
-    leverage -= rows.weights @ leverage
-    variance = rows.weights @ leverage**2 + jnp.finfo(dtype).eps
-    in_spread = jnp.sum((waves[:_LEVERAGE_WAVES] @ leverage) ** 2) / variance
+    remoteness = jnp.log1p(jnp.sum(rows.Z**2, axis=1) / jnp.maximum(p, 1))
+    remoteness -= rows.weights @ remoteness
+    variance = rows.weights @ remoteness**2 + jnp.finfo(dtype).eps
+    in_dispersion = jnp.sum((waves[:_REMOTENESS_WAVES] @ remoteness) ** 2) / variance
 
-    df = jnp.append(df_in_mean, jnp.asarray(_LEVERAGE_WAVES, dtype))
-    return jnp.max(normal_deviate(jnp.append(in_mean, in_spread), df))
+    df = jnp.append(df_in_mean, jnp.asarray(_REMOTENESS_WAVES, dtype))
+    return jnp.max(normal_deviate(jnp.append(in_mean, in_dispersion), df))

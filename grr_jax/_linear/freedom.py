@@ -24,7 +24,8 @@ from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 
 _CELLS_AT_ONCE = 1 << 20
-# T is negligible for a group with less leverage than this, unless it is among so many of the most.
+# T is negligible for a group with less leverage than this, unless it is among this many of the
+# most.
 _LIGHT, _ALWAYS = 0.02, 256
 _CROSSED, _CROSSED_CELLS = 128, 1024  # The most groups, and groups times contrasts, in T_g'T_h.
 # The leverage at which a group alone determines a direction. Beside a second absorbed factor, such
@@ -69,7 +70,7 @@ class _OneWayFreedom:
         self._spectra = _Spectra(*(part[~is_lone] for part in spectra))
 
     def _blocks(self, columns: int) -> Iterator[slice]:
-        """The rows, in blocks that are small enough to hold with so many columns."""
+        """The rows, in blocks that are small enough to hold with this many columns."""
         step = max(_CELLS_AT_ONCE // max(columns, self._X.shape[1]), 1)
         return (slice(start, start + step) for start in range(0, len(self._X), step))
 

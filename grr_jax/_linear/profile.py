@@ -29,7 +29,7 @@ _WINDOW = 0.5  # Times tau n^(-1/5), the usual half-width for a density.
 _LEAST_SLOPE = 0.02  # Times c_H. An effect whose rows are all far off still has a mean.
 _TOLERANCE = 0.01  # Of absorbed effects. The Hessian's error is about its square.
 _TURNS = (0.7548776662, 0.5698402910)  # Multiples of this pair spread evenly over a square.
-_ROWS_A_COLUMN = 200  # With more, in long data, the effects change no error by 1%.
+_ROWS_PER_COLUMN = 200  # With more, in long data, the effects change no error by 1%.
 
 
 class Profiled(NamedTuple):
@@ -86,7 +86,7 @@ def without_group_dummies(
 ) -> Profiled:
     """Profiles out the columns of Z, or mixes of them, that belong to single groups."""
     n, p = Z.values.shape
-    if not partitions or not p or (n > LONG and n >= _ROWS_A_COLUMN * p):
+    if not partitions or not p or (n > LONG and n >= _ROWS_PER_COLUMN * p):
         return Profiled(Z, n_slopes)
     Z = Z.holding(Z.rows())
     shares = row_weights(Z, scoring) / scoring.count.astype(Z.dtype)

@@ -10,7 +10,7 @@ from grr_jax._support import control
 from grr_jax._support.types import PyTree
 
 T = TypeVar("T")
-LONG = 1 << 16  # Rows. Up to so many are one block.
+LONG = 1 << 16  # Rows. Up to this many are one block.
 _BLOCKS = 32  # Few enough that each still fills a GPU.
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from grr_jax._support.extras import require
 
-_SECONDS_A_LINE = 10.0
+_SECONDS_PER_LINE = 10.0
 
 
 class _Lines:
@@ -14,14 +14,14 @@ class _Lines:
 
     def __init__(self, desc: str, total: int | None, unit: str, initial: int) -> None:
         self._what, self._total, self._unit, self._count = desc, total, unit, initial
-        self._start, self._last = time.monotonic(), -_SECONDS_A_LINE
+        self._start, self._last = time.monotonic(), -_SECONDS_PER_LINE
         self.update(0)
 
     def update(self, more: int) -> None:
         self._count += more
         seconds = time.monotonic() - self._start
-        early = self._total and self._count < self._total and seconds < _SECONDS_A_LINE
-        if seconds >= self._last + _SECONDS_A_LINE and not early:
+        early = self._total and self._count < self._total and seconds < _SECONDS_PER_LINE
+        if seconds >= self._last + _SECONDS_PER_LINE and not early:
             count = f"{self._count:,}" + (f"/{self._total:,}" if self._total else "")
             counted = f", {count} {self._unit}" if self._count else ""
             print(f"{self._what}: {seconds:.0f} s{counted}", file=sys.stderr, flush=True)

@@ -147,7 +147,7 @@ def learn(grid: Grid) -> Blend:
     curvatures = derivatives @ mass
     discounts = _discounts(derivatives, gram, mass, n)
 
-    # Each blend draws on the first so many candidates: one, the shapes that rise, and all.
+    # Each blend draws on the first this many candidates: one, the shapes that rise, and all.
     n_shapes = len(values) - len(kernel.values)
     allowed = jnp.arange(len(values))[None] < jnp.array([[1], [n_shapes - 1], [len(values)]])
     weights = _non_negative_minimum(gram, curvatures - discounts, allowed)

@@ -21,7 +21,7 @@ from grr_jax.ranking._ranks import sort
 
 BINS = 2048
 _BANDWIDTHS = (0.015, 0.03, 0.06, 0.12, 0.24)  # Times the sparsity,
-_BANDWIDTHS_AT = 1000  # for so many rows.
+_BANDWIDTHS_AT = 1000  # for this many rows.
 _ROUNDING_BANDWIDTH = 0.7  # Times the response's rounding unit. A kernel so wide smooths it away.
 _WIDEST_GAP = 4  # Times the widest bandwidth. No kernel reaches across more, so more is closed up.
 _SPARSITY_WINDOWS = 64
@@ -29,7 +29,7 @@ _GROSS = 15  # Interquartile ranges from the median, past which no kernel score 
 _FEWEST_SPACINGS = 3  # On each side of a rank. With fewer, one close pair would pass for a peak.
 _RESOLUTION = 0.1  # Times sparsity / sqrt(n). Residuals lie closer than this only by being tied.
 
-_TIE_ROWS = 4096  # The checks for ties read so many rows, evenly spread.
+_TIE_ROWS = 4096  # The checks for ties read this many rows, evenly spread.
 _ATOM_PROBES = 21  # Quantiles 5% apart: a value that fills more of the rows must be one of them.
 # Learning fades out as one value's share of the response grows between these. A sharp limit would
 # make the slopes jump between samples either side of it.

@@ -12,7 +12,7 @@ from jax import lax
 
 from grr_jax._support import control
 
-_ROUNDINGS = 4  # A point must lie so many rounding errors below a chord to split it.
+_ROUNDINGS = 4  # A point must lie this many rounding errors below a chord to split it.
 
 
 class _Hull(NamedTuple):

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from grr_jax.scores._grid import BINS
 
 _TAIL_ROWS = 3.0  # The estimates fade where fewer rows than this are within a bandwidth.
-# So many bins at each end are left out. The last holds all that lies beyond it, and a convolution
+# This many bins at each end are left out. The last holds all that lies beyond it, and a convolution
 # by Fourier's transform wraps around.
 _MARGIN = 64
 
@@ -29,7 +29,7 @@ class KernelScores(NamedTuple):
         values: psi, from all the rows.
         held_out: psi at a row in that bin, from the other rows.
         held_out_derivative: psi' there, from the other rows.
-        self_derivative: What the row's own kernel would add to psi'.
+        self_derivative: What the row's own kernel would add to psi', through f'' alone.
     """
 
     values: jax.Array

@@ -24,7 +24,7 @@ _LogDensity: TypeAlias = Callable[[Floats], Floats]
 
 _NEGLIGIBLE = 1e-13  # A probability that no sample will ever see.
 # An interval is halved while it holds more than this probability, or log f changes by more than
-# this across it, up to so many times and points.
+# this across it, up to this many times and points.
 _MOST_MASS = 1 / 8192
 _MOST_RISE = 0.03
 _MOST_HALVINGS = 100

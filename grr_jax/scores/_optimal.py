@@ -23,9 +23,9 @@ from grr_jax.scores._law import Floats, tabulate, unit_grid
 from grr_jax.scores._score import Score, positions, standardise
 
 _CURVE_STEPS = 16_384  # The curve's points are about 1 / this apart, and closer toward each end.
-_SPIKE_ROWS = 1000  # A spike has no finite phi, so it is drawn as the scores of so many rows.
+_SPIKE_ROWS = 1000  # A spike has no finite phi, so it is drawn as the scores of this many rows.
 _GAP_DEPTH = 0.05  # A dip in the density is a gap if it is under this share of the modes beside it.
-_NODES = 32  # A mean over a normal law is taken at so many of its quantiles.
+_NODES = 32  # A mean over a normal law is taken at this many of its quantiles.
 
 
 @pytree

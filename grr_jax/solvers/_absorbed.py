@@ -32,7 +32,7 @@ from grr_jax.solvers._smoothing import FINEST_WINDOW, smoothed
 
 DEFAULT_MAX_STEPS = 2000
 _MEMORY = 6  # The moves that L-BFGS remembers.
-_STEPS_A_ROUND = 12
+_STEPS_PER_ROUND = 12
 _STALLED = 0.5  # A round has stalled if it leaves this share of the squared sub-gradient.
 
 # The sub-gradient that ends the search by default: in standard errors for the slopes, and in units
@@ -194,7 +194,7 @@ def descend_jointly(
 
         blank = jnp.zeros((_MEMORY, len(x)), x.dtype)
         first = _LbfgsState(state.x, residuals, -problem.correlate(scores), blank, blank)
-        steps = jnp.minimum(_STEPS_A_ROUND, last_step - state.log.steps)
+        steps = jnp.minimum(_STEPS_PER_ROUND, last_step - state.log.steps)
         last, log = iterate(step, lambda at: excess(at.gradient) > 1, first, state.log, steps)
 
         left = excess(last.gradient)

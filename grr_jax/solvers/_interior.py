@@ -1,9 +1,9 @@
 """A quantile with many columns, as a linear program: by an interior point, on few of the rows.
 
-A problem, the scores of the quantile at `level` and a start go in, and the minimum comes out. For
-residuals e, weights w and columns Z with a constant, the dual of the check loss is to
+A problem, the scores of the quantile at `probability` and a start go in, and the minimum comes out.
+For residuals e, weights w and columns Z with a constant, the dual of the check loss is to
 
-    maximise e'a,    for 0 <= a <= w and Z'a = (1 - level) Z'w.
+    maximise e'a,    for 0 <= a <= w and Z'a = (1 - probability) Z'w.
 
 The multipliers of the equations are the move of the coefficients. Mehrotra's method finds them in
 some 15 products of Z with itself, however uneven the columns or tied the rows.
@@ -31,21 +31,21 @@ from grr_jax.ranking._ranks import argsort, sort_weighted
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import Descended, Log, choose, iterate
 
-_MOST_ITERATIONS = 60  # Of Mehrotra's method, for one program.
-_MOST_ROUNDS = 8  # Each chooses its rows anew, and solves one program.
+_MOST_ITERATIONS = 60  # Of Mehrotra's method, for one linear program.
+_MOST_ROUNDS = 8  # Each chooses its rows anew, and solves one linear program.
 _TO_BOUNDARY = 0.9995  # A step goes at most this share of the way, so as to stay inside.
 _RIDGE = 1e-14  # Times its trace, keeps the Gram matrix positive definite through rounding.
 _INFEASIBILITY = 1e-7  # The most by which Z'a may miss its target, for each row.
 
 # These four are in units of tau = 1 / c_H.
-_GAP = 1e-12  # The duality gap at which a program is solved, for each row.
+_GAP = 1e-12  # The duality gap at which a linear program is solved, for each row.
 _FIRST_MARGIN = 0.1  # Added to both parts of each residual, so that the start is inside.
 _FARTHEST = 1000  # A row further off is moved in, which changes no sign.
 _CLEARANCE = 1e-9  # A row that ends nearer the line than this may have crossed it.
 
-# Long data keeps one row in so many, or this many rows a column, whichever is more.
+# Long data keeps one row in this many, or this many rows a column, whichever is more.
 _ONE_ROW_IN = 16
-_ROWS_A_COLUMN = 200
+_ROWS_PER_COLUMN = 200
 
 
 class _PrimalDual(NamedTuple):
@@ -85,7 +85,7 @@ class _PrimalDual(NamedTuple):
 
 
 def _mehrotra(
-    Z: jax.Array, e: jax.Array, w: jax.Array, b: jax.Array, level: jax.Array
+    Z: jax.Array, e: jax.Array, w: jax.Array, b: jax.Array, probability: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Maximises e'a for 0 <= a <= w and Z'a = b, by Mehrotra's predictor and corrector.
 
@@ -123,8 +123,8 @@ def _mehrotra(
         return (at.gap > _GAP * total) & (iterations < _MOST_ITERATIONS)
 
     start = _PrimalDual(
-        a=(1 - level) * w,
-        s=level * w,
+        a=(1 - probability) * w,
+        s=probability * w,
         down=jnp.maximum(-e, 0) + _FIRST_MARGIN,
         up=jnp.maximum(e, 0) + _FIRST_MARGIN,
         theta=jnp.zeros_like(b),
@@ -137,10 +137,10 @@ def _mehrotra(
 def _thinning(n: int, p: int) -> tuple[NDArray[np.int_], NDArray[np.float64]]:
     """Which rows to keep, as places in the order of distance; and for how many rows each stands.
 
-    The nearer half stand for themselves, and the rest are spaced geometrically. Short data, and
-    data that would not be halved, keeps every row.
+    Of the rows kept, the nearer half stand for themselves, and the rest are spaced geometrically.
+    Short data, and data that would not be halved, keeps every row.
     """
-    size = max(n // _ONE_ROW_IN, _ROWS_A_COLUMN * p)
+    size = max(n // _ONE_ROW_IN, _ROWS_PER_COLUMN * p)
     if n <= LONG or 2 * size > n:
         return np.arange(n), np.ones(n)
     far = np.unique(np.geomspace(size // 2, n, size // 2).astype(int))
@@ -169,20 +169,20 @@ def interior_point(
 ) -> Descended:
     """Descends from `start`. It has converged only if it reached the minimum over all the rows.
 
-    `tau` is 1 / c_H, and not the quantile's level. Each linear program counts as one step.
+    `tau` is 1 / c_H, and not the quantile's probability. Each linear program counts as one step.
     """
     design, count = problem.design, scoring.count
     used = ~jnp.isnan(problem.response.values)
     weights = times(design.weights, used.astype(tau.dtype))
     lowest, highest = scoring.table[0], scoring.table[count - 1]
-    level = highest / (highest - lowest)
+    probability = highest / (highest - lowest)
     places, stands_for = _thinning(*design.columns.values.shape)
     # A row far out in X moves further, so it is kept from further off.
     lengths = jnp.sqrt(1 + design.squared_distances())
 
     def one_round(state: _InteriorRound) -> tuple[_InteriorRound, jax.Array]:
         residuals = problem.residuals(state.point.x)
-        centre = weighted_quantile(*sort_weighted(residuals, design.weights), count, level)
+        centre = weighted_quantile(*sort_weighted(residuals, design.weights), count, probability)
         e = (residuals - centre) / tau
 
         kept = argsort(jnp.abs(e) / lengths)[places]
@@ -192,14 +192,14 @@ def interior_point(
         kept_e = jnp.nan_to_num(jnp.clip(e[kept], -_FARTHEST, _FARTHEST))
 
         # b is set so that, at the start, the kept rows' sub-gradient is that of all the rows.
-        scores = weights * ((e > 0).astype(e.dtype) - (1 - level))
+        scores = weights * ((e > 0).astype(e.dtype) - (1 - probability))
         centred_scores = scores - weights * jnp.sum(scores) / design.count
         score_sums = jnp.append(jnp.sum(scores), design.correlate(centred_scores) * design.count)
         b = (w * (e[kept] > 0).astype(e.dtype)) @ Z - score_sums
-        move, solved = _mehrotra(Z, kept_e, w, b, level)
+        move, solved = _mehrotra(Z, kept_e, w, b, probability)
         level_move, slopes_move = move[0], move[1:]
 
-        # The answer is exact if each row that the program did not hold as it is kept its side.
+        # The answer is exact if no row that was dropped, reweighted or clipped has changed sides.
         fitted_move = (
             level_move + design.apply(slopes_move) - design.mean @ (design.whitener @ slopes_move)
         )

@@ -25,7 +25,7 @@ from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import Log, choose, iterate
 from grr_jax.solvers._nonlinear import ResidualModel
 
-_MOVES_A_REVIEW = 30  # After so many, the step factor is doubled, kept or halved.
+_MOVES_PER_REVIEW = 30  # After this many, the step factor is doubled, kept or halved.
 # A gain since the last review is worthwhile past this share of the residuals' spread, or past so
 # many roundings of it if that is more.
 _WORTHWHILE = 1e-7
@@ -196,7 +196,7 @@ def optimizer_stage(
             records=state.recent.records + is_record.astype(x.dtype),
             gain=state.recent.gain - jnp.minimum(point.change, 0),
         )
-        due = recent.moves >= _MOVES_A_REVIEW
+        due = recent.moves >= _MOVES_PER_REVIEW
         after = _OptimizerProgress(
             point=point,
             best=choose(is_record, point, state.best),

@@ -29,10 +29,10 @@ _GROWTH = 4  # From one size to the next. A set serves while it is this many tim
 _MAX_ROUNDS = 40
 _TOLERANCE = 1e-11  # The squared sub-gradient, and the excess loss as a share of tau.
 # The r-algorithm reaches a kink only to within its tolerance. So a coefficient is set to 0 within
-# this share of tau, plus so many roundings of a residual.
+# this share of tau, plus this many roundings of a residual.
 _ZERO = 1e-6
 _ZERO_ROUNDINGS = 64
-# A round gains nothing unless the loss falls by so many tolerances, plus so many roundings.
+# A round gains nothing unless the loss falls by this many tolerances, plus this many roundings.
 _GAIN_TOLERANCES = 1000
 _GAIN_ROUNDINGS = 4
 
@@ -64,7 +64,7 @@ class WideProblem:
         """Z' scores / n, which is minus the sub-gradient of the loss."""
         return scores @ self.values / self.deviation / self.count
 
-    def step(self, scoring: Scoring, theta: jax.Array) -> jax.Array:
+    def tau(self, scoring: Scoring, theta: jax.Array) -> jax.Array:
         """tau = 1 / c_H, at the residuals of theta."""
         step, _ = step_and_spread(self.residuals(theta), scoring, self.response.resolution(theta))
         return step
@@ -117,7 +117,7 @@ def _one_round(
     objective = functools.partial(narrow.evaluate, scoring, penalties[chosen])
 
     start = objective(theta[chosen], None)
-    tau = narrow.step(scoring, theta[chosen])
+    tau = narrow.tau(scoring, theta[chosen])
     stop = StoppingRule(_TOLERANCE, _TOLERANCE * tau, resolution)
     end = r_algorithm(objective, start, tau, stop, state.log, steps_allowed(size))
 

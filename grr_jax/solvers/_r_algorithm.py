@@ -24,7 +24,7 @@ from grr_jax.solvers._loop import Descended, Log, Objective, StoppingRule, choos
 
 _DILATION = 4.0  # alpha. Shor advises 2 to 4.
 
-# A search is idle if it had next to nothing to gain. So many in a row end the descent: one alone
+# A search is idle if it had next to nothing to gain. This many in a row end the descent: one alone
 # may only have begun beside a kink.
 _IDLE_SEARCHES = 3
 # An idle search must also have raised the loss by less than this many times the decrease that is
@@ -32,9 +32,9 @@ _IDLE_SEARCHES = 3
 _IDLE_RISE = 1000
 
 # A search should take 2 or 3 steps, so every third one lengthens h a little.
-_STEPS_A_GROWTH = 3
+_STEPS_PER_GROWTH = 3
 _GROWTH = 1.2
-# Past so many steps each doubles h, so that a distant start costs only the log of its distance.
+# Past this many steps each doubles h, so that a distant start costs only the log of its distance.
 _LONG_SEARCH = 8
 
 # A step has overshot if it raises the loss by this many times the fall that the slope promised.
@@ -96,7 +96,7 @@ def r_algorithm(
         )
 
         # If not, this search goes on.
-        growth = jnp.where(steps % _STEPS_A_GROWTH == 0, _GROWTH, 1.0)
+        growth = jnp.where(steps % _STEPS_PER_GROWTH == 0, _GROWTH, 1.0)
         growth = jnp.where(steps > _LONG_SEARCH, 2.0, growth)
         same_search = state._replace(point=trial, h=h * growth, steps=steps)
         moved = choose(trial.gradient @ move >= 0, new_search, same_search)

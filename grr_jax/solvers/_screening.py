@@ -18,7 +18,7 @@ from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import Descended, Log, StoppingRule, choose
 from grr_jax.solvers._r_algorithm import r_algorithm
 
-_ONE_ROW_IN = 32  # So many are kept: several standard errors on each side of the jump.
+_ONE_ROW_IN = 32  # This many are kept: several standard errors on each side of the jump.
 # The search ends at this many times the kept rows' distance from the jump. By then others have
 # surely crossed, and the kept rows' loss may have no lower bound, as when they are all tied.
 _FARTHEST = 20

@@ -43,13 +43,13 @@ _SOUGHT = 0.0002
 _SOUGHT_WITH_JUMP = 0.001
 _JUMP = 0.1  # A rise of the score from one rank to the next that counts as a jump.
 
-_STEPS_A_HESSIAN = 20
+_STEPS_PER_HESSIAN = 20
 _MOST_HESSIANS = 60
 _LENGTHENING = 3  # A line search starts from this many times the last length, up to Newton's step.
 
 # A ridge on the Hessian lets a step slide along a flat face. In units of c_H, it is this multiple
 # of the gradient's norm, between these bounds.
-_RIDGE_A_GRADIENT = 3
+_RIDGE_PER_GRADIENT = 3
 _LEAST_RIDGE = 1e-3
 _MOST_RIDGE = 0.3
 
@@ -165,7 +165,7 @@ def smooth_newton(
         both = jax.lax.map(lambda h: smoothed(residuals, scoring, h), half_widths)
         gradient = -design.correlate(both.scores[0])
         slopes = both.slopes[1] * state.last_half_width / state.half_width
-        ridge = jnp.clip(_RIDGE_A_GRADIENT * jnp.linalg.norm(gradient), _LEAST_RIDGE, _MOST_RIDGE)
+        ridge = jnp.clip(_RIDGE_PER_GRADIENT * jnp.linalg.norm(gradient), _LEAST_RIDGE, _MOST_RIDGE)
         metric = _inverse_hessian(problem, slopes, both.runs[1], ridge / tau)
         return _BfgsState(state.point.x, residuals, gradient, metric, jnp.ones_like(tau))
 
@@ -197,7 +197,7 @@ def smooth_newton(
         def still_far(at: _BfgsState) -> jax.Array:
             return standard_errors(at.gradient) > sought
 
-        steps = jnp.minimum(_STEPS_A_HESSIAN, last_step - state.log.steps)
+        steps = jnp.minimum(_STEPS_PER_HESSIAN, last_step - state.log.steps)
         last, log = iterate(step, still_far, newton_start(state), state.log, steps)
 
         point = problem.evaluate(scoring, last.theta, state.point)

@@ -22,7 +22,7 @@ _KRYLOV = 12  # each of this many dimensions.
 _LENGTHS = 16  # Along each line: each 3 times the last, up to 3 times the line's own step.
 _WORTHWHILE = 0.005  # Times tau p / n. It is the gain from a tenth of a standard error each.
 # Without noise tau falls with the loss. So a gain must also pass this share of the predictions'
-# own size, or so many roundings of it if that is more.
+# own size, or this many roundings of it if that is more.
 _LEAST_SHARE = 1e-6
 _ROUNDINGS = 100
 _NUDGE = 2**-10  # That size is |J x|, from a finite difference over this share of x.

@@ -30,7 +30,7 @@ _SUBSETS_AT_ONCE = 32
 _FINALISTS = 2  # The subsets' lines that are refined.
 
 _BISQUARE = 1.547  # Times s, where rho reaches 1. It makes s the deviation of normal noise.
-_SCALE_ROWS = 31  # The median of so many residuals gives a first scale.
+_SCALE_ROWS = 31  # The median of this many residuals gives a first scale.
 _ROUGH_STEPS = 5  # Gradient steps, for each subset.
 _OVER_RELAXATION = 1.8  # Their length. Any under 2 still descends, since the columns are white.
 _EXACT_STEPS = 6  # Steps of reweighted least squares, for each finalist.
@@ -145,7 +145,7 @@ class _SubsetSearch(NamedTuple):
 
 
 def resistant_line(problem: BisquareProblem, subsets: Count | None) -> Line:
-    """The S-estimate, searched for from theta = 0 and from so many subsets, or from none.
+    """The S-estimate, searched for from theta = 0 and from this many subsets, or from none.
 
     The subsets are pseudo-random, but always the same, so the line depends on the data alone.
     """

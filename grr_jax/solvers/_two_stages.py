@@ -32,11 +32,13 @@ from grr_jax.solvers._stage import MOST_SCHEDULED_STEPS, descend, step_and_sprea
 from grr_jax.solvers._start import joint_start, start
 
 _PILOT_DISTANCE = 0.5  # Stage one stops this many standard errors from its minimum.
-_GRADIENT_A_TOLERANCE = 10  # Stage two stops at a squared sub-gradient of this many tolerances.
+# Stage two stops at a squared sub-gradient of this many tolerances. The excess loss is then about
+# tau |g|^2 / 2, or 5 tolerances of tau.
+_GRADIENT_PER_TOLERANCE = 10
 
 # Where most residuals have become equal, their spread says nothing of the way left to go. So the
-# r-algorithm's scale and the neighbourhood's are at least these shares of the last stage's 1 / c_H,
-# and the neighbourhood's is at least a share of the response's spread.
+# r-algorithm's scale and the neighbourhood's are at least these shares of the previous stage's 1 /
+# c_H, and the neighbourhood's is at least a share of the response's spread.
 _LEAST_SCALE = 1e-4
 _LEAST_SPREAD = 1e-3
 _LEAST_SPREAD_OF_RESPONSE = 1e-6
@@ -65,12 +67,16 @@ def stage_one(problem: Problem) -> Stage:
 
 
 def stage_two(scoring: Scoring, tolerance: Scalar) -> Stage:
-    """Algorithm 2: the target's loss and eta_t = 1, to an excess loss of `tolerance` times tau."""
+    """Algorithm 2: the target's loss and eta_t = 1.
+
+    It stops where |g|^2 <= 10 * tolerance. At a kink g does not vanish, so it also stops once the
+    loss has ceased to fall by `tolerance` times tau.
+    """
     schedule = schedules.decaying(jnp.ones((), scoring.table.dtype), power=0)
     return Stage(
         scoring=scoring,
         step_sizes=schedule(jnp.arange(MOST_SCHEDULED_STEPS)),
-        squared_gradient=_GRADIENT_A_TOLERANCE * tolerance,
+        squared_gradient=_GRADIENT_PER_TOLERANCE * tolerance,
         joint_precision=_absorbed.precision_for(tolerance),
     )
 
@@ -79,7 +85,7 @@ class StageEnd(NamedTuple):
     """Where a stage ended, and so where the next begins."""
 
     x: jax.Array  # The whitened slopes, followed by any absorbed effects.
-    step: jax.Array  # The stage's 1 / c_H.
+    tau: jax.Array  # The stage's 1 / c_H.
     converged: jax.Array
     strayed: jax.Array  # Whether it left the neighbourhood of its start.
     log: Log
@@ -122,7 +128,9 @@ class TwoStages:
         """Stage one, then `learn(problem, theta)` at its answer, then stage two on what it learned.
 
         If stage two strays, it runs again from the pilot, on Wilcoxon's scores. The two attempts
-        are turns of one loop, again so that they share a trace.
+        are turns of one loop, again so that they share a trace. The loop ends, for a convex loss
+        cannot stray. The outcome's `strayed` says that the second attempt was needed, and
+        `converged` how the last one ended.
         """
         first = stage_one(self.problem)
         pilot = self.run(first, self.beginning(None))
@@ -149,7 +157,7 @@ class TwoStages:
         x = joint_start(whole, init) if isinstance(whole, JointProblem) else start(whole, init)
         return StageEnd(
             x=x,
-            step=jnp.zeros_like(whole.response.scale),
+            tau=jnp.zeros_like(whole.response.scale),
             converged=jnp.bool(False),
             strayed=jnp.bool(False),
             log=new_log(x.dtype),
@@ -161,9 +169,9 @@ class TwoStages:
         x, log = origin.x, origin.log
         steps_left = self.max_steps - log.steps
 
-        step, spread = step_and_spread(whole.residuals(x), scoring, response.resolution(x))
+        tau, spread = step_and_spread(whole.residuals(x), scoring, response.resolution(x))
         least_spread = jnp.maximum(
-            _LEAST_SPREAD * origin.step, _LEAST_SPREAD_OF_RESPONSE * response.scale
+            _LEAST_SPREAD * origin.tau, _LEAST_SPREAD_OF_RESPONSE * response.scale
         )
         spread = jnp.maximum(spread, least_spread)
         near = neighbourhood(x, scoring, spread, self.problem.design.parameters)
@@ -176,18 +184,18 @@ class TwoStages:
             end = descend(
                 functools.partial(whole.evaluate, scoring),
                 whole.evaluate(scoring, x),
-                step=step,
+                step=tau,
                 schedule=lambda t: stage.step_sizes[t],
-                scale=jnp.maximum(step, _LEAST_SCALE * origin.step),
+                scale=jnp.maximum(tau, _LEAST_SCALE * origin.tau),
                 stop=StoppingRule(
-                    stage.squared_gradient, self.tolerance * step, response.resolution, near.allows
+                    stage.squared_gradient, self.tolerance * tau, response.resolution, near.allows
                 ),
                 log=log,
                 max_steps=steps_left,
                 shortcut=shortcut_for(whole, scoring),
             )
         strayed = near.excludes(end.x)
-        return StageEnd(near.or_centre(end.x), step, end.converged & ~strayed, strayed, end.log)
+        return StageEnd(near.or_centre(end.x), tau, end.converged & ~strayed, strayed, end.log)
 
     def outcome(self, pilot: StageEnd, end: StageEnd) -> Outcome:
         """The solver's answer, from the ends of stage one and of one stage two."""

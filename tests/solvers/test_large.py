@@ -83,7 +83,7 @@ def test_the_wage_panel(shared):
 
 def test_a_wide_quantile_is_exact_on_thinned_rows(rng, monkeypatch):
     monkeypatch.setattr("grr_jax.solvers._interior.LONG", 0)
-    monkeypatch.setattr("grr_jax.solvers._interior._ROWS_A_COLUMN", 40)
+    monkeypatch.setattr("grr_jax.solvers._interior._ROWS_PER_COLUMN", 40)
     level, x = rng.choice(40, 7000, p=np.arange(2, 42) / 860), rng.exponential(size=7000)
     X = np.column_stack([x, np.eye(40)[level, 1:]])
     y = np.round(20 * (1 + x) * rng.lognormal(size=7000))

@@ -45,7 +45,7 @@ def _suspects(model: "Model", fit: Fit, measured: np.ndarray) -> Iterator[tuple[
     if 0 < own.sum() <= SMALL_COLUMNS and _may_hide_a_cluster(X[:, own], residuals):
         # A wide model's dummies keep the slopes that they have.
         y = residuals + X[:, columns] @ np.asarray(fit.coef)[columns]
-        kept, distances, _ = screened(X[:, columns], y, subsets=_SUBSETS)
+        kept, distances, _ = screened(X[:, columns], y, n_subsets=_SUBSETS)
         far = np.flatnonzero(~kept & (distances > 1))
         yield rows, far[np.argsort(-distances[far])]
 

@@ -38,7 +38,7 @@ _FAR = 1.96  # The normal deviate of the 0.975 quantile.
 _CLUSTER_SHIFT = 1.0  # Deviations of X. A cluster's centre is at least so far from that of all.
 _CLUSTER_EVIDENCE = 4.0  # The normal deviate at which a central cluster's shift is not chance.
 _CLUSTER_EDGE = 0.25  # Rows count as far out from this share of the way to a cluster's centre.
-# A far cluster has at least so many rows, and this share of all the rows that are far out.
+# A far cluster has at least this many rows, and this share of all the rows that are far out.
 _FAR_CLUSTER_ROWS = 5
 _FAR_CLUSTER_SHARE = 0.4
 _NARROW_FENCE = 0.4  # The fence narrows to this share of itself toward a far cluster,

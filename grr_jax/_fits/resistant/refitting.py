@@ -35,9 +35,8 @@ from grr_jax._support.types import Count
 _MOST_REFITS = 5
 _SETTLED = 0.02  # The share of rows that may still change sides, if none of them is far out.
 _FIRST_FENCE = 2.5  # Times the S-estimate's scale.
-_OUTSIDE_CORE = (
-    3.1  # The normal deviate of the 0.999 quantile. Rows past it do not shape a scatter.
-)
+# The normal deviate of the 0.999 quantile. Rows past it do not shape a scatter.
+_OUTSIDE_CORE = 3.1
 _UNDETERMINED = 1e-6  # A direction that holds less than this share of one row is not determined.
 
 

@@ -27,9 +27,10 @@ from grr_jax._support.runtime import program
 from grr_jax.ranking._order_statistics import thin
 from grr_jax.solvers._subsets import BisquareProblem, Line, resistant_line, subsets_needed
 
-_SEARCHED_ROWS = 512  # The search from subsets reads so many rows of the subsample, evenly spread.
-# A row further off than so many fences, or the root of that where the line's own error is what
-# counts, would be set aside in any sample.
+# The search from subsets reads this many rows of the subsample, evenly spread.
+_SEARCHED_ROWS = 512
+# A row that is off the line even under this narrowing, in `DeletedResiduals.studentized`, would be
+# set aside in any sample. That allows 4 times the noise's deviation, and twice the line's.
 _BEYOND_DOUBT = 4
 
 
@@ -38,8 +39,8 @@ class Screening(NamedTuple):
 
     Attributes:
         kept: Whether to keep it.
-        distances: Its robust distance, over the one that counts as far out.
-        doubtful: Whether it is set aside, but so near the fence that another sample might keep it.
+        distances: Its robust distance, divided by the one that counts as far out.
+        doubtful: Whether it is set aside, but not so far off that every sample would do the same.
     """
 
     kept: ByRow
@@ -48,10 +49,10 @@ class Screening(NamedTuple):
 
 
 def _s_estimate(sample: Subsample, n_slopes: jax.Array, subsets: jax.Array) -> Line:
-    """Step 1: the S-estimate, searched for from so many random subsets of the rows.
+    """Step 1: the S-estimate, searched for from this many random subsets of the rows.
 
-    With many columns no subset is likely to be clean. The search then starts from the level line
-    alone, and reads the whole subsample.
+    With many columns no subset is likely to be free of outliers. The search then starts only from
+    the line whose slopes are all 0, and reads the whole subsample.
     """
     size, p = sample.standard.shape
     few_columns = p <= SMALL_COLUMNS
@@ -70,7 +71,7 @@ class _Verdicts(NamedTuple):
     """What the rules say of each row.
 
     Attributes:
-        distances: Its robust distance, over the one that counts as far out.
+        distances: Its robust distance, divided by the one that counts as far out.
         aside: Whether they set it aside.
         beyond_doubt: Whether it is so far off the line that any sample would find it so.
     """
@@ -85,6 +86,9 @@ def _judge(
 ) -> tuple[jax.Array, _Verdicts]:
     """Z'WZ over the rows that the rules keep, and the verdicts, in one pass over all the rows.
 
+    Here Z has a constant too, and is whitened on the subsample. W is 1 for a kept row and 0 for any
+    other, but for the cap of `capped_weights`.
+
     `sample_weights` are the subsample's weights in the line. No other row had any.
     """
 
@@ -96,7 +100,10 @@ def _judge(
         residuals = rules.residuals(Z, y, line_weights)
         distances = rules.distances(standard)
         aside = used & rules.set_aside(rules.fences_off(residuals, standard), distances > 1)
-        shrunk = DeletedResiduals(*(part / _BEYOND_DOUBT for part in residuals))
+        # e / 4 / sqrt(1 + v / 4) = e / sqrt(4^2 + 4 v), for a residual e and the line's variance v.
+        shrunk = DeletedResiduals(
+            residuals.values / _BEYOND_DOUBT, residuals.variances / _BEYOND_DOUBT
+        )
         beyond_doubt = rules.fences_off(shrunk, standard) > 1
         gram += Z.T * capped_weights(Z, used & ~aside, rows.count)[None] @ Z
         return gram, _Verdicts(distances, aside, beyond_doubt)
@@ -108,7 +115,8 @@ def _judge(
 def _determined_at(X: jax.Array, sample: Subsample, kept_gram: jax.Array) -> jax.Array:
     """Whether the kept rows determine the line at each row of X.
 
-    They do if z' (Z'WZ)^-1 z < z'z: they hold more than one row's worth in that direction.
+    They do if z' (Z'WZ)^-1 z < z'z. A typical whitened row adds 1 to Z'WZ in every direction, so
+    this asks for more than one row's worth in the direction of z.
     """
     root = inverse_gram_root(kept_gram)
 
@@ -141,13 +149,15 @@ def _screen(data: Observed, subsets: jax.Array) -> Screening:
     )
 
 
-def screen(data: Data, subsets: int | None = None) -> Screening:
+def screen(data: Data, n_subsets: int | None = None) -> Screening:
     """Which rows a resistant fit keeps. The sizes of any weights play no part.
 
     Args:
         data: The rows.
-        subsets: How many random subsets the search tries. By default, enough for one to be clean.
+        n_subsets: How many random subsets the search tries; by default, `subsets_needed`. With many
+            columns it tries none.
     """
-    count = np.int32(subsets_needed(data.X.shape[1]) if subsets is None else subsets)
+    count = np.int32(subsets_needed(data.X.shape[1]) if n_subsets is None else n_subsets)
+    # Outliers would drag a mean, and cost the other rows their digits.
     plain = dataclasses.replace(data, weights=None, about_median=True)
     return plain.run(_screen, count)

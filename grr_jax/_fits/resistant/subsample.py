@@ -22,8 +22,9 @@ from grr_jax.ranking._ranks import argsort
 
 _MOST_ROWS = 8192
 _ATOM = 0.3  # With this share of the response at its median, a level line fits those rows exactly.
-_NOISE_ROUNDINGS = 1000  # Noise under so many rounding errors of the response is none.
-GRAM_ROUNDINGS = 10  # A ridge of so many rounding errors of its trace keeps a Gram matrix definite.
+_NOISE_ROUNDINGS = 1000  # Noise under this many rounding errors of the response is none.
+# A ridge of this many rounding errors of its trace keeps a Gram matrix definite.
+GRAM_ROUNDINGS = 10
 
 
 @pytree

@@ -29,7 +29,8 @@ from grr_jax._support.types import Flag
 from grr_jax.scores._score import Score
 from grr_jax.solvers._solver import Outcome
 
-# Residuals within so many roundings of the data, or this share of the response's spread, are none.
+# Residuals within this many roundings of the data, or this share of the response's spread, are
+# none.
 _STORAGE_ROUNDINGS, _SOLVED = 4, 1e-12
 
 

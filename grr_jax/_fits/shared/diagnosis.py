@@ -66,9 +66,10 @@ def _check_within_factors(data: Data, X: np.ndarray, rows: np.ndarray) -> None:
     beside_intercept = int(n_effects) - 1
     check_enough_rows(len(rows) - beside_intercept, X.shape[1], beside_intercept)
     within = np.asarray(columns, np.float64)[rows]
-    if not np.isfinite(within).all():
+    if not np.isfinite(within).all():  # Taking out the effects did not converge.
         raise ValueError("The absorbed factors are too loosely joined to tell their effects apart.")
-    eps = 4 * float(np.finfo(data.dtype).eps)  # The margins of 4 take in what the fit refuses.
+    # Looser than the fit's own tests, by 4 times, so that whatever it refuses is explained.
+    eps = 4 * float(np.finfo(data.dtype).eps)
     for j in np.flatnonzero(is_absorbed(within.var(axis=0) / 4, X.var(axis=0), eps)).tolist():
         message = f"In X, {data.column(j)} does not vary within the absorbed factors. Drop it."
         raise ColumnError(message, j, absorbed=True)
@@ -93,6 +94,7 @@ def raise_cause(data: Data, score: Score, *, full_rank: bool = True) -> NoReturn
         _check_within_factors(data, X, rows)
     if not np.isfinite(score.values(len(rows))).all():
         raise ValueError(f"The score is constant or not finite on {len(rows)} rows.")
+    # No other cause is left.
     raise ValueError(f"The data overflows {data.dtype}. Rescale X or y.")
 
 

@@ -37,8 +37,8 @@ _DOUBT, _DISPROOF = 2.5, 4.5
 # Under dependence, the score goes this share of the way from Wilcoxon's to the best increasing
 # one. Each estimates slopes of its own, so a share chosen from the sample would itself be noise.
 _INCREASING_SHARE = 1 / 3
-# Up to so many rows the learned shape is taken to be as uncertain as it is large, so the whole move
-# from Wilcoxon's slopes counts as noise. Past them, that falls as 1 / sqrt(n).
+# Up to this many rows the learned shape is taken to be as uncertain as it is large, so the whole
+# move from Wilcoxon's slopes counts as noise. Past them, that falls as 1 / sqrt(n).
 _UNSURE_ROWS = 400
 _DISAGREEMENT = 2.33  # The normal deviate of a test at the 1% level.
 # With fewer rows for each absorbed effect, the residuals show how those were fitted, not the noise.

@@ -20,9 +20,9 @@ _CACHED_VALUES, _MOST_ON_CPU = 1 << 18, 50
 _LONGEST_PAIRED = 1 << 20  # Rows. Past this, one draw's sort keeps the cores busy.
 # An accelerator's budget in bytes, if it reports no limit; and else the share of that limit.
 BUDGET, _SHARE_OF_LIMIT = 2 << 30, 0.5
-_VALUES_A_ROW = 16  # What a draw holds at its peak. benchmarks/batches.py checks it.
+_VALUES_PER_ROW = 16  # What a draw holds at its peak. benchmarks/batches.py checks it.
 # A wide batch goes on while this share of it is at work. Its stragglers then take turns in one that
-# is so many times narrower, and theirs in a third.
+# is this many times narrower, and theirs in a third.
 _WIDE, _BUSY, _NARROWER = 64, 0.75, 8
 
 
@@ -36,7 +36,7 @@ def size_on_accelerator(rows: int, dtype: np.dtype, n_draws: int) -> int:
     device = jax.local_devices()[0]
     limit = device.platform != "cpu" and (device.memory_stats() or {}).get("bytes_limit")
     budget = int(_SHARE_OF_LIMIT * limit) if limit else BUDGET
-    most = max(budget // (_VALUES_A_ROW * rows * np.dtype(dtype).itemsize), 1)
+    most = max(budget // (_VALUES_PER_ROW * rows * np.dtype(dtype).itemsize), 1)
     return math.ceil(n_draws / math.ceil(n_draws / most))
 
 
