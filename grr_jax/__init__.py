@@ -3,6 +3,7 @@
 from grr_jax import _old_names as _old_names
 from grr_jax import plots, ranking, schedules, scores, solvers, theory
 from grr_jax._analysis.regress import regress
+from grr_jax._analysis.reporting import table
 from grr_jax._analysis.results import Results
 from grr_jax._fits.adaptive import fit_adaptive
 from grr_jax._fits.censored.fit import fit_censored
@@ -45,5 +46,6 @@ __all__ = [
     "schedules",
     "scores",
     "solvers",
+    "table",
     "theory",
 ]

@@ -12,6 +12,7 @@ from grr_jax._analysis.fitted import FittedModel
 from grr_jax._analysis.fitting import fit_model
 from grr_jax._analysis.inference import infer
 from grr_jax._analysis.layout import Layout
+from grr_jax._analysis.margins import without_spanned_margins
 from grr_jax._analysis.progress import showing_progress
 from grr_jax._analysis.results import Results
 from grr_jax._analysis.score_names import name_of
@@ -96,7 +97,8 @@ def analyse(
     seed = whole_number("seed", seed, 0) % 2**32
     kind = checked_cov_type(model, cov_type, lags, n_draws)
 
-    # The design: the rows to fit, and how they depend on each other.
+    # The design: the columns and rows to fit, and how they depend on each other.
+    model = without_spanned_margins(model)
     aside = set_aside(model) if resistant else None
     kept = model if aside is None else aside.rest()
     requested = requested_errors(kept, kind, lags, seed)

@@ -29,6 +29,17 @@ class Contrasts(NamedTuple):
     cov: np.ndarray
 
 
+class Estimates(NamedTuple):
+    """The columns of a table of estimates."""
+
+    estimate: np.ndarray
+    std_error: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    df: np.ndarray
+    pvalue: np.ndarray
+
+
 class Inference:
     """One fit of a model, with its errors or its draws. The intercept comes first in every vector.
 
@@ -135,6 +146,30 @@ class Inference:
         R, cov = R[:, involved], self.cov[np.ix_(involved, involved)]
         with np.errstate(invalid="ignore"):
             return Contrasts(R @ self.params[involved], R @ cov @ R.T)
+
+    def of_params(self, alpha: float) -> Estimates:
+        lower, upper = self.intervals(alpha).T
+        return Estimates(self.params, self.std_errors, lower, upper, self.df, self.pvalues)
+
+    def of_contrasts(self, R: np.ndarray, values: np.ndarray, alpha: float) -> Estimates:
+        """Those of R @ params - values, by the rules that hold for the estimates themselves."""
+        each = [self.contrasts(row[None]) for row in R]
+        estimates = np.array([one.estimates[0] for one in each]) - values
+        df = np.broadcast_to(self.df_of(lambda: R), len(R)).astype(float)
+        stuck = np.array([self.involves_stuck(row[None]) for row in R])
+        unknown = np.where(stuck | np.isnan(df), np.nan, 0)
+        errors = np.sqrt([one.cov[0, 0] for one in each]) + unknown
+        if self.draws is None:
+            ends = estimates + errors * stdtrit(df, [[alpha / 2], [1 - alpha / 2]])
+        else:
+            drawn = np.nan_to_num(self._drawn_params) @ R.T - values + 0 * estimates
+            own_df = None if self.errors.df is None else df
+            ends = np.asarray(self.draws._percentiles(drawn, 1 - alpha, own_df)).T + unknown
+        with np.errstate(all="ignore"):
+            pvalues = 2 * stdtr(df, -np.abs(estimates) / np.where(errors > 0, errors, np.nan))
+        for k in np.flatnonzero(stuck & (values == 0) & (R[:, 0] == 0)):
+            pvalues[k] = self.score_test(R[[k]]).pvalue
+        return Estimates(estimates, errors, ends[0], ends[1], df, pvalues)
 
     def wald_test(self, R: np.ndarray, values: np.ndarray | float = 0) -> FTest:
         estimates, cov = self.contrasts(R)

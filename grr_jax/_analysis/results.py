@@ -14,6 +14,7 @@ from grr_jax._analysis.errors import Errors
 from grr_jax._analysis.fitted import FittedModel
 from grr_jax._analysis.inference import Inference
 from grr_jax._analysis.layout import Layout
+from grr_jax._analysis.margins import margin_notes
 from grr_jax._analysis.summary import Summary, summarise
 from grr_jax._inference.hypotheses import FTest
 from grr_jax._support.checks import in_range
@@ -91,7 +92,8 @@ class Results(Stored):
     @property
     def _remarks(self) -> list[str]:
         hints = [self._hint] if self._hint else []
-        return [*self.fit._remarks, *group_notes(self._model, self._errors), *hints]
+        of_model = [*margin_notes(self._model), *group_notes(self._model, self._errors)]
+        return [*self.fit._remarks, *of_model, *hints]
 
     @functools.cached_property
     def _names(self) -> "pd.Index":
@@ -240,7 +242,7 @@ class Results(Stored):
         return intervals.observation_intervals(self._fitted, rows, alpha)
 
     def pairwise(
-        self, term: str, alpha: float = 0.05, adjust: str | None = "tukey"
+        self, term: str, alpha: float = 0.05, adjust: str | None = "tukey", by: str | None = None
     ) -> "pd.DataFrame":
         """All differences between a term's levels, under the result's covariance.
 
@@ -251,6 +253,8 @@ class Results(Stored):
             term: A term of categories, such as `"g"`, `"C(k)"` or `"g:h"`.
             alpha: The chance of any false difference, or of any interval that misses.
             adjust: `"tukey"`; `"holm"`, whose intervals are Bonferroni's; or `"none"`.
+            by: Another factor. The levels are then compared within each of its levels, which go
+                first in the index, and the adjustment is made within each.
 
         Returns:
             A data frame with a row such as `"b - a"` for each pair, and the columns `estimate`,
@@ -258,7 +262,33 @@ class Results(Stored):
         """
         from grr_jax._analysis.comparing.pairwise import compare
 
-        return compare(self._model, self._inference, term, in_range("alpha", alpha, 0, 1), adjust)
+        alpha = in_range("alpha", alpha, 0, 1)
+        return compare(self._model, self._inference, term, alpha, adjust, by)
+
+    def contrast(self, expressions: Unchecked, alpha: float = 0.05) -> "pd.DataFrame":
+        """Estimates linear combinations of the coefficients, such as `"(a + b) / 2"`.
+
+        Args:
+            expressions: One or a list, written as for `wald_test`; or a matrix with a row for each.
+                An equation stands for its left side less its right.
+            alpha: The chance that an interval misses. No adjustment is made for their number.
+
+        Returns:
+            A data frame with a row for each, and the columns of `to_frame`.
+        """
+        from grr_jax._analysis.comparing.contrasts import contrast_table
+
+        return contrast_table(self._inference, expressions, in_range("alpha", alpha, 0, 1))
+
+    def to_frame(self, alpha: float = 0.05) -> "pd.DataFrame":
+        """The estimates, with a row for each term.
+
+        Returns:
+            A data frame with the columns `estimate`, `std_error`, `lower`, `upper`, `df` and
+            `pvalue`.
+        """
+        columns = self._inference.of_params(in_range("alpha", alpha, 0, 1))._asdict()
+        return require("pandas").DataFrame(columns, self._names, dtype=float, copy=True)
 
     def quantiles(self, taus: Unchecked, alpha: float = 0.05) -> "pd.DataFrame":
         """The same model fitted at each of these quantiles, under this result's kind of errors.

@@ -1,5 +1,6 @@
 """From a formula and a data frame to a `Model`. Rows are dropped only once all is evaluated."""
 
+import ast
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -11,10 +12,11 @@ from grr_jax._formulas import formula as formulas
 from grr_jax._formulas.absorbing import absorb, codes_of
 from grr_jax._formulas.censoring import censoring_of
 from grr_jax._formulas.context import check_known, gather
-from grr_jax._formulas.frame import column_names, prepared, select
+from grr_jax._formulas.frame import column_names, prepared, select, with_index_levels
 from grr_jax._formulas.model import Model
 from grr_jax._formulas.rowwise import gaps
 from grr_jax._formulas.sampling import Sampling, as_weights
+from grr_jax._formulas.units import crosses_units, crossing_warning
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.text import quoted
 from grr_jax._support.times import as_times
@@ -38,6 +40,27 @@ def _check_sides(left: Any, right: Any, after: Any, labels: Mapping[str, str]) -
         )
     if "Intercept" in [labels.get(f.expr, f.expr) for f in formulas.factors(right)]:
         raise ValueError("A column is named 'Intercept', as the model's own is. Rename it.")
+
+
+def _check_no_varying_slopes(after: Any, columns: list[str]) -> None:
+    """fixest spells those `firm[year]`, which Python would take for a lookup of rows."""
+    for factor in formulas.factors(after):
+        if formulas.is_lookup(factor):
+            continue
+        is_indexing = isinstance(formulas.python_of(factor.expr)[0], ast.Subscript)
+        names = formulas.names_in(factor.expr)
+        if is_indexing and len(names) > 1 and set(names) <= set(columns):
+            raise ValueError(
+                f"Varying slopes, as in {quoted(factor.expr)}, are not supported after the '|'. "
+                f"For a few levels, write C({names[0]}):{names[1]} before it."
+            )
+
+
+def _unit_name(after: Any, sampling: Sampling) -> str:
+    """The column that most likely names a panel's units: the first absorbed one, unless groups do."""
+    absorbed = [factor.expr for factor in formulas.factors(after) if formulas.is_lookup(factor)]
+    groups = sampling.group_names
+    return next(iter([*(name for name in groups if name in absorbed), *absorbed, *groups]), "unit")
 
 
 def _usable_rows(missing: Mapping[str, np.ndarray], wanted: np.ndarray) -> np.ndarray:
@@ -90,6 +113,11 @@ def build(
         others = [name for name in columns if name not in sampling.names]
     sides = left, right, after = formulas.parse(formula, others)
     _check_sides(*sides, labels)
+    # A level of the index serves as a column. Before the `|`, a variable of the caller's comes first.
+    unknown = [name for name in formulas.columns_read(sides, columns) if name not in scope]
+    data = with_index_levels(data, [*formulas.columns_read([after], columns), *unknown])
+    columns = column_names(data)
+    _check_no_varying_slopes(after, columns)
     check_known(read := formulas.columns_read(sides, columns), columns, scope)
     frame = select(data, [n for n in dict.fromkeys([*read, *sampling.names]) if n in columns])
     if len(frame) == 0:
@@ -123,6 +151,13 @@ def build(
     index, groups = frame.index[rows], [codes_of(column, rows) for column in beside["groups"]]
     if weights is not None:
         check_weights(weights := weights[rows], rows=index)
+    units = [c for f in formulas.factors(after) for c in found[f.expr].columns.values()]
+    units += beside["groups"]
+    crossing = [
+        crossing_warning(factor.expr, _unit_name(after, sampling))
+        for factor in formulas.factors(left, right)
+        if units and crosses_units(factor, frame, context, learned[factor.expr][1], units)
+    ]
     model = Model(
         X=X,
         y=y,
@@ -145,6 +180,7 @@ def build(
         absorbed=absorbed,
         memories={name: memory for name, (_, memory) in learned.items()},
         borrowed=tuple(borrowed),
+        crossing=tuple(crossing),
     )
     with np.errstate(all="ignore"):
         if not np.isfinite(X.sum() + y.sum()):

@@ -39,14 +39,45 @@ def plain_errors() -> Iterator[None]:
 
 
 def escaped(formula: str) -> str:
-    """formulaic pairs brackets inside strings too, as in '(0, 5]'. It undoes these escapes."""
+    """The formula for formulaic. That pairs brackets inside strings too, as in '(0, 5]'.
+
+    It undoes the escapes that prevent this.
+    """
 
     def escape(match: re.Match[str]) -> str:
         plain = match.lastindex is None and "\\" not in match[0]
         prefixed = formula[: match.start()][-1:].isalpha()
         return match[0].translate(_BRACKETS) if plain and not prefixed else match[0]
 
+    formula = _in_our_spelling(formula)
     return _QUOTED.sub(escape, formula)
+
+
+def _outside_python(formula: str) -> str:
+    """The formula with blanks for whatever is quoted, in braces, or in a call's parentheses."""
+    kept, within_python = [], [False]
+    text = _QUOTED.sub(lambda match: "q" * len(match[0]), formula)
+    for before, character in zip(" " + text, text, strict=False):
+        if character in "({":
+            is_call = before.isalnum() or before in "_)]"
+            within_python.append(within_python[-1] or character == "{" or is_call)
+        kept.append(" " if within_python[-1] else character)
+        if character in ")}" and len(within_python) > 1:
+            within_python.pop()
+    return "".join(kept)
+
+
+def _in_our_spelling(formula: str) -> str:
+    """After the `|`, fixest's `a^b` becomes `a:b`. Its instruments are refused."""
+    plain = _outside_python(formula)
+    if len(re.findall(r"[\w)]\s*~", re.sub(r"\w\[[^\]]*\]", "q", plain))) > 1:
+        raise ValueError(
+            "The formula has a second '~', but instruments are not supported. Write it as "
+            "'y ~ a + b', or as 'y ~ a | firm + year'."
+        )
+    bar = plain.find("|") if "|" in plain else len(plain)
+    joins = {match.start() for match in re.finditer(r"\^(?!\s*\d)", plain) if match.start() > bar}
+    return "".join(":" if i in joins else character for i, character in enumerate(formula))
 
 
 def parse(formula: str, columns: list[str]) -> tuple[Any, Any, Any]:
@@ -74,7 +105,8 @@ def _parsed(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any, Any]:
         isinstance(s, formulaic.SimpleFormula) for s in (left or right, right)
     ):
         raise ValueError(
-            "The formula has too many parts. Write 'y ~ a + b', or 'y ~ a | firm + year'."
+            "The formula has too many parts. Write 'y ~ a + b', or 'y ~ a | firm + year'. "
+            "Instruments are not supported."
         )
     if not any(term.degree == 0 for term in right):
         raise ValueError("Rank regression always has an intercept: remove the '- 1' or '+ 0'.")

@@ -1,6 +1,6 @@
 """Bringing a data frame's columns to the few types that formulas handle reliably."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,16 @@ def column_names(data: Any) -> list[str]:
     if (names := list(data) if isinstance(data, Mapping) else header(data)) is None:
         raise TypeError(f"data must be a pandas or polars data frame, not {type(data).__name__}.")
     return [str(name) for name in names]
+
+
+def with_index_levels(data: Any, names: Iterable[str]) -> Any:
+    """The data, in which each of these names that is only a level of its index is a column too."""
+    if not isinstance(data, pd.DataFrame):
+        return data
+    levels = [name for name in names if name in data.index.names and name not in data.columns]
+    if not levels:
+        return data
+    return data.assign(**{name: data.index.get_level_values(name) for name in levels})
 
 
 def select(data: Any, names: list[str]) -> Any:

@@ -12,7 +12,7 @@ from grr_jax._formulas import formula as formulas
 from grr_jax._formulas.absorbing import Absorbed, Links
 from grr_jax._formulas.context import check_known
 from grr_jax._formulas.expressions import Memory
-from grr_jax._formulas.frame import column_names, conformed, select
+from grr_jax._formulas.frame import column_names, conformed, select, with_index_levels
 from grr_jax._support.censoring import Censoring
 from grr_jax._support.text import quoted
 
@@ -41,6 +41,8 @@ class Model:
         memories: What each factor learned. Earlier formats lack it, and format 2 has `learned`.
         borrowed: The columns of `frame` that were the caller's variables.
         censoring: None, unless censoring was named. Even then it may be that no row is censored.
+        margins: The formula's columns that X leaves out, as absorbed: each one's place, and term.
+        crossing: Warnings of the terms that pass from one unit's rows into another's.
     """
 
     X: np.ndarray
@@ -64,6 +66,8 @@ class Model:
     time: np.ndarray | None = None
     absorbed: Absorbed | None = None
     censoring: Censoring | None = None
+    margins: dict[int, str] | None = None
+    crossing: tuple[str, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is worked out on demand, which would become part of the format."""
@@ -90,6 +94,25 @@ class Model:
 
     def term_of(self, column: int) -> str:
         return next(term for term, columns in self.terms.items() if column in columns)
+
+    def without_margins(self, dropped: np.ndarray) -> "Model":
+        """The model less the flagged columns. They are left out for new rows too."""
+        kept, new_places = np.flatnonzero(~dropped), np.cumsum(~dropped) - 1
+        terms = {
+            term: [int(new_places[j]) for j in own if not dropped[j]]
+            for term, own in self.terms.items()
+        }
+        return dataclasses.replace(
+            self,
+            X=self.X.take(kept, axis=1),
+            names=[self.names[0], *(self.names[j + 1] for j in kept)],
+            terms={term: own for term, own in terms.items() if own},
+            margins={j: self.term_of(j) for j in np.flatnonzero(dropped).tolist()},
+        )
+
+    def fitted_columns(self, encoded: np.ndarray) -> np.ndarray:
+        """Of all the formula's columns, those that X has."""
+        return np.delete(encoded, list(self.margins), axis=1) if self.margins else encoded
 
     @property
     def _factors(self) -> list[Any]:
@@ -142,6 +165,7 @@ class Model:
 
     def _new_rows(self, data: Any) -> tuple[Any, dict[str, Any]]:
         """The frame and context for other data, which brings its own of whatever goes by row."""
+        data = with_index_levels(data, self.variables)
         columns, n = column_names(data), len(self.frame)
         read = formulas.columns_read(self._sides, list(self.frame))
         arrays = [name for name in read if values.is_by_position(self.context.get(name), n)]
@@ -174,7 +198,7 @@ class Model:
             )  # A column with no value has no type to work on.
         missing = np.any([np.zeros(len(X), bool), *(v.missing for v in found.values())], axis=0)
         if len(rows := np.flatnonzero(~missing)):
-            X[rows] = self.encoded(found, rows)
+            X[rows] = self.fitted_columns(self.encoded(found, rows))
             if self.absorbed:
                 codes[rows] = self.absorbed.codes_for(found, rows, self._links)
         leaning, fitted = self.leaning or self._leaning(frame, context), self.frame[list(frame)]
@@ -182,7 +206,7 @@ class Model:
         return NewRows(X, frame.index, [] if as_fitted else leaning, codes)
 
     def encoded(self, found: Mapping[str, values.Value], rows: np.ndarray) -> np.ndarray:
-        """X for those rows of the factors' values, coded as the fit's were."""
+        """The formula's columns for those rows of the factors' values, coded as the fit's were."""
         factors = {
             name: encoding.as_fitted(found[name], rows, name, encoding.levels_of(self.spec, name))
             for name in (factor.expr for factor in formulas.factors(self.spec.formula))

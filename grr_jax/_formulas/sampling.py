@@ -75,6 +75,12 @@ class Sampling(NamedTuple):
     def names(self) -> list[str]:
         return [part for value in self for part in _parts(value) if isinstance(part, str)]
 
+    @property
+    def group_names(self) -> list[str]:
+        """Those of the groups that have one."""
+        names = (getattr(part, "name", part) for part in _parts(self.groups))
+        return [name for name in names if isinstance(name, str)]
+
     def taken(self, frame: Any, columns: list[str], data: Any) -> dict[str, list[Any]]:
         """Each as Series in the frame's order. They go by label only if the data has labels."""
         given = data.values() if isinstance(data, Mapping) else [data]

@@ -119,6 +119,19 @@ def _differ(ours: Any, theirs: Any) -> bool:
     return not np.allclose(ours, theirs, rtol=1e-9, atol=1e-12 * size, equal_nan=True)
 
 
+def on_rows(
+    factor: Any, frame: Any, context: Mapping[str, Any], memory: Memory, rows: slice | np.ndarray
+) -> Value:
+    """A factor, worked out from those rows alone and in that order."""
+    own = {k: v[rows] if is_by_position(v, len(frame)) else v for k, v in context.items()}
+    return recall(factor, frame.iloc[rows], own, memory)
+
+
+def differs(whole: Value, rows: slice | np.ndarray, part: Value) -> bool:
+    """Whether `part` is other than those rows of `whole`."""
+    return any(_differ(own.iloc[rows], part.columns[key]) for key, own in whole.columns.items())
+
+
 def leans_on_other_rows(
     factor: Any, frame: Any, context: Mapping[str, Any], memory: Memory
 ) -> bool:
@@ -126,17 +139,15 @@ def leans_on_other_rows(
     if is_lookup(factor):
         return False
     try:
-        whole = recall(factor, frame, context, memory).columns
+        whole = recall(factor, frame, context, memory)
     except ValueError:
         return False
     # A few levels are in every large part, so two rows whose values differ also go alone.
-    codes = pd.factorize(next(iter(whole.values()), np.zeros(1)))[0]
+    codes = pd.factorize(next(iter(whole.columns.values()), np.zeros(1)))[0]
     alone = [slice(row, row + 1) for k in (0, 1) for row in np.flatnonzero(codes == k)[:1]]
     for rows in [*_PARTS, *alone]:
-        own = {k: v[rows] if is_by_position(v, len(frame)) else v for k, v in context.items()}
         with contextlib.suppress(KeyError, ValueError):  # It needs more rows than that.
-            part = recall(factor, frame.iloc[rows], own, memory).columns
-            if any(_differ(column.iloc[rows], part[key]) for key, column in whole.items()):
+            if differs(whole, rows, on_rows(factor, frame, context, memory, rows)):
                 return True
     return False
 

@@ -67,7 +67,7 @@ def cautions(
     """`dependence` is any evidence that classical errors are too small."""
     model, fit = fitted.model, fitted.fit
     # Without labels the formula is the user's. With them it is ours.
-    of_formula = [] if model.labels else list(idle_operators(formula))
+    of_formula = [] if model.labels else [*model.crossing, *idle_operators(formula)]
     if fit.tau == 0:  # Any other warning would be about rounding.
         return Cautions([*of_formula, "The fit is perfect, so its standard errors are zero."], None)
 

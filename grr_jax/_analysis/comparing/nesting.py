@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from grr_jax._analysis.comparing.restrictions import read_restrictions
+from grr_jax._analysis.margins import spanned, within_effects
 from grr_jax._fits.shared.result import Fit
 from grr_jax._formulas import formula as formulas
 from grr_jax._formulas.model import Model
@@ -68,8 +69,11 @@ def reduced_basis(model: Model, fit: Fit, reduced: Any) -> np.ndarray:
     elif is_names(model, reduced):
         basis = np.delete(np.eye(p), _named_columns(model, reduced), axis=1)
     else:
-        basis = recoding(small := _reduced_design(model, reduced), model.X)
-        full = model.X - fit._errors.column_means
+        small, full = _reduced_design(model, reduced), model.X
+        if model.margins:  # The two are nested only once the absorbed effects are counted.
+            small = small[:, ~spanned(model, small)]
+            small, full = within_effects(model, small), within_effects(model, full)
+        basis, full = recoding(small, full), full - full.mean(axis=0)
         if not np.all(np.std(full @ basis - small, axis=0) <= 1e-6 * small.std(axis=0)):
             raise ValueError("The reduced model is not nested in the full one.")
     if basis.shape[1] >= p:
@@ -85,6 +89,27 @@ def dropped_contrasts(model: Model, fit: Fit, reduced: Any) -> np.ndarray:
     return np.pad(rows, ((0, 0), (1, 0)))
 
 
+def linear_forms(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """R and q, from expressions in the coefficients' names, a matrix R or a pair (R, q)."""
+    if isinstance(hypothesis, str | dict) or all(isinstance(part, str) for part in hypothesis):
+        matrix, values = read_restrictions(hypothesis, names)
+    else:
+        is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
+        given = hypothesis if is_pair else (hypothesis, 0)
+        matrix, values = (
+            np.atleast_2d(np.asarray(given[0], float)),
+            np.ravel(given[1]).astype(float),
+        )
+    if matrix.shape[1:] != (len(names),) or len(values) not in (1, len(matrix)):
+        raise ValueError(
+            f"R needs a column for each of the {len(names)} coefficients, and q a value for "
+            f"each row, but their shapes are {matrix.shape} and {values.shape}."
+        )
+    if not np.isfinite(matrix.sum() + values.sum()):
+        raise ValueError("The hypothesis holds NaN or infinity.")
+    return matrix, np.broadcast_to(values, len(matrix))
+
+
 def restrictions(model: Model, fit: Fit, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
     """R and q such that the hypothesis is R @ params = q."""
     is_formula = isinstance(hypothesis, str) and "~" in hypothesis
@@ -96,25 +121,10 @@ def restrictions(model: Model, fit: Fit, hypothesis: Any) -> tuple[np.ndarray, n
     ):
         rows = dropped_contrasts(model, fit, hypothesis)
         return rows, np.zeros(len(rows))
-    if isinstance(hypothesis, str | dict) or all(isinstance(part, str) for part in hypothesis):
-        matrix, values = read_restrictions(hypothesis, model.names)
-    else:
-        is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
-        given = hypothesis if is_pair else (hypothesis, 0)
-        matrix, values = (
-            np.atleast_2d(np.asarray(given[0], float)),
-            np.ravel(given[1]).astype(float),
-        )
-    if matrix.shape[1:] != (len(model.names),) or len(values) not in (1, len(matrix)):
-        raise ValueError(
-            f"R needs a column for each of the {len(model.names)} coefficients, and q a value for "
-            f"each row, but their shapes are {matrix.shape} and {values.shape}."
-        )
-    if not np.isfinite(matrix.sum() + values.sum()):
-        raise ValueError("The hypothesis holds NaN or infinity.")
+    matrix, values = linear_forms(hypothesis, model.names)
     if np.linalg.matrix_rank(matrix) < len(matrix):
         raise ValueError("The hypothesis repeats itself: its restrictions are not independent.")
-    return matrix, np.broadcast_to(values, len(matrix))
+    return matrix, values
 
 
 def anova_pairs(model: Model, typ: int) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
@@ -123,12 +133,16 @@ def anova_pairs(model: Model, typ: int) -> tuple[np.ndarray, list[tuple[np.ndarr
         raise ValueError(f"typ must be 2 or 3, but is {typ!r}.")
     X, columns = model.X, list(model.terms.values())
     terms = [set(term.factors) for term in model.spec.formula if term.degree]
-    if typ == 3 and any(len(term) > 1 for term in terms):
-        X, columns = model.design_of(model.spec.formula, summed=True)
+    summed = typ == 3 and any(len(term) > 1 for term in terms)
+    if summed or model.margins:
+        X, columns = model.design_of(model.spec.formula, summed)
+    kept = ~spanned(model, X) if model.margins else np.ones(X.shape[1], bool)
     pairs = []
     for term, own in zip(terms, columns, strict=True):
         larger = np.ones(X.shape[1], bool)
         for other, theirs in zip(terms, columns, strict=True):
             larger[theirs] = not (typ == 2 and term < other)
-        pairs.append((larger, larger & ~np.isin(np.arange(len(larger)), own)))
-    return X, pairs
+        smaller = larger & ~np.isin(np.arange(len(larger)), own)
+        if kept[own].any():
+            pairs.append((larger[kept], smaller[kept]))
+    return X if kept.all() else X[:, kept], pairs

@@ -27,6 +27,17 @@ def _term_named(model: Model, name: str) -> list[str]:
     return found[0]
 
 
+def _factors_named(model: Model, name: str) -> list[str]:
+    """As `_term_named`, but it also finds a factor that is only in interactions."""
+    factors = [f.expr for term in model.spec.formula if term.degree for f in term.factors]
+    try:
+        return _term_named(model, name)
+    except ValueError:
+        if not (found := [f for f in factors if f == name or model.columns_of(f) == {name}]):
+            raise
+        return found[:1]
+
+
 def _levels(model: Model, name: str, value: Value) -> list[Any] | None:
     if (levels := encoding.levels_of(model.spec, name)) is not None:
         return levels
@@ -61,12 +72,23 @@ def _variable(model: Model, name: str, levels: list[Any], found: dict[str, Value
     return _Variable(levels, rows, factors)
 
 
-def _marginal_rows(model: Model, term: str) -> tuple[list[str], np.ndarray]:
-    """A term's levels, and X for each: numbers at their means, other levels counted equally."""
-    own, found = _term_named(model, term), model.values_of(model.spec.formula)
+class _Cells(NamedTuple):
+    """The levels of `by` and of the term; and the formula's columns for each pair of those."""
+
+    outer: list[str]
+    inner: list[str]
+    columns: np.ndarray
+
+
+def _cells(model: Model, term: str, by: str | None) -> _Cells:
+    """Numbers are at their means, and the levels of other factors count equally."""
+    outer, inner = [] if by is None else _factors_named(model, by), _factors_named(model, term)
+    if set(outer) & set(inner):
+        raise ValueError(f"by={quoted(by)} must be another factor than those of {quoted(term)}.")
+    own, found = outer + inner, model.values_of(model.spec.formula)
     levels = {name: kept for name, value in found.items() if (kept := _levels(model, name, value))}
-    if any(name not in levels for name in own):
-        raise ValueError(f"{quoted(term)} is numeric, and has no levels to compare. Use C().")
+    for name in (name for name in own if name not in levels):
+        raise ValueError(f"{quoted(name)} is numeric, and has no levels to compare. Use C().")
     variables = [_variable(model, name, levels[name], found) for name in own]
     moved = {name for variable in variables for name in variable.factors}
     crossed = [{f.expr for f in t.factors} for t in model.spec.formula]
@@ -89,17 +111,39 @@ def _marginal_rows(model: Model, term: str) -> tuple[list[str], np.ndarray]:
         name: value._replace(columns={k: column(name, c) for k, c in value.columns.items()})
         for name, value in found.items()
     }
-    names = [":".join(map(str, cell)) for cell in itertools.product(*(levels[n] for n in own))]
+    outer_names, inner_names = (
+        [":".join(map(str, cell)) for cell in itertools.product(*(levels[n] for n in factors))]
+        for factors in (outer, inner)
+    )
     X = model.encoded(cells, np.arange(size))
-    return names, X.reshape(len(names), -1, X.shape[1]).mean(axis=1)
+    X = X.reshape(len(outer_names), len(inner_names), -1, X.shape[1]).mean(axis=2)
+    return _Cells(outer_names, inner_names, X)
 
 
-def compare(model: Model, inference: Inference, term: str, alpha: float, adjust: Any) -> Any:
+def compare(
+    model: Model, inference: Inference, term: str, alpha: float, adjust: Any, by: str | None
+) -> Any:
+    """With `by`, each of its levels has a family of comparisons, which is adjusted by itself."""
     adjust = str(adjust).lower()
     if adjust not in ADJUSTMENTS:
         raise ValueError(f"adjust must be 'tukey', 'holm' or 'none', but is {quoted(adjust)}.")
-    names, rows = _marginal_rows(model, term)
-    rows = np.pad(rows - rows[0], ((0, 0), (1, 0)))
+    cells, tables = _cells(model, term, by), []
+    for columns in cells.columns:
+        differences = columns - columns[0]
+        if model.margins and not np.allclose(differences[:, list(model.margins)], 0):
+            raise ValueError(
+                f"The absorbed effects hold part of the differences between the levels of "
+                f"{quoted(term)}, so those are unknown. Use contrast on the interaction."
+            )
+        rows = np.pad(model.fitted_columns(differences), ((0, 0), (1, 0)))
+        tables.append(_differences(inference, cells.inner, rows, alpha, adjust))
+    return tables[0] if by is None else pd.concat(tables, keys=cells.outer, names=[by, None])
+
+
+def _differences(
+    inference: Inference, names: list[str], rows: np.ndarray, alpha: float, adjust: str
+) -> Any:
+    """One family: `rows` @ params is each level's difference from the first."""
     means, between = inference.contrasts(rows)
     i, j = np.triu_indices(len(names), 1)
     gaps, df = means[j] - means[i], inference.df_of(lambda: rows[j] - rows[i])

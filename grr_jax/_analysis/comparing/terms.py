@@ -10,6 +10,7 @@ import numpy as np
 
 from grr_jax._analysis.comparing.nesting import anova_pairs, recoding
 from grr_jax._analysis.inference import Inference
+from grr_jax._analysis.margins import within_effects
 from grr_jax._analysis.progress import showing_progress
 from grr_jax._fits.shared.result import Fit
 from grr_jax._formulas.formula import pd
@@ -80,7 +81,8 @@ def anova(model: Model, fit: Fit, typ: int, inference: Inference | None) -> Any:
     if inference is None:
         rows = _drop_rows(model, fit, X, pairs)
     else:
-        T = np.pad(recoding(model.X, X), ((0, 0), (1, 0)))
+        designs = [within_effects(model, own) if model.margins else own for own in (model.X, X)]
+        T = np.pad(recoding(*designs), ((0, 0), (1, 0)))
         is_stuck = inference.stuck.any()
         rows = _score_rows(inference, X, T, pairs) if is_stuck else _wald_rows(inference, T, pairs)
     table = pd.DataFrame(list(rows), list(model.terms), ["df", "RD", "F", "pvalue"])

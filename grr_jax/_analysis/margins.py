@@ -1,0 +1,49 @@
+"""Dropping the margins of interactions where absorbed effects already hold them.
+
+In `y ~ treated * post | id + year`, the effects of `id` span `treated`, and those of `year` span
+`post`. The user asked for neither by itself, so they go, with a note. Any other column that the
+effects span stays, and is an error in the fit.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from grr_jax._analysis.fitting import data_for
+from grr_jax._fits.shared.diagnosis import are_absorbed
+from grr_jax._support.text import listed, quoted
+
+if TYPE_CHECKING:
+    from grr_jax._formulas.model import Model
+
+
+def within_effects(model: "Model", columns: np.ndarray) -> np.ndarray:
+    """What the model's absorbed effects leave of any columns on its rows."""
+    if not columns.shape[1]:
+        return columns
+    return np.asarray(data_for(dataclasses.replace(model, X=columns)).within().columns)
+
+
+def spanned(model: "Model", columns: np.ndarray) -> np.ndarray:
+    """Which of those columns the absorbed effects span."""
+    return are_absorbed(within_effects(model, columns), columns, columns.dtype)
+
+
+def without_spanned_margins(model: "Model") -> "Model":
+    if model.absorbed is None:
+        return model
+    terms = [set(term.factors) for term in model.spec.formula if term.degree]
+    is_dropped = np.zeros(model.X.shape[1], bool)
+    for term, columns in zip(terms, model.terms.values(), strict=True):
+        is_dropped[columns] = any(term < other for other in terms)
+    if is_dropped.any():
+        is_dropped &= spanned(model, model.X)
+    return model.without_margins(is_dropped) if is_dropped.any() else model
+
+
+def margin_notes(model: "Model") -> list[str]:
+    if not model.margins:
+        return []
+    names = listed(map(quoted, model.margins.values()))
+    return [f"The absorbed effects already hold {names}, so no slope is shown for that."]
