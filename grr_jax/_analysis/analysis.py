@@ -16,7 +16,7 @@ from grr_jax._analysis.progress import showing_progress
 from grr_jax._analysis.results import Results
 from grr_jax._analysis.score_names import name_of
 from grr_jax._analysis.set_aside import SetAside, set_aside
-from grr_jax._analysis.stuck import stuck_estimates
+from grr_jax._analysis.stuck import stuck_at_estimate, stuck_near_zero
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.walsh import with_symmetric_intercept
 from grr_jax._support.checks import whole_number
@@ -106,11 +106,12 @@ def analyse(
         fit = _fit(kept, score, aside, symmetric)
 
         baseline = functools.cache(lambda: wilcoxon_fit(kept, fit))
-        stuck = stuck_estimates(layout, fit)
+        stuck = stuck_at_estimate(layout, fit)
         has_classical_errors = kind == "classical" and (stuck is None or not stuck.all())
         found = dependence(kept, fit, score, baseline) if has_classical_errors else None
         errors = _chosen_errors(requested, found, is_default=cov_type is None, drawn=n_draws > 0)
-        fitted = FittedModel(infer(layout, fit, errors._replace(stuck=stuck), n_draws), aside)
+        inference = infer(layout, fit, errors._replace(stuck=stuck), n_draws)
+        fitted = FittedModel(stuck_near_zero(inference), aside)
         gc.collect(0)
 
         return Results(formula, fitted, cautions(formula, fitted, score, baseline, found))

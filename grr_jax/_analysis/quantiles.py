@@ -13,7 +13,7 @@ from grr_jax._analysis.fitted import FittedModel
 from grr_jax._analysis.fitting import fit_model
 from grr_jax._analysis.inference import infer
 from grr_jax._analysis.progress import showing_progress
-from grr_jax._analysis.stuck import stuck_estimates
+from grr_jax._analysis.stuck import stuck_at_estimate
 from grr_jax._fits.quantiles import checked_taus
 from grr_jax._fits.shared.result import shortfall
 from grr_jax._inference.equal_slopes import CommonFit, equal_slopes
@@ -45,7 +45,7 @@ def slopes_table(
     with showing_progress("Quantiles"):
         for tau in levels:
             fit = fit_model(model, quantile(float(tau)))
-            stuck = stuck_estimates(inference.layout, fit)
+            stuck = stuck_at_estimate(inference.layout, fit)
             found = infer(inference.layout, fit, same_kind._replace(stuck=stuck), n_draws)
             of_ties = ties(model, fit, stuck)
             columns = found.params, found.std_errors, found.intervals(alpha), found.pvalues

@@ -68,7 +68,8 @@ def test_a_stuck_slope_has_the_score_tests_p_value_no_interval_and_one_warning(r
         results = grr.regress("y ~ treated", revenue, **options)
     assert len(caught) == 1 and "score test" in results.summary()
     assert results.pvalues["treated"] == pytest.approx(results.score_test().pvalue)
-    z, expected = stats.norm.isf([results.pvalues["treated"], mann_whitney(*revenue.T.values[:2])])
+    pvalues = results.pvalues["treated"], mann_whitney(revenue.y, revenue.treated)
+    z, expected = stats.norm.isf(pvalues)
     assert z == pytest.approx(expected, rel=0.3)
     assert results.conf_int().isna().all(axis=None) and results.bse.isna().all()
     pd.testing.assert_series_equal(pickle.loads(pickle.dumps(results)).pvalues, results.pvalues)
@@ -83,6 +84,17 @@ def test_the_other_tests_use_the_score_or_warn(revenue):
     for test in (results.wald_test, results.drop_test):
         with pytest.warns(RuntimeWarning, match="Use score_test"):
             test("treated")
+
+
+def test_with_a_covariate_the_verdict_is_the_score_tests_and_the_interval_agrees(rng):
+    for _ in range(15):
+        x, noise, spending = rng.normal(size=(3, 400))
+        treated = np.arange(400) % 2
+        y = (0.5 * x + 0.3 * treated + noise > 0.2) * np.exp(spending)
+        results = quietly("y ~ treated + x", {"y": y, "treated": treated, "x": x})
+        rejects, (low, high) = results.pvalues["treated"] < 0.05, results.conf_int().loc["treated"]
+        assert rejects == (results.score_test("treated").pvalue < 0.05)
+        assert np.isnan(low) or rejects == (low * high > 0)
 
 
 def test_a_rare_event_with_draws_makes_no_claim(rng):

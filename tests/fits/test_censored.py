@@ -137,9 +137,9 @@ def test_whole_weights_repeat_rows(rng):
     np.testing.assert_allclose(weighted.intercept, repeated.intercept, atol=1e-4)
 
 
-def test_errors_match_the_spread_over_samples(rng):
-    tables = [censored(rng, 300) for _ in range(200)]
-    fits = [grr.fit_censored(X, y, above=above, below=below) for X, y, above, below in tables]
+def test_estimates_are_centred_and_errors_match_their_spread(rng):
+    tables = [(*sample(rng), rng.uniform(-1, 4, 300)) for _ in range(200)]
+    fits = [grr.fit_censored(X, np.minimum(y, limit), above=y > limit) for X, y, limit in tables]
     gaps = np.array([np.append(fit.intercept, fit.coef - BETA) for fit in fits])
     errors = np.array([np.append(fit.intercept_std_error, fit.std_error) for fit in fits])
     # The standard deviation of 200 values has a relative error of 1 / sqrt(400). This allows 4.
@@ -182,7 +182,7 @@ def test_a_hidden_median_leaves_only_the_intercept_nan(rng):
     x, noise = rng.normal(size=(2, 1000))
     y = 0.1 * x + noise
     fit = grr.fit_censored(x, np.minimum(y, -0.8), above=y > -0.8)
-    assert np.isnan(fit.intercept) and "median of the residuals" in str(fit)
+    assert np.isnan(fit.intercept) and "median of the residuals" in fit.message
     assert abs(fit.coef[0] - 0.1) < 3 * fit.std_error[0] < 0.3
 
 

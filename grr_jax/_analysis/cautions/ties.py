@@ -57,8 +57,8 @@ def _stuck_warning(model: "Model", stuck: np.ndarray | None) -> str | None:
         return "So many responses are tied at the intercept that it has no standard error."
     names = listed(quoted(model.names[j]) for j in np.flatnonzero(stuck)[1:])
     return (
-        f"So many residuals are tied that the fit is stuck for {names}. A stuck slope moves only "
-        "in jumps, and may be exactly 0 where there is an effect, so it has no standard error or "
+        f"So many residuals are tied that the fit is stuck for {names}. Ties hold a stuck slope "
+        "back, often at exactly 0 where there is an effect, so it has no standard error or "
         "interval. Rely on its p-value, which is that of score_test and holds under ties."
     )
 
