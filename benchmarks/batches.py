@@ -71,8 +71,8 @@ def _populations(folder: Path) -> None:
             with jax.enable_x64(False), grr.ranking.use("portable"):
                 single = _errors(jax.numpy.asarray(X), jax.numpy.asarray(y), score)
             gaps.append(np.max(np.abs(single / double - 1), axis=1))
-        rounds, places, steps = np.array(costs).T
-        wasted = 1 - steps / places
+        rounds, slots, steps = np.array(costs).T
+        wasted = 1 - steps / slots
         row(
             score,
             f"{np.median(rounds):.0f}, {rounds.max():.0f}",

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from grr_jax._formulas.formula import pd
 from grr_jax._support.censoring import Censoring
 from grr_jax._support.text import quoted
-from grr_jax._support.types import Unchecked
+from grr_jax._support.types import Unchecked, as_argument
 
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
@@ -46,7 +45,7 @@ def _at_limit(model: "Model", side: str, given: Unchecked) -> np.ndarray:
     return at_limit
 
 
-def _flagged(model: "Model", side: str, column: "pd.Series") -> np.ndarray:
+def _flagged(model: "Model", side: str, column: Unchecked) -> np.ndarray:
     values = column.iloc[model.rows].to_numpy(object)
     flags = values == 1
     for place in np.flatnonzero(~flags & (values != 0))[:1]:
@@ -67,7 +66,7 @@ def censoring_of(model: "Model", above: Unchecked, below: Unchecked) -> Censorin
             return np.zeros(len(model.y), bool)
         return _at_limit(model, side, given) if is_limit(given) else _flagged(model, side, given)
 
-    censoring = Censoring(flags("above", above), flags("below", below))
+    censoring = Censoring(as_argument(flags("above", above)), as_argument(flags("below", below)))
     for place in np.flatnonzero(censoring.above & censoring.below)[:1]:
         raise ValueError(f"The response is censored both above and below in {_row(model, place)}.")
     return censoring

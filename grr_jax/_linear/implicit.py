@@ -56,13 +56,15 @@ def _total(parts: list[jax.Array]) -> jax.Array:
 
 
 def tangents(fit: Linearised, change: Change, model_curvature: OfScores | None = None) -> Tangents:
-    """For a nonlinear model, `model_curvature` maps scores a to what its curvature adds to Q'Z.
+    """The first-order changes in the slopes, the intercept and the loss that `change` causes.
+
+    For a nonlinear model, `model_curvature` maps scores a to what its curvature adds to Q'Z.
 
     That is the Hessian of a'e in the whitened slopes.
     """
     fit = dataclasses.replace(fit, Z=fit.Z.holding(fit.Z.rows()))
     Z, used, e, scoring, n = fit.Z.rows(), fit.Z.used, fit.residuals, fit.scoring, fit.n
-    tau = jnp.where(fit.step > 0, fit.step, 1)
+    tau = jnp.where(fit.step > 0, fit.step, 1)  # Newton's step size is 1 / c_H, which is tau.
     h = tau * jnp.minimum(_PROBE * jnp.sqrt((fit.n_slopes + 1) / n), _WIDEST_PROBE)
     Q = jax.vmap(lambda z: (scoring(e + h * z) - scoring(e - h * z)) / (2 * h))(Z.T)
     hessian = Q @ Z + jnp.diag((~fit.has_slope).astype(e.dtype))

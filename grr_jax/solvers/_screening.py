@@ -18,7 +18,7 @@ from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import Descended, Log, StoppingRule, choose
 from grr_jax.solvers._r_algorithm import r_algorithm
 
-_ONE_ROW_IN = 32  # This many are kept: several standard errors on each side of the jump.
+_ONE_ROW_IN = 32  # One row in 32 is kept: several standard errors on each side of the jump.
 # The search ends at this many times the kept rows' distance from the jump. By then others have
 # surely crossed, and the kept rows' loss may have no lower bound, as when they are all tied.
 _FARTHEST = 20
@@ -46,7 +46,7 @@ def descend_on_few_rows(
 
     def screened() -> Descended:
         residuals = problem.residuals(start.x)
-        scores = start.memory
+        scores = start.memory  # A point remembers each row's score there.
         # A row far out in X moves further, so it is kept from further off.
         lengths = jnp.sqrt(1 + design.squared_distances())
         distances = jnp.abs(residuals - sort(residuals)[below_jump]) / lengths

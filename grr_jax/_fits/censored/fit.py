@@ -39,7 +39,7 @@ def _is_identified(data: Observed, problem: Problem, censoring: Censoring) -> ja
     exact = censoring.exact if data.where is None else censoring.exact & data.where
     ones = normalised(jnp.ones_like(data.y), exact, data.y.dtype)
     among_exact = whiten(problem.design.columns, exact, ones, data.only)
-    return is_sound(censoring, data.where) & jnp.isfinite(jnp.sum(among_exact.whitener))
+    return jnp.isfinite(jnp.sum(among_exact.whitener)) & is_sound(censoring, data.where)
 
 
 @program

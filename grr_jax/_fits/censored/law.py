@@ -1,8 +1,8 @@
 """The distribution of residuals of which some are only bounds.
 
 At each of some increasing places, three weights go in: of the residuals that lie exactly there, of
-those known only to lie above it, and of those known only to lie below. Out comes the distribution
-function F at each place, by nonparametric maximum likelihood.
+those known only to lie above it, and of those known only to lie at or below. Out comes the
+distribution function F at each place, by nonparametric maximum likelihood.
 
 With censoring on one side that is Kaplan and Meier's product,
 
@@ -25,7 +25,13 @@ _MOST_HAZARD = 1 - 1e-6  # At the last event the hazard is 1, whose logarithm ha
 
 
 class Weights(NamedTuple):
-    """At each place, the weight of the residuals that lie there, at or below it, and above it."""
+    """The weight recorded at each place, and not summed over places.
+
+    Attributes:
+        exact: That of the residuals that lie there.
+        below: That of those censored below, which truly lie at the place or under it.
+        above: That of those censored above, which truly lie over it.
+    """
 
     exact: jax.Array
     below: jax.Array

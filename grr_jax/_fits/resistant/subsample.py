@@ -1,4 +1,4 @@
-"""The rows from which the screen learns its rules, and the coordinates that it works in.
+"""The rows from which a resistant fit learns when a row is an outlier, and their coordinates.
 
 All the rows go in. Out come at most 8,192 of them, evenly spread along an order that no shuffle or
 change of units alters, in three forms:
@@ -77,7 +77,7 @@ class Subsample:
         standard: Their X, in robust units.
         Z: Their whitened design, with its constant.
         y: Their response.
-        weights: Their weights in the S-estimate, which sum to 1.
+        weights: Fixed weights for the first line, which sum to 1 and discount rows far out in X.
         least_scale: The least deviation that the noise is taken to have.
         units: The map from X to `standard`.
         whitener: W, the map from [1, standard] to Z.

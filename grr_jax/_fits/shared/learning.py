@@ -54,13 +54,15 @@ class Learning:
         enough_rows: Whether there were enough to learn from.
         continuous: 1 if the noise has a density, falling to 0 as ties fill the response.
         dependent: How far the noise was taken to depend on X, from 0 to 1.
-        disagrees: Whether the score estimates other slopes than Wilcoxon's does.
+        disagrees: Whether dependence is suspected, and the best increasing blend's slopes differ
+            from Wilcoxon's, by Hausman's test at 1%.
         curvature: The score's c_H = E[psi'] at the pilot, with each row held out in turn.
         kernel_share: The share of c_H that comes from kernel estimates, not from fixed shapes.
         inflation: c_H as measured on the residuals that the score was learned from, over its true
             value. Standard errors are multiplied by it.
-        noise: The slopes' error from learning the score's shape, as a vector v that adds v v' to
-            their covariance.
+        noise: A vector v that adds v v' to the slopes' covariance. It is the increasing blend's
+            part of the move from Wilcoxon's slopes, discounted for many rows. So it is 0 unless
+            dependence is suspected, for only then does the score's shape shift the slopes' target.
     """
 
     enough_rows: jax.Array
@@ -243,7 +245,8 @@ def learn_score(problem: Problem, pilot: jax.Array, monotone: bool) -> LearnedSc
     learned = enough_rows & (grid.continuous > 0) & jnp.isfinite(table[0])
     cells = choose(learned, even_cells(table, count), problem.scoring(wilcoxon()).cells)
 
-    # The mix has curvature 1 per bin, and the table is the mix over this standard deviation.
+    # `_blend` scales each psi so that its held-out E[psi'] is 1, with residuals in bin widths. The
+    # table is the mix divided by its standard deviation, so c_H = 1 / (deviation * bin_width).
     deviation = jnp.sum(jnp.where(residuals.used, table * mixed, 0)) / design.count
     unsure = jnp.sqrt(jnp.minimum(_UNSURE_ROWS / effective_count, 1))
     noise = unsure * mix[_blend.INCREASING] * grid.bin_width * increasing.move

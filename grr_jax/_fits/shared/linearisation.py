@@ -60,7 +60,9 @@ def linearise(problem: Problem, fit: Fit, line: FittedLine) -> Linearised:
     dtype = design.mean.dtype
     tie = tie_distance(line.ordered, count, line.resolution)
     to_coef = design.whitener / design.columns.unit[:, None]
-    kind = Linearised if problem.response.censoring is None else CensoredLinearised
+    kind: type[Linearised] = (
+        Linearised if problem.response.censoring is None else CensoredLinearised
+    )
     return kind(
         Z=whitened(design, ~jnp.isnan(line.residuals)),
         residuals=_snapped(line.residuals, tie),

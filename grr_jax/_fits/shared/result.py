@@ -54,7 +54,7 @@ class Uncertainty:
         past_median: None; or, if the intercept is the Hodges-Lehmann estimate, how far it lies
             above the median.
         choice: None; or how far a resistant fit's slopes would move if it kept the rows that it
-            set aside only narrowly.
+            set aside only narrowly. As a vector v, it adds v v' to their robust covariance.
         tie: The distance within which the fit takes residuals to be equal. Formats before 4 lack
             it.
         recorded_median: None; or for a censored fit, the median of y - X @ coef with y as recorded.
@@ -89,7 +89,9 @@ class Fit(Stored):
 
     Attributes:
         coef: The slopes, of shape `(p,)`. NaN if the data was unusable under `jit`.
-        intercept: The median residual, or the tau-quantile for `scores.quantile(tau)`.
+        intercept: The median residual, or the tau-quantile for `scores.quantile(tau)`. Under
+            censoring it is the median of the residuals' law, or NaN if that is hidden. Under
+            `regress(symmetric=True)` it is the Hodges-Lehmann estimate.
         loss: `grr_loss` of the residuals under `score`.
         score: The score that was used, or learned.
         converged: Whether the solver reached its tolerance. `message` says what to do if not.
@@ -167,7 +169,10 @@ class Fit(Stored):
     @property
     @on_host
     def cov(self) -> jax.Array:
-        """The slopes' covariance, of shape `(p, p)`: tau^2 (X'X)^-1 for centred, unweighted X."""
+        """The slopes' covariance, of shape `(p, p)`: tau^2 (X'X)^-1 for centred X.
+
+        Under weights or censoring it is the robust sandwich, and with `absorb` the clustered one.
+        """
         if (robust := self._errors.robust) is not None:
             return robust[..., 1:, 1:]
         return self.tau[..., None, None] ** 2 * self._errors.inverse_gram
@@ -195,8 +200,8 @@ class Fit(Stored):
     @own_transfers
     def df_resid(self) -> jax.Array:
         """n - p - 1, less any absorbed effects: the degrees of freedom of classical intervals."""
-        levels = 1 if self._absorbed is None else self._absorbed.identified
-        return self.nobs - self.coef.shape[-1] - levels
+        n_intercepts = 1 if self._absorbed is None else self._absorbed.identified
+        return self.nobs - self.coef.shape[-1] - n_intercepts
 
     @property
     @own_transfers
@@ -237,7 +242,11 @@ class Fit(Stored):
 
     @on_host
     def conf_int(self, level: float = 0.95) -> jax.Array:
-        """Student's t intervals for the slopes, of shape `(p, 2)`. `level` is static under jit."""
+        """Student's t intervals for the slopes, of shape `(p, 2)`. `level` is static under jit.
+
+        They have `df_resid` degrees of freedom. With `absorb` the errors are clustered on the first
+        factor, and they have one fewer than its levels.
+        """
         xp = namespace(self.coef)
         df = self.df_resid
         if self._absorbed is not None:  # One fewer than the first factor's levels, its clusters.

@@ -45,12 +45,12 @@ class Effort(NamedTuple):
 
     Attributes:
         rounds: The steps that were taken one after another.
-        places: The room that those had, in steps of one draw.
-        steps: How much of that room went to a draw that had not yet settled.
+        slots: The batch's width, summed over those rounds.
+        steps: How many of the slots went to a draw that had not yet settled.
     """
 
     rounds: jax.Array
-    places: jax.Array
+    slots: jax.Array
     steps: jax.Array
 
     def by_draw(self, size: int) -> Self:
@@ -58,7 +58,7 @@ class Effort(NamedTuple):
         return jax.tree.map(lambda total: jnp.full(size, total, jnp.float32) / size, self)
 
 
-def run_out(
+def step_until_settled(
     step: Callable[[T], T], going: Callable[[T], jax.Array], batch: T, size: int
 ) -> tuple[T, Effort]:
     """Steps each of a batch's `size` members while it is going. None depends on the others."""
@@ -78,7 +78,7 @@ def run_out(
         def one_round(state: tuple[T, Effort]) -> tuple[T, Effort]:
             batch, effort = state
             at_work = jnp.minimum(jnp.sum(jax.vmap(going)(batch), dtype=jnp.int32), width)
-            effort = Effort(effort.rounds + 1, effort.places + width, effort.steps + at_work)
+            effort = Effort(effort.rounds + 1, effort.slots + width, effort.steps + at_work)
             if width == size:
                 return jax.vmap(step_if_going)(batch), effort
             _, chosen = jax.lax.top_k(jax.vmap(going)(batch).astype(jnp.int32), width)

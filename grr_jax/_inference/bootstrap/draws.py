@@ -89,7 +89,7 @@ class Draws:
     def batch(self, keys: jax.Array) -> Batch:
         """One draw for each key, side by side."""
         started = jax.vmap(self._start)(keys)
-        ended, effort = batches.run_out(self._step, self._is_going, started, len(keys))
+        ended, effort = batches.step_until_settled(self._step, self._is_going, started, len(keys))
         params = jax.vmap(self._params)(keys, ended)
         converged = jax.vmap(self._is_settled)(ended) & self.rare.identified(ended.kept)
         return Batch(params, converged, effort.by_draw(len(keys)))
