@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._training.centre import Centre, outlier_discount
-from grr_jax._training.curve import CELLS, middles, standardised, wilcoxon_slopes
+from grr_jax._training.curve import CELLS, Lines, bridged, middles, standardised, wilcoxon_slopes
 from grr_jax._training.memory import Recent, effective_rows, quantiles
 from grr_jax.ranking._order_statistics import at_rank, interpolate
 from grr_jax.ranking._ranks import sort_weighted
@@ -81,8 +81,8 @@ def disagreement(
     return rows * jnp.sum(jnp.where(squares == 0, 0, sums**2 / squares))
 
 
-def adaptive_slopes(recent: Recent, centre: Centre, edges: jax.Array) -> jax.Array:
-    """The score for each of the cells between `edges`, which are evenly spaced."""
+def adaptive_lines(recent: Recent, centre: Centre, edges: jax.Array, knots: jax.Array) -> Lines:
+    """The loss for these evenly spaced `edges`, at which the centred quantiles are `knots`."""
     rows = effective_rows(recent)
     cautious = cautious_slopes(recent, centre, edges)
     learned = learned_slopes(recent, rows, edges)
@@ -90,4 +90,4 @@ def adaptive_slopes(recent: Recent, centre: Centre, edges: jax.Array) -> jax.Arr
     hedged = standardised(learned + _CONVEX_SHARE * wilcoxon_slopes(edges), edges)
     # The outer cells reach to infinity, so they must not slope down as they go.
     hedged = hedged.at[0].min(0).at[-1].max(0)
-    return jnp.where(agree, hedged, cautious)
+    return Lines(jnp.where(agree, knots, bridged(knots)), jnp.where(agree, hedged, cautious))

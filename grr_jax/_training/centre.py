@@ -1,7 +1,7 @@
 """The robust centre of the recent residuals, which training moves to 0, and their spread.
 
 The centre is their median, with two amendments. Outliers count half, so that a cluster of them on
-one side moves it less. And within three standard errors of that median's rank, it is the point
+one side moves it less. And within four standard errors of that median's rank, it is the point
 nearest to the midhinge, (Q1 + Q3) / 2. That keeps it steady where the median falls in a gap
 between two modes.
 """
@@ -48,7 +48,7 @@ def robust_centre(recent: Recent) -> Centre:
     spread = quantiles(by_distance, shares, _WITHIN_SPREAD)
     weights = jnp.where(recent.shares > 0, recent.shares * outlier_discount(distances, spread), 0)
     standard_error = jnp.sqrt(jnp.sum(recent.shares**2)) / 2
-    margin = jnp.minimum(3 * standard_error, 0.25)
+    margin = jnp.minimum(4 * standard_error, 0.25)
     levels = jnp.array([0.25, 0.5 - margin, 0.5 + margin, 0.75])
     first_quartile, low, high, third_quartile = quantiles(recent.residuals, weights, levels)
     return Centre(jnp.clip(first_quartile / 2 + third_quartile / 2, low, high), spread)

@@ -6,6 +6,8 @@ cells, and phi is taken as constant in each. So rho is a chain of straight lines
 quantiles that bound the cells. Its least value is 0.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -17,6 +19,13 @@ from grr_jax.scores._score import Score
 _BITS = 8
 CELLS = 2**_BITS
 _POINTS_IN_A_CELL = 8  # At which a given score is read, so that a jump inside the cell counts.
+
+
+class Lines(NamedTuple):
+    """rho, up to a constant: its `CELLS` slopes, and the knots between them."""
+
+    knots: jax.Array
+    slopes: jax.Array
 
 
 def cell_edges(level: Scalar, dtype: DTypeLike) -> jax.Array:
@@ -50,6 +59,18 @@ def slopes_of(score: Score, edges: jax.Array) -> jax.Array:
 
 def wilcoxon_slopes(edges: jax.Array) -> jax.Array:
     return standardised(middles(edges), edges)
+
+
+def bridged(knots: jax.Array) -> jax.Array:
+    """Each knot averaged with its neighbours, out to a fifth of the way to the nearer end.
+
+    That hardly changes a smooth law, but it spreads knots across a gap between modes. F is flat in
+    a gap, so two groups of rows that the model is drawing together would otherwise stop there.
+    """
+    index = jnp.arange(len(knots), dtype=jnp.int32)
+    reach = jnp.minimum(index, index[::-1]) // 5
+    is_near = jnp.abs(index[:, None] - index[None]) <= reach[:, None]
+    return jnp.sum(jnp.where(is_near, knots[None], 0), axis=1) / (2 * reach + 1).astype(knots.dtype)
 
 
 def intercepts_of(knots: jax.Array, slopes: jax.Array) -> jax.Array:

@@ -91,6 +91,17 @@ def _aligned(name: str, values: AnyArray, shape: tuple[int, ...], has_outputs: b
     return values
 
 
+def _check_weights_in_use(
+    weights: AnyArray, where: AnyArray | None, shape: tuple[int, ...]
+) -> None:
+    """Raises for a bad weight, if they can be read. They may all be 0, as in a batch of padding."""
+    if is_traced(where, weights) or not getattr(weights, "is_fully_addressable", True):
+        return
+    in_use = np.where(True if where is None else where, np.asarray(weights, float), 0)
+    if in_use.any():
+        check_weights(np.broadcast_to(in_use, shape).ravel())
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class RunningLoss:
     """A loss for training loops, which `running_loss` makes. All that changes is in its state."""
@@ -166,9 +177,7 @@ class RunningLoss:
             where = _aligned("where", mask_array(where), shape, has_outputs)
         if weights is not None:
             weights = _aligned("weights", weight_array(weights), shape, has_outputs)
-            if not is_traced(where, weights) and np.any(rows_kept(where, weights)):
-                kept = True if where is None else where
-                check_weights(np.broadcast_to(np.where(kept, weights, 0), shape).ravel())
+            _check_weights_in_use(weights, where, shape)
         if targets.size == 0:
             return jnp.zeros((), float_dtype(predictions, targets)), state
         arrays = (predictions, targets, where, weights)

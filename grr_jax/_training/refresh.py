@@ -8,14 +8,17 @@ Stage one uses an increasing score, whose loss is convex: the given one if it in
 Wilcoxon's. Stage two begins once the residuals' law has settled, and uses the given or learned one.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from grr_jax._support import control
 from grr_jax._training import curve
-from grr_jax._training.adaptive import adaptive_slopes
+from grr_jax._training.adaptive import adaptive_lines
 from grr_jax._training.centre import Centre, robust_centre
+from grr_jax._training.curve import Lines
 from grr_jax._training.memory import Recent, quantiles, recent_rows
 from grr_jax._training.state import RunningState
 from grr_jax.scores._classic import Quantile
@@ -27,6 +30,7 @@ _SETTLED = 0.1  # The most that the log of the spread may differ from its runnin
 # The share of a newly learned score in the loss. The rest is the loss as it was, so that one
 # memory's noise is averaged with that of others, and stage two comes in by degrees.
 _NEW_SHARE = 1 / 2
+_OFF_CENTRE = 0.05  # The mean change of rank in centring. Sampling error alone gives about 0.01.
 _REDRAWN = ("knots", "slopes", "intercepts", "log_spread", "settled")
 
 
@@ -40,6 +44,11 @@ def _edges(score: Score | None, dtype: DTypeLike) -> jax.Array:
     return curve.cell_edges(0.5 if score is None else score._level, dtype)
 
 
+def _increases(slopes: jax.Array) -> jax.Array:
+    rounding = 64 * jnp.finfo(slopes.dtype).eps * jnp.max(jnp.abs(slopes))
+    return ~jnp.any(jnp.diff(slopes) < -rounding)
+
+
 def stage_one_slopes(score: Score | None, dtype: DTypeLike) -> jax.Array:
     """Those of `score` if it increases, and else Wilcoxon's. None is the score to be learned."""
     edges = _edges(score, dtype)
@@ -47,8 +56,7 @@ def stage_one_slopes(score: Score | None, dtype: DTypeLike) -> jax.Array:
     if score is None:
         return wilcoxon
     given = curve.slopes_of(score, edges)
-    rounding = 64 * jnp.finfo(given.dtype).eps * jnp.max(jnp.abs(given))
-    return jnp.where(jnp.any(jnp.diff(given) < -rounding), wilcoxon, given)
+    return jnp.where(_increases(given), given, wilcoxon)
 
 
 def _with_stage(state: RunningState, centre: Centre) -> RunningState:
@@ -69,36 +77,6 @@ def _with_stage(state: RunningState, centre: Centre) -> RunningState:
     )
 
 
-def _towards_learned(
-    state: RunningState, recent: Recent, centre: Centre, edges: jax.Array
-) -> jax.Array:
-    """The slopes of the present loss in the new cells, moved toward the newly learned ones."""
-    residuals = quantiles(recent.residuals, recent.shares, curve.middles(edges)) - centre.location
-    present = state.slopes[curve.cell_of(residuals, state.knots)]
-    return present + _NEW_SHARE * (adaptive_slopes(recent, centre, edges) - present)
-
-
-def _refreshed(score: Score | None, state: RunningState) -> RunningState:
-    dtype = state.knots.dtype
-    edges = _edges(score, dtype)
-    recent = recent_rows(state)
-    centre = robust_centre(recent)
-    if score is not None:
-        for_quantile = isinstance(score, Quantile) | (score._level != 0.5)
-        quantile = quantiles(recent.residuals, recent.shares, score._level)
-        centre = centre._replace(location=jnp.where(for_quantile, quantile, centre.location))
-    state = _with_stage(state, centre)
-
-    def stage_two() -> jax.Array:
-        if score is None:
-            return _towards_learned(state, recent, centre, edges)
-        return curve.slopes_of(score, edges)
-
-    slopes = control.cond(state.settled, stage_two, lambda: stage_one_slopes(score, dtype))
-    knots = quantiles(recent.residuals, recent.shares, edges[1:-1]) - centre.location
-    return state._replace(knots=knots, slopes=slopes, intercepts=curve.intercepts_of(knots, slopes))
-
-
 @jax.custom_batching.custom_vmap
 def _for_any(condition: jax.Array) -> jax.Array:
     """The condition; and under `vmap`, whether it holds anywhere along the mapped axis.
@@ -111,6 +89,51 @@ def _for_any(condition: jax.Array) -> jax.Array:
 @_for_any.def_vmap
 def _for_any_mapped(size: int, mapped: list[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
     return _for_any(jnp.any(condition)), False
+
+
+def _towards_learned(
+    state: RunningState, recent: Recent, centre: Centre, edges: jax.Array, knots: jax.Array
+) -> Lines:
+    """The newly learned loss, averaged with the present one.
+
+    If the present loss holds the predictions off centre it is dropped, or the residuals' modes
+    would stay in its wells.
+    """
+    new = adaptive_lines(recent, centre, edges, knots)
+    inside_cells = curve.middles(jnp.pad(new.knots, 1, mode="edge"))
+    present = state.slopes[curve.cell_of(inside_cells, state.knots)]
+    present = present.at[0].set(state.slopes[0]).at[-1].set(state.slopes[-1])
+    centred_cells = curve.cell_of(knots, knots)
+    uncentred_cells = curve.cell_of(knots + centre.location, knots)
+    is_off_centre = jnp.mean(jnp.abs(uncentred_cells - centred_cells)) > _OFF_CENTRE * curve.CELLS
+    share = jnp.where(is_off_centre, 1, _NEW_SHARE)
+    return new._replace(slopes=present + share * (new.slopes - present))
+
+
+def _refreshed(score: Score | None, state: RunningState) -> RunningState:
+    dtype = state.knots.dtype
+    edges = _edges(score, dtype)
+    recent = recent_rows(state)
+    centre = robust_centre(recent)
+    ordered = quantiles(recent.residuals, recent.shares, edges[1:-1])
+    for_quantile = score is not None and isinstance(score, Quantile) | (score._level != 0.5)
+    at_level = ordered[len(ordered) // 2]
+    centre = centre._replace(location=jnp.where(for_quantile, at_level, centre.location))
+    state = _with_stage(state, centre)
+    knots = ordered - centre.location
+
+    stage_one = Lines(
+        knots=jnp.where(for_quantile, knots, curve.bridged(knots)),
+        slopes=stage_one_slopes(score, dtype),
+    )
+    if score is None:
+        learn = functools.partial(_towards_learned, state, recent, centre, edges, knots)
+        stage_two = control.cond(_for_any(state.settled), learn, lambda: stage_one)
+    else:
+        given = curve.slopes_of(score, edges)
+        stage_two = Lines(jnp.where(_increases(given), stage_one.knots, knots), given)
+    knots, slopes = jax.tree.map(functools.partial(jnp.where, state.settled), stage_two, stage_one)
+    return state._replace(knots=knots, slopes=slopes, intercepts=curve.intercepts_of(knots, slopes))
 
 
 def refreshed_if_due(

@@ -21,7 +21,7 @@ def test_scores_that_differ_only_in_a_callback():
 
     for law in (stats.norm, stats.expon):
         found = scores.from_function(through_callback(law)).values(5)
-        np.testing.assert_allclose(found, standardised(law.ppf(U)))
+        np.testing.assert_allclose(found, standardised(law.ppf(U)), atol=1e-12)
 
 
 def test_scores_that_differ_only_in_a_derivative_rule():

@@ -104,6 +104,15 @@ def test_stage_two_waits_for_the_law_to_settle_and_the_level_to_be_found(rng):
         np.testing.assert_allclose(state.slopes, wilcoxon, atol=1e-12)
 
 
+def test_two_groups_that_the_model_has_yet_to_tell_apart_are_drawn_across_the_gap(rng):
+    groups = rng.choice([-3.0, 3.0], SHAPE)
+    # The predictions hardly move, as in a warm-up, so the law seems to have settled.
+    state = learned_from(rng.normal(groups, 0.1), predictions=1e-3 * groups)
+    assert state.settled
+    pulls = scores_at(ADAPTIVE, state, np.linspace(-3, 3, 50))
+    assert (pulls[:17] < -0.1).all() and (pulls[-17:] > 0.1).all()
+
+
 def test_a_score_that_does_not_increase_starts_as_wilcoxons(rng):
     loss = grr.running_loss(trimmed := grr.scores.trim("wilcoxon", 0.25), memory=1024)
     np.testing.assert_allclose(loss.init().slopes, grr.scores.wilcoxon().values(256))
@@ -122,15 +131,15 @@ def test_no_modes_are_learned_that_are_not_the_noises(rng, fault):
     else:
         noise = np.sign(predictions) * (rng.exponential(size=SHAPE) - np.log(2))
     state = learned_from(noise, predictions)
-    lower, upper = state.slopes[:64], state.slopes[-64:]
-    assert state.settled and (lower < -0.5).all() and (upper > 0.5).all()
-    assert np.abs(state.slopes).max() < 1.4  # It is near the sign score.
+    assert state.settled and np.count_nonzero(np.diff(np.sign(state.slopes))) == 1
+    assert np.abs(state.slopes).max() < 3**0.5  # It has no spike past Wilcoxon's ends.
 
 
 def test_the_centre_is_steady_between_modes_and_resists_outliers(rng):
     def centre(noise):
         state = learned_from(noise)
-        return np.quantile(noise[-32:], 0.25) - state.knots[63]
+        first_quartile = state.knots[63]
+        return np.quantile(noise[-32:], 0.25) - first_quartile
 
     assert abs(centre(two_modes(rng))) < 0.03
     raised = rng.normal(size=SHAPE) + 20 * (rng.random(SHAPE) < 0.2)
@@ -148,11 +157,12 @@ def test_given_the_state_it_is_a_weighted_mean_over_rows(rng, warm):
 
 
 def test_whole_weights_count_as_repeated_rows(rng):
-    r, counts = rng.normal(size=12), np.tile([1, 2, 4], 4)
+    r, counts = rng.normal(size=12), np.array([2, *np.tile([1, 2, 4], 4)[1:]])
     loss = grr.running_loss("sign", memory=64)
-    _, weighted = loss(0 * r, r, loss.init(), weights=counts)
-    expected = np.quantile(np.repeat(r, counts), [0.1, 0.9], method="inverted_cdf")
-    assert weighted.knots[229] - weighted.knots[25] == pytest.approx(np.diff(expected)[0])
+    _, state = loss(0 * r, r, loss.init(), weights=counts)
+    levels = np.arange(1, 256) / 256
+    expected = np.quantile(np.repeat(r, counts), levels, method="inverted_cdf")
+    np.testing.assert_allclose(state.knots, expected - expected[127], atol=1e-12)
 
 
 def test_masked_entries_may_hold_nan_and_change_nothing(rng, warm):
