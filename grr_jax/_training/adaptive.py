@@ -14,9 +14,8 @@ import jax.numpy as jnp
 
 from grr_jax._training.centre import Centre, outlier_discount
 from grr_jax._training.curve import CELLS, Lines, bridged, middles, standardised, wilcoxon_slopes
-from grr_jax._training.memory import Recent, effective_rows, quantiles
+from grr_jax._training.memory import Recent, effective_rows, quantiles, quantiles_of_unsorted
 from grr_jax.ranking._order_statistics import at_rank, interpolate
-from grr_jax.ranking._ranks import sort_weighted
 from grr_jax.scores._blend import BEST, MIN_ROWS, learn, shapes
 from grr_jax.scores._grid import BINS, lay_out
 
@@ -73,8 +72,8 @@ def disagreement(
     by_cell = cautious - jnp.mean(cautious * learned) * learned
     ranks = jnp.cumsum(recent.shares) - recent.shares / 2
     d = by_cell[jnp.minimum((ranks * CELLS).astype(jnp.int32), CELLS - 1)]
-    predictions, shares = sort_weighted(recent.predictions, recent.shares)
-    limits = quantiles(predictions, shares, jnp.arange(1, _GROUPS) / _GROUPS)
+    levels = jnp.arange(1, _GROUPS, dtype=rows.dtype) / _GROUPS
+    limits = quantiles_of_unsorted(recent.predictions, recent.shares, levels)
     groups = jnp.sum(recent.predictions[:, None] > limits[None], axis=1, dtype=jnp.int32)
     sums = jax.ops.segment_sum(recent.shares * d, groups, _GROUPS)
     squares = jax.ops.segment_sum(recent.shares * d**2, groups, _GROUPS)

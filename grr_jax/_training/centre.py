@@ -11,8 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._training.memory import Recent, quantiles
-from grr_jax.ranking._ranks import sort_weighted
+from grr_jax._training.memory import Recent, quantiles, quantiles_of_unsorted
 
 # The share of the rows within one spread of the median. It is over a half, so that it spans two
 # equal modes, and it leaves room for a third of the rows to be outliers.
@@ -44,8 +43,7 @@ def outlier_discount(distances: jax.Array, spread: jax.Array) -> jax.Array:
 def robust_centre(recent: Recent) -> Centre:
     median = quantiles(recent.residuals, recent.shares, 0.5)
     distances = jnp.abs(recent.residuals - median)
-    by_distance, shares = sort_weighted(distances, recent.shares)
-    spread = quantiles(by_distance, shares, _WITHIN_SPREAD)
+    spread = quantiles_of_unsorted(distances, recent.shares, _WITHIN_SPREAD)
     weights = jnp.where(recent.shares > 0, recent.shares * outlier_discount(distances, spread), 0)
     standard_error = jnp.sqrt(jnp.sum(recent.shares**2)) / 2
     margin = jnp.minimum(4 * standard_error, 0.25)

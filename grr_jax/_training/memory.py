@@ -135,6 +135,11 @@ def quantiles(ordered: jax.Array, weights: jax.Array, levels: ArrayLike) -> jax.
     return ordered[jnp.minimum(count_below(cumulative, len(ordered), places), last)]
 
 
+def quantiles_of_unsorted(values: jax.Array, weights: jax.Array, levels: ArrayLike) -> jax.Array:
+    order = argsort(values)
+    return quantiles(values[order], weights[order], levels)
+
+
 def effective_rows(recent: Recent) -> jax.Array:
     """The number of independent rows that tell as much, 1 / sum of squared shares (Kish).
 

@@ -10,7 +10,7 @@ is the same only if it holds the very same object.
 """
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import jax
@@ -63,7 +63,7 @@ def _described(part: Unchecked) -> Iterator[object]:
         for item in part:
             yield from _described(item)
     elif hasattr(part, "eqns"):
-        jaxpr = getattr(part, "jaxpr", part)
+        jaxpr = part.jaxpr if hasattr(part, "jaxpr") else part
         yield from map(_digest, getattr(part, "consts", ()))
         operands = [operand for equation in jaxpr.eqns for operand in equation.invars]
         yield from (_digest(x.val) for x in (*operands, *jaxpr.outvars) if hasattr(x, "val"))
@@ -135,7 +135,7 @@ def snapshot(phi: ScoreFunction) -> jax.tree_util.Partial:
     if not all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in arrays):
         arrays = []
 
-    def with_arrays(arrays: list[ArrayLike]) -> ScoreFunction:
+    def with_arrays(arrays: Sequence[ArrayLike]) -> ScoreFunction:
         return jax.tree.unflatten(structure, arrays) if arrays else phi
 
     traced = [_trace(with_arrays, arrays, dtype) for dtype in _DTYPES]

@@ -285,7 +285,7 @@ def test_the_state_keeps_its_types(dtype, x64):
 
 
 def test_a_whole_run_in_bfloat16_traces_once_and_finds_the_level(rng):
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 1500))
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 4000))
 
     @functools.partial(jax.jit, donate_argnums=2)
     @chex.assert_max_traces(1)
@@ -297,7 +297,7 @@ def test_a_whole_run_in_bfloat16_traces_once_and_finds_the_level(rng):
         updates, optimizer_state = optimizer.update(gradient, optimizer_state)
         return optax.apply_updates(params, updates), optimizer_state, state, value
 
-    x = rng.normal(size=(1500, 8))
+    x = rng.normal(size=(4000, 8))  # Eight times the memory.
     with jax.enable_x64(False):
         params, values, state = jnp.zeros(2), [], ADAPTIVE.init()
         optimizer_state = optimizer.init(params)
