@@ -47,6 +47,8 @@ def two_stage(
 ) -> Callable[[ArrayLike], jax.Array]:
     """`decaying` for `decay_steps` steps, and constant from then on.
 
+    By step 1,000 the rate is 1% of `init_value`, so start Adam higher than usual, near 0.1.
+
     Args:
         init_value: The value at count 0.
         decay_steps: The length of stage one.

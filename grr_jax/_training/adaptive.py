@@ -34,7 +34,7 @@ def cautious_slopes(recent: Recent, centre: Centre, edges: jax.Array) -> jax.Arr
     centre_rank = (1 + jnp.sum(recent.shares * sides)) / 2
     distances = quantiles(recent.residuals, recent.shares, u) - centre.location
     rounded_sign = jnp.tanh(_STEEPNESS * (u - centre_rank))
-    return standardised(rounded_sign * outlier_discount(distances, centre.spread), edges)
+    return standardised(rounded_sign * outlier_discount(distances, centre.scale), edges)
 
 
 def learned_slopes(recent: Recent, rows: jax.Array, edges: jax.Array) -> jax.Array:

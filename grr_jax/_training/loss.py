@@ -131,7 +131,7 @@ class RunningLoss:
             knots=jnp.zeros((*leading, CELLS - 1), dtype),
             slopes=jnp.broadcast_to(jax.lax.stop_gradient(slopes), (*leading, CELLS)),
             intercepts=jnp.zeros((*leading, CELLS), dtype),
-            log_spread=jnp.zeros(leading, dtype),
+            log_scale=jnp.zeros(leading, dtype),
             settled=jnp.zeros(leading, bool),
         )
 

@@ -26,12 +26,12 @@ from grr_jax.scores._score import Score
 
 _LONGEST_INTERVAL = 512  # Steps between refreshes, at which learning costs a small network little.
 _FEWEST_STEPS = 64  # Before stage two. In fewer, the law may be still because nothing has moved.
-_SETTLED = 0.1  # The most that the log of the spread may differ from its running average.
+_SETTLED = 0.1  # The most that the log of the scale may differ from its running average.
 # The share of a newly learned score in the loss. The rest is the loss as it was, so that one
 # memory's noise is averaged with that of others, and stage two comes in by degrees.
 _NEW_SHARE = 1 / 2
 _OFF_CENTRE = 0.05  # The mean change of rank in centring. Sampling error alone gives about 0.01.
-_REDRAWN = ("knots", "slopes", "intercepts", "log_spread", "settled")
+_REDRAWN = ("knots", "slopes", "intercepts", "log_scale", "settled")
 
 
 def _interval(steps: jax.Array) -> jax.Array:
@@ -60,20 +60,20 @@ def stage_one_slopes(score: Score | None, dtype: DTypeLike) -> jax.Array:
 
 
 def _with_stage(state: RunningState, centre: Centre) -> RunningState:
-    """Judges whether the law has settled, by its spread against that of the run's latter part.
+    """Judges whether the law has settled, by its scale against that of the run's latter part.
 
-    Once it has, it stays so, since stage two itself changes the spread. But stage one returns
-    whenever the predictions are off by more than the spread, where another score might be flat.
+    Once it has, it stays so, since stage two itself changes the scale. But stage one returns
+    whenever the predictions are off by more than the scale, where another score might be flat.
     """
-    dtype = centre.spread.dtype
-    log_spread = jnp.log(jnp.maximum(centre.spread, jnp.finfo(dtype).tiny))
-    drift = log_spread - state.log_spread
+    dtype = centre.scale.dtype
+    log_scale = jnp.log(jnp.maximum(centre.scale, jnp.finfo(dtype).tiny))
+    drift = log_scale - state.log_scale
     steady = (jnp.abs(drift) < _SETTLED) & (state.steps >= _FEWEST_STEPS)
-    centred = jnp.abs(centre.location) <= centre.spread
+    centred = jnp.abs(centre.location) <= centre.scale
     # At this rate the average looks back over about the latter half of the run.
     rate = jnp.minimum(2 * _interval(state.steps).astype(dtype) / state.steps.astype(dtype), 1)
     return state._replace(
-        log_spread=state.log_spread + rate * drift, settled=(state.settled | steady) & centred
+        log_scale=state.log_scale + rate * drift, settled=(state.settled | steady) & centred
     )
 
 

@@ -22,7 +22,7 @@ class RunningState(NamedTuple):
         knots: Increasing residuals, between which the loss is a straight line.
         slopes: The score below the first knot, between each two, and above the last.
         intercepts: With `slopes`, those lines: a residual r costs intercepts[j] + slopes[j] r.
-        log_spread: The log of the residuals' spread, averaged over the latter part of the run.
+        log_scale: The log of the residuals' scale, averaged over the latter part of the run.
         settled: Whether the residuals' law has settled, so that stage two has begun.
     """
 
@@ -34,5 +34,5 @@ class RunningState(NamedTuple):
     knots: jax.Array
     slopes: jax.Array
     intercepts: jax.Array
-    log_spread: jax.Array
+    log_scale: jax.Array
     settled: jax.Array

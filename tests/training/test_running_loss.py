@@ -379,7 +379,7 @@ def test_a_resumed_run_equals_an_unbroken_one(rng, tmp_path, through):
 
 
 def test_the_states_format_is_kept():
-    names = "predictions targets weights position steps knots slopes intercepts log_spread settled"
+    names = "predictions targets weights position steps knots slopes intercepts log_scale settled"
     shapes = [(4096,)] * 3 + [(), (), (255,), (256,), (256,), (), ()]
     found = [(name, x.shape) for name, x in ADAPTIVE.init()._asdict().items()]
     assert found == list(zip(names.split(), shapes, strict=True))
