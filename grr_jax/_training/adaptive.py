@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from grr_jax._training.centre import Centre, outlier_discount
 from grr_jax._training.curve import CELLS, Lines, bridged, middles, standardised, wilcoxon_slopes
 from grr_jax._training.memory import Recent, effective_rows, quantiles, quantiles_of_unsorted
-from grr_jax.ranking._order_statistics import at_rank, interpolate
+from grr_jax.ranking._order_statistics import at_rank, count_below, interpolate
 from grr_jax.scores._blend import BEST, MIN_ROWS, learn, shapes
-from grr_jax.scores._grid import BINS, lay_out
+from grr_jax.scores._grid import BINS, Grid, lay_out
 
 _STEEPNESS = 16  # Of the rounded sign, tanh(16 (u - 1/2)), which is one of the learner's shapes.
 _GROUPS = 6  # Of rows with like predictions, in which the two scores are compared.
@@ -37,27 +37,38 @@ def cautious_slopes(recent: Recent, centre: Centre, edges: jax.Array) -> jax.Arr
     return standardised(rounded_sign * outlier_discount(distances, centre.scale), edges)
 
 
+def _kernel_slopes(on_grid: jax.Array, grid: Grid, bounds: jax.Array) -> jax.Array:
+    """The mean of a learned score's kernel part between each two of these residuals.
+
+    It is a mean over residuals, and not over ranks. So a cell that spans a gap between modes adds
+    to rho only what -log f changes across the gap.
+    """
+    below = count_below(grid.ordered, grid.count, bounds) - 1
+    low, high = (at_rank(grid.ordered, grid.count, rank) for rank in (below, below + 1))
+    ranks = below.astype(bounds.dtype) + jnp.where(high > low, (bounds - low) / (high - low), 0)
+    places = interpolate(grid.places, ranks, grid.count)
+    integral = grid.bin_width * (jnp.cumsum(on_grid) - on_grid / 2)
+    rises, widths = jnp.diff(interpolate(integral, places, BINS)), jnp.diff(bounds)
+    return jnp.where(widths > 0, rises / widths, interpolate(on_grid, places[1:], BINS))
+
+
 def learned_slopes(recent: Recent, rows: jax.Array, edges: jax.Array) -> jax.Array:
-    """The optimal score, from a sample of `rows` residuals. It is NaN if they have no density."""
-    count = jnp.round(rows).astype(jnp.int32)
+    """The optimal score, from `rows` evenly spaced quantiles. It is NaN if they have no density."""
+    rows = jnp.round(rows)
+    count = rows.astype(jnp.int32)
     ranks = jnp.arange(len(recent.residuals), dtype=rows.dtype)
-    sample = quantiles(recent.residuals, recent.shares, (ranks + 0.5) / jnp.round(rows))
-    sample = jnp.where(ranks < jnp.round(rows), sample, jnp.nan)
+    sample = quantiles(recent.residuals, recent.shares, (ranks + 0.5) / rows)
+    sample = jnp.where(ranks < rows, sample, jnp.nan)
     grid = lay_out(sample, count, sample, count)
     blends = learn(grid)
+    bounds = quantiles(recent.residuals, recent.shares, edges)
     from_shapes = blends.weights[BEST] @ shapes(middles(edges))
+    slopes = standardised(from_shapes + _kernel_slopes(blends.on_grid[BEST], grid, bounds), edges)
 
-    # The kernel part is averaged over each cell's stretch of residuals, and not of ranks. A cell
-    # that spans a gap between modes then adds to rho only what -log f changes across the gap.
-    on_grid = blends.on_grid[BEST]
-    integral = grid.bin_width * (jnp.cumsum(on_grid) - on_grid / 2)
-    edge_ranks = edges * jnp.round(rows)
-    rises = jnp.diff(interpolate(integral, at_rank(grid.places, count, edge_ranks), BINS))
-    widths = jnp.diff(at_rank(sample, count, edge_ranks))
-    from_kernel = jnp.where(widths > 0, rises / widths, 0)
-
-    has_density = (count >= MIN_ROWS) & (grid.continuous == 1)
-    return jnp.where(has_density, standardised(from_shapes + from_kernel, edges), jnp.nan)
+    # Rounding ties the residuals of a code such as 1e30, which then look like a sharp edge.
+    has_tied_outliers = jnp.any((jnp.diff(bounds) == 0) & grid.is_gross(bounds[1:]))
+    has_density = (count >= MIN_ROWS) & (grid.continuous == 1) & ~has_tied_outliers
+    return jnp.where(has_density, slopes, jnp.nan)
 
 
 def disagreement(

@@ -78,14 +78,18 @@ def test_the_learned_score_is_nearly_optimal(rng, law, least):
     assert grr.theory.relative_efficiency(ADAPTIVE.score(state), law, "mle") > least
 
 
-def test_the_value_is_the_integral_of_the_gradient_and_is_least_at_each_mode(rng):
-    state, r = learned_from(two_modes(rng)), np.linspace(-4, 4, 20001)
+@pytest.mark.parametrize("rows", [200, 50_000])
+def test_the_value_is_the_integral_of_the_gradient_and_is_least_at_each_mode(rng, rows):
+    noise = rng.normal(np.resize([-1.5, 1.5], rows), 0.2)
+    state, r = learned_from(rng.choice(noise, SHAPE)), np.linspace(-4, 4, 20001)
     values = losses_at(ADAPTIVE, state, r)
     slopes = scores_at(ADAPTIVE, state, r)
     np.testing.assert_allclose(values - values[0], np.cumsum(slopes) * (r[1] - r[0]), atol=5e-3)
     assert 0 <= values.min() + 1e-12 < 1e-3
     lowest = [r[side][np.argmin(values[side])] for side in (r < -0.5, r > 0.5)]
     np.testing.assert_allclose(lowest, [-1.5, 1.5], atol=0.1)
+    # The wells are about as deep as each other, and 1.5 standard deviations up is higher.
+    assert np.interp(lowest, r, values).max() < np.interp([-1.8, 1.8], r, values).min()
 
 
 @pytest.mark.parametrize("unit", [2.0**-40, 2.0**40])
@@ -121,13 +125,15 @@ def test_a_score_that_does_not_increase_starts_as_wilcoxons(rng):
     assert loss.score(state) is trimmed
 
 
-@pytest.mark.parametrize("fault", ["few rows", "counts", "shape depends on X"])
+@pytest.mark.parametrize("fault", ["few rows", "counts", "a code", "shape depends on X"])
 def test_no_modes_are_learned_that_are_not_the_noises(rng, fault):
     predictions = rng.normal(size=SHAPE)
     if fault == "few rows":  # The same 60 come round again and again.
         predictions, noise = 0.0, rng.choice(two_modes(rng, 60), SHAPE)
     elif fault == "counts":
         predictions, noise = 0.0, rng.poisson(4, SHAPE) - 4.0
+    elif fault == "a code":
+        noise = np.where(rng.random(SHAPE) < 0.05, 1e30, rng.normal(size=SHAPE))
     else:
         noise = np.sign(predictions) * (rng.exponential(size=SHAPE) - np.log(2))
     state = learned_from(noise, predictions)
