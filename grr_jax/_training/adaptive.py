@@ -20,6 +20,9 @@ from grr_jax.scores._blend import BEST, MIN_ROWS, learn, shapes
 from grr_jax.scores._grid import BINS, Grid, lay_out
 
 _STEEPNESS = 16  # Of the rounded sign, tanh(16 (u - 1/2)), which is one of the learner's shapes.
+# A memory with fewer effective rows than one in so many holds a discrete response or a small table.
+# A score learned from it is noisy, and the comparison below has too little power to say so.
+_MOST_REPEATS = 8
 _GROUPS = 6  # Of rows with like predictions, in which the two scores are compared.
 _CRITICAL_VALUE = 15.1  # The 99% point of chi-squared with _GROUPS - 1 degrees of freedom.
 # Of Wilcoxon's score, added to the learned one. Without it, rows that the model has yet to fit are
@@ -67,7 +70,8 @@ def learned_slopes(recent: Recent, rows: jax.Array, edges: jax.Array) -> jax.Arr
 
     # Rounding ties the residuals of a code such as 1e30, which then look like a sharp edge.
     has_tied_outliers = jnp.any((jnp.diff(bounds) == 0) & grid.is_gross(bounds[1:]))
-    has_density = (count >= MIN_ROWS) & (grid.continuous == 1) & ~has_tied_outliers
+    enough_rows = count >= max(MIN_ROWS, len(sample) // _MOST_REPEATS)
+    has_density = enough_rows & (grid.continuous == 1) & ~has_tied_outliers
     return jnp.where(has_density, slopes, jnp.nan)
 
 

@@ -78,7 +78,7 @@ def test_the_learned_score_is_nearly_optimal(rng, law, least):
     assert grr.theory.relative_efficiency(ADAPTIVE.score(state), law, "mle") > least
 
 
-@pytest.mark.parametrize("rows", [200, 50_000])
+@pytest.mark.parametrize("rows", [1000, 50_000])
 def test_the_value_is_the_integral_of_the_gradient_and_is_least_at_each_mode(rng, rows):
     noise = rng.normal(np.resize([-1.5, 1.5], rows), 0.2)
     state, r = learned_from(rng.choice(noise, SHAPE)), np.linspace(-4, 4, 20001)
