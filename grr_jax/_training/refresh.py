@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from grr_jax._support import control
+from grr_jax._support.types import Flag
 from grr_jax._training import curve
 from grr_jax._training.adaptive import adaptive_lines
 from grr_jax._training.centre import Centre, robust_centre
@@ -42,6 +43,13 @@ def _interval(steps: jax.Array) -> jax.Array:
 
 def _edges(score: Score | None, dtype: DTypeLike) -> jax.Array:
     return curve.cell_edges(0.5 if score is None else score._level, dtype)
+
+
+def _is_for_a_quantile(score: Score | None) -> Flag:
+    """Whether the score names its own centre. Any other has the level 1/2 only by default."""
+    if score is None:
+        return False
+    return isinstance(score, Quantile) or score._level != 0.5
 
 
 def _increases(slopes: jax.Array) -> jax.Array:
@@ -116,8 +124,8 @@ def _refreshed(score: Score | None, state: RunningState) -> RunningState:
     recent = recent_rows(state)
     centre = robust_centre(recent)
     ordered = quantiles(recent.residuals, recent.shares, edges[1:-1])
-    for_quantile = score is not None and isinstance(score, Quantile) | (score._level != 0.5)
-    at_level = ordered[len(ordered) // 2]
+    for_quantile = _is_for_a_quantile(score)
+    at_level = ordered[len(ordered) // 2]  # The middle edge is the score's level.
     centre = centre._replace(location=jnp.where(for_quantile, at_level, centre.location))
     state = _with_stage(state, centre)
     knots = ordered - centre.location

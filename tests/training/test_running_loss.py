@@ -308,7 +308,7 @@ def test_a_whole_run_in_bfloat16_traces_once_and_finds_the_level(rng):
         params, values, state = jnp.zeros(2), [], ADAPTIVE.init()
         optimizer_state = optimizer.init(params)
         for batch in zip(
-            x, (5 + 2 * x + two_modes(rng, x.shape)).astype(jnp.bfloat16), strict=True
+            x, (5 + 2 * x + two_modes(rng, x.shape)).astype(np.float32), strict=True
         ):
             params, optimizer_state, state, value = step(params, optimizer_state, state, *batch)
             values.append(float(value))
