@@ -34,13 +34,17 @@ class Dependence(NamedTuple):
 
     @property
     def reason(self) -> str:
-        return f"the noise depends on X ({self.ratio:.1f} times the classical one for {self.name})"
+        return (
+            "the noise depends on X: its spread or shape changes with the predictors. Allowing for "
+            f"that makes the standard error of {self.name} {self.ratio:.1f} times as large"
+        )
 
     @property
     def warning(self) -> str:
         return (
-            "The noise depends on X, so these intervals are too narrow: the robust standard error "
-            f"of {self.name} is {self.ratio:.1f} times the one shown. Use "
+            "The noise depends on X: its spread or shape changes with the predictors. So these "
+            f"intervals are too narrow: the robust standard error of {self.name} is "
+            f"{self.ratio:.1f} times the one shown. Use "
             'cov_type="robust" (in the command, --cov-type robust).'
         )
 

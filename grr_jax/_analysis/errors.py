@@ -48,7 +48,7 @@ class Errors(NamedTuple):
         groups += f", and by each of {self.more_groups:,}" if self.more_groups else ""
         times = f", with the rows of each of {self.n_times:,} times summed" if self.n_times else ""
         return {
-            "classical": "asymptotic, for noise independent of X",
+            "classical": "classical, for noise that is alike at all values of the predictors",
             "robust": f"robust, as {self.reason}"
             if self.reason
             else "robust to noise that depends on X",

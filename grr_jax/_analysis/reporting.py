@@ -75,7 +75,9 @@ def table(
     terms = dict.fromkeys(term for own in cells for term in own)
     rows = [(term, [own.get(term, "") for own in cells]) for term in terms]
     for factor in dict.fromkeys(name for model in models for name in _absorbed(model)):
-        rows.append((f"{factor} effects", ["yes" if factor in _absorbed(m) else "no" for m in models]))
+        rows.append(
+            (f"{factor} effects", ["yes" if factor in _absorbed(m) else "no" for m in models])
+        )
     rows += [
         ("Response", [model._model.response for model in models]),
         ("Std errors", [_kind_of_errors(model) for model in models]),

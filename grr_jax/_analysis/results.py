@@ -319,12 +319,12 @@ class Results(Stored):
             self.formula, self._fitted, self.warnings, self._remarks, in_range("alpha", alpha, 0, 1)
         )
 
-    def _drops(self) -> bool:
-        """Whether tests are by the drop in dispersion. It warns where that does not hold."""
+    def _drops(self, call: str, advice: str) -> bool:
+        """Whether that call tests by the drop in dispersion. It warns where that does not hold."""
         if self._errors.reason:
             warn(
-                f"The drop test does not hold here, as {self._errors.reason}. Use wald_test; or, "
-                'for anova, pass cov_type="robust" to regress.'
+                f"The p-values of {call} may be too small. It compares how well two models fit, "
+                f"and that drop test does not hold here, as {self._errors.reason}. {advice}"
             )
         classical = self.cov_type == "classical" and not self._model.absorbed
         return classical or bool(self._errors.reason)
@@ -342,7 +342,7 @@ class Results(Stored):
         from grr_jax._analysis.comparing.nesting import reduced_basis
         from grr_jax._analysis.comparing.terms import drop_to
 
-        if not self._drops():
+        if not self._drops("drop_test", "Use wald_test, which takes the same argument."):
             what = "absorbed effects" if self._model.absorbed else f"cov_type {self.cov_type!r}"
             what = "censoring" if self._model.is_censored else what
             raise ValueError(
@@ -411,5 +411,6 @@ class Results(Stored):
         """
         from grr_jax._analysis.comparing.terms import anova
 
-        by_drop = not self._inference.stuck.any() and self._drops()
+        advice = 'Pass cov_type="robust" to regress, and anova will use a test that allows for it.'
+        by_drop = not self._inference.stuck.any() and self._drops("anova", advice)
         return anova(self._model, self.fit, typ, None if by_drop else self._inference)

@@ -12,6 +12,7 @@ from grr_jax._analysis.inference import Inference
 from grr_jax._analysis.score_names import score_name
 from grr_jax._inference.hypotheses import FTest
 from grr_jax._support.text import printable
+from grr_jax.scores._classic import Quantile
 
 if TYPE_CHECKING:
     from grr_jax._support.censoring import Censoring
@@ -52,6 +53,15 @@ def _test_of_all_slopes(inference: Inference) -> str | None:
     return None if np.isnan(test.statistic) else f"{name} {_described(test)}"
 
 
+def _meaning_of_a_slope(fitted: FittedModel) -> str:
+    score, response = fitted.fit.score, fitted.model.response
+    if isinstance(score, Quantile):
+        what = f"the {'median' if score.tau == 0.5 else f'{score.tau:g} quantile'} of {response}"
+    else:
+        what = f"a typical {response}" + (", uncensored," if fitted.model.is_censored else "")
+    return f"how far {what} moves for one unit of a term, with the others held fixed"
+
+
 def _facts(formula: str, fitted: FittedModel) -> list[tuple[str, str]]:
     fit, model, inference = fitted.fit, fitted.model, fitted.inference
     ended = "converged" if fit.converged else "did NOT converge"
@@ -77,8 +87,11 @@ def _facts(formula: str, fitted: FittedModel) -> list[tuple[str, str]]:
     facts.append(("Std errors", fitted.errors.described(inference.draws)))
     if not model.is_censored:
         within = " within the effects" if model.absorbed else ""
-        rsquared = f"robust R-squared {fitted.rsquared:.3f}{within}"
-        facts.append(("Fit", f"{rsquared}, tau {float(fit.tau):.5g}"))
+        facts.append(("Fit", f"robust R-squared {fitted.rsquared:.3f}{within}"))
+        in_units = f"tau {float(fit.tau):.5g}, in the units of {model.response}"
+        facts.append(("Noise", f"{in_units}; it stands where least squares has the residual sd"))
+    if len(fit.coef):
+        facts.append(("Slopes", _meaning_of_a_slope(fitted)))
     if fit._errors.past_median is not None:
         facts.append(("Intercept", "the Hodges-Lehmann estimate, for symmetric noise"))
     if test := _test_of_all_slopes(inference):

@@ -57,7 +57,7 @@ def _check_no_varying_slopes(after: Any, columns: list[str]) -> None:
 
 
 def _unit_name(after: Any, sampling: Sampling) -> str:
-    """The column that most likely names a panel's units: the first absorbed one, unless groups do."""
+    """The column that most likely names a panel's units. One that also names groups comes first."""
     absorbed = [factor.expr for factor in formulas.factors(after) if formulas.is_lookup(factor)]
     groups = sampling.group_names
     return next(iter([*(name for name in groups if name in absorbed), *absorbed, *groups]), "unit")
@@ -113,7 +113,8 @@ def build(
         others = [name for name in columns if name not in sampling.names]
     sides = left, right, after = formulas.parse(formula, others)
     _check_sides(*sides, labels)
-    # A level of the index serves as a column. Before the `|`, a variable of the caller's comes first.
+    # A level of the index serves as a column. Before the `|`, a variable of the caller's comes
+    # first.
     unknown = [name for name in formulas.columns_read(sides, columns) if name not in scope]
     data = with_index_levels(data, [*formulas.columns_read([after], columns), *unknown])
     columns = column_names(data)

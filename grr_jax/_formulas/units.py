@@ -27,7 +27,7 @@ def _checked_rows(n: int) -> np.ndarray:
 def crosses_units(
     factor: Any, frame: Any, context: Mapping[str, Any], memory: Memory, named: Sequence[Any]
 ) -> bool:
-    """Whether the factor stays within the units of no column, of those `named` or those it reads."""
+    """True unless it stays within the units of some column: one `named`, or one that it reads."""
     if is_lookup(factor):
         return False
     rows = _checked_rows(len(frame))

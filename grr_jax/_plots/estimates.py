@@ -25,7 +25,7 @@ def coefficients(
     """The slopes with their intervals; of a wide model, the 60 furthest from zero.
 
     With `standardize`, which needs `Results`, each is multiplied by its column's standard
-    deviation, so that columns in different units can share an axis.
+    deviation, so that columns in different units can share an axis. A 0/1 column keeps its units.
     """
     coef, unit = np.asarray(fit_of(result).coef), "coefficient"
     if isinstance(result, Results):
@@ -35,9 +35,13 @@ def coefficients(
     if standardize:
         if not isinstance(result, Results):
             raise TypeError("standardize needs the Results of regress, which know their columns.")
-        size = result._model.X.std(axis=0)
+        X = result._model.X
+        is_flag = np.all((X == 0) | (X == 1), axis=0)
+        size = np.where(is_flag, 1, X.std(axis=0))
         coef, ends = coef * size, ends * size[:, None]
-        unit = f"change in {plain_label(result._model.response, 30)} per standard deviation"
+        steps = ["per standard deviation"] * int(not is_flag.all())
+        steps += ["from 0 to 1 in a 0/1 column"] * int(is_flag.any())
+        unit = f"change in {plain_label(result._model.response, 30)} " + ",\nor ".join(steps)
     strength = np.abs(coef) / np.maximum(ends[:, 1] - ends[:, 0], 1e-300)
     shown, names = np.sort(np.argsort(-strength)[:MAX_TERMS]), slope_names(result, len(coef))
     ax, rows = ready_axes(ax, 7, 1.5 + 0.28 * len(shown)), -np.arange(len(shown))

@@ -19,7 +19,11 @@ def score(result: Results | Fit | Score | str, *, ax: Any = None) -> Any:
     ax.plot(u, phi(u), label="learned" if fit is not None and fit.learned else "this score")
     ax.plot(u, wilcoxon()(u), "--", color="0.4", linewidth=1, label="Wilcoxon")
     ax.axhline(0, color="0.85", linewidth=0.8, zorder=0)
-    ax.set(xlabel="rank of the residual / (n + 1)", ylabel="score", title="Weight of each rank")
+    ax.set(
+        xlabel="residual's place, from lowest (0) to highest (1)",
+        ylabel="its pull on the fit (score)",
+        title="Weight of each rank",
+    )
     ax.legend(frameon=False)
     return ax.figure
 
@@ -34,7 +38,7 @@ def convergence(result: Results | Fit, *, ax: Any = None) -> Any:
     excess = losses - np.where(first, *least)
     # A stage's best step has no excess, and is drawn at the foot of the logarithmic axis.
     excess = np.maximum(excess, np.min(excess, where=excess > 0, initial=1e-3) / 2)
-    for stage, name in ((first, "stage one: Wilcoxon loss"), (~first, "stage two: target loss")):
+    for stage, name in ((first, "first, a rough fit"), (~first, "then, the final fit")):
         ax.plot(steps[stage], excess[stage], ".-", linewidth=1, markersize=4, label=name)
     ax.set_yscale("log")
     ax.axvline(int(fit.stage_one_steps) + 0.5, color="0.6", linewidth=0.8)
@@ -42,7 +46,7 @@ def convergence(result: Results | Fit, *, ax: Any = None) -> Any:
     ended = "Converged" if fit.converged else "Not converged"
     ax.set(
         xlabel="step",
-        ylabel="loss above the stage's least",
+        ylabel="loss still to lose",
         title=f"{ended} in {int(fit.n_iter)} steps",
     )
     ax.legend(frameon=False)

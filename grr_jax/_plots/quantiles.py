@@ -6,6 +6,7 @@ import numpy as np
 
 from grr_jax._analysis.cautions.thin_tail import enough_beyond
 from grr_jax._analysis.results import Results
+from grr_jax._analysis.score_names import score_name
 from grr_jax._plots.canvas import new_figure, plain_label, ready_axes
 
 MOST_PANELS, ACROSS, HEIGHT = 24, 4, 2.4
@@ -21,7 +22,7 @@ def draw_quantiles(result: Results, table: Any, level: float, figure: Any) -> No
         ax = ready_axes(figure.add_subplot(panel_rows(result), min(len(names), ACROSS), place))
         own = table.xs(name, level="term")
         ax.axhspan(*ends.loc[name].fillna(result.params[name]), color="C1", alpha=0.12, linewidth=0)
-        ax.axhline(result.params[name], color="C1", label="the result's own")
+        ax.axhline(result.params[name], color="C1", label=f"main fit ({score_name(result.fit)})")
         ax.fill_between(own.index, own.lower, own.upper, color="C0", alpha=0.25, linewidth=0)
         ax.plot(own.index, own.estimate, "o-", color="C0", markersize=3, label="by quantile")
         if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
@@ -35,7 +36,7 @@ def draw_quantiles(result: Results, table: Any, level: float, figure: Any) -> No
 
 
 def quantiles(result: Results, taus: Any = None, *, level: float = 0.95) -> Any:
-    """Each of the first 24 slopes against the quantile, with the result's own estimate as a line.
+    """Each of the first 24 slopes against the quantile, with the main fit's estimate as a line.
 
     By default `taus` are those multiples of 0.05 that have enough rows beyond them.
     """

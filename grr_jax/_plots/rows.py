@@ -42,7 +42,7 @@ def residuals(result: Results, *, axes: Any = None) -> Any:
             ax.plot(*[[x.min(), x.max()]] * 2, color="0.4", linewidth=0.8)
         else:
             ax.axhline(0, color="0.4", linewidth=0.8)
-        ax.set(xlabel=name, ylabel="studentised residual", title=title)
+        ax.set(xlabel=name, ylabel="residual, in standard deviations", title=title)
         compress_outliers(ax, z)
     return axes[0].figure
 
@@ -74,7 +74,11 @@ def outliers(result: Results, *, ax: Any = None) -> Any:
         ax.set_xscale("symlog", linthresh=2)
         ax.autoscale(axis="x")
         ax.xaxis.set_major_formatter("{x:g}")
-    ax.set(xlabel="robust distance in X, where 1 is far out", ylabel="studentised residual", xlim=0)
+    ax.set(
+        xlabel="robust distance of the predictors (past 1, far out)",
+        ylabel="residual, in standard deviations",
+        xlim=0,
+    )
     ax.set_title("Residuals and robust distance")
     compress_outliers(ax, z)
     ax.legend(frameon=False)

@@ -24,7 +24,10 @@ from grr_jax._inference.bootstrap.run import unsettled_message
 from grr_jax._inference.lags import many_lags_message
 from grr_jax.scores._score import Score
 
-_NO_MINIMUM = "This score does not suit the residuals: its loss has no clear minimum here."
+_NO_MINIMUM = (
+    "This score does not suit the residuals: a wide range of slopes fits about as well, so there "
+    "are no standard errors. Try the score 'wilcoxon'."
+)
 
 
 class Cautions(NamedTuple):

@@ -28,7 +28,9 @@ def _own_effects(model: "Model", errors: Errors) -> list[str]:
 def group_notes(model: "Model", errors: Errors) -> list[str]:
     if not (terms := _own_effects(model, errors)):
         return []
-    return [f"Levels of {listed(map(quoted, terms))} that rest on one group have no error."]
+    return [
+        f"Levels of {listed(map(quoted, terms))} that rest on one group have no standard error."
+    ]
 
 
 def group_warnings(model: "Model", errors: Errors, drawn: bool) -> Iterator[str | None]:

@@ -18,7 +18,7 @@ def short_panel(fit: Fit, dummies: int, classical: bool) -> str | None:
         needed = round(_BEYOND / min(float(fit.score.tau), 1 - float(fit.score.tau)))
     found = f"There are {rows:.1f} rows for each fixed effect"
     if rows < needed:
-        return f"{found}, and this score's errors and slopes need {needed}. Use 'wilcoxon'."
+        return f"{found}, and this score's errors and slopes need {needed}. Use score='wilcoxon'."
     if classical and rows < _FOR_TAU:
         return f"{found}, and classical errors need {_FOR_TAU}. Leave out cov_type."
     return None

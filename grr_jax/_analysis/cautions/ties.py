@@ -30,12 +30,13 @@ def _pile(y: np.ndarray) -> np.ndarray | None:
 
 def _pile_warnings(model: "Model", fit: Fit) -> Iterator[str]:
     """For each end at which the response looks censored, though no row was said to be."""
+    name = quoted(model.response)
     for side, end, sign in (("below", "least", 1), ("above", "greatest", -1)):
         is_named = model.censoring is not None and getattr(model.censoring, side).any()
         if is_named or (pile := _pile(sign * model.y)) is None:
             continue
-        found = f"{pile.mean():.0%} of the rows are tied at the response's {end} value"
         limit = np.format_float_positional(model.y[pile][0], trim="-")
+        found = f"{pile.mean():.0%} of the rows are tied at the {end} value of {name}, {limit}"
         advice = f"censored_{side}={limit} (in the command, --censored-{side} {limit})"
         if not isinstance(fit.score, Quantile):
             yield f"{found}. If that is a limit, it pulls the slopes toward 0: pass {advice}."
@@ -44,8 +45,9 @@ def _pile_warnings(model: "Model", fit: Fit) -> Iterator[str]:
         margins = sign * (fitted_values(model, fit) - model.y[pile][0])
         if np.mean(margins <= fit._errors.tie) >= _PILE_SHARE:
             yield (
-                f"The fit meets an atom at the {fit.score.tau:g} quantile: {found}. If that is a "
-                f"limit, use a quantile clear of it, or the score 'wilcoxon' with {advice}."
+                f"{found}, and the fitted {fit.score.tau:g} quantile runs into it. Intervals do "
+                f"not hold with such a pile, or atom at the {fit.score.tau:g} quantile. Fit one "
+                f"that stays clear of it; or if it is a limit, use score='wilcoxon' with {advice}."
             )
 
 

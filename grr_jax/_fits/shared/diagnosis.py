@@ -19,6 +19,8 @@ from grr_jax.scores._score import Score
 from grr_jax.scores._tabulated import Tabulated
 
 _MOST_NAMED = 6  # Columns, in one message.
+# These tests are this many times looser than the fit's own, so whatever it refuses is explained.
+_LOOSER = 4
 
 
 class ColumnError(ValueError):
@@ -69,6 +71,12 @@ def _check_columns(data: Data, X: np.ndarray, full_rank: bool) -> None:
         )
 
 
+def are_absorbed(within: np.ndarray, X: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Which columns of X are spanned by absorbed factors that leave `within` of them."""
+    eps = _LOOSER * float(np.finfo(dtype).eps)
+    return np.asarray(is_absorbed(within.var(axis=0) / _LOOSER, X.var(axis=0), eps))
+
+
 def _check_within_factors(data: Data, X: np.ndarray, rows: np.ndarray) -> None:
     """The same checks, of what the absorbed factors leave of those `rows`."""
     columns, n_effects = data.within()
@@ -77,12 +85,10 @@ def _check_within_factors(data: Data, X: np.ndarray, rows: np.ndarray) -> None:
     within = np.asarray(columns, np.float64)[rows]
     if not np.isfinite(within).all():  # Taking out the effects did not converge.
         raise ValueError("The absorbed factors are too loosely joined to tell their effects apart.")
-    # Looser than the fit's own tests, by 4 times, so that whatever it refuses is explained.
-    eps = 4 * float(np.finfo(data.dtype).eps)
-    for j in np.flatnonzero(is_absorbed(within.var(axis=0) / 4, X.var(axis=0), eps)).tolist():
+    for j in np.flatnonzero(are_absorbed(within, X, data.dtype)).tolist():
         message = f"In X, {data.column(j)} does not vary within the absorbed factors. Drop it."
         raise ColumnError(message, j, absorbed=True)
-    for j, partners in redundant_columns(within, eps):
+    for j, partners in redundant_columns(within, _LOOSER * float(np.finfo(data.dtype).eps)):
         others = ", ".join(map(data.column, partners[:_MOST_NAMED]))
         message = f"In X, {data.column(j)} is collinear with {others} and the absorbed factors."
         raise ColumnError(f"{message} Drop one of them.", j, partners.tolist(), absorbed=True)
