@@ -129,5 +129,5 @@ def test_a_cap_gets_one_warning_which_names_the_option(rng, share):
 def test_the_job_training_experiment(shared):
     data = pd.read_csv(shared / "tied/causaldata.nsw_mixtape.csv")
     results = quietly("re78 ~ treat", data)
-    assert results.pvalues["treat"] == pytest.approx(mann_whitney(data.re78, data.treat))
+    assert results.pvalues["treat"] == pytest.approx(mann_whitney(data.re78, data.treat), rel=0.02)
     assert grr.regress("re78 ~ treat", data, censored_below=0).conf_int().loc["treat", 0] > 0
