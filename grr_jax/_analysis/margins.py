@@ -46,4 +46,4 @@ def margin_notes(model: "Model") -> list[str]:
     if not model.margins:
         return []
     names = listed(map(quoted, model.margins.values()))
-    return [f"The absorbed effects already hold {names}, so no slope is shown for that."]
+    return [f"The absorbed effects already hold {names}, so those main effects are left out."]
