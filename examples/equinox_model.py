@@ -15,10 +15,10 @@ parser.add_argument("--steps", type=int, default=1500)
 steps = parser.parse_args().steps
 
 x = jnp.linspace(-3, 3, 2000)[:, None]
-truth = 10 + jnp.sin(2 * x[:, 0])
+truth = 2 + jnp.sin(2 * x[:, 0])
 y = truth + 0.3 * jax.random.cauchy(jax.random.key(0), truth.shape)
 model = eqx.nn.MLP(1, "scalar", 16, 2, jnp.tanh, key=jax.random.key(1))
-optimizer = optax.adam(optax.cosine_decay_schedule(0.05, steps))
+optimizer = optax.adam(optax.cosine_decay_schedule(0.02, steps))
 optimizer_state = optimizer.init(eqx.filter(model, eqx.is_array))
 loss = grr.running_loss()
 loss_state = loss.init()  # It stays beside the model, where no optimizer reaches it.
