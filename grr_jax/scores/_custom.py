@@ -59,7 +59,7 @@ class Values(Score):
 
     a: ByRow
     name: str = dataclasses.field(default="Values", metadata=STATIC)
-    used: Count | np.integer | None = None
+    used: Count | np.int32 | None = None
 
     def _used(self, dtype: DTypeLike) -> jax.Array:
         return jnp.asarray(len(self.a) if self.used is None else self.used, dtype)

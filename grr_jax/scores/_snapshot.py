@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.types import Unchecked
 from grr_jax._support.unstable import explicit
@@ -77,7 +77,7 @@ def _described(part: Unchecked) -> Iterator[object]:
 def _trace(
     with_arrays: Callable[[list[ArrayLike]], ScoreFunction],
     arrays: list[ArrayLike],
-    dtype: np.dtype,
+    dtype: DTypeLike,
 ) -> tuple[_Trace, list[jax.Array]]:
     """The trace of `with_arrays(arrays)`, and the traced values that it closes over."""
 

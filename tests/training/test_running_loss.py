@@ -307,9 +307,7 @@ def test_a_whole_run_in_bfloat16_traces_once_and_finds_the_level(rng):
     with jax.enable_x64(False):
         params, values, state = jnp.zeros(2), [], ADAPTIVE.init()
         optimizer_state = optimizer.init(params)
-        for batch in zip(
-            x, (5 + 2 * x + two_modes(rng, x.shape)).astype(np.float32), strict=True
-        ):
+        for batch in zip(x, (5 + 2 * x + two_modes(rng, x.shape)).astype(np.float32), strict=True):
             params, optimizer_state, state, value = step(params, optimizer_state, state, *batch)
             values.append(float(value))
     np.testing.assert_allclose(params, [5, 2], atol=0.05)
