@@ -7,6 +7,7 @@ import numpy as np
 
 from grr_jax._fits.adaptive import fitted_or_adapted, is_adaptive
 from grr_jax._fits.resistant.fit import resistant_fit, unprotected_message
+from grr_jax._fits.ridge.fit import checked_ridge, ridge_data, ridge_fit
 from grr_jax._fits.shared.data import take_data
 from grr_jax._fits.shared.result import Fit, shortfall
 from grr_jax._fits.sparse import selected
@@ -19,7 +20,9 @@ from grr_jax._support.limits import check_design
 from grr_jax._support.pickling import Stored
 from grr_jax._support.tables import header
 from grr_jax._support.weights import check_weights, weight_array
+from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
+from grr_jax.solvers._default import default
 
 require("sklearn")
 
@@ -64,17 +67,21 @@ def _checked_weights(sample_weight: Any, n: int) -> np.ndarray:
 class GRRegressor(Stored, RegressorMixin, BaseEstimator):
     """Generalized rank regression, computed in float64.
 
-    A constant or collinear column, such as the last of a full set of dummies, gets the coefficient
-    0 and a warning. A sparse X is made dense. Dates are refused: turn them into numbers first.
+    Without a ridge, a constant or collinear column, such as the last of a full set of dummies, gets
+    the coefficient 0 and a warning. A sparse X is made dense. Dates are refused: turn them into
+    numbers first.
 
     Args:
         rank_score: A score, the name of one, or `"adaptive"`. (`score` is the R^2 method.)
-        penalty: None for no penalty; `"auto"` or a number for `fit_sparse`'s. With `"adaptive"`,
-            Wilcoxon's score chooses the columns and the learned score refits them.
+        penalty: None for no penalty; or `fit_sparse`'s: `"auto"` to select columns, `"cv"` to
+            predict, or a number. With `"adaptive"`, Wilcoxon's score chooses the columns and the
+            learned score refits them.
         n_folds: It has no effect: the adaptive score holds out each row in turn.
         monotone: Whether the adaptive score must increase.
-        random_state: The seed of the automatic penalty. No other fit draws anything.
+        random_state: The seed of the automatic penalty and the folds. No other fit draws anything.
         resistant: Whether to set aside outliers in X, as `fit_resistant` does. It takes no penalty.
+        ridge: It adds ridge / 2 * |coef|^2 to the loss, as in `fit`. It takes neither a penalty nor
+            `resistant`.
 
     Attributes:
         coef_: The slopes.
@@ -98,6 +105,7 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         monotone: bool = False,
         random_state: Any = 0,
         resistant: bool = False,
+        ridge: float = 0.0,
     ) -> None:
         self.rank_score = rank_score
         self.penalty = penalty
@@ -105,10 +113,11 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         self.monotone = monotone
         self.random_state = random_state
         self.resistant = resistant
+        self.ridge = ridge
 
     @classmethod
     def _upgrade(cls, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return {"resistant": False, **state}
+        return {"resistant": False, "ridge": 0.0, **state}
 
     def _usable_columns(self, X: np.ndarray, weighted: bool) -> np.ndarray:
         n, p = X.shape
@@ -118,11 +127,13 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
             dropped = [j for j, _ in redundant_columns(X, _EPS)]
             if n < p - len(dropped) + 2 and not weighted:
                 raise ValueError(
-                    f"Too few rows: n_samples = {n} for n_features = {p}. Try penalty='auto'."
+                    f"Too few rows: n_samples = {n} for n_features = {p}. Try ridge=, or "
+                    "penalty='cv'."
                 )
         if dropped:
             names = getattr(self, "feature_names_in_", np.arange(p))[dropped].tolist()
             message = f"Columns {names} are constant or collinear, and get the coefficient 0."
+            message += " With ridge=, all are kept." * (self.penalty is None)
             warn(message, UserWarning)
         return np.delete(np.arange(p), dropped)
 
@@ -132,9 +143,8 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         key = randomness.key_of(check_random_state(self.random_state).randint(2**31 - 1))
         score, adaptive = self.rank_score, is_adaptive(self.rank_score)
         if self.penalty is not None and len(columns):
-            penalty = None if isinstance(self.penalty, str) else self.penalty
             chooser = "wilcoxon" if adaptive else score
-            result = selected(key, X[:, columns], y, chooser, penalty, True, None, weights)
+            result = selected(key, X[:, columns], y, chooser, self.penalty, True, None, weights)
             if not adaptive:
                 return result, columns
             columns = columns[np.asarray(result.coef) != 0]
@@ -145,6 +155,13 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
             return fitted_or_adapted(data, score, bool(self.monotone)), columns
         warn(unprotected_message(len(columns)))
         return resistant_fit(data, score, bool(self.monotone)), columns
+
+    def _with_ridge(self, X: np.ndarray, y: np.ndarray, weights: Any, ridge: Any) -> Fit:
+        if self.penalty is not None or self.resistant:
+            raise ValueError("ridge takes neither a penalty nor resistant=True. Choose one.")
+        score = None if is_adaptive(self.rank_score) else as_score(self.rank_score, also="adaptive")
+        data = ridge_data(X, y, None, weights)
+        return ridge_fit(data, ridge, score, default(), None, bool(self.monotone))
 
     @own_transfers
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -164,19 +181,24 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
                 X.shape[0], X.shape[1], "A sparse X is made dense: encode fewer categories."
             )
             X = X.toarray()
-        if isinstance(self.penalty, str) and self.penalty != "auto":
-            raise ValueError(f"penalty must be None, 'auto' or a number, but is {self.penalty!r}.")
+        if isinstance(self.penalty, str) and self.penalty not in ("auto", "cv"):
+            raise ValueError(
+                f"penalty must be None, 'auto', 'cv' or a number, but is {self.penalty!r}."
+            )
         if flag("resistant", self.resistant) and self.penalty is not None:
             raise ValueError("resistant=True takes no penalty. Select the columns first.")
         y, weights = y.astype(np.float64), None
         kept = np.ones(len(y), bool)
         if sample_weight is not None:
             kept = (weights := _checked_weights(sample_weight, len(y))) > 0
-        columns = self._usable_columns(X if kept.all() else X[kept], weights is not None)
-        if weights is not None and kept.sum() < len(columns) + 2 and self.penalty is None:
-            # Each row may stand for several. Two copies have the same loss, and leave a scale.
-            X, y, weights = (np.repeat(array, 2, axis=0) for array in (X, y, weights))
-        result, columns = self._solved(X, y, weights, columns)
+        if (ridge := checked_ridge(self.ridge)) is not None:
+            result, columns = self._with_ridge(X, y, weights, ridge), np.arange(X.shape[1])
+        else:
+            columns = self._usable_columns(X if kept.all() else X[kept], weights is not None)
+            if weights is not None and kept.sum() < len(columns) + 2 and self.penalty is None:
+                # Each row may stand for several. Two copies have the same loss, and leave a scale.
+                X, y, weights = (np.repeat(array, 2, axis=0) for array in (X, y, weights))
+            result, columns = self._solved(X, y, weights, columns)
         self.fit_, self.columns_ = jax.device_get(result), columns
         warn(shortfall(result), RuntimeWarning if result.converged else ConvergenceWarning)
         self.coef_ = np.zeros(X.shape[1])

@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._fits.linear import fitted
+from grr_jax._fits.ridge.fit import checked_ridge, ridge_data, ridge_fit
 from grr_jax._fits.shared.conclusion import conclude
 from grr_jax._fits.shared.data import Data, take_data
 from grr_jax._fits.shared.derivative import differentiable
@@ -81,6 +82,7 @@ def fit_adaptive(
     solver: Solver | None = None,
     weights: ArrayLike | None = None,
     absorb: Unchecked = None,
+    ridge: ArrayLike = 0.0,
 ) -> Fit:
     """Fits a linear model with the optimal score for its noise, learned from the data.
 
@@ -103,6 +105,7 @@ def fit_adaptive(
         absorb: Labels of shape `(n,)` or `(n, k)`, of any type; under `jit`, numbers. Each level
             gets an effect, with no dummy formed. Levels of one row are left out, and the errors are
             clustered on the first factor. The fit then has no derivatives.
+        ridge: As for `fit`. The noise is then tested for dependence on the fitted values alone.
 
     Returns:
         A `Fit`, whose `score` is the learned one.
@@ -119,5 +122,9 @@ def fit_adaptive(
     if key is not None:
         random_key(key)
     whole_number("n_folds", n_folds, 2)
+    penalty = checked_ridge(ridge)
+    if penalty is not None:
+        data = ridge_data(X, y, where, weights, absorb, others=(key, penalty))
+        return announced(ridge_fit(data, penalty, None, as_solver(solver), None, bool(monotone)))
     data = take_data(X, y, where, weights, absorb=absorb, others=key)
     return announced(_adapted(data, as_solver(solver), bool(monotone)))

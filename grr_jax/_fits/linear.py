@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from grr_jax._fits.ridge.fit import checked_ridge, ridge_data, ridge_fit
 from grr_jax._fits.shared.conclusion import conclude
 from grr_jax._fits.shared.data import Data, take_data
 from grr_jax._fits.shared.derivative import differentiable, fixed
@@ -72,6 +73,7 @@ def fit(
     where: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     absorb: Unchecked = None,
+    ridge: ArrayLike = 0.0,
 ) -> Fit:
     """Fits y = intercept + X @ coef + noise by minimising `grr_loss`.
 
@@ -92,6 +94,9 @@ def fit(
         absorb: Labels of shape `(n,)` or `(n, k)`, of any type; under `jit`, numbers. Each level
             gets an effect, with no dummy formed. Levels of one row are left out, and the errors are
             clustered on the first factor. The fit then has no derivatives.
+        ridge: It adds ridge / 2 * |coef|^2 to the loss, in X's own units. Columns may then be
+            constant, collinear or more than the rows, and the standard errors are NaN. It may be
+            traced, and the fit has a derivative in it.
 
     Returns:
         A `Fit`. Under `jit` or `vmap`, unusable data gives NaN and `converged=False`. Outside
@@ -109,5 +114,10 @@ def fit(
         Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 3.
     """
     score, solver = as_score(score), as_solver(solver)
+    penalty = checked_ridge(ridge)
+    if penalty is not None:
+        data = ridge_data(X, y, where, weights, absorb, others=(score, init, penalty))
+        start = _checked_init(init, data.X.shape[1])
+        return announced(ridge_fit(data, penalty, score, solver, start))
     data = take_data(X, y, where, weights, absorb=absorb, others=(score, init))
     return announced(fitted(data, score, solver, _checked_init(init, data.X.shape[1])))

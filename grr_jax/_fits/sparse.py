@@ -12,6 +12,8 @@ from where the last ended. The rounds differ in their scores and in lambda_j:
     growing    0 for the chosen columns, to show any that their shrinkage hid
     pruning    SCAD's weights, which put the penalty back on the small coefficients
     refit      0 for the chosen columns, and for the rest enough to keep them out
+
+A cross-validated lambda is chosen for how the lasso predicts, so that fit ends at the lasso's round.
 """
 
 import functools
@@ -21,6 +23,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from grr_jax._fits.cross_validation import FOLDS, cross_validated_penalty
 from grr_jax._fits.shared.data import take_data
 from grr_jax._fits.shared.diagnosis import vetted
 from grr_jax._fits.shared.result import Fit, announced
@@ -28,7 +31,7 @@ from grr_jax._linear.design import centre, varies
 from grr_jax._linear.problem import Observed
 from grr_jax._loss import grr_loss, intercept
 from grr_jax._support import control, randomness
-from grr_jax._support.checks import in_range
+from grr_jax._support.checks import in_range, is_traced
 from grr_jax._support.derivatives import without_derivative
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.nans import nan_unless, spoiled_by
@@ -99,9 +102,15 @@ def _penalties(
     return jnp.where(number < _REFIT, penalties, refit)
 
 
-@functools.partial(program, static=("debias",))
+@functools.partial(program, static=("debias", "by_folds"))
 def _fit_sparse(
-    data: Observed, key: jax.Array, score: Score, penalty: jax.Array | None, *, debias: bool
+    data: Observed,
+    key: jax.Array,
+    score: Score,
+    penalty: jax.Array | None,
+    *,
+    debias: bool,
+    by_folds: bool,
 ) -> Fit:
     """The compiled part of `fit_sparse`. Without `debias` it stops after the lasso's round."""
     data, score, penalty = without_derivative((data, score, penalty), _NO_DERIVATIVE)
@@ -120,6 +129,10 @@ def _fit_sparse(
     if penalty is None:
         penalty = tuning_free_penalty(key, problem, target)
     penalty = jnp.asarray(penalty, y.dtype)
+    if by_folds:  # The tuning-free penalty keeps out nearly all noise, so the best is no larger.
+        for_folds = jax.random.fold_in(key, _SIMULATIONS)
+        penalty = cross_validated_penalty(for_folds, problem, score, target, penalty)
+        penalty = nan_unless(response.count >= FOLDS, penalty)
 
     # The rounds are turns of one loop, so that the solver is compiled once.
     def one_round(last: Minimised, number: jax.Array) -> tuple[Minimised, Minimised]:
@@ -157,7 +170,7 @@ def selected(
     X: Unchecked,
     y: Unchecked,
     score: Score | str,
-    penalty: ArrayLike | None,
+    penalty: ArrayLike | str | None,
     debias: bool,
     where: ArrayLike | None,
     weights: ArrayLike | None,
@@ -165,6 +178,11 @@ def selected(
     """`fit_sparse`, with no warning."""
     key = random_key(key)
     score = as_score(score)
+    by_folds = isinstance(penalty, str) and penalty == "cv"
+    if isinstance(penalty, str):
+        if penalty not in ("auto", "cv"):
+            raise ValueError(f"penalty must be None, 'auto', 'cv' or a number, but is {penalty!r}.")
+        penalty = None
     if penalty is not None:
         if jnp.ndim(penalty) != 0:
             raise ValueError("penalty must be one number. Use jax.vmap for a path of them.")
@@ -172,7 +190,10 @@ def selected(
     data = take_data(X, y, where, weights, others=(key, score, penalty), wide=True)
     if data.X.shape[1] == 0:
         raise ValueError("X has no columns to select from.")
-    result = data.run(_fit_sparse, key, score, penalty, debias=bool(debias))
+    if by_folds and not is_traced(data.where) and data.n_used < FOLDS:
+        raise ValueError(f"penalty='cv' needs a row for each of {FOLDS} folds, not {data.n_used}.")
+    debias = bool(debias) and not by_folds
+    result = data.run(_fit_sparse, key, score, penalty, debias=debias, by_folds=by_folds)
     return vetted(data, result, score, full_rank=False)
 
 
@@ -183,7 +204,7 @@ def fit_sparse(
     y: ArrayLike,
     score: Score | str = "wilcoxon",
     *,
-    penalty: ArrayLike | None = None,
+    penalty: ArrayLike | str | None = None,
     debias: bool = True,
     where: ArrayLike | None = None,
     weights: ArrayLike | None = None,
@@ -191,13 +212,16 @@ def fit_sparse(
     """Selects columns by minimising grr_loss + penalty * sum(sd(X_j) * |coef_j|), and refits them.
 
     Args:
-        key: A JAX random key, for simulating the default penalty.
+        key: A JAX random key, for simulating the default penalty and dealing the folds.
         X: The predictors, of shape `(n, p)` with no constant column. p may far exceed n.
         y: The response, of shape `(n,)`.
         score: A score, or the name of one.
-        penalty: The weight of the l1 term. The default needs no tuning, whatever the noise.
+        penalty: The weight of the l1 term. The default, also named `"auto"`, serves selection: it
+            lets in few false columns whatever the noise, but misses true ones if they are many.
+            `"cv"` serves prediction: five folds choose it, and it lets in many small slopes.
         debias: Whether to remove the shrinkage, by lifting the penalty from large coefficients
-            (SCAD) and then refitting the chosen columns. False gives the l1 optimum itself.
+            (SCAD) and then refitting the chosen columns. False gives the l1 optimum itself, and so
+            does `"cv"` always, since that is the fit which its folds judge.
         where: A boolean mask of the rows to use. The others may hold NaN.
         weights: Sampling weights, of any scale. The columns' deviations are weighted too.
 

@@ -1,21 +1,24 @@
 """`robust_cov`: covariances for noise that depends on X, for clusters and for serial correlation.
 
-A fit and its data go in, and become a `Linearised`. The options become a `Correlation`. The
-covariance is `_linear/sandwich.py`'s, of those two.
+A fit and its data, or a solution and its function, go in and become a `Linearised`. The options
+become a `Correlation`. The covariance is `_linear/sandwich.py`'s, of those two.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 from jax.typing import ArrayLike
 
+from grr_jax._fits.nonlinear.solution import Solution
 from grr_jax._fits.shared.data import Data, check_aligned
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.fit_data import DataCheck, as_program_argument, data_of, linearised_on
 from grr_jax._inference.groups import correlation_within, group_messages
 from grr_jax._inference.lags import check_one_kind, many_lags_message, serial_correlation
-from grr_jax._linear.correlation import Correlation, Independent
+from grr_jax._inference.solution_data import SolutionCheck, SolutionData, Solved, solution_data
+from grr_jax._linear.correlation import Correlation, Independent, Serial
 from grr_jax._linear.problem import Observed
 from grr_jax._linear.sandwich import Influence, sandwich
 from grr_jax._support.checks import is_traced
@@ -24,7 +27,7 @@ from grr_jax._support.nans import nan_unless
 from grr_jax._support.padding import Covariance
 from grr_jax._support.runtime import program
 from grr_jax._support.times import check_in_order
-from grr_jax._support.types import Unchecked
+from grr_jax._support.types import PyTree, Unchecked
 
 
 class _Errors(NamedTuple):
@@ -61,11 +64,27 @@ def influence_of(data: Data, fit: Fit) -> jax.Array:
     return influence
 
 
+def _covariance_of_solution(
+    given: SolutionData, correlation: Correlation
+) -> tuple[jax.Array, SolutionCheck]:
+    def errors(solved: Solved, correlation: Correlation) -> tuple[jax.Array, SolutionCheck]:
+        near, check = jax.lax.stop_gradient(solved).approximated(given.function)
+        return nan_unless(check.same_function, near.robust_cov(correlation)), check
+
+    return program(errors, stored=False)(given.solved, correlation)
+
+
+def _correlation(groups: Unchecked, lags: int | None, time: Unchecked, data: Data) -> Correlation:
+    if lags is None:
+        return correlation_within(groups, data)
+    return serial_correlation(lags, time, data)
+
+
 @own_transfers
 def robust_cov(
-    fit: Fit,
-    X: ArrayLike,
-    y: ArrayLike,
+    fit: Fit | Solution,
+    X: ArrayLike | Callable[[PyTree], jax.Array],
+    y: ArrayLike | None = None,
     *,
     groups: Unchecked = None,
     lags: int | None = None,
@@ -77,10 +96,13 @@ def robust_cov(
     sub-gradient, and takes O(n p (p + log n)) time. It counts the noise of learning a score. Under
     differentiation it is a constant.
 
+    For a result of `minimize`, call `robust_cov(solution, residual_fn)`. The slopes are then its
+    parameters, in the order of `Solution.cov`. Each such call compiles anew, unless under `jit`.
+
     Args:
-        fit: A result of `fit` or `fit_adaptive`. Its mask and weights apply here too.
-        X: The predictors that it was fitted on.
-        y: The response that it was fitted on.
+        fit: A result of `fit`, `fit_adaptive` or `minimize`. Its mask and weights apply here too.
+        X: The predictors that it was fitted on, or the `residual_fn` that was minimised.
+        y: The response that it was fitted on. A `Solution` takes none.
         groups: Labels of any type (under `jit`, numbers), of shape `(n,)`, or `(n, 2)` for two
             kinds. Rows that share one may be correlated. Where the groups are alike, intervals
             take Student's t with one degree of freedom fewer than there are groups. A fit with
@@ -102,20 +124,21 @@ def robust_cov(
     """
     check_one_kind(groups, lags, time)
     check_aligned(X=X, y=y, groups=groups, time=time)
-    data = data_of(fit, X, y, (groups, lags, time))
-    if lags is None:
-        correlation = correlation_within(groups, data)
-        cov = covariance_of(data, fit, correlation)
-        messages = [] if is_traced(cov) else group_messages(data, correlation)
+    if isinstance(fit, Solution):
+        given = solution_data(fit, X, y)
+        correlation = _correlation(groups, lags, time, given.data)
+        cov, check = _covariance_of_solution(given, correlation)
+        messages = given.findings(check, Independent() if lags is not None else correlation)
     else:
-        if time is None:
+        data = data_of(fit, X, y, (groups, lags, time))
+        if lags is not None and time is None:
             check_in_order(getattr(X if hasattr(X, "iloc") else y, "index", None))
-        serial = serial_correlation(lags, time, data)
-        cov = covariance_of(data, fit, serial)
+        correlation = _correlation(groups, lags, time, data)
+        cov = covariance_of(data, fit, correlation)
+        messages = [] if is_traced(cov) or lags is not None else group_messages(data, correlation)
+    if isinstance(correlation, Serial) and not is_traced(cov):
         unit = "rows" if time is None else "times"
-        messages = (
-            [] if is_traced(cov) else [many_lags_message(serial.lags, serial.periods.count, unit)]
-        )
+        messages.append(many_lags_message(correlation.lags, correlation.periods.count, unit))
     for message in messages:
         warn(message)
     return cov

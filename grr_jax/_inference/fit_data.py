@@ -15,15 +15,15 @@ from jax.typing import ArrayLike
 from grr_jax._fits.shared.data import Data, take_data
 from grr_jax._fits.shared.diagnosis import raise_cause
 from grr_jax._fits.shared.linearisation import fitted_line, linearise
-from grr_jax._fits.shared.result import SELECTED, Fit
+from grr_jax._fits.shared.result import Fit
 from grr_jax._linear.linearised import Linearised
 from grr_jax._linear.problem import Observed, linear_problem
 from grr_jax._support.checks import is_traced
-from grr_jax._support.types import PyTree
+from grr_jax._support.types import PyTree, Unchecked
 
 # The fit's own data gives back its intercept to within this share of a standard error, plus the
 # rounding of a fit that was made or stored in float32.
-_SAME_INTERCEPT, _FLOAT32_ROUNDING = 0.01, 4e-6
+SAME_INTERCEPT, FLOAT32_ROUNDING = 0.01, 4e-6
 _NOT_FOR_INFERENCE = (
     *("loss", "converged", "n_iter", "nobs", "history", "stage_one_steps", "weights"),
     *("_where", "_strayed", "_names", "_absorbed"),
@@ -47,12 +47,15 @@ class DataCheck(NamedTuple):
             raise ValueError("X and y are not the data of this fit." if has_answer else fit.message)
 
 
-def data_of(fit: Fit, X: ArrayLike, y: ArrayLike, others: PyTree = ()) -> Data:
+def data_of(fit: Fit, X: Unchecked, y: ArrayLike | None, others: PyTree = ()) -> Data:
     """X and y under the fit's mask, weights and factors. `others` are as for `take_data`."""
     if not isinstance(fit, Fit):
-        raise TypeError(f"fit must be a result of grr.fit or grr.fit_adaptive, not {type(fit)}.")
-    if fit._uncertainty is None:  # It comes from fit_sparse, which has no valid errors.
-        raise ValueError(SELECTED)
+        raise TypeError(
+            f"fit must be a result of grr.fit, grr.fit_adaptive or grr.minimize, not {type(fit)}."
+        )
+    if y is None or callable(X):
+        raise TypeError("A Fit goes with the X and y that it was fitted on.")
+    errors = fit._errors  # It raises for a fit that has no valid ones.
     data = take_data(X, y, others=(others, fit))
     rows = fit.nobs if fit._where is None else len(fit._where)
     if fit.coef.shape != data.X.shape[1:] or (not is_traced(rows) and int(rows) != len(data.y)):
@@ -62,7 +65,7 @@ def data_of(fit: Fit, X: ArrayLike, y: ArrayLike, others: PyTree = ()) -> Data:
         )
     # A weighted fit always has robust errors. The weights that any other shows are a resistant
     # fit's 0 and 1, which its mask already holds.
-    weights = None if fit._errors.robust is None else fit.weights
+    weights = None if errors.robust is None else fit.weights
     data = take_data(data.X, data.y, fit._where, weights, others=(others, fit))
     return dataclasses.replace(data, absorb=None if fit._absorbed is None else fit._absorbed.codes)
 
@@ -90,6 +93,6 @@ def linearised_on(data: Observed, fit: Fit) -> tuple[Linearised, DataCheck]:
     size = jnp.abs(linearised.params[0]) + jnp.abs(response.origin) + response.scale
     size += jnp.abs(design.columns.origin) @ jnp.abs(line.coef)
     std_error = linearised.step / jnp.sqrt(design.count)
-    allowed = _SAME_INTERCEPT * std_error + linearised.tie + _FLOAT32_ROUNDING * size
+    allowed = SAME_INTERCEPT * std_error + linearised.tie + FLOAT32_ROUNDING * size
     usable = jnp.isfinite(jnp.sum(design.whitener) + response.scale)
     return linearised, DataCheck(usable, same_data=usable & (jnp.abs(gap) <= allowed))

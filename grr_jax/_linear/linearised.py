@@ -168,14 +168,11 @@ class Linearised:
     def reordered(self, order: jax.Array) -> Self:
         """The same fit with its rows in this order, and without its effects: profile them first."""
         Z = dataclasses.replace(self.Z, used=self.Z.used[order]).holding(self.Z.rows(order))
-        scoring = self.scoring
-        if scoring.weights is not None:
-            scoring = scoring.weighted(scoring.weights[order])
         return dataclasses.replace(
             self,
             Z=Z,
             residuals=self.residuals[order],
-            scoring=scoring,
+            scoring=self.scoring.reordered(order),
             distances=self.distances[order],
             effects=None,
         )

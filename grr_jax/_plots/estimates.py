@@ -60,6 +60,8 @@ def bootstrap(result: Results | Bootstrap, *, level: float = 0.95, terms: Any = 
     draws = result.bootstrap if isinstance(result, Results) else result
     if draws is None:
         raise ValueError("There are no draws to plot. Pass n_draws to regress.")
+    if draws._undetermined is not None:
+        raise TypeError("These are draws of a Solution. Plot the leaves of its `draws` directly.")
     own = result.conf_int(1 - level)[1:] if isinstance(result, Results) else draws.conf_int(level)
     values, ends = np.asarray(draws.draws), np.asarray(own)
     names = slope_names(result, values.shape[1])

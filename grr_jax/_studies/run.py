@@ -9,6 +9,7 @@ from grr_jax._studies.accuracy import Accuracy
 from grr_jax._studies.config import check_choice, from_table
 from grr_jax._studies.correlated import Correlated
 from grr_jax._studies.coverage import Coverage
+from grr_jax._studies.curves import Curves
 from grr_jax._studies.defaults import Defaults
 from grr_jax._studies.experiment import Experiment
 from grr_jax._studies.leverage import Leverage
@@ -26,6 +27,7 @@ KINDS: dict[str, type[Study]] = {
     "accuracy": Accuracy,
     "coverage": Coverage,
     "correlated": Correlated,
+    "curves": Curves,
     "defaults": Defaults,
     "experiment": Experiment,
     "leverage": Leverage,

@@ -107,7 +107,7 @@ def on_host(method: Callable[..., T]) -> Callable[..., T]:
         fetch = lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf  # noqa: E731
         self, args, options = jax.tree.map(fetch, (self, args, options))
         with np.errstate(all="ignore"):
-            return jax.device_put(np.asarray(method(self, *args, **options)))
+            return jax.device_put(jax.tree.map(np.asarray, method(self, *args, **options)))
 
     return wrapped
 
@@ -124,11 +124,14 @@ def _cpu_options(largest: int) -> dict[str, bool]:
     return options
 
 
-def program(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
+def program(
+    function: Callable[..., T], static: tuple[str, ...] = (), *, stored: bool = True
+) -> Callable[..., T]:
     """`jax.jit`, with full-precision products on GPUs and the compiler in charge of sharding.
 
     Arguments named in `static` are passed by keyword, and all others by position. Eager calls on a
-    CPU go through `executables`, which keeps them on disk.
+    CPU go through `executables`, which keeps them on disk. A function that holds a user's own code
+    must not be `stored`, since nothing in its arguments tells one such function from another.
     """
 
     @functools.wraps(function)
@@ -149,7 +152,7 @@ def program(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callabl
 
     def call(*args: Any, **options: Any) -> Any:
         spread = any(isinstance(option, Mesh) for option in options.values())
-        if unstable.can_store_executables() and not spread and on_first_cpu(args):
+        if stored and unstable.can_store_executables() and not spread and on_first_cpu(args):
             return executables.run(functools.partial(traced, **options), args, _cpu_options)
         return jitted(*args, **options)
 

@@ -27,19 +27,21 @@ class _Hull(NamedTuple):
     growing: jax.Array
 
 
-def _block_means(values: jax.Array, starts: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _block_means(
+    values: jax.Array, weights: jax.Array, starts: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """For each entry, the mean of its block, and the index at which that block starts."""
     n = len(values)
     first = lax.cummax(jnp.where(starts, jnp.arange(n, dtype=jnp.int32), 0))
-    terms = jnp.stack([values, jnp.ones_like(values)], axis=1)
+    terms = jnp.stack([weights * values, weights], axis=1)
     totals = jax.ops.segment_sum(terms, first, n)[first]
     return totals[:, 0] / totals[:, 1], first
 
 
-def _split(values: jax.Array, hull: _Hull) -> _Hull:
+def _split(values: jax.Array, weights: jax.Array, hull: _Hull) -> _Hull:
     """A round of Quickhull: each block splits where the running sum is furthest below its chord."""
-    means, first = _block_means(values, hull.starts)
-    running = jnp.append(0.0, jnp.cumsum(values - means)[:-1])
+    means, first = _block_means(values, weights, hull.starts)
+    running = jnp.append(0.0, jnp.cumsum(weights * (values - means))[:-1])
     height = running - running[first]  # Above the block's chord.
     lowest = jax.ops.segment_min(height, first, len(values))[first]
     rounding = _ROUNDINGS * jnp.finfo(height.dtype).eps * jnp.max(jnp.abs(values))
@@ -47,17 +49,20 @@ def _split(values: jax.Array, hull: _Hull) -> _Hull:
     return _Hull(hull.starts | corners, jnp.any(corners))
 
 
-def isotonic(values: jax.Array, keep: jax.Array) -> jax.Array:
+def isotonic(values: jax.Array, keep: jax.Array, weights: jax.Array | None = None) -> jax.Array:
     """The least-squares increasing fit to the leading entries, which `keep` marks; then zeros.
 
-    Gradients pass through the blocks' means, with the blocks held fixed.
+    Any weights must be positive. Gradients pass through the blocks' means, with the blocks held fixed.
     """
     values = jnp.where(keep, values, 0)
+    weights = jnp.ones_like(values) if weights is None else weights
     fixed = lax.stop_gradient(values)
     # A sequence that already increases is its own fit, and needs no rounds.
     increases = jnp.all((jnp.diff(fixed) >= 0) | ~keep[1:])
     starts = (jnp.arange(len(values), dtype=jnp.int32) == 0) | ~keep | increases
     hull = control.while_loop(
-        lambda hull: hull.growing, lambda hull: _split(fixed, hull), _Hull(starts, ~increases)
+        lambda hull: hull.growing,
+        lambda hull: _split(fixed, weights, hull),
+        _Hull(starts, ~increases),
     )
-    return _block_means(values, hull.starts)[0]
+    return _block_means(values, weights, hull.starts)[0]

@@ -5,7 +5,7 @@ of the score over its stretch of the cumulative weight. `_score` defines the tab
 """
 
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ class Scoring:
     count: jax.Array
     weights: jax.Array | None = None
 
+    rows_an_observation: ClassVar[int] = 1  # It is 2 where each row has a mirror image.
+
     @property
     def table(self) -> jax.Array:
         """a(1), ..., a(count), and then zeros."""
@@ -52,12 +54,16 @@ class Scoring:
         count = jnp.asarray(self.count, weights.dtype)
         return dataclasses.replace(self, weights=weights * (count / jnp.sum(weights)))
 
-    def twice(self) -> "Scoring":
+    def reordered(self, order: jax.Array) -> Self:
+        """The same score for the rows in this order."""
+        return self if self.weights is None else self.weighted(self.weights[order])
+
+    def twice(self) -> Self:
         """The scoring of two copies of the rows, stacked: ranks 2i - 1 and 2i both get a(i)."""
         table = jnp.repeat(self.table, 2)
         cells = Cells(table, jnp.zeros_like(table), jnp.full_like(table, NO_JUMP))
         weights = None if self.weights is None else jnp.tile(self.weights, 2)
-        return Scoring(cells, 2 * self.count, weights)
+        return dataclasses.replace(self, cells=cells, count=2 * self.count, weights=weights)
 
 
 def scoring_of(

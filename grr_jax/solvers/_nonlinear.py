@@ -25,6 +25,7 @@ from grr_jax._support.weights import times
 from grr_jax.ranking._order_statistics import masked, sample_quantile, spread
 from grr_jax.ranking._ranks import sort
 from grr_jax.scores._scoring import Scoring
+from grr_jax.scores._signed import SignedScoring
 from grr_jax.solvers._loop import Log, Minimised, StoppingRule, choose, iterate
 from grr_jax.solvers._modes import Function, Mode, jacobian
 from grr_jax.solvers._neighbourhood import neighbourhood
@@ -124,6 +125,7 @@ class TangentModel(NamedTuple):
     columns: jax.Array  # J, the predictions' derivatives in the parameters, centred.
     means: jax.Array  # What the centring took from each column.
     axes: jax.Array  # Moves of the parameters, one a column, for which J @ axes is uncorrelated.
+    flat: jax.Array  # Which of them move the predictions by nothing but a constant and rounding.
     variances: jax.Array  # Of J @ axes. They are the eigenvalues of J's correlation matrix.
     loadings: jax.Array  # Its eigenvectors: the axes, for standardised parameters.
     step: jax.Array  # 1 / c_H at the residuals.
@@ -147,8 +149,11 @@ class TangentModel(NamedTuple):
         return jnp.where(self.determined[None], self.whitener(0), 0)
 
     def whitener(self, damping: Scalar) -> jax.Array:
-        """W, for which W W' is the inverse of J'J / n + damping diag(J'J / n)."""
-        return self.axes / jnp.sqrt(self.variances + damping)[None]
+        """W, for which W W' is the inverse of J'J / n + damping diag(J'J / n).
+
+        It is 0 along the flat axes, where the gradient is rounding and steps would only wander.
+        """
+        return jnp.where(self.flat[None], 0, self.axes / jnp.sqrt(self.variances + damping)[None])
 
 
 def tangent_model(model: ResidualModel, scoring: Scoring, x: jax.Array) -> TangentModel:
@@ -164,12 +169,15 @@ def tangent_model(model: ResidualModel, scoring: Scoring, x: jax.Array) -> Tange
     units = jnp.where(deviations > _ROUNDINGS * eps * jnp.abs(means), 1 / deviations, 0)
     standardised = centred * units[None]
     variances, loadings = jnp.linalg.eigh(times(weights, standardised).T @ standardised / n)
+    # An eigenvalue is known to about eps, but the variance along its axis to about eps^2.
+    along_axes = jnp.sum(times(weights, (standardised @ loadings) ** 2), axis=0) / n
     magnitude = model.spread(x) + deviations @ jnp.abs(x)
     step, iqr = step_and_spread(model.for_ranking(model.function(x)), scoring, eps * magnitude)
     return TangentModel(
         columns=centred,
         means=means,
         axes=units[:, None] * loadings,
+        flat=along_axes < eps**1.5,
         variances=jnp.maximum(variances, 0),
         loadings=loadings,
         step=step,
@@ -202,8 +210,12 @@ def marquardt_stage(
         tangent = tangent_model(model, scoring, point.x)
         W = tangent.whitener(damping)
         whitened = point.gradient @ W
-        trial = objective(point.x - tangent.step * W @ whitened, point)
-        accepted = trial.change < -_SUFFICIENT_DECREASE * tangent.step * whitened @ whitened
+        length = tangent.step
+        if isinstance(scoring, SignedScoring):
+            # A level that is far off shows in the median |r|, and not in the residuals' density.
+            length = jnp.maximum(length, tangent.spread / 2)
+        trial = objective(point.x - length * W @ whitened, point)
+        accepted = trial.change < -_SUFFICIENT_DECREASE * length * whitened @ whitened
         after = _Marquardt(
             point=choose(accepted, trial, point),
             damping=jnp.where(accepted, damping / _DAMPING_FALL, damping * _DAMPING_RISE),

@@ -6,7 +6,8 @@ A model, its scores, an optimizer and a start go in, and the iterate of least lo
 
 The factor starts at 1 and is halved on each plateau, since steps of a fixed size never settle on a
 kink. It doubles again, up to 1, while most steps reach a new lowest loss, which is called a record.
-The stage ends once the factor is small.
+The stage ends once the factor is small, or once the optimizer has come to rest, as when its schedule
+has decayed to 0.
 """
 
 import contextlib
@@ -153,13 +154,24 @@ class _OptimizerProgress(NamedTuple):
     optimizer_state: FlatOptimizerState
     step_factor: jax.Array
     recent: _SinceReview
+    steps: jax.Array
+    last_move: jax.Array  # The number of the last step in which the optimizer did not wait.
+
+    @property
+    def at_rest(self) -> jax.Array:
+        """Whether it has waited for longer than all its steps before.
+
+        No optimizer says whether it will move again. One that gathers gradients waits no longer
+        between moves than it did for the first.
+        """
+        return self.steps - self.last_move > jnp.maximum(self.last_move, _MOVES_A_REVIEW)
 
 
 class Optimized(NamedTuple):
     """Where a stage under an optimizer ended."""
 
     x: jax.Array  # The iterate of least loss.
-    optimizer_state: FlatOptimizerState  # At the last iterate.
+    at_rest: jax.Array  # Whether the optimizer had stopped moving.
     log: Log
 
 
@@ -167,12 +179,15 @@ def optimizer_stage(
     model: ResidualModel,
     scoring: Scoring,
     optimizer: FlatOptimizer,
-    begun: Optimized,
+    x: jax.Array,
+    log: Log,
     last_factor: float,
     max_steps: Count,
 ) -> Optimized:
-    """Takes the optimizer's steps from `begun`, until plateaus have cut them to `last_factor`."""
-    x = begun.x
+    """Takes the optimizer's steps from x, until plateaus have cut them to `last_factor`.
+
+    The optimizer starts afresh, and so does any schedule in it.
+    """
     objective = functools.partial(model.evaluate, scoring, model.outlier_size(x))
     worthwhile = max(_WORTHWHILE, _ROUNDINGS * float(jnp.finfo(x.dtype).eps)) * model.spread(x)
     zero = jnp.zeros((), x.dtype)
@@ -203,13 +218,24 @@ def optimizer_stage(
             optimizer_state=optimizer_state,
             step_factor=jnp.where(due, reviewed(state.step_factor, recent), state.step_factor),
             recent=choose(due, nothing_yet, recent),
+            steps=state.steps + 1,
+            last_move=jnp.where(waits, state.last_move, state.steps + 1),
         )
         return after, point.loss
 
     def going(state: _OptimizerProgress) -> jax.Array:
-        return (state.step_factor > last_factor) & jnp.isfinite(state.point.loss)
+        has_ended = state.at_rest & (state.last_move > 0)  # Before its first move it may warm up.
+        return (state.step_factor > last_factor) & jnp.isfinite(state.point.loss) & ~has_ended
 
     start = objective(x)
-    first = _OptimizerProgress(start, start, begun.optimizer_state, zero + 1, nothing_yet)
-    last, log = iterate(step, going, first, begun.log, max_steps)
-    return Optimized(last.best.x, last.optimizer_state, log)
+    first = _OptimizerProgress(
+        point=start,
+        best=start,
+        optimizer_state=optimizer.init(x),
+        step_factor=zero + 1,
+        recent=nothing_yet,
+        steps=jnp.int32(0),
+        last_move=jnp.int32(0),
+    )
+    last, log = iterate(step, going, first, log, max_steps)
+    return Optimized(last.best.x, last.at_rest, log)

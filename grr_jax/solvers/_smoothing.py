@@ -86,7 +86,8 @@ def smoothed(residuals: jax.Array, scoring: Scoring, half_width: Scalar) -> _Smo
 
     # phi(F(u)) at each edge, and its integral in u up to each edge.
     over_masses, phi = _weighted.along(masses, scoring.cells, scoring.count)
-    integral = jnp.pad(jnp.cumsum(jnp.where(density > 0, over_masses / density, 0)), (1, 0))
+    over_lengths = jnp.where(density > 0, over_masses / jnp.where(density > 0, density, 1), 0)
+    integral = jnp.pad(jnp.cumsum(over_lengths), (1, 0))
 
     lower, upper = invert(edge_order).reshape(2, n)
     scores = weights * (integral[upper] - integral[lower])

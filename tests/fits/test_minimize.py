@@ -213,3 +213,17 @@ def test_traced_integers_that_a_model_closes_over_do_not_leak(rng):
 
     with jax.checking_leaks():
         assert jax.eval_shape(jax.grad(slope), y, jnp.arange(3)).shape == y.shape
+
+
+def test_each_stage_gets_the_schedule_afresh_and_a_spent_one_ends_the_run(rng):
+    x = rng.uniform(0, 2, 400)
+    y, score = x + (1 + x) * rng.normal(size=400), grr.scores.quantile(0.9)
+
+    def solved(rate):
+        optimizer = optax.adam(optax.cosine_decay_schedule(rate, 200))
+        return grr.minimize(lambda a: y - a * x, 0.0, score, optimizer=optimizer)
+
+    found, fit = solved(0.05), grr.fit(x, y, score)
+    assert found.converged and abs(found.params - fit.coef[0]) < 0.1 * fit.std_error[0]
+    with pytest.warns(RuntimeWarning, match="optimizer has stopped moving"):
+        assert solved(1e-4).n_iter <= 2 * 2 * 201

@@ -49,3 +49,16 @@ def test_a_selected_model_refuses_inference(rng):
     X[:, 5] = 1
     with pytest.raises(ValueError, match="column 5 is constant"):
         grr.fit_sparse(KEY, X, y)
+
+
+def test_cross_validation_predicts_where_the_default_finds_too_few(rng):
+    X, beta = rng.normal(size=(100, 200)), np.arange(200) < 15
+    y = X @ beta + rng.standard_t(3, 100)
+    y[0] = 1e12
+    chosen, default = (grr.fit_sparse(KEY, X, y, penalty=penalty) for penalty in ("cv", "auto"))
+    errors = [np.sum((fit.coef - beta) ** 2) for fit in (chosen, default)]
+    assert chosen.converged and chosen.penalty < default.penalty and errors[0] < errors[1] / 2
+    with pytest.raises(ValueError, match="'auto', 'cv' or a number"):
+        grr.fit_sparse(KEY, X, y, penalty="best")
+    with pytest.raises(ValueError, match="each of 5 folds"):
+        grr.fit_sparse(KEY, X[:4], y[:4], penalty="cv")

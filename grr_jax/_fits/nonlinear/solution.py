@@ -4,6 +4,8 @@ import dataclasses
 
 import jax
 
+from grr_jax._fits.nonlinear.model import Rows
+from grr_jax._fits.shared.learning import Learning
 from grr_jax._support.pickling import State, Stored
 from grr_jax._support.pytree import pytree
 from grr_jax._support.types import PyTree
@@ -18,10 +20,11 @@ class Solution(Stored):
 
     Attributes:
         params: The fitted parameters, in the structure that was given.
-        intercept: The constant to add to the model's predictions, which the loss cannot see.
-        loss: `grr_loss` at `params`.
-        converged: Whether the loss's sub-gradient and curvature show a minimum. If not, raise
-            `max_steps`, start elsewhere or, with an optimizer, change its learning rate.
+        intercept: The constant to add to the model's predictions, which the loss cannot see. It
+            is 0 with `intercept=False`.
+        loss: `grr_loss` at `params`; with `intercept=False`, the signed-rank or the pinball loss.
+        converged: Whether the loss's sub-gradient and curvature show a minimum at `params`,
+            however the search ended. Outside `jit`, a warning says why not.
         n_iter: The number of steps.
         score: The score that was used, or learned.
     """
@@ -34,10 +37,14 @@ class Solution(Stored):
     score: Score | None = None
     # None, or the pair of `cov` and `std_error`.
     _errors: tuple[jax.Array, PyTree] | None = dataclasses.field(default=None, repr=False)
+    # The mask and the weights. Formats before 4 lack them.
+    _rows: Rows | None = dataclasses.field(default=None, repr=False)
+    # What learning the score found, if it was learned.
+    _learning: Learning | None = dataclasses.field(default=None, repr=False)
 
     @classmethod
     def _upgrade(cls, state: State, version: int) -> State:
-        return {"score": None, "_errors": None, **state}
+        return dict.fromkeys(("score", "_errors", "_rows", "_learning")) | state
 
     def _known_errors(self) -> tuple[jax.Array, PyTree]:
         if self._errors is None:
@@ -51,8 +58,9 @@ class Solution(Stored):
     def cov(self) -> jax.Array:
         """The fitted numbers' covariance, in the order of `jax.flatten_util.ravel_pytree`.
 
-        It is tau^2 (J'J)^-1 for the centred Jacobian J, and robust under weights. A parameter that
-        the residuals do not determine, such as a bias, has infinite variance.
+        It is tau^2 (J'J)^-1 for the Jacobian J, centred if there is an intercept; and robust under
+        weights. A parameter that the residuals do not determine, such as a bias beside the
+        intercept, has infinite variance. For rows that are not independent, see `robust_cov`.
         """
         return self._known_errors()[0]
 

@@ -175,7 +175,7 @@ def check_enough_rows(n: int, p: int, effects: int = 0) -> None:
     if n < p + 2:
         raise ValueError(
             f"Too few rows: {p} column(s), the intercept and a scale need {p + 2}, and there are "
-            f"{n}." + (" For more columns than rows, see fit_sparse." if p > n > 2 else "")
+            f"{n}." + (" For so many columns, see ridge= or fit_sparse." if p > 0 and n > 2 else "")
         )
 
 

@@ -19,6 +19,7 @@ from grr_jax.scores._score import Score
 from grr_jax.scores._tabulated import Tabulated
 
 _MOST_NAMED = 6  # Columns, in one message.
+_OR_RIDGE = " Or pass ridge= to fit or fit_adaptive, which then take any columns."
 
 
 class ColumnError(ValueError):
@@ -47,14 +48,14 @@ def _check_columns(data: Data, X: np.ndarray, full_rank: bool) -> None:
     for j in constant_columns(X, eps):
         raise ColumnError(
             f"In X, {data.column(j)} is constant, to the precision of {data.dtype}. Drop it: the "
-            "intercept is estimated separately.",
+            "intercept is estimated separately." + _OR_RIDGE * full_rank,
             j,
         )
     for j, partners in redundant_columns(X, eps) if full_rank else ():
         others = ", ".join(map(data.column, partners[:_MOST_NAMED]))
         raise ColumnError(
             f"In X, {data.column(j)} is collinear with {others} and the intercept, to the "
-            f"precision of {data.dtype}. Drop one of them.",
+            f"precision of {data.dtype}. Drop one of them.{_OR_RIDGE}",
             j,
             partners.tolist(),
         )
@@ -78,8 +79,13 @@ def _check_within_factors(data: Data, X: np.ndarray, rows: np.ndarray) -> None:
         raise ColumnError(f"{message} Drop one of them.", j, partners.tolist(), absorbed=True)
 
 
-def raise_cause(data: Data, score: Score, *, full_rank: bool = True) -> NoReturn:
-    """Raises what is wrong with the data. Without `full_rank`, collinear columns are no fault."""
+def raise_cause(
+    data: Data, score: Score, *, full_rank: bool = True, varying: bool = True
+) -> NoReturn:
+    """Raises what is wrong with the data.
+
+    Without `full_rank`, collinear columns are no fault. Without `varying`, nor are constant ones.
+    """
     if not all(getattr(x, "is_fully_addressable", True) for x in (data.X, data.y)):
         raise ValueError("X or y holds NaN or infinity, or a constant or collinear column.")
     rows = np.arange(len(data.y)) if data.where is None else np.flatnonzero(data.where)
@@ -88,7 +94,8 @@ def raise_cause(data: Data, score: Score, *, full_rank: bool = True) -> NoReturn
     X = np.asarray(data.X)[rows].astype(np.float64, copy=False)
     for j, column in enumerate(X.T):
         _check_finite(f"{data.column(j)} of X", column, rows)
-    _check_columns(data, X, full_rank)
+    if varying:
+        _check_columns(data, X, full_rank)
     if data.absorb is not None:
         _check_within_factors(data, X, rows)
     if not np.isfinite(score.values(len(rows))).all():

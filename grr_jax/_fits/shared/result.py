@@ -25,9 +25,13 @@ from grr_jax.scores._blend import MIN_ROWS
 from grr_jax.scores._score import Score
 from grr_jax.solvers._neighbourhood import STRAYED
 
-SELECTED = (
+_SELECTED = (
     "This model was selected by fit_sparse from the same data, so standard errors, intervals and "
     "tests that ignore the selection would be too small. Refit the chosen columns on fresh data."
+)
+_SHRUNK = (
+    "A ridge biases the slopes toward 0 by an unknown amount, so no interval about them would "
+    "cover. For inference, fit with ridge=0."
 )
 
 
@@ -78,7 +82,7 @@ class Fit(Stored):
 
     The arrays are NumPy's when float64 NumPy data was fitted with JAX's x64 flag off. Standard
     errors assume noise that is independent of X, except under weights or `absorb`. See
-    `robust_cov`.
+    `robust_cov`. With a ridge they are NaN, as is `tau`: it biases the slopes by an unknown amount.
 
     Attributes:
         coef: The slopes, of shape `(p,)`. NaN if the data was unusable under `jit`.
@@ -111,7 +115,7 @@ class Fit(Stored):
     learned: jax.Array = dataclasses.field(repr=False)
     penalty: jax.Array | None = dataclasses.field(default=None, repr=False)
     weights: ByRow | None = dataclasses.field(default=None, repr=False)
-    # None for a fit that selected its columns.
+    # None for a fit that selected its columns, or has a ridge.
     _uncertainty: Uncertainty | None = dataclasses.field(default=None, repr=False)
     # The rows that were used, if not all.
     _where: ByRow | None = dataclasses.field(default=None, repr=False)
@@ -126,30 +130,33 @@ class Fit(Stored):
     )
     effects: ByRow | None = dataclasses.field(default=None, repr=False)
     _absorbed: FactorCodes | None = dataclasses.field(default=None, repr=False)
+    _ridge: jax.Array | None = dataclasses.field(default=None, repr=False)
 
     @property
     def _errors(self) -> Uncertainty:
         """`_uncertainty`, or an error for a fit that has none."""
         if self._uncertainty is None:
-            raise ValueError(SELECTED)
+            raise ValueError(_SELECTED if self._ridge is None else _SHRUNK)
         return self._uncertainty
 
     @classmethod
     def _upgrade(cls, state: State, version: int) -> State:
         # Format 1 also held a table of scores for each fold. `score` is the one learned on all.
         state.pop("_folds", None)
-        later = ("weights", "_strayed", "_learning", "effects", "_absorbed")
+        later = ("weights", "_strayed", "_learning", "effects", "_absorbed", "_ridge")
         return dict.fromkeys(later) | state
 
     @property
     def tau(self) -> jax.Array:
         """1 / c_H, which plays the part of the noise's standard deviation in least squares."""
-        return self._errors.tau
+        return self._errors.tau if self._ridge is None else self._ridge * np.nan
 
     @property
     @on_host
     def cov(self) -> jax.Array:
         """The slopes' covariance, of shape `(p, p)`: tau^2 (X'X)^-1 for centred, unweighted X."""
+        if self._ridge is not None:
+            return self.std_error[..., :, None] * self.std_error[..., None, :]
         if (robust := self._errors.robust) is not None:
             return robust[..., 1:, 1:]
         return self.tau[..., None, None] ** 2 * self._errors.inverse_gram
@@ -158,6 +165,8 @@ class Fit(Stored):
     @on_host
     def std_error(self) -> jax.Array:
         """The slopes' standard errors."""
+        if self._ridge is not None:
+            return namespace(self.coef).full_like(self.coef, np.nan)
         if self._errors.robust is not None:
             return self.cov.diagonal(axis1=-2, axis2=-1) ** 0.5
         diagonal = self._errors.inverse_gram.diagonal(axis1=-2, axis2=-1)
@@ -167,6 +176,8 @@ class Fit(Stored):
     @on_host
     def intercept_std_error(self) -> jax.Array:
         """The intercept's standard error."""
+        if self._ridge is not None:
+            return self.tau
         if (robust := self._errors.robust) is not None:
             return robust[..., 0, 0] ** 0.5
         means = self._errors.column_means

@@ -7,16 +7,20 @@ multiplier 1 + e for a random sign e, and then solves
 
 for the whitened slopes, by descending from the fit. `Draws.batch` is that loop. It departs from the
 printed algorithm in two ways: the ranks R_i are weighted by the multipliers too, and the step is
-Newton's, H^-1, in place of a constant. docs/method.md gives the reasons.
+Newton's, H^-1, in place of a constant. docs/method.md gives the reasons. For a model that is not
+linear, z_i and the residuals move with the draw, and a `CurvedModel` gives them.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from scipy.special import ndtri
 
 from grr_jax._inference.bootstrap import batches
+from grr_jax._inference.bootstrap.curved import CurvedModel
 from grr_jax._inference.bootstrap.level import HodgesLehmannOfDraw, QuantileOfDraw, level_of_draws
 from grr_jax._inference.bootstrap.multipliers import kept_rows
 from grr_jax._inference.bootstrap.rare_rows import RareRows, rare_rows
@@ -34,12 +38,16 @@ _OVERSHOOT = 0.3  # A move that undoes this share of the last one halves all lat
 # This share of the draws is reflected about the fit. Where a few far-out rows of X set a slope, the
 # draws' skew says only which of them this sample happens to hold, and often points the wrong way.
 _REFLECTED = 0.25
+# A draw's coins take its key's first numbers, and the rest are folded in from the far end. So
+# padding changes none.
+_FOR_SIGNS, _FOR_NORMALS = 0xFFFFFFFF, 0xFFFFFFFE
 
 
 class _Draw(NamedTuple):
     """One draw on its way."""
 
     kept: jax.Array  # The rows whose multiplier is 2. The others' is 0.
+    reflection: jax.Array  # -1 if it is to be reflected about the fit, and otherwise 1.
     shift: jax.Array  # Its whitened slopes, less the fit's.
     move: jax.Array  # The latest step.
     damping: jax.Array  # The share of Newton's step that it takes.
@@ -52,6 +60,11 @@ class Batch(NamedTuple):
     params: jax.Array  # The intercept, and then the coefficients.
     converged: jax.Array
     effort: batches.Effort  # The batch's, spread evenly over its draws.
+
+
+def _normals(key: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """A draw's two normal numbers: one decides its reflection, and one adds noise."""
+    return jax.random.normal(jax.random.fold_in(key, _FOR_NORMALS), (2,), jnp.float32).astype(dtype)
 
 
 def _descent_direction(fit: Linearised, scoring: Scoring, shift: jax.Array) -> jax.Array:
@@ -75,6 +88,7 @@ class Draws:
         level: Gives a draw's level. It is None with absorbed effects: they take up each group's
             level, so no multiplier shows its error, and a normal one is drawn.
         rare: Tells which draws have lost a whole category.
+        model: None if the fit's model is linear.
     """
 
     fit: Linearised
@@ -85,6 +99,7 @@ class Draws:
     coin_by_group: jax.Array | None
     level: QuantileOfDraw | HodgesLehmannOfDraw | None
     rare: RareRows
+    model: CurvedModel | None
 
     def batch(self, keys: jax.Array) -> Batch:
         """One draw for each key, side by side."""
@@ -102,17 +117,26 @@ class Draws:
         steps = jnp.any(kept).astype(jnp.int32)
         kept |= ~jnp.any(kept)
         move = self.newton @ self.parts.sum_of_terms(fit.Z, kept.astype(fit.Z.dtype)) * (2 / fit.n)
-        return _Draw(kept, shift=move, move=move, damping=jnp.ones((), move.dtype), steps=steps)
+        one = jnp.ones((), move.dtype)
+        reflection = jnp.where(_normals(key, move.dtype)[0] < float(ndtri(_REFLECTED)), -one, one)
+        return _Draw(kept, reflection, shift=move, move=move, damping=one, steps=steps)
 
     def _step(self, draw: _Draw) -> _Draw:
         """One damped Newton step on the draw's loss."""
         scoring = self.fit.scoring.weighted(jnp.where(draw.kept, self.fit.weights, 0))
-        direction = _descent_direction(self.fit, scoring, draw.shift) - self.direction_at_fit
-        move = draw.damping * self.newton @ direction
+        if self.model is None:
+            direction = _descent_direction(self.fit, scoring, draw.shift)
+        else:
+            direction = self.model.descent_direction(self.fit, scoring, draw.shift, draw.reflection)
+        move = draw.damping * self.newton @ (direction - self.direction_at_fit)
+        if self.model is not None:  # A draw that has left the model's domain turns back.
+            move = jnp.where(jnp.all(jnp.isfinite(move)), move, -draw.shift / 2)
         # Undoing much of the last move means a kink between the two, or too long a step.
         factor = jnp.where(move @ draw.move < -_OVERSHOOT * draw.move @ draw.move, 0.5, 1.0)
         move *= factor
-        return _Draw(draw.kept, draw.shift + move, move, draw.damping * factor, draw.steps + 1)
+        return draw._replace(
+            shift=draw.shift + move, move=move, damping=draw.damping * factor, steps=draw.steps + 1
+        )
 
     def _is_settled(self, draw: _Draw) -> jax.Array:
         """Whether its last move was small. The first only extrapolates, and so proves nothing."""
@@ -126,13 +150,10 @@ class Draws:
     def _params(self, key: jax.Array, draw: _Draw) -> jax.Array:
         """The draw's intercept and coefficients, with the noise that no multiplier can show."""
         fit, dtype = self.fit, self.fit.Z.dtype
-        # The coins take the key's first numbers and the rest are folded in, so padding changes
-        # none.
-        for_signs, for_normals = (jax.random.fold_in(key, 0xFFFFFFFF - i) for i in range(2))
-        for_reflecting, normal = jax.random.normal(for_normals, (2,), jnp.float32).astype(dtype)
-        reflection = jnp.where(for_reflecting < float(ndtri(_REFLECTED)), -1, 1).astype(dtype)
+        reflection, normal = draw.reflection, _normals(key, dtype)[1]
 
         # The fit took the share hat_i of each row's score. That is put back, with a random sign.
+        for_signs = jax.random.fold_in(key, _FOR_SIGNS)
         signs = 2 * kept_rows(for_signs, len(fit.residuals), self.coin_by_rank).astype(dtype) - 1
         taken = self.parts.hat * fit.weights / fit.n
         shift = draw.shift + self.newton @ self.parts.sum_of_centred(fit.Z, signs * taken)
@@ -142,15 +163,18 @@ class Draws:
         else:
             level = reflection * self.level.change(jnp.where(draw.kept, fit.weights, 0), shift)
         change = jnp.append(level, reflection * fit.score_noise.inflation * shift)
-        return fit.params + (fit.to_params @ change + normal * fit.score_noise.deviation)
+        params = fit.params + (fit.to_params @ change + normal * fit.score_noise.deviation)
+        return params if self.model is None else self.model.with_intercept_mended(params)
 
 
-def draws_of(fit: Linearised, correlation: Correlation) -> Draws:
+def draws_of(fit: Linearised, correlation: Correlation, model: CurvedModel | None = None) -> Draws:
     """Works out once what all the draws share."""
     groups = correlation.multiplier_groups()
     coin_by_group = None if groups is None else groups.codes
     is_perfect, has_effects = ~(fit.step > 0), fit.effects is not None
-    fit = fit.in_units_of(fit.step).profiled(correlation.partitions)
+    unprofiled = fit.in_units_of(fit.step)
+    fit = unprofiled.profiled(correlation.partitions)
+    model = None if model is None else model.profiled(unprofiled, fit)
 
     # Tied rows go by their distance from the centre, rounded so that equal ones stay in order.
     by_distance = argsort(fit.distances.astype(jnp.float32))
@@ -159,6 +183,7 @@ def draws_of(fit: Linearised, correlation: Correlation) -> Draws:
     if not is_long:
         fit = fit.reordered(order)
         coin_by_group = None if coin_by_group is None else coin_by_group[order]
+        model = None if model is None else dataclasses.replace(model, order=order)
 
     def widened(part: jax.Array) -> jax.Array:
         return part.astype(fit.Z.dtype) if jnp.issubdtype(part.dtype, jnp.floating) else part
@@ -175,4 +200,5 @@ def draws_of(fit: Linearised, correlation: Correlation) -> Draws:
         coin_by_group=coin_by_group,
         level=None if has_effects else level_of_draws(fit, parts.ranks, order if is_long else None),
         rare=rare_rows(fit, parts.leverage),
+        model=model,
     )

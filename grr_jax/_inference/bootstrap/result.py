@@ -1,6 +1,8 @@
 """`Bootstrap`: the draws, and the percentile intervals that end the paper's Algorithm 3."""
 
 import dataclasses
+from collections.abc import Callable
+from math import prod
 from typing import Annotated
 
 import jax
@@ -13,7 +15,7 @@ from grr_jax._support.pickling import State, Stored
 from grr_jax._support.pytree import pytree
 from grr_jax._support.runtime import namespace, on_host
 from grr_jax._support.student import t_quantile
-from grr_jax._support.types import AnyArray
+from grr_jax._support.types import AnyArray, PyTree
 
 
 @pytree
@@ -21,21 +23,25 @@ class Bootstrap(Stored):
     """Bootstrap draws of a fit. All of them, settled or not, enter the intervals.
 
     Attributes:
-        draws: The slopes, of shape `(n_draws, p)`.
+        draws: The slopes, of shape `(n_draws, p)`. For a `Solution` they are a pytree like its
+            `params`, with the draws along each leaf's first axis, and None where a leaf was not
+            fitted.
         intercept_draws: The intercepts, of shape `(n_draws,)`.
         converged: For each draw, whether it settled. One that gave weight 0 to every row of a
             rare category has nothing to settle on, and counts as unsettled.
     """
 
-    draws: Annotated[jax.Array, Axes("draws", "columns")]
+    draws: Annotated[PyTree, Axes("draws", "columns")]
     intercept_draws: Annotated[jax.Array, Axes("draws")]
     converged: Annotated[jax.Array, Axes("draws")]
     # The number of groups whose rows shared a multiplier, if any did.
     _n_groups: jax.Array | None = dataclasses.field(default=None, repr=False)
+    # For a solution, which parameters the data does not determine. No draw moves them freely.
+    _undetermined: PyTree = dataclasses.field(default=None, repr=False)
 
     @classmethod
     def _upgrade(cls, state: State, version: int) -> State:
-        return {"_n_groups": None, **state}
+        return {"_n_groups": None, "_undetermined": None, **state}
 
     def _percentiles(
         self, draws: AnyArray, level: float, df: np.ndarray | None = None
@@ -55,6 +61,24 @@ class Bootstrap(Stored):
         widening = t[..., None] / float(ndtri((1 + level) / 2))
         return median + widening * (ends - median)
 
+    def _by_parameter(
+        self, summary: Callable[[AnyArray], AnyArray], if_undetermined: float | list[float]
+    ) -> PyTree:
+        """The `summary` of each leaf of the draws, which it sees as of shape `(..., n_draws, k)`."""
+        if self._undetermined is None:
+            return summary(self.draws)
+        batch = self.converged.shape[:-1]
+
+        def of_leaf(draws: AnyArray, undetermined: AnyArray) -> AnyArray:
+            xp, ends = namespace(draws), np.shape(if_undetermined)
+            found = summary(draws.reshape(*self.converged.shape, undetermined.size // prod(batch)))
+            found = found.reshape(undetermined.shape + ends)
+            unknown = xp.asarray(if_undetermined, found.dtype)
+            marked = undetermined.reshape(undetermined.shape + (1,) * len(ends))
+            return xp.where(marked, xp.broadcast_to(unknown, found.shape), found)
+
+        return jax.tree.map(of_leaf, self.draws, self._undetermined)
+
     @property
     @on_host
     def n_unsettled(self) -> jax.Array:
@@ -63,9 +87,9 @@ class Bootstrap(Stored):
 
     @property
     @on_host
-    def std_error(self) -> jax.Array:
-        """The standard deviation of each slope's draws."""
-        return self.draws.std(axis=-2, ddof=1)
+    def std_error(self) -> PyTree:
+        """The standard deviation of each slope's draws; infinite for an unidentified parameter."""
+        return self._by_parameter(lambda draws: draws.std(axis=-2, ddof=1), np.inf)
 
     @property
     @on_host
@@ -74,9 +98,12 @@ class Bootstrap(Stored):
         return self.intercept_draws.std(axis=-1, ddof=1)
 
     @on_host
-    def conf_int(self, level: float = 0.95) -> jax.Array:
-        """Percentile intervals for the slopes, of shape `(p, 2)`; wider for few groups."""
-        return self._percentiles(self.draws, level)
+    def conf_int(self, level: float = 0.95) -> PyTree:
+        """Percentile intervals for the slopes, of shape `(p, 2)`; wider for few groups.
+
+        For a `Solution` they are a pytree like its `params`, with the two ends along a last axis.
+        """
+        return self._by_parameter(lambda draws: self._percentiles(draws, level), [-np.inf, np.inf])
 
     @on_host
     def intercept_conf_int(self, level: float = 0.95) -> jax.Array:

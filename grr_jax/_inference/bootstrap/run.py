@@ -1,11 +1,12 @@
 """`bootstrap`: taking in its arguments, and running the draws as one program.
 
-A fit and its data go in, and become a `Linearised`. The groups become a `Correlation`. The draws
-themselves are in `draws.py`.
+A fit and its data, or a solution and its function, go in and become a `Linearised`. The groups
+become a `Correlation`. The draws themselves are in `draws.py`.
 """
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,14 +15,17 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from grr_jax._fits.nonlinear.solution import Solution
 from grr_jax._fits.shared.data import Data, check_aligned
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.bootstrap import batches
+from grr_jax._inference.bootstrap.curved import curved_model
 from grr_jax._inference.bootstrap.devices import free_to_move, in_batches
 from grr_jax._inference.bootstrap.draws import Batch, Draws, draws_of
 from grr_jax._inference.bootstrap.result import Bootstrap
 from grr_jax._inference.fit_data import DataCheck, as_program_argument, data_of, linearised_on
 from grr_jax._inference.groups import correlation_within, group_messages
+from grr_jax._inference.solution_data import SolutionCheck, SolutionData, Solved, solution_data
 from grr_jax._linear.correlation import Correlation
 from grr_jax._linear.problem import Observed
 from grr_jax._support.checks import is_traced, whole_number
@@ -61,6 +65,37 @@ def _of_batch(shared: tuple[Draws, jax.Array, jax.Array], numbers: jax.Array) ->
     return draws.batch(jax.vmap(jax.random.fold_in, (None, 0))(key, first + numbers))
 
 
+def _all_draws(
+    shared: tuple[Draws, jax.Array, jax.Array],
+    wanted: jax.Array | None,
+    plan: _Plan,
+    mesh: Mesh | None,
+) -> Batch:
+    """The plan's draws, in batches of the size that suits the device."""
+
+    def with_size(size: int) -> Batch:
+        return in_batches(_of_batch, shared, size, n_draws=plan.n_draws, wanted=wanted, mesh=mesh)
+
+    if plan.size_on_cpu == plan.size_elsewhere:
+        return with_size(plan.size_on_cpu)
+    return jax.lax.platform_dependent(
+        cpu=lambda: with_size(plan.size_on_cpu), default=lambda: with_size(plan.size_elsewhere)
+    )
+
+
+def _as_result(found: Batch, correlation: Correlation, same_data: jax.Array) -> Bootstrap:
+    """The draws, or NaN if the data or the groups were unfit for them."""
+    sound = same_data & correlation.is_usable
+    params = nan_unless(sound, found.params)
+    groups = correlation.multiplier_groups()
+    return Bootstrap(
+        draws=params[:, 1:],
+        intercept_draws=params[:, 0],
+        converged=found.converged & sound,
+        _n_groups=None if groups is None else groups.count,
+    )
+
+
 @functools.partial(program, static=("plan", "mesh"))
 def _bootstrap(
     data: Observed,
@@ -75,27 +110,34 @@ def _bootstrap(
 ) -> Drawn:
     """The draws numbered from `first`. Only the first `wanted` are run, if that is given."""
     linearised, check = linearised_on(*without_derivative((data, fit), _NO_DERIVATIVE))
-    shared = draws_of(linearised, correlation), key, first
-
-    def with_size(size: int) -> Batch:
-        return in_batches(_of_batch, shared, size, n_draws=plan.n_draws, wanted=wanted, mesh=mesh)
-
-    if plan.size_on_cpu == plan.size_elsewhere:
-        found = with_size(plan.size_on_cpu)
-    else:
-        found = jax.lax.platform_dependent(
-            cpu=lambda: with_size(plan.size_on_cpu), default=lambda: with_size(plan.size_elsewhere)
-        )
-    sound = check.same_data & correlation.is_usable
-    params = nan_unless(sound, found.params)
-    groups = correlation.multiplier_groups()
-    result = Bootstrap(
-        draws=params[:, 1:],
-        intercept_draws=params[:, 0],
-        converged=found.converged & sound,
-        _n_groups=None if groups is None else groups.count,
-    )
+    found = _all_draws((draws_of(linearised, correlation), key, first), wanted, plan, mesh)
+    result = _as_result(found, correlation, check.same_data)
     return Drawn(result, jax.tree.map(jnp.sum, found.effort), check)
+
+
+def _bootstrap_solution(
+    given: SolutionData, key: jax.Array, correlation: Correlation, plan: _Plan, mesh: Mesh | None
+) -> tuple[Bootstrap, SolutionCheck]:
+    """Draws that descend the real model, in the structure of its parameters."""
+    function, unravel = given.function, given.parameters.unravel
+
+    def drawn(
+        solved: Solved, key: jax.Array, correlation: Correlation, *, mesh: Mesh | None
+    ) -> tuple[Bootstrap, SolutionCheck]:
+        solved = without_derivative(solved, _NO_DERIVATIVE)
+        near, check = solved.approximated(function)
+        model = curved_model(function, solved.closed, solved.rows, near.linearised)
+        draws = draws_of(near.linearised, near.of_loss_rows(correlation), model)
+        found = _all_draws((draws, key, jnp.int32(0)), None, plan, mesh)
+        flat = _as_result(found, correlation, check.same_function)
+        undetermined = jax.tree.map(jnp.bool, unravel(near.undetermined.astype(flat.draws.dtype)))
+        result = dataclasses.replace(
+            flat, draws=jax.vmap(unravel)(flat.draws), _undetermined=undetermined
+        )
+        return result, check
+
+    arguments = free_to_move((given.solved, key, correlation), mesh)
+    return program(drawn, static=("mesh",), stored=False)(*arguments, mesh=mesh)
 
 
 def _plan(data: Data, n_draws: int, mesh: Mesh | None, batch_size: int | None) -> _Plan:
@@ -150,9 +192,9 @@ def unsettled_message(result: Bootstrap) -> str | None:
 @own_transfers
 def bootstrap(
     key: jax.Array,
-    fit: Fit,
-    X: ArrayLike,
-    y: ArrayLike,
+    fit: Fit | Solution,
+    X: ArrayLike | Callable[[PyTree], jax.Array],
+    y: ArrayLike | None = None,
     *,
     groups: Unchecked = None,
     n_draws: int = 1000,
@@ -165,11 +207,15 @@ def bootstrap(
     number. They allow for noise that depends on X, and count the noise of learning a score. Outside
     `jit` it warns if more than 1% of them do not settle, or if a slope rests on few groups.
 
+    For a result of `minimize`, call `bootstrap(key, solution, residual_fn)`. Each draw then
+    descends the real model, and the draws have the structure of the parameters. Each such call
+    compiles anew, unless under `jit`.
+
     Args:
         key: A JAX random key.
-        fit: A result of `fit` or `fit_adaptive`. Its mask and weights apply here too.
-        X: The predictors that it was fitted on.
-        y: The response that it was fitted on.
+        fit: A result of `fit`, `fit_adaptive` or `minimize`. Its mask and weights apply here too.
+        X: The predictors that it was fitted on, or the `residual_fn` that was minimised.
+        y: The response that it was fitted on. A `Solution` takes none.
         groups: A label for each row, of any type; under `jit`, numbers. Rows with one label share
             a multiplier, and so may be correlated. A fit with `absorb` has its first factor by
             default.
@@ -193,11 +239,19 @@ def bootstrap(
     """
     key, n_draws = random_key(key), whole_number("n_draws", n_draws, 1)
     check_aligned(X=X, y=y, groups=groups)
-    data = data_of(fit, X, y, (key, groups))
-    correlation = correlation_within(groups, data)
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    result = draw_range(key, fit, data, correlation, 0, n_draws, mesh, batch_size).result
+    if isinstance(fit, Solution):
+        given = solution_data(fit, X, y)
+        correlation = correlation_within(groups, given.data)
+        plan = _plan(given.data, n_draws, mesh, batch_size)
+        result, check = _bootstrap_solution(given, key, correlation, plan, mesh)
+        messages = given.findings(check, correlation)
+    else:
+        data = data_of(fit, X, y, (key, groups))
+        correlation = correlation_within(groups, data)
+        result = draw_range(key, fit, data, correlation, 0, n_draws, mesh, batch_size).result
+        messages = [] if is_traced(result) else group_messages(data, correlation)
     if not is_traced(result):
-        for message in (*group_messages(data, correlation), unsettled_message(result)):
+        for message in (*messages, unsettled_message(result)):
             warn(message)
     return result

@@ -1,0 +1,1 @@
+"""A linear fit with a ridge, for `fit` and `fit_adaptive`."""

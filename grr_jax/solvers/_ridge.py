@@ -1,0 +1,184 @@
+"""Minimising the loss with a ridge, by the alternating direction method of multipliers (ADMM).
+
+A `RidgeProblem` and its scores go in, and gamma comes out. With many columns the minimum ties many
+residuals, or all, and sub-gradient steps crawl among those kinks. ADMM (Boyd and others, 2011)
+keeps a second copy u of the fitted values f, and a multiplier psi_i for each row. It repeats
+
+    gamma <- the ridge regression of u + t psi on F, with the penalty t lambda,
+    r     <- the minimum of L(r) + mean of (r - (y - f + t psi))^2 / 2t,
+    psi   <- psi + (y - f - r) / t,    and    u <- y - r.
+
+The second step is the loss's proximal map, which is a sort and an isotonic regression. It ties rows
+exactly. psi is then a sub-gradient of L at r: each row's score, shared out within ties. The step t
+plays the part of 1 / c_H, and is re-estimated after each round of steps.
+
+With few unknowns, the r-algorithm then finishes to rounding, as it does without a ridge.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from grr_jax._linear.curvature import ROUNDINGS
+from grr_jax._linear.ridged import RidgeProblem
+from grr_jax._support import control
+from grr_jax._support.types import Count, Scalar
+from grr_jax._support.weights import times
+from grr_jax.ranking._order_statistics import sample_quantile, spread
+from grr_jax.ranking._ranks import argsort, invert, sort
+from grr_jax.scores._isotonic import isotonic
+from grr_jax.scores._scoring import Scoring
+from grr_jax.solvers._loop import Log, StoppingRule, iterate, new_log
+from grr_jax.solvers._r_algorithm import r_algorithm
+
+FEW_UNKNOWNS = 64  # Up to so many, the r-algorithm finishes,
+_STEPS_BEFORE_FINISH = 200  # after at most so many steps of ADMM.
+_EXACT = 1e-11  # Its squared sub-gradient, and its excess loss as a share of the objective's scale.
+_RELAXATION = 1.6  # Each step goes this many times as far. Boyd and others advise 1.5 to 1.8.
+# Where the score falls, a long step overshoots without end. So t is then at most this share of the
+# residuals' spread, and steps are not relaxed.
+_CAUTIOUS_STEP = 0.25
+_SHORTEST_ROUND = 3  # Steps. Later rounds are a quarter as long as all before, so that t settles.
+_MOST_CHANGE = 5  # The factor by which t may change from one round to the next.
+
+
+class RidgeState(NamedTuple):
+    """The solver, between two steps. Each vector of rows is 0 where they are masked."""
+
+    gamma: jax.Array
+    fitted: jax.Array  # f.
+    copy: jax.Array  # u.
+    psi: jax.Array
+    step: jax.Array  # t.
+    scale: jax.Array  # Of the objective: the residuals' spread, and twice the penalty.
+    converged: jax.Array
+    log: Log
+
+
+def _bounded(values: jax.Array, middle: jax.Array, unit: Scalar) -> jax.Array:
+    """The values about `middle`, with gross outliers drawn in, so that sums keep their digits."""
+    reach = unit * jnp.finfo(values.dtype).eps ** (-1 / 3)
+    return jnp.clip(values - middle, -reach, reach)
+
+
+def _multipliers(v: jax.Array, scoring: Scoring) -> jax.Array:
+    """v less its proximal map, for t = 1. v is NaN in masked rows.
+
+    Each row moves down by its score. Rows that would cross are pooled at their mean instead.
+    """
+    order = argsort(v)
+    ordered, scores = v[order], scoring(v)[order]
+    used = ~jnp.isnan(ordered)
+    weights = None if scoring.weights is None else jnp.where(used, scoring.weights[order], 1)
+    scores = scores if weights is None else scores / weights
+    moved = _bounded(ordered - scores, ordered[scoring.count // 2], 1)
+    psi = jnp.where(used, scores + (moved - isotonic(moved, used, weights)), 0)
+    return psi[invert(order)]
+
+
+def ridge_start(problem: RidgeProblem, scoring: Scoring, init: jax.Array | None) -> RidgeState:
+    """The state at the slopes `init`, or at 0."""
+    gamma = jnp.zeros_like(problem.mean) if init is None else problem.to_gamma(init)
+    fitted = jnp.zeros_like(problem.response.values) if init is None else problem.fitted(gamma)
+    residuals = problem.response.values - fitted
+    scale = spread(sort(residuals), scoring.count)
+    step = jnp.where(scale > 0, scale, jnp.maximum(problem.response.scale, 1))
+    psi = _multipliers(residuals / step, scoring)
+    return RidgeState(gamma, fitted, fitted, psi, step, scale, jnp.bool(False), new_log(psi.dtype))
+
+
+def _rounding(problem: RidgeProblem, fitted: jax.Array) -> jax.Array:
+    """The rounding error of a typical residual."""
+    return problem.response.resolution(jnp.sqrt(problem.average(fitted**2)))
+
+
+def _admm(
+    problem: RidgeProblem, scoring: Scoring, state: RidgeState, tolerance: Scalar, max_steps: Count
+) -> RidgeState:
+    """Steps until the loss's own conditions for a minimum hold, to within `tolerance`.
+
+    They are that psi is a sub-gradient at the residuals y - f, and that F' psi / n = lambda gamma.
+    """
+    y, first_step = problem.response.values, state.log.steps
+    last_step = first_step + max_steps
+    relaxation = jnp.where(scoring.increases, _RELAXATION, 1).astype(y.dtype)
+
+    def allowed(step: jax.Array, fitted: jax.Array) -> jax.Array:
+        cautious = _CAUTIOUS_STEP * spread(sort(y - fitted), scoring.count)
+        step = jnp.where(scoring.increases, step, jnp.minimum(step, cautious))
+        return jnp.maximum(step, jnp.finfo(y.dtype).eps ** 0.5 * problem.response.scale)
+
+    def advance(factor: jax.Array, at: RidgeState) -> tuple[RidgeState, jax.Array]:
+        t = at.step
+        unexplained = times(problem.weights, at.copy + t * at.psi - at.fitted)
+        equation = problem.correlate(unexplained) - t * problem.ridge * at.gamma
+        gamma = at.gamma + cho_solve((factor, True), equation)
+        fitted = problem.fitted(gamma)
+        relaxed = at.copy + relaxation * (fitted - at.copy)
+        psi = _multipliers((y - relaxed) / t + at.psi, scoring)
+        copy = relaxed + t * (psi - at.psi)
+
+        residuals, penalty = y - fitted, problem.ridge / 2 * gamma @ gamma
+        ordered, scores = sort(residuals), scoring(residuals)
+        scale = spread(ordered, scoring.count) + 2 * penalty
+        rounding = ROUNDINGS * _rounding(problem, fitted)
+        e = _bounded(residuals, sample_quantile(ordered, scoring.count, 0.5), scale + rounding)
+        slack = jnp.nansum((scores - times(problem.weights, psi)) * e) / problem.count
+        # The regression's own multipliers meet the second condition exactly.
+        mismatch = problem.average((at.psi + (at.copy - fitted) / t - psi) ** 2)
+        converged = jnp.abs(slack) <= tolerance * scale + rounding
+        converged &= mismatch <= tolerance + (rounding / t) ** 2
+        after = RidgeState(gamma, fitted, copy, psi, t, scale, converged, at.log)
+        return after, jnp.nansum(scores * residuals) / problem.count + penalty
+
+    def unfinished(at: RidgeState) -> jax.Array:
+        return ~at.converged & jnp.isfinite(at.scale)
+
+    def one_round(begun: RidgeState) -> RidgeState:
+        begun = begun._replace(step=allowed(begun.step, begun.fitted))
+        step = functools.partial(advance, problem.factor(begun.step))
+        length = jnp.maximum(_SHORTEST_ROUND, (begun.log.steps - first_step) // 4)
+        length = jnp.minimum(length, last_step - begun.log.steps)
+        end, log = iterate(step, unfinished, begun, begun.log, length)
+        # The secant of the loss over this round: how far the rows moved, for their change in score.
+        moved = problem.average((end.copy - begun.copy) ** 2)
+        secant = jnp.sqrt(moved / problem.average((end.psi - begun.psi) ** 2))
+        change = jnp.clip(jnp.nan_to_num(secant / end.step, nan=1), 1 / _MOST_CHANGE, _MOST_CHANGE)
+        return end._replace(step=end.step * change, log=log)
+
+    def going(at: RidgeState) -> jax.Array:
+        return unfinished(at) & (at.log.steps < last_step)
+
+    return control.while_loop(going, one_round, state._replace(converged=jnp.bool(False)))
+
+
+def _finish(
+    problem: RidgeProblem, scoring: Scoring, state: RidgeState, max_steps: Count
+) -> RidgeState:
+    """The r-algorithm, in coordinates where the objective's Hessian is about c_H I."""
+    rounding = _rounding(problem, state.fitted)
+    scale = jnp.maximum(state.scale, ROUNDINGS * rounding)
+    factor = problem.factor(scale)
+    to_gamma = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True).T
+    objective = functools.partial(problem.evaluate, scoring, to_gamma)
+    stop = StoppingRule(_EXACT, _EXACT * scale, lambda _: rounding)
+    start = objective(state.gamma @ factor, None)
+    end = r_algorithm(objective, start, scale, stop, state.log, max_steps)
+    gamma = to_gamma @ end.point.x
+    return state._replace(
+        gamma=gamma, fitted=problem.fitted(gamma), converged=end.converged, log=end.log
+    )
+
+
+def solve_ridged(
+    problem: RidgeProblem, scoring: Scoring, state: RidgeState, tolerance: Scalar, max_steps: Count
+) -> RidgeState:
+    """Descends from `state` to a stationary point, in at most `max_steps` more steps."""
+    if len(state.gamma) > FEW_UNKNOWNS:
+        return _admm(problem, scoring, state, tolerance, max_steps)
+    last_step = state.log.steps + max_steps
+    near = _admm(problem, scoring, state, tolerance, jnp.minimum(max_steps, _STEPS_BEFORE_FINISH))
+    return _finish(problem, scoring, near, last_step - near.log.steps)
