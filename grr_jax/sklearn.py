@@ -10,7 +10,7 @@ from grr_jax._fits.resistant.fit import resistant_fit, unprotected_message
 from grr_jax._fits.ridge.fit import checked_ridge, ridge_data, ridge_fit
 from grr_jax._fits.shared.data import take_data
 from grr_jax._fits.shared.result import Fit, shortfall
-from grr_jax._fits.sparse import selected
+from grr_jax._fits.sparse import fitted_sparse
 from grr_jax._linear.collinearity import constant_columns, redundant_columns
 from grr_jax._support import randomness
 from grr_jax._support.checks import check_not_times, flag, whole_number
@@ -144,8 +144,8 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         score, adaptive = self.rank_score, is_adaptive(self.rank_score)
         if self.penalty is not None and len(columns):
             chooser = "wilcoxon" if adaptive else score
-            result = selected(key, X[:, columns], y, chooser, self.penalty, True, None, weights)
-            if not adaptive:
+            result = fitted_sparse(key, X[:, columns], y, chooser, self.penalty, True, None,
+            weights) if not adaptive:
                 return result, columns
             columns = columns[np.asarray(result.coef) != 0]
         if adaptive:

@@ -43,9 +43,8 @@ class _Path(NamedTuple):
 def _folds(key: jax.Array, y: jax.Array) -> jax.Array:
     """Which rows each fold holds out, of shape (FOLDS, n). y is NaN in masked rows."""
     places = invert(argsort(spoiled_by(randomness.uniform(key, y.shape).astype(y.dtype), y)))
-    return (places[None] % FOLDS == jnp.arange(FOLDS, dtype=places.dtype)[:, None]) & ~jnp.isnan(y)[
-        None
-    ]
+    numbers = jnp.arange(FOLDS, dtype=places.dtype)
+    return (places[None] % FOLDS == numbers[:, None]) & ~jnp.isnan(y)[None]
 
 
 def cross_validated_penalty(

@@ -12,7 +12,7 @@ from jax import lax
 
 from grr_jax._support import control
 
-_ROUNDINGS = 4  # A point must lie so many rounding errors below a chord to split it.
+_ROUNDINGS = 4  # A point must lie this many rounding errors below a chord to split it.
 
 
 class _Hull(NamedTuple):
@@ -52,7 +52,8 @@ def _split(values: jax.Array, weights: jax.Array, hull: _Hull) -> _Hull:
 def isotonic(values: jax.Array, keep: jax.Array, weights: jax.Array | None = None) -> jax.Array:
     """The least-squares increasing fit to the leading entries, which `keep` marks; then zeros.
 
-    Any weights must be positive. Gradients pass through the blocks' means, with the blocks held fixed.
+    Any weights must be positive. Gradients pass through the blocks' means, with the blocks held
+    fixed.
     """
     values = jnp.where(keep, values, 0)
     weights = jnp.ones_like(values) if weights is None else weights

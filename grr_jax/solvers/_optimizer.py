@@ -6,8 +6,8 @@ A model, its scores, an optimizer and a start go in, and the iterate of least lo
 
 The factor starts at 1 and is halved on each plateau, since steps of a fixed size never settle on a
 kink. It doubles again, up to 1, while most steps reach a new lowest loss, which is called a record.
-The stage ends once the factor is small, or once the optimizer has come to rest, as when its schedule
-has decayed to 0.
+The stage ends once the factor is small, or once the optimizer has come to rest, as when its
+schedule has decayed to 0.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import Log, choose, iterate
 from grr_jax.solvers._nonlinear import ResidualModel
 
-_MOVES_A_REVIEW = 30  # After so many, the step factor is doubled, kept or halved.
+_MOVES_PER_REVIEW = 30  # After this many, the step factor is doubled, kept or halved.
 # A gain since the last review is worthwhile past this share of the residuals' spread, or past so
 # many roundings of it if that is more.
 _WORTHWHILE = 1e-7
@@ -211,7 +211,7 @@ def optimizer_stage(
             records=state.recent.records + is_record.astype(x.dtype),
             gain=state.recent.gain - jnp.minimum(point.change, 0),
         )
-        due = recent.moves >= _MOVES_A_REVIEW
+        due = recent.moves >= _MOVES_PER_REVIEW
         after = _OptimizerProgress(
             point=point,
             best=choose(is_record, point, state.best),

@@ -85,7 +85,7 @@ def test_a_score_is_learned_on_collinear_columns(rng):
     plain, X = grr.fit_adaptive(KEY, X, y), np.c_[X, X[:, 0]]
     model = GRRegressor("adaptive", ridge=1e-3).fit(X, y)
     assert model.fit_.learned and model.coef_[0] == pytest.approx(model.coef_[3])
-    joined = model.coef_[:3] + [model.coef_[3], 0, 0]
+    joined = model.coef_[:3] + np.array([model.coef_[3], 0, 0])
     assert np.abs((joined - plain.coef) / plain.std_error).max() < 1
 
 

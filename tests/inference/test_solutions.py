@@ -125,6 +125,4 @@ def test_theoph_subjects_differ_in_absorption(shared):
 
     solution = grr.minimize(residuals, jnp.array([-2.5, 0.5, -3.0]))
     drawn = grr.bootstrap(KEY, solution, residuals, groups=subject)
-    assert drawn.std_error[1] == pytest.approx(
-        0.206, rel=0.15
-    )  # From refitting resampled subjects.
+    assert drawn.std_error[1] == pytest.approx(0.206, rel=0.15)  # By refitting resampled subjects.

@@ -64,7 +64,7 @@ class Bootstrap(Stored):
     def _by_parameter(
         self, summary: Callable[[AnyArray], AnyArray], if_undetermined: float | list[float]
     ) -> PyTree:
-        """The `summary` of each leaf of the draws, which it sees as of shape `(..., n_draws, k)`."""
+        """The `summary` of each leaf of the draws, given to it in the shape `(..., n_draws, k)`."""
         if self._undetermined is None:
             return summary(self.draws)
         batch = self.converged.shape[:-1]
