@@ -144,8 +144,10 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         score, adaptive = self.rank_score, is_adaptive(self.rank_score)
         if self.penalty is not None and len(columns):
             chooser = "wilcoxon" if adaptive else score
-            result = fitted_sparse(key, X[:, columns], y, chooser, self.penalty, True, None,
-            weights) if not adaptive:
+            result = fitted_sparse(
+                key, X[:, columns], y, chooser, self.penalty, True, None, weights
+            )
+            if not adaptive:
                 return result, columns
             columns = columns[np.asarray(result.coef) != 0]
         if adaptive:

@@ -164,7 +164,7 @@ class _OptimizerProgress(NamedTuple):
         No optimizer says whether it will move again. One that gathers gradients waits no longer
         between moves than it did for the first.
         """
-        return self.steps - self.last_move > jnp.maximum(self.last_move, _MOVES_A_REVIEW)
+        return self.steps - self.last_move > jnp.maximum(self.last_move, _MOVES_PER_REVIEW)
 
 
 class Optimized(NamedTuple):
