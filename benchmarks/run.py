@@ -9,6 +9,7 @@ import platform
 from pathlib import Path
 
 import absorbed
+import any_model
 import batches
 import categories
 import draws
@@ -17,6 +18,7 @@ import growth
 import jax
 import loss
 import memory
+import ridge
 import waiting
 
 import grr_jax as grr
@@ -33,6 +35,8 @@ def main() -> None:
         "fits": fits.run,
         "draws": draws.run,
         "batches": lambda: batches.run(arguments.data),
+        "any_model": any_model.run,
+        "ridge": ridge.run,
         "absorbed": absorbed.run,
         "categories": lambda: categories.run(arguments.data),
     }

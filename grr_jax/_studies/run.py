@@ -19,6 +19,7 @@ from grr_jax._studies.placebo import Placebo
 from grr_jax._studies.populations import Populations
 from grr_jax._studies.selection import Selection
 from grr_jax._studies.seoul import Seoul
+from grr_jax._studies.sparse_prediction import SparsePrediction
 from grr_jax._studies.study import Repeat, Study
 from grr_jax._support.extras import require
 from grr_jax._support.meter import meter
@@ -37,6 +38,7 @@ KINDS: dict[str, type[Study]] = {
     "populations": Populations,
     "selection": Selection,
     "seoul": Seoul,
+    "sparse_prediction": SparsePrediction,
 }
 
 

@@ -29,7 +29,7 @@ _GROWTH = 4  # From one size to the next. A set serves while it is this many tim
 _MAX_ROUNDS = 40
 _TOLERANCE = 1e-11  # The squared sub-gradient, and the excess loss as a share of tau.
 # The r-algorithm reaches a kink only to within its tolerance. So a coefficient is set to 0 within
-# this share of tau, plus this many roundings of a residual. The share goes as the tolerance's root.
+# this share of tau, plus this many roundings of a residual.
 _ZERO = 1e-6
 _ZERO_ROUNDINGS = 64
 # A round gains nothing unless the loss falls by this many tolerances, plus this many roundings.
@@ -106,7 +106,6 @@ def _one_round(
     problem: WideProblem,
     scoring: Scoring,
     penalties: jax.Array,
-    tolerance: float,
     size: int,
     state: _WorkingSetProgress,
 ) -> _WorkingSetProgress:
@@ -119,12 +118,11 @@ def _one_round(
 
     start = objective(theta[chosen], None)
     tau = narrow.tau(scoring, theta[chosen])
-    stop = StoppingRule(tolerance, tolerance * tau, resolution)
+    stop = StoppingRule(_TOLERANCE, _TOLERANCE * tau, resolution)
     end = r_algorithm(objective, start, tau, stop, state.log, steps_allowed(size))
 
     x, rounding = end.point.x, resolution(end.point.x)
-    zero = _ZERO * (tolerance / _TOLERANCE) ** 0.5
-    at_kink = (jnp.abs(x) <= zero * tau + _ZERO_ROUNDINGS * rounding) & (penalties[chosen] > 0)
+    at_kink = (jnp.abs(x) <= _ZERO * tau + _ZERO_ROUNDINGS * rounding) & (penalties[chosen] > 0)
     x = jnp.where(at_kink, 0, x)
     least_gain = _GAIN_TOLERANCES * stop.decrease + _GAIN_ROUNDINGS * rounding
     return _WorkingSetProgress(
@@ -137,12 +135,7 @@ def _one_round(
 
 
 def solve_penalised(
-    problem: WideProblem,
-    scoring: Scoring,
-    penalties: jax.Array,
-    theta: jax.Array,
-    log: Log,
-    tolerance: float = _TOLERANCE,
+    problem: WideProblem, scoring: Scoring, penalties: jax.Array, theta: jax.Array, log: Log
 ) -> Minimised:
     """Minimises loss + penalties @ |theta|, from `theta`."""
     n, p = problem.values.shape
@@ -156,6 +149,6 @@ def solve_penalised(
 
     state = _WorkingSetProgress(theta, jnp.bool(False), jnp.bool(False), jnp.int32(0), log)
     for size in sizes:
-        one_round = functools.partial(_one_round, problem, scoring, penalties, tolerance, size)
+        one_round = functools.partial(_one_round, problem, scoring, penalties, size)
         state = control.while_loop(functools.partial(going, size), one_round, state)
     return Minimised(state.theta, state.gained_nothing & state.converged, state.log)

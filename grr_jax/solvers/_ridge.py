@@ -8,9 +8,11 @@ keeps a second copy u of the fitted values f, and a multiplier psi_i for each ro
     r     <- the minimum of L(r) + mean of (r - (y - f + t psi))^2 / 2t,
     psi   <- psi + (y - f - r) / t,    and    u <- y - r.
 
-The second step is the loss's proximal map, which is a sort and an isotonic regression. It ties rows
-exactly. psi is then a sub-gradient of L at r: each row's score, shared out within ties. The step t
+The second step is the proximal map of `_proximal.py`, which ties rows exactly. The step t
 plays the part of 1 / c_H, and is re-estimated after each round of steps.
+
+A score that falls somewhere is the difference of two that increase. The second's loss is concave
+once subtracted, so each step replaces it by its tangent at the latest residuals.
 
 With few unknowns, the r-algorithm then finishes to rounding, as it does without a ridge.
 """
@@ -28,19 +30,16 @@ from grr_jax._support import control
 from grr_jax._support.types import Count, Scalar
 from grr_jax._support.weights import times
 from grr_jax.ranking._order_statistics import sample_quantile, spread
-from grr_jax.ranking._ranks import argsort, invert, sort
-from grr_jax.scores._isotonic import isotonic
+from grr_jax.ranking._ranks import sort
 from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import Log, StoppingRule, iterate, new_log
+from grr_jax.solvers._proximal import as_difference, bounded, proximal_scores, unweighted
 from grr_jax.solvers._r_algorithm import r_algorithm
 
 FEW_UNKNOWNS = 64  # Up to so many, the r-algorithm finishes,
 _STEPS_BEFORE_FINISH = 200  # after at most so many steps of ADMM.
 _EXACT = 1e-11  # Its squared sub-gradient, and its excess loss as a share of the objective's scale.
 _RELAXATION = 1.6  # Each step goes this many times as far. Boyd and others advise 1.5 to 1.8.
-# Where the score falls, a long step overshoots without end. So t is then at most this share of the
-# residuals' spread, and steps are not relaxed.
-_CAUTIOUS_STEP = 0.25
 _SHORTEST_ROUND = 3  # Steps. Later rounds are a quarter as long as all before, so that t settles.
 _MOST_CHANGE = 5  # The factor by which t may change from one round to the next.
 
@@ -58,27 +57,6 @@ class RidgeState(NamedTuple):
     log: Log
 
 
-def _bounded(values: jax.Array, middle: jax.Array, unit: Scalar) -> jax.Array:
-    """The values about `middle`, with gross outliers drawn in, so that sums keep their digits."""
-    reach = unit * jnp.finfo(values.dtype).eps ** (-1 / 3)
-    return jnp.clip(values - middle, -reach, reach)
-
-
-def _multipliers(v: jax.Array, scoring: Scoring) -> jax.Array:
-    """v less its proximal map, for t = 1. v is NaN in masked rows.
-
-    Each row moves down by its score. Rows that would cross are pooled at their mean instead.
-    """
-    order = argsort(v)
-    ordered, scores = v[order], scoring(v)[order]
-    used = ~jnp.isnan(ordered)
-    weights = None if scoring.weights is None else jnp.where(used, scoring.weights[order], 1)
-    scores = scores if weights is None else scores / weights
-    moved = _bounded(ordered - scores, ordered[scoring.count // 2], 1)
-    psi = jnp.where(used, scores + (moved - isotonic(moved, used, weights)), 0)
-    return psi[invert(order)]
-
-
 def ridge_start(problem: RidgeProblem, scoring: Scoring, init: jax.Array | None) -> RidgeState:
     """The state at the slopes `init`, or at 0."""
     gamma = jnp.zeros_like(problem.mean) if init is None else problem.to_gamma(init)
@@ -86,7 +64,7 @@ def ridge_start(problem: RidgeProblem, scoring: Scoring, init: jax.Array | None)
     residuals = problem.response.values - fitted
     scale = spread(sort(residuals), scoring.count)
     step = jnp.where(scale > 0, scale, jnp.maximum(problem.response.scale, 1))
-    psi = _multipliers(residuals / step, scoring)
+    psi = proximal_scores(residuals / step, scoring)
     return RidgeState(gamma, fitted, fitted, psi, step, scale, jnp.bool(False), new_log(psi.dtype))
 
 
@@ -104,12 +82,7 @@ def _admm(
     """
     y, first_step = problem.response.values, state.log.steps
     last_step = first_step + max_steps
-    relaxation = jnp.where(scoring.increases, _RELAXATION, 1).astype(y.dtype)
-
-    def allowed(step: jax.Array, fitted: jax.Array) -> jax.Array:
-        cautious = _CAUTIOUS_STEP * spread(sort(y - fitted), scoring.count)
-        step = jnp.where(scoring.increases, step, jnp.minimum(step, cautious))
-        return jnp.maximum(step, jnp.finfo(y.dtype).eps ** 0.5 * problem.response.scale)
+    rising, falling = as_difference(scoring)
 
     def advance(factor: jax.Array, at: RidgeState) -> tuple[RidgeState, jax.Array]:
         t = at.step
@@ -117,15 +90,16 @@ def _admm(
         equation = problem.correlate(unexplained) - t * problem.ridge * at.gamma
         gamma = at.gamma + cho_solve((factor, True), equation)
         fitted = problem.fitted(gamma)
-        relaxed = at.copy + relaxation * (fitted - at.copy)
-        psi = _multipliers((y - relaxed) / t + at.psi, scoring)
+        relaxed = at.copy + _RELAXATION * (fitted - at.copy)
+        held = unweighted(falling(y - fitted), scoring)
+        psi = proximal_scores((y - relaxed) / t + at.psi + held, rising) - held
         copy = relaxed + t * (psi - at.psi)
 
         residuals, penalty = y - fitted, problem.ridge / 2 * gamma @ gamma
         ordered, scores = sort(residuals), scoring(residuals)
         scale = spread(ordered, scoring.count) + 2 * penalty
         rounding = ROUNDINGS * _rounding(problem, fitted)
-        e = _bounded(residuals, sample_quantile(ordered, scoring.count, 0.5), scale + rounding)
+        e = bounded(residuals, sample_quantile(ordered, scoring.count, 0.5), scale + rounding)
         slack = jnp.nansum((scores - times(problem.weights, psi)) * e) / problem.count
         # The regression's own multipliers meet the second condition exactly.
         mismatch = problem.average((at.psi + (at.copy - fitted) / t - psi) ** 2)
@@ -138,7 +112,6 @@ def _admm(
         return ~at.converged & jnp.isfinite(at.scale)
 
     def one_round(begun: RidgeState) -> RidgeState:
-        begun = begun._replace(step=allowed(begun.step, begun.fitted))
         step = functools.partial(advance, problem.factor(begun.step))
         length = jnp.maximum(_SHORTEST_ROUND, (begun.log.steps - first_step) // 4)
         length = jnp.minimum(length, last_step - begun.log.steps)
@@ -147,7 +120,8 @@ def _admm(
         moved = problem.average((end.copy - begun.copy) ** 2)
         secant = jnp.sqrt(moved / problem.average((end.psi - begun.psi) ** 2))
         change = jnp.clip(jnp.nan_to_num(secant / end.step, nan=1), 1 / _MOST_CHANGE, _MOST_CHANGE)
-        return end._replace(step=end.step * change, log=log)
+        least = jnp.finfo(y.dtype).eps ** 0.5 * problem.response.scale
+        return end._replace(step=jnp.maximum(end.step * change, least), log=log)
 
     def going(at: RidgeState) -> jax.Array:
         return unfinished(at) & (at.log.steps < last_step)
