@@ -92,7 +92,11 @@ def test_the_released_interface_has_only_grown(release):
         now = today[line.partition("(")[0]]
         if "(" in line:
             (positional, named), (new_positional, new_named) = parameters(line), parameters(now)
-            assert new_positional[: len(positional)] == positional and {*named} <= {*new_named}
+            for (name, default), (new_name, new_default) in zip(
+                positional, new_positional[: len(positional)], strict=True
+            ):  # An argument that was required may have become optional.
+                assert name == new_name and default in (None, new_default)
+            assert {*named} <= {*new_named}
             assert all(
                 default for _, default in {*new_positional, *new_named} - {*positional, *named}
             )
