@@ -5,6 +5,8 @@ squares among those that it drops, the rest determine every slope if and only if
 rank.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -32,9 +34,15 @@ class RareRows:
             pivots = jnp.diag(jnp.linalg.cholesky(jnp.eye(len(lost), dtype=lost.dtype) - lost))
             return jnp.all(pivots**2 > jnp.finfo(lost.dtype).eps ** 0.5)
 
+        def of_all(dropped: jax.Array) -> jax.Array:
+            # On a CPU, a batched Cholesky waits for other threads of XLA's pool. With one on each
+            # device of a mesh, they can all wait for each other.
+            in_turn = functools.partial(jax.lax.map, of_draw)
+            return jax.lax.platform_dependent(dropped, cpu=in_turn, default=jax.vmap(of_draw))
+
         dropped = ~kept[:, self.rows]
         any_rare = jnp.max(self.hat) > 1 / _RARE_ROWS
-        return control.cond(any_rare, jax.vmap(of_draw), lambda d: jnp.ones(len(d), bool), dropped)
+        return control.cond(any_rare, of_all, lambda d: jnp.ones(len(d), bool), dropped)
 
 
 def rare_rows(fit: Linearised, leverage: jax.Array) -> RareRows:
