@@ -12,6 +12,7 @@ import absorbed
 import any_model
 import batches
 import categories
+import censoring
 import draws
 import fits
 import growth
@@ -19,6 +20,7 @@ import jax
 import loss
 import memory
 import ridge
+import training
 import waiting
 
 import grr_jax as grr
@@ -32,7 +34,9 @@ def main() -> None:
         "growth": growth.run,
         "memory": memory.run,
         "loss": loss.run,
+        "training": training.run,
         "fits": fits.run,
+        "censoring": censoring.run,
         "draws": draws.run,
         "batches": lambda: batches.run(arguments.data),
         "any_model": any_model.run,

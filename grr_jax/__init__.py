@@ -5,6 +5,8 @@ from grr_jax import plots, ranking, schedules, scores, solvers, theory
 from grr_jax._analysis.regress import regress
 from grr_jax._analysis.results import Results
 from grr_jax._fits.adaptive import fit_adaptive
+from grr_jax._fits.censored.fit import fit_censored
+from grr_jax._fits.censored.loss import gehan_loss
 from grr_jax._fits.linear import fit
 from grr_jax._fits.nonlinear.minimize import minimize
 from grr_jax._fits.nonlinear.solution import Solution
@@ -15,19 +17,23 @@ from grr_jax._fits.sparse import fit_sparse
 from grr_jax._inference.bootstrap import Bootstrap, bootstrap
 from grr_jax._inference.covariance import robust_cov
 from grr_jax._loss import grr_loss, intercept
+from grr_jax._training.loss import RunningLoss, running_loss
 
 __all__ = [
     "Bootstrap",
     "Fit",
     "Quantiles",
     "Results",
+    "RunningLoss",
     "Solution",
     "bootstrap",
     "fit",
     "fit_adaptive",
+    "fit_censored",
     "fit_quantiles",
     "fit_resistant",
     "fit_sparse",
+    "gehan_loss",
     "grr_loss",
     "intercept",
     "minimize",
@@ -35,6 +41,7 @@ __all__ = [
     "ranking",
     "regress",
     "robust_cov",
+    "running_loss",
     "schedules",
     "scores",
     "solvers",

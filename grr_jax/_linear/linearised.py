@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from grr_jax._linear.bahadur import Bahadur, bahadur, row_weights
 from grr_jax._linear.curvature import LONGEST_STEP
 from grr_jax._linear.effects import Effects
-from grr_jax._linear.level import QuantileLevel
+from grr_jax._linear.level import HodgesLehmannLevel, QuantileLevel
 from grr_jax._linear.profile import without_absorbed_effects, without_group_dummies
 from grr_jax._linear.whitened import Whitened
 from grr_jax._support import blocks
@@ -112,6 +112,11 @@ class Linearised:
     def level_shares(self, ranks: jax.Array) -> jax.Array:
         """How much the level moves with each row's residual. These shares sum to 1."""
         return self.level.row_shares(ranks, self.weights, self.n)
+
+    @property
+    def level_is_a_quantile(self) -> bool:
+        """Whether it is a plain quantile of `residuals`, which a bootstrap draw can look up."""
+        return not isinstance(self.level, HodgesLehmannLevel)
 
     def in_units_of(self, unit: jax.Array) -> Self:
         """The same fit with the response measured in `unit`, unless that is 0 or not finite."""

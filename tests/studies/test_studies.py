@@ -1,8 +1,10 @@
+import numpy as np
 import pandas as pd
 import pytest
 from oracles import ROOT
 
 from grr_jax._cli import main
+from grr_jax._studies import networks
 from grr_jax._studies.accuracy import _asymptotic_deviation
 from grr_jax._studies.run import load
 from grr_jax._studies.simulation import mean_error_at_unit_variance
@@ -137,3 +139,37 @@ def test_experiment(study, tmp_path, rng):
     pd.DataFrame(table).to_csv(folder / "a.csv", index=False)
     wilcoxon, learned = study('kind = "experiment"\nrepetitions = 40', folder).itertuples()
     assert learned.over_least_squares < wilcoxon.over_least_squares < 0.7
+
+
+def test_ties_and_censoring(study, tmp_path, rng):
+    (folder := tmp_path / "tables").mkdir()
+    table = {"y": rng.normal(size=3000), "x": rng.normal(size=3000)}
+    pd.DataFrame(table).to_csv(folder / "a.csv", index=False)
+    tied = study('kind = "ties"\nrepetitions = 3', folder).query("not covariates")
+    assert tied.groupby("table").stuck.mean()[["count", "a"]].tolist() == [1, 0]
+    assert tied.query("stuck == 1").eval("rejected == mann_whitney").all()
+    censored = study('kind = "censored"\nrepetitions = 40\ncut = [0.5]', folder)
+    unequal, sound = censored.query("covariates").bias
+    assert unequal < -0.1 and abs(sound) < 4 * 0.12 / np.sqrt(40)  # Its standard error is 0.12.
+
+
+def test_training(study, tmp_path, rng, monkeypatch):
+    settings = "repetitions = 2\nsteps = 1000\n"
+    (row,) = study(f'kind = "training"\nnoises = ["cauchy"]\n{settings}').itertuples()
+    assert max(row.running, row.barron, row.absolute) < row.squared / 2
+
+    # Compiling the running loss again would show nothing more.
+    monkeypatch.setitem(networks.LOSSES, "running", networks.LOSSES["absolute"])
+    (folder := tmp_path / "tables").mkdir()
+    x = rng.normal(size=2000)
+    pd.DataFrame({"y": x + rng.normal(size=2000), "x": x}).to_csv(folder / "a.csv", index=False)
+    clean, _, raised = study(f'kind = "training_tables"\n{settings}', folder).itertuples()
+    assert clean.squared == pytest.approx(np.pi**-0.5, rel=0.1)  # E|noise| over y's deviation.
+    assert raised.squared > 1.2 * clean.squared
+
+
+def test_barrons_loss_has_its_known_special_cases():
+    x = np.linspace(-3, 3, 7)
+    cases = {1e-9: np.log1p(x**2 / 2), 1: np.hypot(x, 1) - 1, 2 - 1e-9: x**2 / 2}
+    for alpha, expected in cases.items():
+        np.testing.assert_allclose(networks.barron(x, alpha), expected, atol=1e-6)

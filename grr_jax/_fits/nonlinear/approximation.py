@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._fits.nonlinear.model import ExplicitFunction, Rows
-from grr_jax._fits.shared.conclusion import conclude
+from grr_jax._fits.shared.conclusion import classical_fit
 from grr_jax._fits.shared.derivative import if_converged, linearised_for_derivative, weights_change
 from grr_jax._fits.shared.learning import Learning
 from grr_jax._fits.shared.result import Fit
@@ -144,7 +144,7 @@ def approximation(model: ResidualModel, rows: Rows, end: Minimum) -> Approximati
         strayed=jnp.bool(False),
     )
     score = end.score if rows.has_intercept else Signed(end.score)
-    fit = conclude(data, problem, score, outcome, score._is_wilcoxon, learning)
+    fit, _ = classical_fit(data, problem, score, outcome, score._is_wilcoxon, learning)
 
     of_basis = linearised_for_derivative(problem, fit)
     back = parameter_map(tangent.basis, tangent.means)

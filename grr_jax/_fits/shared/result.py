@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._fits.shared.learning import ROWS_AN_EFFECT, Learning
+from grr_jax._support.censoring import Censoring
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.padding import Axes, ByColumn, ByRow, Covariance
@@ -33,6 +34,10 @@ _SHRUNK = (
     "A ridge biases the slopes toward 0 by an unknown amount, so no interval about them would "
     "cover. For inference, fit with ridge=0."
 )
+HIDDEN_MEDIAN = (
+    "So much is censored that the median of the residuals lies beyond all the exact ones. The "
+    "intercept and the predictions are therefore NaN. The slopes do not need it."
+)
 
 
 class FitWarning(RuntimeWarning):
@@ -48,14 +53,15 @@ class Uncertainty:
         inverse_gram: (X'X)^-1 for centred X.
         column_means: The means of X.
         level_std_error: That of the fitted value at those means. It is independent of the slopes.
-        robust: None; or, under weights or absorbed effects, the covariance of the intercept and
-            the slopes, which takes the place of all the above.
+        robust: None; or, under weights, absorbed effects or censoring, the covariance of the
+            intercept and the slopes, which takes the place of all the above.
         past_median: None; or, if the intercept is the Hodges-Lehmann estimate, how far it lies
             above the median.
         choice: None; or how far a resistant fit's slopes would move if it kept the rows that it
-            set aside only narrowly.
+            set aside only narrowly. As a vector v, it adds v v' to their robust covariance.
         tie: The distance within which the fit takes residuals to be equal. Formats before 4 lack
             it.
+        recorded_median: None; or for a censored fit, the median of y - X @ coef with y as recorded.
     """
 
     tau: jax.Array
@@ -66,6 +72,7 @@ class Uncertainty:
     past_median: jax.Array | None = None
     choice: ByColumn | None = None
     tie: jax.Array | None = None
+    recorded_median: jax.Array | None = None
 
 
 @pytree
@@ -81,12 +88,14 @@ class Fit(Stored):
     """A fitted linear model. It is a pytree, and under `vmap` every array gains a leading axis.
 
     The arrays are NumPy's when float64 NumPy data was fitted with JAX's x64 flag off. Standard
-    errors assume noise that is independent of X, except under weights or `absorb`. See
+    errors assume noise that is independent of X, except under weights, `absorb` or censoring. See
     `robust_cov`. With a ridge they are NaN, as is `tau`: it biases the slopes by an unknown amount.
 
     Attributes:
         coef: The slopes, of shape `(p,)`. NaN if the data was unusable under `jit`.
-        intercept: The median residual, or the tau-quantile for `scores.quantile(tau)`.
+        intercept: The median residual, or the tau-quantile for `scores.quantile(tau)`. Under
+            censoring it is the median of the residuals' law, or NaN if that is hidden. Under
+            `regress(symmetric=True)` it is the Hodges-Lehmann estimate.
         loss: `grr_loss` of the residuals under `score`.
         score: The score that was used, or learned.
         converged: Whether the solver reached its tolerance. `message` says what to do if not.
@@ -131,6 +140,17 @@ class Fit(Stored):
     effects: ByRow | None = dataclasses.field(default=None, repr=False)
     _absorbed: FactorCodes | None = dataclasses.field(default=None, repr=False)
     _ridge: jax.Array | None = dataclasses.field(default=None, repr=False)
+    _censoring: Censoring | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def _recorded_level(self) -> jax.Array:
+        """The quantile of y - X @ coef, with y as recorded. It is NaN only if the fit failed."""
+        errors = self._uncertainty
+        if errors is not None and errors.recorded_median is not None:
+            return errors.recorded_median
+        if errors is not None and errors.past_median is not None:
+            return self.intercept - errors.past_median
+        return self.intercept
 
     @property
     def _errors(self) -> Uncertainty:
@@ -143,7 +163,7 @@ class Fit(Stored):
     def _upgrade(cls, state: State, version: int) -> State:
         # Format 1 also held a table of scores for each fold. `score` is the one learned on all.
         state.pop("_folds", None)
-        later = ("weights", "_strayed", "_learning", "effects", "_absorbed", "_ridge")
+        later = ("weights", "_strayed", "_learning", "effects", "_absorbed", "_censoring", "_ridge")
         return dict.fromkeys(later) | state
 
     @property
@@ -154,7 +174,10 @@ class Fit(Stored):
     @property
     @on_host
     def cov(self) -> jax.Array:
-        """The slopes' covariance, of shape `(p, p)`: tau^2 (X'X)^-1 for centred, unweighted X."""
+        """The slopes' covariance, of shape `(p, p)`: tau^2 (X'X)^-1 for centred X.
+
+        Under weights or censoring it is the robust sandwich, and with `absorb` the clustered one.
+        """
         if self._ridge is not None:
             return self.std_error[..., :, None] * self.std_error[..., None, :]
         if (robust := self._errors.robust) is not None:
@@ -188,14 +211,14 @@ class Fit(Stored):
     @own_transfers
     def df_resid(self) -> jax.Array:
         """n - p - 1, less any absorbed effects: the degrees of freedom of classical intervals."""
-        levels = 1 if self._absorbed is None else self._absorbed.identified
-        return self.nobs - self.coef.shape[-1] - levels
+        n_intercepts = 1 if self._absorbed is None else self._absorbed.identified
+        return self.nobs - self.coef.shape[-1] - n_intercepts
 
     @property
     @own_transfers
     def message(self) -> str:
         """How the fit ended and what to do about it. It cannot be read under `jit`."""
-        if not np.isfinite(self.intercept).all():
+        if not np.isfinite(self._recorded_level).all():
             return "The data was unusable. Repeat the call outside jit and vmap to see why."
         if not np.all(self.converged):
             if np.any(self._strayed):
@@ -210,6 +233,8 @@ class Fit(Stored):
 
     @property
     def _remarks(self) -> list[str]:
+        if self._censoring is not None and np.isnan(self.intercept).any():
+            return [HIDDEN_MEDIAN]
         return self._learning.remarks() if self._learning and np.all(self.learned) else []
 
     def _why_not_learned(self) -> str:
@@ -228,7 +253,11 @@ class Fit(Stored):
 
     @on_host
     def conf_int(self, level: float = 0.95) -> jax.Array:
-        """Student's t intervals for the slopes, of shape `(p, 2)`. `level` is static under jit."""
+        """Student's t intervals for the slopes, of shape `(p, 2)`. `level` is static under jit.
+
+        They have `df_resid` degrees of freedom. With `absorb` the errors are clustered on the first
+        factor, and they have one fewer than its levels.
+        """
         xp = namespace(self.coef)
         df = self.df_resid
         if self._absorbed is not None:  # One fewer than the first factor's levels, its clusters.

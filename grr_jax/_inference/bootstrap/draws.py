@@ -21,7 +21,7 @@ from scipy.special import ndtri
 
 from grr_jax._inference.bootstrap import batches
 from grr_jax._inference.bootstrap.curved import CurvedModel
-from grr_jax._inference.bootstrap.level import HodgesLehmannOfDraw, QuantileOfDraw, level_of_draws
+from grr_jax._inference.bootstrap.level import LinearLevelOfDraw, QuantileOfDraw, level_of_draws
 from grr_jax._inference.bootstrap.multipliers import kept_rows
 from grr_jax._inference.bootstrap.rare_rows import RareRows, rare_rows
 from grr_jax._linear.bahadur import Bahadur
@@ -97,14 +97,14 @@ class Draws:
     direction_at_fit: jax.Array
     coin_by_rank: jax.Array | None
     coin_by_group: jax.Array | None
-    level: QuantileOfDraw | HodgesLehmannOfDraw | None
+    level: QuantileOfDraw | LinearLevelOfDraw | None
     rare: RareRows
     model: CurvedModel | None
 
     def batch(self, keys: jax.Array) -> Batch:
         """One draw for each key, side by side."""
         started = jax.vmap(self._start)(keys)
-        ended, effort = batches.run_out(self._step, self._is_going, started, len(keys))
+        ended, effort = batches.step_until_settled(self._step, self._is_going, started, len(keys))
         params = jax.vmap(self._params)(keys, ended)
         converged = jax.vmap(self._is_settled)(ended) & self.rare.identified(ended.kept)
         return Batch(params, converged, effort.by_draw(len(keys)))
