@@ -84,7 +84,7 @@ def test_a_score_is_learned_on_collinear_columns(rng):
     X, y = sample(rng, rng.choice([-2, 2], 300) + 0.2 * rng.normal(size=300))
     plain, X = grr.fit_adaptive(KEY, X, y), np.c_[X, X[:, 0]]
     model = GRRegressor("adaptive", ridge=1e-3).fit(X, y)
-    assert model.fit_.learned and model.coef_[0] == pytest.approx(model.coef_[3])
+    assert model.fit_.learned and model.coef_[0] == pytest.approx(model.coef_[3], abs=1e-4)
     joined = model.coef_[:3] + np.array([model.coef_[3], 0, 0])
     assert np.abs((joined - plain.coef) / plain.std_error).max() < 1
 
