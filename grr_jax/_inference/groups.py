@@ -69,7 +69,7 @@ def few_groups_message(
 
 
 def group_messages(
-    data: Data, correlation: Correlation, names: Sequence[str] = ()
+    data: Data, correlation: Correlation, labels: Sequence[str] = ()
 ) -> list[str | None]:
     """What `robust_cov` and `bootstrap` warn of, where the data can be looked at."""
     if not correlation.partitions or is_traced(correlation, data.X, data.where, data.weights):
@@ -84,7 +84,7 @@ def group_messages(
         rows=slice(None) if data.where is None else np.asarray(data.where),
     )
     df = freedom.each(np.eye(X.shape[1] + 1)[1:])
-    names = names or [data.column(j) for j in range(len(df))]
+    names = list(labels) or [data.column(j) for j in range(len(df))]
     return [
         single_group_message([names[j] for j in np.flatnonzero(np.isnan(df))]),
         few_groups_message(names, df, freedom.n_groups, FEWEST_DF_UNCORRECTED),

@@ -92,6 +92,11 @@ class Linearised:
         return self.scoring.count.astype(self.Z.dtype)
 
     @property
+    def n_observations(self) -> jax.Array:
+        """The same, but a row and its mirror image count as one."""
+        return self.n / self.scoring.rows_an_observation
+
+    @property
     def weights(self) -> jax.Array:
         """The rows' weights, of mean 1; and 0 in masked rows."""
         return row_weights(self.Z, self.scoring)

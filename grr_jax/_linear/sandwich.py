@@ -105,7 +105,9 @@ def _sandwich(fit: Linearised, correlation: Correlation) -> Sandwich:
     inverse = parts.inverse_hessian * (fit.score_noise.inflation.astype(fit.Z.dtype) * fit.tau)
     bread = parameter_map(inverse, fit.Z.correlate(fit.level_shares(parts.ranks)))
     cov = bread @ meat @ bread.T
-    cov = cov.at[1:, 1:].set(at_least(cov[1:, 1:], LEAST_OF_CLASSICAL * fit.tau**2 / fit.n))
+    cov = cov.at[1:, 1:].set(
+        at_least(cov[1:, 1:], LEAST_OF_CLASSICAL * fit.tau**2 / fit.n_observations)
+    )
     cov = cov.at[0, 0].max(fit.level.deviation**2 / fit.n)
     influence = fit.Z.by_row(terms.left_out, terms.leverage, terms.inputs) @ bread.T
 

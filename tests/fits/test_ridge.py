@@ -58,26 +58,31 @@ def test_a_small_ridge_gives_the_plain_fit_and_none_compiles_nothing(rng, compil
     assert np.isfinite(grr.fit(X, y, ridge=0).std_error).all() and not compilations
 
 
-@pytest.mark.parametrize(("n", "p"), [(600, 24), (80, 160)])
-def test_derivatives_of_a_head_on_normalised_features_in_float32(rng, n, p):
-    """Each is checked against a secant, wide enough to pass over the kinks."""
-    X = rng.normal(size=(n + 200, p))
+@pytest.mark.parametrize(
+    ("n", "p", "dtype", "step", "tolerance"),
+    [(600, 24, np.float32, 0.2, None), (80, 160, np.float64, 1e-4, 1e-14)],
+)
+def test_derivatives_of_a_head_on_normalised_features(rng, n, p, dtype, step, tolerance):
+    """With few ties it is a secant's slope, over many kinks. With many it is the exact one."""
+    X = rng.normal(size=(n, p))
     X = (X - X.mean(axis=1, keepdims=True)) / X.std(axis=1, keepdims=True)
     X[:, 0] = 0  # A dead unit.
     y = X @ rng.normal(size=p) * 2 / p**0.5 + logistic.rvs(size=len(X), random_state=rng)
-    X, y, mixing = np.float32(X), np.float32(y), np.float32(rng.normal(size=(p, p)) / p**0.5)
+    X, y, mixing = dtype(X), dtype(y), dtype(rng.normal(size=(p, p)) / p**0.5)
+
+    def slopes(t):
+        weights = jnp.exp(t[3] * jnp.tanh(X[:, 1] * y))
+        options = {"ridge": 0.5 + t[0], "solver": grr.solvers.default(tolerance)}
+        return grr.fit(X + t[1] * X @ mixing, y + t[2] * X[:, 2], weights=weights, **options).coef
 
     @jax.jit
-    def predictions(t):
-        features = X[:n] + t[1] * X[:n] @ mixing
-        weights = jnp.exp(t[3] * jnp.tanh(X[:n, 1] * y[:n]))
-        fit = grr.fit(features, y[:n] + t[2] * X[:n, 2], ridge=jnp.exp(t[0]), weights=weights)
-        return fit.predict(X[n:])
+    def both(t):
+        coef, vjp = jax.vjp(slopes, t)
+        return coef, jax.vmap(vjp)(jnp.eye(p, dtype=dtype))[0]
 
-    at, steps = np.zeros(4, np.float32), np.diag(np.float32([0.1, 0.1, 0.2, 0.2]))
-    for found, step in zip(jax.jit(jax.jacrev(predictions))(at).T, steps, strict=True):
-        secant = (predictions(step) - predictions(-step)) / (2 * step.max())
-        assert np.linalg.norm(found - secant) < 0.25 * np.linalg.norm(secant)
+    for found, t in zip(both(np.zeros(4, dtype))[1].T, step * np.eye(4, dtype=dtype), strict=True):
+        secant = (both(t)[0] - both(-t)[0]) / (2 * step)
+        assert np.linalg.norm(found - secant) < 0.15 * np.linalg.norm(secant)
 
 
 def test_a_score_is_learned_on_collinear_columns(rng):

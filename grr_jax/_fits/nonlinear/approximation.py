@@ -134,8 +134,8 @@ def approximation(model: ResidualModel, rows: Rows, end: Minimum) -> Approximati
 
     learning = end.learning
     if learning is not None:  # J @ basis is white, so this is the same move in the basis.
-        in_basis = times(scoring.weights, tangent.columns @ learning.noise) @ data.X / n
-        learning = dataclasses.replace(learning, noise=in_basis)
+        moved = times(scoring.weights, tangent.columns @ learning.noise)
+        learning = dataclasses.replace(learning, noise=moved @ tangent.columns @ tangent.basis / n)
     outcome = Outcome(
         theta=jnp.zeros_like(end.x),
         converged=end.converged,

@@ -5,7 +5,7 @@ With D = da / de, the slopes move by
     (X'DX / n + lambda I)^-1 (X'(D de + da / dw dw) / n + dX'a / n - coef d lambda),
 
 where de is the residuals' change at fixed slopes. The scores are a step function of e, so D is that
-of scores smoothed over a window of a few standard errors of the level. Rows that the fit tied stay
+of scores smoothed over a narrow window. Rows that the fit tied stay
 within one window, and so stay nearly tied, as they do in the exact derivative.
 """
 
@@ -32,7 +32,9 @@ from grr_jax.solvers._ridge import RidgeState
 from grr_jax.solvers._smoothing import smoothed
 from grr_jax.solvers._stage import step_and_spread
 
-_WINDOW = 3  # Its half-width, times tau / sqrt(n). It is that of a fit with no ridge and 3 slopes.
+# Its half-width, times tau / sqrt(n p). The exact derivative rests on about p tied rows, so it
+# needs less smoothing as they grow. With 3 slopes this is the window of a fit with no ridge.
+_WINDOW = 5
 _LEAST_WINDOW = 1e-3  # Times the objective's scale. The solver leaves tied rows well within it.
 _COLUMNS_AT_ONCE = 32
 
@@ -47,6 +49,7 @@ class RidgeAnswer(NamedTuple):
     residuals: jax.Array  # From the intercept, and NaN in masked rows.
     quantile: jax.Array  # The one that the intercept is.
     converged: jax.Array
+    p: jax.Array  # The number of columns, without any padding.
 
 
 def _level(answer: RidgeAnswer, rounding: jax.Array) -> QuantileLevel:
@@ -69,8 +72,8 @@ def ridge_tangents(
     weights = times(problem.weights, used.astype(e.dtype))
     rounding = problem.response.resolution(jnp.sqrt(problem.average(answer.end.fitted**2)))
     tau, _ = step_and_spread(e, scoring, rounding)
-    h = jnp.maximum(_WINDOW * tau / jnp.sqrt(n), _LEAST_WINDOW * answer.end.scale)
-    h = jnp.maximum(h, ROUNDINGS * rounding)
+    h = _WINDOW * tau / jnp.sqrt(n * jnp.clip(answer.p, 3, n))
+    h = jnp.maximum(h, jnp.maximum(_LEAST_WINDOW * answer.end.scale, ROUNDINGS * rounding))
 
     # D F, a column at a time. D is symmetric, so this gives F'D too.
     _, times_D = jax.linearize(lambda e: smoothed(e, scoring, h).scores, e)

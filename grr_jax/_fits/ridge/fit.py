@@ -169,7 +169,7 @@ def _ridge_program(
         loss=spoiled_by(jnp.nansum(scoring(residuals) * residuals) / problem.count, unusable),
     )
     converged = end.converged & jnp.isfinite(unusable)
-    answer = RidgeAnswer(problem, scoring, end, coef, residuals, quantile, converged)
+    answer = RidgeAnswer(problem, scoring, end, coef, residuals, quantile, converged, p)
     coef, intercept, loss = with_derivative(values, (data, ridge), answer, ridge_tangents)
     return Fit(
         coef=coef,
