@@ -9,6 +9,7 @@ import platform
 from pathlib import Path
 
 import absorbed
+import any_model
 import batches
 import categories
 import censoring
@@ -18,6 +19,7 @@ import growth
 import jax
 import loss
 import memory
+import ridge
 import training
 import waiting
 
@@ -37,6 +39,8 @@ def main() -> None:
         "censoring": censoring.run,
         "draws": draws.run,
         "batches": lambda: batches.run(arguments.data),
+        "any_model": any_model.run,
+        "ridge": ridge.run,
         "absorbed": absorbed.run,
         "categories": lambda: categories.run(arguments.data),
     }

@@ -10,6 +10,7 @@ from grr_jax._studies.censoring import Censored
 from grr_jax._studies.config import check_choice, from_table
 from grr_jax._studies.correlated import Correlated
 from grr_jax._studies.coverage import Coverage
+from grr_jax._studies.curves import Curves
 from grr_jax._studies.defaults import Defaults
 from grr_jax._studies.experiment import Experiment
 from grr_jax._studies.leverage import Leverage
@@ -19,6 +20,7 @@ from grr_jax._studies.placebo import Placebo
 from grr_jax._studies.populations import Populations
 from grr_jax._studies.selection import Selection
 from grr_jax._studies.seoul import Seoul
+from grr_jax._studies.sparse_prediction import SparsePrediction
 from grr_jax._studies.study import Repeat, Study
 from grr_jax._studies.ties import Ties
 from grr_jax._studies.training import TrainingOnNoises, TrainingOnTables
@@ -30,6 +32,7 @@ KINDS: dict[str, type[Study]] = {
     "censored": Censored,
     "coverage": Coverage,
     "correlated": Correlated,
+    "curves": Curves,
     "defaults": Defaults,
     "experiment": Experiment,
     "leverage": Leverage,
@@ -39,6 +42,7 @@ KINDS: dict[str, type[Study]] = {
     "populations": Populations,
     "selection": Selection,
     "seoul": Seoul,
+    "sparse_prediction": SparsePrediction,
     "ties": Ties,
     "training": TrainingOnNoises,
     "training_tables": TrainingOnTables,

@@ -5,7 +5,7 @@ of the score over its stretch of the cumulative weight. `_score` defines the tab
 """
 
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ class Scoring:
     cells: Cells
     count: jax.Array
     weights: jax.Array | None = None
+
+    rows_an_observation: ClassVar[int] = 1  # It is 2 where each row has a mirror image.
 
     @property
     def table(self) -> jax.Array:

@@ -113,7 +113,8 @@ def smoothed(residuals: jax.Array, scoring: Scoring, half_width: Scalar) -> _Smo
     else:
         density = density_of(weights)
         over_masses, phi = _weighted.along(density * lengths, scoring.cells, scoring.count)
-        mean, slope = over_windows(phi, jnp.where(density > 0, over_masses / density, 0))
+        divisor = jnp.where(density > 0, density, 1)  # Dividing by 0 would spoil a derivative.
+        mean, slope = over_windows(phi, jnp.where(density > 0, over_masses / divisor, 0))
         scores, slopes = weights * mean, weights * slope
     runs = jnp.cumsum(gaps >= 1, dtype=jnp.int32)
     ranks = invert(order)
