@@ -1,5 +1,6 @@
 """Generalized Rank Regression in JAX."""
 
+from grr_jax import _as_command as _as_command  # It must come first.
 from grr_jax import _old_names as _old_names
 from grr_jax import plots, ranking, schedules, scores, solvers, theory
 from grr_jax._analysis.regress import regress

@@ -16,7 +16,7 @@ LAYERS = [
     "_formulas",
     "_analysis",
     "_cli _studies _plots _reading sklearn plots",
-    "__init__ __main__ _old_names _frames",
+    "__init__ __main__ _as_command _old_names _frames",
 ]
 HEIGHT = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
 

@@ -19,6 +19,7 @@ from grr_jax._plots.page import page
 from grr_jax._reading import choose_predictors, read_table
 from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require
+from grr_jax._support.files import save_figure
 from grr_jax._support.limits import check_draws
 from grr_jax._support.text import printable, quoted
 
@@ -103,4 +104,4 @@ def fit_file(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
-            page(results, level, slopes).savefig(arguments.plot, dpi=110)
+            save_figure(page(results, level, slopes), arguments.plot)

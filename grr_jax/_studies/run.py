@@ -23,6 +23,7 @@ from grr_jax._studies.study import Repeat, Study
 from grr_jax._studies.ties import Ties
 from grr_jax._studies.training import TrainingOnNoises, TrainingOnTables
 from grr_jax._support.extras import require
+from grr_jax._support.files import save_figure, write_whole
 from grr_jax._support.meter import meter
 
 KINDS: dict[str, type[Study]] = {
@@ -70,9 +71,10 @@ def run_study(config: str, data: str | None, out: str, repetitions: int | None) 
         with meter(name, "runs", total) as bar:
             table = pandas.DataFrame(study.rows(Repeat(study, bar.update), data))
     shown, figure = table.dropna(axis=1, how="all"), figures.Figure(layout="constrained")
-    shown.to_csv(csv := Path(out, f"{name}.csv"), index=False, float_format="%.5g")
+    csv, png = Path(out, f"{name}.csv"), Path(out, f"{name}.png")
+    write_whole(csv, shown.to_csv(index=False, float_format="%.5g").encode())
     study.plot(table, figure)
-    figure.savefig(png := Path(out, f"{name}.png"), dpi=110)
+    save_figure(figure, png)
     print(shown.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
     if (digest := study.digest(table)) is not None:
         print(f"\n{digest.to_string(float_format='{:.4g}'.format, na_rep='')}")

@@ -1,11 +1,12 @@
 import io
 import json
+import os
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import python
+from oracles import ROOT, python
 
 import grr_jax as grr
 from grr_jax._cli import main
@@ -156,3 +157,16 @@ def test_resistant_names_the_lines_that_it_sets_aside(run, table):
     assert "--resistant" in run("a.csv", "--response", "=1+1")[1]
     report = json.loads(run("a.csv", "--response", "=1+1", "--resistant", "--json")[1])
     assert (report["set_aside"], report["nobs"]) == ([6, 11], 58)
+
+
+@pytest.mark.parametrize(
+    "start", [["-c", "import _grr_jax_command as c; c.run()"], ["-m", "grr_jax"]]
+)
+def test_ctrl_c_is_quiet_even_as_jax_is_imported(tmp_path, start):
+    stand_in = (
+        "import signal\ntry:\n signal.raise_signal(signal.SIGINT)\nexcept BaseException:\n pass"
+    )
+    (tmp_path / "jax.py").write_text(stand_in)
+    paths = {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])}
+    done = python(*start, "--version", check=False, env=os.environ | paths)
+    assert (done.returncode, done.stderr) == (130, "")
