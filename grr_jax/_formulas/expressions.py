@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from grr_jax._formulas import operation
+from grr_jax._formulas import operation, transforms
 from grr_jax._formulas.formula import TRANSFORMS, free_names, name_called, pd, python_of
 from grr_jax._formulas.frame import aligned
 from grr_jax._formulas.rowwise import LABELLED, along, gaps, has_rows, is_summary, unwrapped
@@ -43,6 +43,12 @@ def _run(node: Any, names: Mapping[str, Any]) -> Any:
     return eval(code, dict(names))
 
 
+def _as_arguments(call: Any) -> Any:
+    """An expression for the arguments of a stateful call, as a tuple and a dict."""
+    collect = ast.parse("lambda *given, **named: (given, named)", mode="eval").body
+    return ast.Call(collect, call.args, [k for k in call.keywords if k.arg != "_state"])
+
+
 def _place(node: Any) -> tuple[int, int]:
     return node.col_offset, node.end_col_offset
 
@@ -62,7 +68,7 @@ class Evaluation(ast.NodeTransformer):
     def __init__(
         self, columns: Mapping[str, Any], index: Any, context: Mapping[str, Any], memory: Memory
     ) -> None:
-        self._functions = {**vars(builtins), **TRANSFORMS, **context}
+        self._functions = {**vars(builtins), **TRANSFORMS, **transforms.MENDED, **context}
         self._names, self._columns = {**self._functions, **columns}, set(columns)
         self._index, self._memory, self._values = index, memory, dict(memory.summaries)
         self._found: list[Any] = []
@@ -171,6 +177,9 @@ class Evaluation(ast.NodeTransformer):
             data = aligned(data, self._index, quoted(source))
         if not has_rows(data, len(self._index)):
             return run(operands)
+        transforms.check_width(
+            function, _run(_as_arguments(call), {"_": operands}), len(data), source
+        )
         present, values = ~gaps(data), np.zeros(data.shape)
         values[present] = np.asarray(data[present], np.float64)
         on = functools.partial(

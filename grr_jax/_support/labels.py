@@ -40,17 +40,17 @@ def labels_of(codes: Any) -> Labels:
     return Labels(codes, len(codes) if is_traced(codes) else round_up(int(codes.max()) + 1))
 
 
-def _is_missing(label: Any) -> bool:
+def _is_gap(label: Any) -> bool:
     try:
         return label is None or bool(label != label)
     except TypeError:  # pandas' NA is neither equal nor unequal.
         return True
 
 
-def _missing(labels: np.ndarray) -> np.ndarray:
+def is_missing(labels: np.ndarray) -> np.ndarray:
     if labels.dtype != object:
         return labels != labels
-    return np.frompyfunc(_is_missing, 1, 1)(labels).astype(bool)
+    return np.frompyfunc(_is_gap, 1, 1)(labels).astype(bool)
 
 
 def numbered(labels: np.ndarray) -> np.ndarray:
@@ -80,7 +80,7 @@ def _as_array(labels: Any) -> np.ndarray:
 
 
 def _on_host(what: str, labels: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    for i in np.flatnonzero(_missing(labels) & kept)[:1]:
+    for i in np.flatnonzero(is_missing(labels) & kept)[:1]:
         raise ValueError(f"The {_ONE.get(what, what)} of row {i} is missing.")
     codes = np.zeros(len(labels), np.int32)
     codes[kept] = numbered(labels[kept])
@@ -107,7 +107,7 @@ def codes_of(what: str, given: Any, n: int, where: Any) -> Any:
     if not is_traced(labels, where):
         return _on_host(what, labels, np.ones(n, bool) if where is None else np.asarray(where))
     if isinstance(labels, np.ndarray):  # Which rows need a label is not yet known.
-        known = ~_missing(labels)
+        known = ~is_missing(labels)
         labels = np.where(known, _on_host(what, labels, known), np.nan)
     return renumbered(jnp.ones(n, bool) if where is None else where, jnp.asarray(labels))
 

@@ -1,5 +1,6 @@
 """The four rules of docs/formulas.md, as properties of generated terms."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -252,3 +253,25 @@ def test_a_term_of_few_levels_that_leans_on_other_rows_warns(plain, term):
     results = grr.regress(f"y ~ I({term})", plain)
     with pytest.warns(RuntimeWarning, match="from the others"):
         results.predict(plain[plain.year == 3])
+
+
+@pytest.mark.parametrize("term", ["bs(x, df=6000)", "poly(x, 6000)", "cr(x, 4000)"])
+def test_a_basis_past_the_size_limit_is_refused_before_it_is_built(term):
+    data = dict.fromkeys("xy", np.linspace(0, 1, 200_000))
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="past the limit"):
+            grr.regress(f"y ~ {term}", data)
+        assert tracemalloc.get_traced_memory()[1] < 1e8
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "labels", [[*"abcdefghijk", None], [*range(11), None]], ids=["text", "numbers"]
+)
+def test_hashed_labels_are_categories(rng, labels):
+    data = pd.DataFrame({"g": labels * 10, "y": rng.normal(size=120)})
+    results = grr.regress("y ~ hashed(g, levels=3)", data)
+    assert (results.df_model, results.n_dropped) == (2, 10)
+    np.testing.assert_allclose(results.predict({"g": labels[:4]}), results.fittedvalues[:4])
