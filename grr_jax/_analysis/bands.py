@@ -25,16 +25,22 @@ def variances(X: np.ndarray, cov: np.ndarray, origin: np.ndarray) -> np.ndarray:
 
 
 def observation_band(
-    model: "Model", X: np.ndarray, held_out: np.ndarray, cov: np.ndarray, alpha: float
+    model: "Model",
+    X: np.ndarray,
+    held_out: np.ndarray,
+    cov: np.ndarray,
+    alpha: float,
+    of_effects: np.ndarray | float = 0.0,
 ) -> np.ndarray:
     """How far below and above the line new rows at X fall, from the rows' `held_out` residuals.
 
     Those already hold the slopes' error at a typical row, so only its excess over that is added.
+    `of_effects` is any further variance of the line at each row.
     """
     weights, of_slopes = model.unit_weights, np.pad(cov[1:, 1:], (1, 0))
     origin = weights @ model.X / weights.sum()
     typical = np.average(variances(model.X, of_slopes, origin), weights=weights)
-    excess = np.sqrt(np.maximum(variances(X, of_slopes, origin) - typical, 0))
+    excess = np.sqrt(np.maximum(variances(X, of_slopes, origin) + of_effects - typical, 0))
     return observation_margins(held_out, weights, excess, alpha)
 
 

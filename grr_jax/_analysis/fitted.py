@@ -10,7 +10,7 @@ from grr_jax._analysis import diagnostics
 from grr_jax._analysis.conformal import Band, conformal_band
 from grr_jax._analysis.errors import Errors
 from grr_jax._analysis.inference import Inference
-from grr_jax._analysis.predicting import effects_leverage, fitted_values
+from grr_jax._analysis.predicting import fitted_values
 from grr_jax._analysis.set_aside import SetAside
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.covariance import influence_of
@@ -73,11 +73,17 @@ class FittedModel:
         return np.asarray(influence_of(data_of(self.fit, self.model.X, self.model.y), self.fit))
 
     @property
+    def _effects_leverage(self) -> np.ndarray | float:
+        """What absorbed effects add to each row's leverage."""
+        absorbed = self.model.absorbed
+        return 0.0 if absorbed is None else self.inference.layout.absorbed_hat.at(absorbed.codes)
+
+    @property
     def centred_leverage(self) -> np.ndarray:
         """The hat matrix's diagonal less 1 / n, before weights, for all the rows of `whole`."""
         if self.model.absorbed is None:
             return diagnostics.centred_leverage(self.whole.X, self.fit)
-        return diagnostics.centred_leverage(self.within, self.fit) + effects_leverage(self.model)
+        return diagnostics.centred_leverage(self.within, self.fit) + self._effects_leverage
 
     @functools.cached_property
     def held_out(self) -> np.ndarray:
@@ -87,7 +93,7 @@ class FittedModel:
         """
         centred = self.within - np.asarray(self.fit._errors.column_means)
         moves = np.nan_to_num(np.einsum("ij,ij->i", centred, self.influence[:, 1:]))
-        leverage = np.minimum(effects_leverage(self.model), _MOST_FROM_EFFECTS)
+        leverage = np.minimum(self._effects_leverage, _MOST_FROM_EFFECTS)
         return (self.residuals + moves) * np.sqrt((1 + leverage) / (1 - leverage))
 
     @functools.cached_property

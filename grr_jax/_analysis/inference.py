@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.special import chdtrc, stdtr, stdtrit
 
+from grr_jax._analysis.effects import as_if_absorbed
 from grr_jax._analysis.errors import Errors
 from grr_jax._analysis.fitting import data_for, draw, fit_data
 from grr_jax._analysis.layout import Layout
@@ -58,7 +59,8 @@ class Inference:
     @property
     def n_dummies(self) -> int:
         """How many columns of X, or mixes of them, belong to single groups."""
-        return 0 if self.errors.df is None else self.layout.freedom.n_dummies
+        has_groups = self.errors.df is not None and self.errors.n_clusters
+        return self.layout.freedom.n_dummies if has_groups else 0
 
     @property
     def _drawn_params(self) -> np.ndarray:
@@ -106,7 +108,7 @@ class Inference:
         return self.params[:, None] + self.std_errors[:, None] * t
 
     def df_of(self, contrasts: Callable[[], np.ndarray]) -> np.ndarray | float:
-        """The degrees of freedom of each. They are made only if the rows share groups."""
+        """The degrees of freedom of each. They are made only if the errors are not classical."""
         if self.errors.df is None:
             return self.df_resid
         return np.minimum(self.layout.freedom.each(contrasts()), self.df_resid)
@@ -120,7 +122,7 @@ class Inference:
         return None
 
     def test(self, R: np.ndarray, chi_squared: float) -> FTest:
-        """The F test of the contrasts R. Under groups it is Hotelling's, or NaN if they cannot."""
+        """The F test of the contrasts R. Unless classical it is Hotelling's, and may be NaN."""
         q = len(R)
         if self.errors.df is None:
             return hypotheses.f_test(chi_squared, q, self.df_resid)
@@ -196,6 +198,9 @@ def infer(layout: Layout, fit: Fit, errors: Errors, n_draws: int) -> Inference:
     draws = draw(model, fit, layout.correlation, n_draws, errors.seed) if n_draws else None
     if draws is None and errors.cov is None:
         errors = errors._replace(cov=_covariance(layout, fit, errors))
-    if errors.n_clusters and errors.df is None:
+    if errors.cov is not None and errors.cov_type != "classical" and layout.effects is not None:
+        cov = as_if_absorbed(errors.cov, model, fit, layout.effects, layout.correlation)
+        errors = errors._replace(cov=cov)
+    if errors.cov_type != "classical" and errors.df is None:
         errors = errors._replace(df=layout.freedom.each(np.eye(len(model.names))))
     return Inference(layout, fit, errors, draws)

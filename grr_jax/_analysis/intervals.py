@@ -8,7 +8,8 @@ from scipy.special import stdtrit
 from grr_jax._analysis import bands
 from grr_jax._analysis.cautions.leaning import leaning_notes
 from grr_jax._analysis.fitted import FittedModel
-from grr_jax._analysis.predicting import effects_leverage, predicted
+from grr_jax._analysis.line_errors import line_errors
+from grr_jax._analysis.predicting import predicted
 from grr_jax._support.extras import require
 
 if TYPE_CHECKING:
@@ -34,21 +35,20 @@ def _intervals(
 
 def line_intervals(fitted: FittedModel, rows: "NewRows", alpha: float) -> Intervals:
     """Where the true line lies at each row."""
-    model, fit, inference = fitted.model, fitted.fit, fitted.inference
-    means = np.asarray(fit._errors.column_means)
-    to_level = np.eye(len(model.names))
-    to_level[0, 1:] = means
-    variances = bands.variances(rows.X, to_level @ inference.cov @ to_level.T, means)
-    notes = []
-    if model.absorbed:
-        variances += float(fit.tau) ** 2 * effects_leverage(model, rows.codes)
-    margins = np.sqrt(variances)[:, None] * stdtrit(inference.df_resid, [alpha / 2, 1 - alpha / 2])
-    if inference.stuck.any():
-        margins, notes = (
-            margins * np.nan,
-            ["The fit is stuck on ties, so its line has no interval."],
-        )
-    return _intervals(predicted(model, fit, rows), margins, rows, notes)
+    variances, df, notes = line_errors(fitted, rows)
+    margins = np.outer(np.sqrt(variances) * stdtrit(df, 1 - alpha / 2), [-1, 1])
+    if fitted.inference.stuck.any():
+        margins *= np.nan
+        notes = ["The fit is stuck on ties, so its line has no interval."]
+    return _intervals(predicted(fitted.model, fitted.fit, rows), margins, rows, notes)
+
+
+def _of_loose_links(fitted: FittedModel, rows: "NewRows") -> np.ndarray | float:
+    """The variance that effects have beyond a balanced panel's, where few rows link the levels."""
+    if fitted.model.absorbed is None or not np.isfinite(fitted.fit.tau):
+        return 0.0
+    hat = fitted.inference.layout.absorbed_hat
+    return float(fitted.fit.tau) ** 2 * (hat.at(rows.codes) - hat.if_balanced(rows.codes))
 
 
 def observation_intervals(fitted: FittedModel, rows: "NewRows", alpha: float) -> Intervals:
@@ -62,7 +62,12 @@ def observation_intervals(fitted: FittedModel, rows: "NewRows", alpha: float) ->
     band = fitted.conformal_band(alpha) if spreads_with else None
     if band is None:
         margins = bands.observation_band(
-            model, rows.X, fitted.held_out, fitted.inference.cov, alpha
+            model,
+            rows.X,
+            fitted.held_out,
+            fitted.inference.cov,
+            alpha,
+            _of_loose_links(fitted, rows),
         )
         notes = bands.observation_cautions(model, fit, spreads_with, alpha)
         return _intervals(centre, margins, rows, notes)

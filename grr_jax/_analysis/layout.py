@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from grr_jax._analysis.effects import FixedEffects, fixed_effects
 from grr_jax._analysis.errors import Errors
 from grr_jax._analysis.fitting import data_for
 from grr_jax._linear.correlation import Correlation, Independent, Serial, clustered_by
+from grr_jax._linear.dummies import EffectsLeverage
 from grr_jax._linear.freedom import DegreesOfFreedom
+from grr_jax._linear.hat import Sample
 from grr_jax._support.labels import labels_of
 from grr_jax._support.types import as_argument
 
@@ -34,6 +37,17 @@ class Layout:
         return np.asarray(data_for(model).within().columns) + means
 
     @functools.cached_property
+    def effects(self) -> FixedEffects | None:
+        """The fixed effects, whether they are absorbed or are dummies."""
+        return fixed_effects(self.model)
+
+    @functools.cached_property
+    def absorbed_hat(self) -> EffectsLeverage:
+        """What the absorbed factors add to a row's leverage. There must be some."""
+        assert self.model.absorbed is not None
+        return EffectsLeverage(self.model.absorbed.codes, self.model.unit_weights)
+
+    @functools.cached_property
     def correlation(self) -> Correlation:
         """How the rows depend on each other."""
         codes, lags = self.errors.codes(self.model), self.errors.lags
@@ -44,7 +58,9 @@ class Layout:
 
     @functools.cached_property
     def freedom(self) -> DegreesOfFreedom:
-        """Those of any contrast. It is only for rows that share groups or times."""
+        """Those of any contrast, under errors that are not classical."""
         model = self.model
-        n_factors = len(model.absorbed.terms) if model.absorbed else 0
-        return self.correlation.degrees_of_freedom(self.within, model.weights, n_factors)
+        factors = list(model.absorbed.codes.T) if model.absorbed else []
+        if len(factors) == 1 and not self.errors.df_count_effects:
+            factors = []
+        return self.correlation.degrees_of_freedom(Sample(self.within, model.weights, factors))

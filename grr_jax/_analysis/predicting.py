@@ -21,19 +21,6 @@ def effects_by_level(model: "Model", fit: Fit) -> list[np.ndarray]:
     return effects
 
 
-def effects_leverage(model: "Model", codes: np.ndarray | None = None) -> np.ndarray | float:
-    """What absorbed effects add to the leverage of rows with these `codes`, or of the model's own.
-
-    It is the sum over factors of 1 / (the level's rows) - 1 / n, which is exact for balanced ones.
-    """
-    if model.absorbed is None:
-        return 0.0
-    codes = model.absorbed.codes if codes is None else codes
-    sizes = [np.bincount(column, model.unit_weights) for column in model.absorbed.codes.T]
-    by_factor = [1 / size[column] for size, column in zip(sizes, codes.T, strict=True)]
-    return np.sum(by_factor, axis=0) - len(sizes) / len(model.y)
-
-
 def rows_of(model: "Model", data: Unchecked) -> "NewRows":
     """New rows, or without any the model's own."""
     from grr_jax._formulas.model import NewRows

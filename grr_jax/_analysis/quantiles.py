@@ -45,6 +45,8 @@ def slopes_table(
     with showing_progress("Quantiles"):
         for tau in levels:
             fit = fit_model(model, quantile(float(tau)))
+            if fitted.aside is not None:
+                fit = fitted.aside.counting_doubt(fit)
             stuck = stuck_at_estimate(inference.layout, fit)
             found = infer(inference.layout, fit, same_kind._replace(stuck=stuck), n_draws)
             of_ties = ties(model, fit, stuck)
@@ -56,6 +58,7 @@ def slopes_table(
                     shortfall(fit),
                     thin_tail(model, fit),
                     short_panel(fit, inference.n_dummies, classical=False),
+                    fitted.aside.doubt_message(fit, found.is_classical) if fitted.aside else None,
                 ]
             )
     pandas = require("pandas")

@@ -220,7 +220,7 @@ class Results(Stored):
             alpha: The share that may fall outside, half on each side.
             kind: `"observation"` for a new response, by the residuals' own law; or where their
                 spread depends on X, by two quantile fits. `"line"` for the fitted value, by
-                `cov_params`.
+                `cov_params` and, for a fixed effect, its own level's residuals.
 
         Returns:
             A data frame with the columns `fit`, `lower` and `upper`; NaN where a value is missing.
@@ -346,7 +346,8 @@ class Results(Stored):
         if reason := self._inference.too_many(len(R)):
             raise ValueError(reason)
         if np.isnan((test := run()).df_denom):
-            warn("Too few groups bear on this hypothesis for a test.")
+            units = "groups" if self._errors.n_clusters else "rows"
+            warn(f"Too few {units} bear on this hypothesis for a test.")
         return test
 
     def wald_test(self, hypothesis: Unchecked = None) -> FTest:

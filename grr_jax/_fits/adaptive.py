@@ -18,6 +18,7 @@ from grr_jax._fits.shared.data import Data, take_data
 from grr_jax._fits.shared.derivative import differentiable
 from grr_jax._fits.shared.diagnosis import vetted
 from grr_jax._fits.shared.learning import learn_score
+from grr_jax._fits.shared.ordering import in_own_order
 from grr_jax._fits.shared.result import Fit, announced
 from grr_jax._linear.problem import Observed, linear_problem
 from grr_jax._support.checks import is_traced, whole_number
@@ -63,7 +64,7 @@ def fitted_or_adapted(data: Data, score: Score | str, monotone: bool = False) ->
 
 def _adapted(data: Data, solver: Solver, monotone: bool) -> Fit:
     """`fit_adaptive`, with no warning. Where nothing was learned, the score is `wilcoxon()`."""
-    result = data.run(_fit_adaptive, solver, monotone=monotone)
+    result = in_own_order(data, lambda rows: rows.run(_fit_adaptive, solver, monotone=monotone))
     if not is_traced(result) and not np.asarray(result.learned):
         result = dataclasses.replace(result, score=wilcoxon())
     return vetted(data, result, wilcoxon())

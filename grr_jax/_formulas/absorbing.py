@@ -5,14 +5,17 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from grr_jax._formulas.formula import pd
 from grr_jax._formulas.frame import prepared
 from grr_jax._formulas.values import Value
 from grr_jax._support.labels import combined, numbered, without_singletons
+from grr_jax._support.levels import dummies_of, least_effects
 from grr_jax._support.text import quoted
+
+_UNCHANGED = 1e-5  # Far over the error of `least_effects`, and far under a change of about 1.
 
 
 def codes_of(column: Any, rows: np.ndarray) -> np.ndarray:
@@ -44,6 +47,19 @@ def _links(first: np.ndarray, second: np.ndarray) -> Links:
     return Links(*np.split(connected_components(graph, directed=False)[1], [n_first]))
 
 
+class Determined(NamedTuple):
+    """What shows whether the fitted rows determine a new row's sum of effects.
+
+    Attributes:
+        links: Those of each pair of factors. For two factors they show it exactly.
+        idle: None; or for more factors, a change in the effects that leaves each fitted row's sum
+            as it is. It is drawn at random, so it changes every sum that those do not determine.
+    """
+
+    links: dict[tuple[int, int], Links]
+    idle: np.ndarray | None
+
+
 class Absorbed(NamedTuple):
     """For each term: its name, its levels in order, and a column of the fitted rows' `codes`."""
 
@@ -53,13 +69,20 @@ class Absorbed(NamedTuple):
     codes: np.ndarray
     n_singletons: int
 
-    def links(self) -> dict[tuple[int, int], Links]:
-        """Those of each pair of factors."""
+    def _dummies(self, codes: np.ndarray) -> csr_array:
+        return dummies_of(codes, np.array([len(levels) for levels in self.levels]))
+
+    def determined(self) -> Determined:
         pairs = itertools.combinations(range(len(self.terms)), 2)
-        return {(i, j): _links(self.codes[:, i], self.codes[:, j]) for i, j in pairs}
+        links = {(i, j): _links(self.codes[:, i], self.codes[:, j]) for i, j in pairs}
+        if len(self.terms) < 3:
+            return Determined(links, None)
+        D = self._dummies(self.codes)
+        effects = np.random.default_rng(0).normal(size=D.shape[1])
+        return Determined(links, effects - least_effects(D, D @ effects, np.ones(D.shape[0])))
 
     def codes_for(
-        self, found: Mapping[str, Value], rows: np.ndarray, links: Mapping[tuple[int, int], Links]
+        self, found: Mapping[str, Value], rows: np.ndarray, determined: Determined
     ) -> np.ndarray:
         """The codes of new rows. It raises unless the sum of each row's effects is known."""
         codes = []
@@ -69,15 +92,23 @@ class Absorbed(NamedTuple):
                 raise ValueError(
                     f"The fit never saw the category {quoted(level)} of {quoted(name)}."
                 )
-        for (i, j), sets in links.items():
+
+        def category(k: int, row: int) -> str:
+            return f"{quoted(self.levels[k][codes[k][row]])} of {quoted(self.names[k])}"
+
+        for (i, j), sets in determined.links.items():
             for row in np.flatnonzero(sets.first[codes[i]] != sets.second[codes[j]])[:1]:
-                first, second = (
-                    f"{quoted(self.levels[k][codes[k][row]])} of {quoted(self.names[k])}"
-                    for k in (i, j)
-                )
                 raise ValueError(
-                    f"No chain of fitted rows links the category {first} to {second}, so the sum "
-                    "of their effects is unknown."
+                    f"No chain of fitted rows links the category {category(i, row)} to "
+                    f"{category(j, row)}, so the sum of their effects is unknown."
+                )
+        if determined.idle is not None:
+            changes = self._dummies(np.column_stack(codes)) @ determined.idle
+            for row in np.flatnonzero(np.abs(changes) > _UNCHANGED)[:1]:
+                categories = ", ".join(category(k, row) for k in range(len(codes)))
+                raise ValueError(
+                    f"The fitted rows do not determine the sum of the effects of {categories}. In "
+                    "those rows the factors move together, as age does with year and cohort."
                 )
         return np.column_stack(codes)
 

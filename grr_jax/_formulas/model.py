@@ -9,7 +9,7 @@ import numpy as np
 
 from grr_jax._formulas import encoding, values
 from grr_jax._formulas import formula as formulas
-from grr_jax._formulas.absorbing import Absorbed, Links
+from grr_jax._formulas.absorbing import Absorbed, Determined
 from grr_jax._formulas.context import check_known
 from grr_jax._formulas.expressions import Memory
 from grr_jax._formulas.frame import column_names, conformed, select
@@ -137,8 +137,9 @@ class Model:
         return self._leaning(self.frame, self.context)
 
     @functools.cached_property
-    def _links(self) -> dict[tuple[int, int], Links]:
-        return self.absorbed.links() if self.absorbed else {}
+    def _determined(self) -> Determined:
+        assert self.absorbed is not None
+        return self.absorbed.determined()
 
     def _new_rows(self, data: Any) -> tuple[Any, dict[str, Any]]:
         """The frame and context for other data, which brings its own of whatever goes by row."""
@@ -176,7 +177,7 @@ class Model:
         if len(rows := np.flatnonzero(~missing)):
             X[rows] = self.encoded(found, rows)
             if self.absorbed:
-                codes[rows] = self.absorbed.codes_for(found, rows, self._links)
+                codes[rows] = self.absorbed.codes_for(found, rows, self._determined)
         leaning, fitted = self.leaning or self._leaning(frame, context), self.frame[list(frame)]
         as_fitted = leaning and frame.equals(conformed(fitted, fitted))
         return NewRows(X, frame.index, [] if as_fitted else leaning, codes)

@@ -11,7 +11,7 @@ import jax
 from jax.typing import ArrayLike
 
 from grr_jax._fits.shared.data import Data, check_aligned
-from grr_jax._fits.shared.result import Fit
+from grr_jax._fits.shared.result import OUT_OF_RANGE, Fit, is_underflow
 from grr_jax._inference.fit_data import DataCheck, as_program_argument, data_of, linearised_on
 from grr_jax._inference.groups import correlation_within, group_messages
 from grr_jax._inference.lags import check_one_kind, many_lags_message, serial_correlation
@@ -116,6 +116,8 @@ def robust_cov(
         messages = (
             [] if is_traced(cov) else [many_lags_message(serial.lags, serial.periods.count, unit)]
         )
+    if not is_traced(cov) and is_underflow(cov):
+        raise ValueError(OUT_OF_RANGE)
     for message in messages:
         warn(message)
     return cov

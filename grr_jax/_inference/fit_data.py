@@ -71,7 +71,9 @@ def data_of(fit: Fit, X: ArrayLike, y: ArrayLike, others: PyTree = ()) -> Data:
 def as_program_argument(fit: Fit) -> Fit:
     """The fit without what inference does not read, so that one program serves many fits."""
     unread: PyTree = dict.fromkeys(_NOT_FOR_INFERENCE)
-    errors = dataclasses.replace(fit._errors, robust=None, tie=None)
+    errors = dataclasses.replace(
+        fit._errors, robust=None, tie=None, precision_spent=None, weights_df=None
+    )
     return dataclasses.replace(fit, _uncertainty=errors, **unread)
 
 

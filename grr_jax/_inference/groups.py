@@ -9,6 +9,7 @@ import numpy as np
 
 from grr_jax._fits.shared.data import Data
 from grr_jax._linear.correlation import Correlation, Independent, clustered_by
+from grr_jax._linear.hat import Sample
 from grr_jax._support.checks import is_traced
 from grr_jax._support.labels import columns_of_codes
 from grr_jax._support.text import listed
@@ -51,6 +52,24 @@ def single_group_message(names: Sequence[str]) -> str | None:
     )
 
 
+def few_rows_messages(names: Sequence[str], df: np.ndarray) -> list[str]:
+    """The same two warnings for independent rows, each of which is a group of one."""
+    unknown, few = np.flatnonzero(np.isnan(df)).tolist(), np.flatnonzero(df < FEWEST_DF).tolist()
+    messages = []
+    if unknown:
+        messages.append(
+            f"Robust errors cannot be had for {listed([names[j] for j in unknown])}: what is known "
+            "of it comes from a single row, as with a category that has only one."
+        )
+    if few:
+        messages.append(
+            f"A few rows, by their weight or their place in X, hold most of what is known of "
+            f"{listed([names[j] for j in few])}. So the intervals rest on as few as "
+            f"{df[few].min():.1f} degrees of freedom, and are rough."
+        )
+    return messages
+
+
 def few_groups_message(
     names: Sequence[str], df: np.ndarray, groups: int, fewest: int
 ) -> str | None:
@@ -74,14 +93,14 @@ def group_messages(data: Data, correlation: Correlation) -> list[str | None]:
         return []
     if not getattr(data.X, "is_fully_addressable", True):
         return []
-    X = np.asarray(data.X if data.absorb is None else data.within().columns)
-    freedom = correlation.degrees_of_freedom(
-        X,
-        weights=None if data.weights is None else np.asarray(data.weights, np.float64),
-        n_factors=0 if data.absorb is None else data.absorb.shape[1],
-        rows=slice(None) if data.where is None else np.asarray(data.where),
+    rows = slice(None) if data.where is None else np.asarray(data.where)
+    sample = Sample(
+        X=np.asarray(data.X if data.absorb is None else data.within().columns)[rows],
+        weights=None if data.weights is None else np.asarray(data.weights, np.float64)[rows],
+        factors=() if data.absorb is None else list(np.asarray(data.absorb)[rows].T),
     )
-    df = freedom.each(np.eye(X.shape[1] + 1)[1:])
+    freedom = correlation.degrees_of_freedom(sample, rows)
+    df = freedom.each(np.eye(sample.X.shape[1] + 1)[1:])
     names = [data.column(j) for j in range(len(df))]
     return [
         single_group_message([names[j] for j in np.flatnonzero(np.isnan(df))]),

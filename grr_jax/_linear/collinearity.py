@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from grr_jax._linear.design import max_inflation, varies
+from grr_jax._linear.design import NEARLY_COLLINEAR, max_inflation, varies
 
 
 def _standardised(X: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +45,10 @@ def redundant_columns(X: np.ndarray, eps: float) -> Iterator[tuple[int, np.ndarr
         explained = correlation[j, :j] @ whitener[:j, :j]
         slopes = whitener[:j, :j] @ explained  # Of column j on the earlier ones that were kept.
         unexplained = max(1 - explained @ explained, 1e-30)
-        column = np.append(-slopes, 1) / np.sqrt(unexplained)
+        mix = np.append(-slopes, 1)
+        if mix @ mix / unexplained > NEARLY_COLLINEAR * max_inflation(eps):
+            unexplained = max(min(unexplained, np.mean((X[:, : j + 1] @ mix) ** 2)), 1e-30)
+        column = mix / np.sqrt(unexplained)
         worst = max(np.max(inflation[: j + 1] + column**2), column @ column / 2)
         if worst > max_inflation(eps) / 4:
             yield j, np.flatnonzero(np.abs(slopes) > 1e-3 * np.abs(slopes).max())

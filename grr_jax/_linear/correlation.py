@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from grr_jax._linear.freedom import DegreesOfFreedom
+from grr_jax._linear.hat import Sample
 from grr_jax._linear.whitened import Whitened
 from grr_jax._support.labels import Labels, combined, labels_of
 from grr_jax._support.pytree import pytree
@@ -38,7 +39,6 @@ class RowTerms(NamedTuple):
         of_block: Gives g_i, the level's entry first, from a block of Z and that block of `inputs`.
         inputs: Arrays with a value for each row.
         shares: The rows' weights, of sum 1.
-        leverage: h_i = share_i (1 + |z_i|^2), the diagonal of the hat matrix of least squares.
         variance_left: Gives the share of the variance of groups' totals, or with None of single
             rows' terms, that is left once absorbed effects have been fitted.
     """
@@ -47,12 +47,24 @@ class RowTerms(NamedTuple):
     of_block: Callable[[jax.Array, RowValues], jax.Array]
     inputs: RowValues
     shares: jax.Array
-    leverage: jax.Array
     variance_left: Callable[[Labels | None], jax.Array]
 
-    def left_out(self, Z: jax.Array, leverage: jax.Array, inputs: RowValues) -> jax.Array:
-        """(1 + h_i) g_i for a block: to first order, the jackknife's g_i / (1 - h_i)."""
-        return times(1 + leverage, self.of_block(Z, inputs))
+    def left_out(self, Z: jax.Array, shares: jax.Array, inputs: RowValues) -> jax.Array:
+        """For a block, each row's term as `_group_totals` gives it for a group of one."""
+        terms = self.of_block(Z, inputs)
+        return terms + _taken_up(terms, Z, shares)
+
+
+def _taken_up(totals: jax.Array, Z: jax.Array, shares: jax.Array) -> jax.Array:
+    """Each row's part of A G, for its group's total G and that group's leverage A.
+
+    For the slopes A is the sum over the group of share_i (I + z_i z_i'). For the level it is the
+    sum of share_i (1 + |z_i|^2), which is the diagonal of the hat matrix of least squares.
+    """
+    level, slopes = totals[:, :1], totals[:, 1:]
+    on_level = level * (1 + jnp.sum(Z**2, axis=1, keepdims=True))
+    on_slopes = slopes + jnp.sum(slopes * Z, axis=1, keepdims=True) * Z
+    return times(shares, jnp.hstack([on_level, on_slopes]))
 
 
 def at_least(matrix: Array, least: jax.Array | float) -> Array:
@@ -87,19 +99,11 @@ class Correlation:
         raise NotImplementedError
 
     def degrees_of_freedom(
-        self,
-        X: np.ndarray,
-        weights: np.ndarray | None,
-        n_factors: int,
-        rows: np.ndarray | slice = slice(None),
+        self, sample: Sample, rows: np.ndarray | slice = slice(None)
     ) -> DegreesOfFreedom:
-        """Those of any contrast, from the `rows` in use. It needs at least one partition.
-
-        X is less the effects of its `n_factors` absorbed factors.
-        """
+        """Those of any contrast. The `sample` holds the `rows` that are in use."""
         codes = [np.asarray(groups.codes)[rows] for groups in self.partitions]
-        weights = None if weights is None else weights[rows]
-        return DegreesOfFreedom(X[rows], weights, codes, n_factors)
+        return DegreesOfFreedom(sample, codes)
 
     def multiplier_groups(self) -> Labels | None:
         """The groups whose rows share a bootstrap multiplier, or None if each row has its own."""
@@ -122,11 +126,11 @@ class Independent(Correlation):
         return ()
 
     def meat(self, terms: RowTerms) -> jax.Array:
-        def products(Z: jax.Array, leverage: jax.Array, inputs: RowValues) -> jax.Array:
-            corrected = terms.left_out(Z, leverage, inputs)
+        def products(Z: jax.Array, shares: jax.Array, inputs: RowValues) -> jax.Array:
+            corrected = terms.left_out(Z, shares, inputs)
             return corrected.T @ corrected
 
-        return terms.Z.summed(products, terms.leverage, terms.inputs) / terms.variance_left(None)
+        return terms.Z.summed(products, terms.shares, terms.inputs) / terms.variance_left(None)
 
     def uncorrected_totals(self, terms: np.ndarray) -> list[Totals]:
         return [Totals(terms, len(terms))]
@@ -136,11 +140,7 @@ class Independent(Correlation):
 
 
 def _group_totals(terms: RowTerms, groups: Labels) -> jax.Array:
-    """Each group's total G, as (I + A) G: to first order, the jackknife's (I - A)^-1 G.
-
-    A is the group's leverage. For the slopes it is the sum of share_i (I + z_i z_i') over the
-    group, and for the level the sum of h_i. For a group of one, that is about `RowTerms.left_out`.
-    """
+    """Each group's total G, as (I + A) G: to first order, the jackknife's (I - A)^-1 G."""
 
     def add_terms(sums: jax.Array, Z: jax.Array, codes: jax.Array, inputs: RowValues) -> jax.Array:
         return sums.at[codes].add(terms.of_block(Z, inputs))
@@ -151,11 +151,7 @@ def _group_totals(terms: RowTerms, groups: Labels) -> jax.Array:
     def add_leverage(
         sums: jax.Array, Z: jax.Array, codes: jax.Array, shares: jax.Array
     ) -> jax.Array:
-        of_group = totals[codes]
-        level, slopes = of_group[:, :1], of_group[:, 1:]
-        on_level = level * (1 + jnp.sum(Z**2, axis=1, keepdims=True))
-        on_slopes = slopes + jnp.sum(slopes * Z, axis=1, keepdims=True) * Z
-        return sums.at[codes].add(times(shares, jnp.hstack([on_level, on_slopes])))
+        return sums.at[codes].add(_taken_up(totals[codes], Z, shares))
 
     return terms.Z.fold(add_leverage, totals, groups.codes, terms.shares)
 

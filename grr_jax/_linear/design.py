@@ -17,6 +17,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from grr_jax._linear.effects import Effects, Factors
+from grr_jax._support import control
 from grr_jax._support.blocks import by_row, summed
 from grr_jax._support.labels import Labels
 from grr_jax._support.nans import nan_unless
@@ -26,6 +27,9 @@ from grr_jax._support.weights import times
 
 _ALIGNMENT = 64  # XLA borrows a host buffer with this alignment instead of copying it.
 _ORIGIN_ROWS = 1024  # The origin need only be near the mean, so about this many rows set it.
+# What a pass of demeaning leaves is real if it is this many times what the pass may have missed.
+_SURE, _MOST_PASSES = 1e4, 5
+NEARLY_COLLINEAR = 1e-3  # Past this share of `max_inflation`, rounding may hide an exact tie.
 
 
 @pytree
@@ -197,9 +201,36 @@ def _effects_tolerance(eps: float) -> float:
     return max(1e-7, 30 * eps)
 
 
-def is_absorbed(within: Array, variance: Array, eps: float) -> Array:
-    """Whether a column's variance `within` the factors is only what their fit may have missed."""
-    return within <= 1e5 * _effects_tolerance(eps) ** 2 * variance
+def is_absorbed(within: Array, variance: Array, origin: Array, eps: float) -> Array:
+    """Whether a column's variance `within` the factors is only the rounding of its values."""
+    return within <= (32 * eps) ** 2 * variance + (2 * eps * origin) ** 2
+
+
+class _Demeaned(NamedTuple):
+    """Columns less their effects, after some passes of taking those out."""
+
+    loadings: jax.Array
+    variance: jax.Array  # Of what is left of each column.
+    unsure: jax.Array  # Whether much of that may be what the last pass missed.
+    passes: jax.Array
+
+
+def _loadings(factors: Factors, centred: jax.Array, weights: jax.Array) -> jax.Array:
+    """The columns' effects. A pass that leaves very little of a column is run again on the rest."""
+    tolerance = _effects_tolerance(float(jnp.finfo(centred.dtype).eps))
+
+    def one_pass(last: _Demeaned) -> _Demeaned:
+        more = factors.fit(centred - factors.apply(last.loadings), weights, tolerance)
+        loadings = last.loadings + more
+        variance = weights @ (centred - factors.apply(loadings)) ** 2
+        unsure = jnp.any(variance < (_SURE * tolerance) ** 2 * last.variance)
+        return _Demeaned(loadings, variance, unsure, last.passes + 1)
+
+    blank = jnp.zeros((sum(own.size for own in factors.labels), centred.shape[1]), centred.dtype)
+    start = _Demeaned(blank, weights @ centred**2, jnp.bool(True), jnp.int32(0))
+    return control.while_loop(
+        lambda last: last.unsure & (last.passes < _MOST_PASSES), one_pass, start
+    ).loadings
 
 
 class _Moments(NamedTuple):
@@ -223,19 +254,32 @@ def _plain_moments(
 def _moments_within(
     factors: Factors,
     centred: jax.Array,
+    origin: jax.Array,
     count: jax.Array,
     used: jax.Array,
     weights: jax.Array | None,
 ) -> _Moments:
     eps = float(jnp.finfo(centred.dtype).eps)
     weights = used.astype(centred.dtype) if weights is None else weights
-    loadings = factors.fit(centred, weights, _effects_tolerance(eps))
+    loadings = _loadings(factors, centred, weights)
     within = times(jnp.sqrt(weights), centred - factors.apply(loadings))
     covariance = within.T @ within / count
-    has_variation = ~is_absorbed(jnp.diag(covariance), weights @ centred**2 / count, eps)
+    has_variation = ~is_absorbed(jnp.diag(covariance), weights @ centred**2 / count, origin, eps)
     # Under jit, a missing label has made all the factor's codes -1.
     has_variation &= jnp.all(jnp.stack([labels.count > 0 for labels in factors.labels]))
     return _Moments(covariance, Effects(factors, loadings, factors.identified(used)), has_variation)
+
+
+def _varies_in_the_data(design: Design, mix: jax.Array, where: jax.Array | None) -> jax.Array:
+    """Whether a mix of the columns that should have variance 1 has most of that, row by row.
+
+    Rounding in the covariance can make up a variance for a mix that is exactly constant.
+    """
+    values = design.columns.values @ mix - design.mean @ mix
+    if design.effects is not None:
+        values -= design.effects.factors.apply(design.effects.loadings @ mix)
+    squares = times(design.weights, values**2)
+    return jnp.sum(squares, where=where) > design.count / 4
 
 
 def whiten(
@@ -259,7 +303,8 @@ def whiten(
         moments = _plain_moments(values, mean, count, weights)
     else:
         used = jnp.ones(n, bool) if where is None else where
-        moments = _moments_within(Factors(absorb), values - mean[None], count, used, weights)
+        centred, origin = values - mean[None], columns.origin / columns.unit
+        moments = _moments_within(Factors(absorb), centred, origin, count, used, weights)
 
     identity = jnp.eye(p, dtype=dtype)
     covariance = jnp.where(only[:, None] & only[None], moments.covariance, identity)
@@ -275,4 +320,10 @@ def whiten(
     sound = varies(variance, mean, columns.origin / columns.unit, eps) & moments.has_variation
     sound &= inflation < max_inflation(eps)
     usable = jnp.all(sound, where=only) & (count >= design.parameters + 2)
+    if p:
+        usable &= control.cond(
+            jnp.max(inflation) > NEARLY_COLLINEAR * max_inflation(eps),
+            lambda: _varies_in_the_data(design, whitener[:, jnp.argmax(squares.sum(0))], where),
+            lambda: jnp.bool(True),
+        )
     return dataclasses.replace(design, whitener=nan_unless(usable, whitener))

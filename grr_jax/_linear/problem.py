@@ -15,11 +15,12 @@ import jax.numpy as jnp
 
 from grr_jax._linear.curvature import absorbed_resolution
 from grr_jax._linear.design import Columns, Design, centre, whiten
+from grr_jax._linear.precision import is_spent, resolution_for_ties
 from grr_jax._support.censoring import Censoring
 from grr_jax._support.labels import Labels
 from grr_jax._support.nans import spoiled_by
 from grr_jax._support.pytree import pytree
-from grr_jax._support.types import Count, PyTree, Scalar
+from grr_jax._support.types import Count, Flag, PyTree, Scalar
 from grr_jax._support.weights import normalised
 from grr_jax.ranking._order_statistics import masked, sample_quantile, spread, weighted_quantile
 from grr_jax.ranking._ranks import sort, sort_weighted
@@ -107,6 +108,7 @@ class FittedLine(NamedTuple):
         ordered: The residuals in order, up to a constant.
         ordered_weights: Their weights, if there are any.
         resolution: How finely the residuals can be told apart.
+        precision_spent: Whether rounding has left too little of the noise for standard errors.
     """
 
     coef: jax.Array
@@ -115,6 +117,7 @@ class FittedLine(NamedTuple):
     ordered: jax.Array
     ordered_weights: jax.Array | None
     resolution: jax.Array
+    precision_spent: Flag = False
 
 
 @pytree
@@ -138,14 +141,23 @@ class Problem:
     def line(self, coef: jax.Array, quantile: Scalar) -> FittedLine:
         """The line with these slopes through this quantile of their residuals."""
         design, response = self.design, self.response
-        residuals = response.values - design.columns.values @ (coef * design.columns.unit)
+        fitted = design.columns.values @ (coef * design.columns.unit)
+        residuals = response.values - fitted
         ordered, weights = sort_weighted(residuals, design.weights)
         level = weighted_quantile(ordered, weights, response.count, quantile)
-        resolution = response.resolution(design.to_theta(coef))
+        rounding = response.resolution(design.to_theta(coef))
+        if design.effects is not None:  # They may cancel most of the fitted values.
+            typical = jnp.sum(jnp.abs(fitted)) / design.count
+            rounding = jnp.maximum(rounding, jnp.finfo(fitted.dtype).eps * typical)
+        resolution = resolution_for_ties(ordered, response.count, rounding)
         if design.effects is not None:
             resolution = jnp.maximum(resolution, absorbed_resolution(ordered, response.count))
         intercept = response.origin + level - design.columns.origin @ coef
-        return FittedLine(coef, intercept, residuals - level, ordered, weights, resolution)
+        deviations = design.columns.unit * jnp.sqrt(jnp.diag(design.covariance))
+        typical_row = jnp.abs(design.columns.origin) + deviations
+        size = jnp.abs(response.origin) + typical_row @ jnp.abs(coef)
+        spent = is_spent(ordered, response.count, rounding, size)
+        return FittedLine(coef, intercept, residuals - level, ordered, weights, resolution, spent)
 
     def scoring(self, score: Score) -> Scoring:
         """The score at the ranks of this problem's rows, under their weights.

@@ -68,7 +68,7 @@ def row_terms(fit: Linearised, parts: Bahadur) -> RowTerms:
         )
 
     inputs = fit.level_terms(), parts.scores, parts.weights, parts.bins
-    return RowTerms(fit.Z, of_block, inputs, fit.weights / fit.n, parts.leverage, variance_left)
+    return RowTerms(fit.Z, of_block, inputs, fit.weights / fit.n, variance_left)
 
 
 def _variance_taken_by_fit(fit: Linearised, parts: Bahadur) -> jax.Array:
@@ -89,9 +89,37 @@ def _variance_taken_by_fit(fit: Linearised, parts: Bahadur) -> jax.Array:
     )
 
 
+def _weights_root(fit: Linearised) -> jax.Array | None:
+    """The square root of Z'W^2 Z / n, by which weights multiply the classical variance."""
+    if fit.scoring.weights is None:
+        return None
+    gram = fit.Z.summed(lambda Z, weights: times(weights**2, Z).T @ Z, fit.weights) / fit.n
+    values, vectors = jnp.linalg.eigh(gram + jnp.diag((~fit.has_slope).astype(gram.dtype)))
+    values = jnp.maximum(values, jnp.finfo(gram.dtype).eps * jnp.max(values, initial=0))
+    return vectors * jnp.sqrt(values)[None] @ vectors.T
+
+
+def _with_floor(cov: jax.Array, fit: Linearised, root: jax.Array | None) -> jax.Array:
+    """The covariance of the level and whitened slopes, held up by the classical one.
+
+    That of the slopes is tau^2 root^2 / n. It is all that shows the noise of a row so heavy that
+    the fit passes through it.
+    """
+    slopes, least = cov[1:, 1:], LEAST_OF_CLASSICAL * fit.tau**2 / fit.n
+    if root is None:
+        slopes = at_least(slopes, least)
+    else:
+        inverse = jnp.linalg.inv(root)
+        slopes = root @ at_least(inverse @ slopes @ inverse, least) @ root
+    of_level = fit.level.deviation**2 * jnp.sum((fit.weights / fit.n) ** 2)
+    return cov.at[1:, 1:].set(slopes).at[0, 0].max(of_level)
+
+
 def _sandwich(fit: Linearised, correlation: Correlation) -> Sandwich:
     """That of the fit's score, taken as it is."""
-    fit = fit.in_units_of(fit.tau).narrowed().profiled(correlation.partitions)
+    fit = fit.in_units_of(fit.tau).narrowed()
+    root = _weights_root(fit)
+    fit = fit.profiled(correlation.partitions)
     parts = fit.bahadur()
     terms = row_terms(fit, parts)
 
@@ -104,13 +132,15 @@ def _sandwich(fit: Linearised, correlation: Correlation) -> Sandwich:
     # In these units tau is 1, unless it is 0 or infinite.
     inverse = parts.inverse_hessian * (fit.score_noise.inflation.astype(fit.Z.dtype) * fit.tau)
     bread = parameter_map(inverse, fit.Z.correlate(fit.level_shares(parts.ranks)))
-    cov = bread @ meat @ bread.T
-    cov = cov.at[1:, 1:].set(at_least(cov[1:, 1:], LEAST_OF_CLASSICAL * fit.tau**2 / fit.n))
-    cov = cov.at[0, 0].max(fit.level.deviation**2 / fit.n)
-    influence = fit.Z.by_row(terms.left_out, terms.leverage, terms.inputs) @ bread.T
+    cov = _with_floor(bread @ meat @ bread.T, fit, root)
+    influence = fit.Z.by_row(terms.left_out, terms.shares, terms.inputs) @ bread.T
 
     back = fit.to_params
-    return Sandwich(back @ cov.astype(back.dtype) @ back.T, influence.astype(back.dtype) @ back.T)
+    in_units = back @ cov.astype(back.dtype) @ back.T
+    # A variance that is too small for the dtype must not pass for 0.
+    underflows = (jnp.diag(in_units) < jnp.finfo(back.dtype).tiny) & (fit.tau > 0)
+    in_range = ~jnp.any(underflows[1:] & fit.has_slope)
+    return Sandwich(nan_unless(in_range, in_units), influence.astype(back.dtype) @ back.T)
 
 
 def _bounded_by_wilcoxon(fit: Linearised, correlation: Correlation) -> Sandwich:

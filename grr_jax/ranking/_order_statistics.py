@@ -9,6 +9,7 @@ from grr_jax._support import control
 from grr_jax._support.nans import spoiled_by
 
 _FEWEST_EFFECTIVE = 10  # Rows. Fewer have no spacings to estimate a density from.
+_HEAVIEST_SHARE = 0.2  # Of the weight, that one row may have in an estimate of the noise's law.
 
 
 def masked(values: jax.Array, where: jax.Array | None) -> tuple[jax.Array, Any]:
@@ -46,11 +47,23 @@ def weighted_quantile(ordered: jax.Array, weights: Any, count: Any, level: Any) 
     return spoiled_by(low / 2 + high / 2, place)
 
 
+def _capped(weights: jax.Array, n: jax.Array) -> jax.Array:
+    """Weights of mean 1 over n rows, of which none has much over `_HEAVIEST_SHARE` of the total.
+
+    A row is one draw of the noise however heavy it is, and must not pass for an atom of its law.
+    """
+    share, capped = jnp.maximum(_HEAVIEST_SHARE, 1 / n), weights
+    for _ in range(8):  # Each turn brings the cap about 1 / share times nearer.
+        capped = jnp.minimum(weights, share * jnp.sum(capped))
+    return capped * (jnp.sum(weights) / jnp.sum(capped))
+
+
 def effective_size(weights: Any, n: jax.Array) -> jax.Array:
     """The number of unweighted rows that tell as much as n weighted ones (Kish)."""
     if weights is None:
         return n
-    return jnp.clip(jnp.round(n * n / jnp.sum(weights**2)), jnp.minimum(n, _FEWEST_EFFECTIVE), n)
+    size = jnp.round(n * n / jnp.sum(_capped(weights, n) ** 2))
+    return jnp.clip(size, jnp.minimum(n, _FEWEST_EFFECTIVE), n)
 
 
 def evenly_weighted(ordered: jax.Array, weights: Any, count: Any) -> tuple[jax.Array, Any]:
@@ -63,6 +76,7 @@ def evenly_weighted(ordered: jax.Array, weights: Any, count: Any) -> tuple[jax.A
         return ordered, count
     n, ranks = jnp.asarray(count, ordered.dtype), jnp.arange(len(ordered), dtype=jnp.int32)
     size = effective_size(weights, n)
+    weights = _capped(weights, n)
     middles = (jnp.cumsum(weights) - weights / 2) * (size / n) - 0.5
     starts = jnp.where(ranks < count, jnp.ceil(middles).astype(jnp.int32), len(ordered))
     passed = jnp.zeros_like(ranks).at[jnp.maximum(starts, 0)].add(1, mode="drop")

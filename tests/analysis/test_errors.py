@@ -49,17 +49,12 @@ def test_every_figure_follows_the_covariance(data, options, cov_type, df):
     assert (results.cov_type, results.df_resid_inference) == (cov_type, df)
     np.testing.assert_allclose(results.cov_params(), cov, rtol=1e-4)
     each, joint = results.df_inference.to_numpy(), results.wald_test("g").df_denom
-    assert np.all((0.5 * df < each) & (each <= df)) if groups is not None else np.all(each == df)
+    assert np.all((0.25 * df < each) & (each <= df))
     np.testing.assert_allclose(
         results.conf_int().T, stats.t.interval(0.95, each, b, error), rtol=1e-4
     )
     np.testing.assert_allclose(results.pvalues, 2 * stats.t.sf(abs(b / error), each), rtol=1e-3)
-    F = (
-        b[2:]
-        @ np.linalg.solve(cov[2:, 2:], b[2:])
-        / 2
-        * (1 if groups is None else joint / (joint + 1))
-    )
+    F = b[2:] @ np.linalg.solve(cov[2:, 2:], b[2:]) / 2 * joint / (joint + 1)
     assert results.wald_test("g") == pytest.approx((F, stats.f.sf(F, 2, joint), 2, joint), rel=1e-3)
     assert results.anova().F["g"] == pytest.approx(F, rel=1e-4)
     assert f") = {results.wald_test()[0]:.4g}" in results.summary()

@@ -204,6 +204,8 @@ def test_robust_errors_count_the_rows_in_doubt(rng):
         grr.regress("y ~ x", frame, resistant=True)
     robust = grr.regress("y ~ x", frame, resistant=True, cov_type="robust")
     assert robust.bse["x"] == pytest.approx(float(errors[0]), rel=1e-3)
+    median = grr.regress("y ~ x", frame, "sign", resistant=True, cov_type="robust")
+    np.testing.assert_allclose(robust.quantiles([0.5]).std_error, median.bse, rtol=1e-4)
 
 
 def test_mistyped_rows_add_no_doubt_though_the_line_is_uncertain_there(rng):

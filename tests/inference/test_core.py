@@ -58,7 +58,7 @@ def test_each_correlation_sums_the_pairs_of_rows_that_it_allows(rng):
     same_first, same_second = (codes[:, None] == codes for codes in (first, second))
     bartlett = np.maximum(1 - np.abs(first[:, None] - first) / (lags + 1), 0)
     Z = Whitened(jnp.zeros((n, 2)), None, jnp.ones(n, bool), zeros.dtype)
-    rows = RowTerms(Z, lambda _, inputs: inputs[0], (terms,), zeros, zeros, lambda _: 1.0)
+    rows = RowTerms(Z, lambda _, inputs: inputs[0], (terms,), zeros, lambda _: 1.0)
     cases = [
         (Independent(), np.eye(n), 1),
         (clustered_by(first[:, None]), same_first, 1),

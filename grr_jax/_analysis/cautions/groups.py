@@ -1,4 +1,4 @@
-"""Whether the groups are enough for each coefficient."""
+"""Whether the groups, or the independent rows, are enough for each coefficient."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 
 def _own_effects(model: "Model", errors: Errors) -> list[str]:
     """The terms that give each group an effect of its own. No error is expected of those."""
-    if errors.df is None:
+    if errors.df is None or not errors.n_clusters:
         return []
-    unknown, count = np.isnan(errors.df[1:]), errors.n_clusters or 0
+    unknown, count = np.isnan(errors.df[1:]), errors.n_clusters
     return [
         term
         for term, own in model.terms.items()
@@ -38,6 +38,9 @@ def group_warnings(model: "Model", errors: Errors, drawn: bool) -> Iterator[str 
     slopes = [j + 1 for j in range(model.X.shape[1]) if j not in expected]
     places = slopes if model.terms else [0]
     names, df = [quoted(model.names[j]) for j in places], errors.df[places]
+    if not errors.n_clusters:
+        yield from groups.few_rows_messages(names, df)
+        return
     yield groups.single_group_message([names[j] for j in np.flatnonzero(np.isnan(df))])
     fewest = groups.FEWEST_DF_UNCORRECTED if drawn else groups.FEWEST_DF
-    yield groups.few_groups_message(names, df, errors.n_clusters or 0, fewest)
+    yield groups.few_groups_message(names, df, errors.n_clusters, fewest)

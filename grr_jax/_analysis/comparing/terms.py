@@ -88,5 +88,5 @@ def anova(model: Model, fit: Fit, typ: int, inference: Inference | None) -> Any:
         # Where a term has more columns than there are groups or draws, `regress` has warned.
         tried = [not inference.too_many(int(np.sum(~smaller))) for _, smaller in pairs]
         if len(untested := table.index[table.F.isna() & np.array(tried, bool)]):
-            warn(f"Too few groups bear on {listed(map(quoted, untested))} for a test.")
+            warn(f"Too few groups or rows bear on {listed(map(quoted, untested))} for a test.")
     return table

@@ -59,6 +59,19 @@ def _is_perfect(problem: Problem, line: FittedLine) -> jax.Array:
     return line.ordered[response.count - 1] - line.ordered[0] <= rounding
 
 
+def _weights_df(data: Observed, problem: Problem) -> jax.Array | None:
+    """The most degrees of freedom that the weights leave a sandwich (Satterthwaite).
+
+    A row's share of the variance goes as its squared weight. An absorbed fit sums them by cluster.
+    """
+    if problem.design.weights is None:
+        return None
+    squares = problem.design.weights**2
+    if data.absorb is not None:
+        squares = data.absorb[0].sums(squares)
+    return 1 / jnp.sum((squares / jnp.sum(squares)) ** 2)
+
+
 def _loss(problem: Problem, score: Score, line: FittedLine) -> jax.Array:
     """The mean of a(R_i) e_i. Where a goes by rank alone, the known order saves a sort."""
     scoring = problem.scoring(score)
@@ -98,7 +111,9 @@ def classical_fit(
         inverse_gram=to_coef @ to_coef.T / design.count,
         column_means=design.column_means,
         level_std_error=jnp.where(perfect, 0, quantile_std_error(e, score._level, table)),
+        weights_df=_weights_df(data, problem),
         tie=e.tie,
+        precision_spent=jnp.asarray(line.precision_spent),
     )
     factors = None
     if data.absorb is not None and design.effects is not None:
@@ -109,7 +124,9 @@ def classical_fit(
         intercept=spoiled_by(line.intercept, nan_if_unusable),
         loss=spoiled_by(_loss(problem, score, line), nan_if_unusable),
         score=score,
-        converged=outcome.converged & jnp.isfinite(nan_if_unusable),
+        converged=outcome.converged
+        & jnp.isfinite(nan_if_unusable)
+        & jnp.logical_not(line.precision_spent),
         n_iter=outcome.log.steps,
         nobs=jnp.asarray(response.count, jnp.int32),
         history=outcome.log.losses,

@@ -79,7 +79,8 @@ def _check_within_factors(data: Data, X: np.ndarray, rows: np.ndarray) -> None:
         raise ValueError("The absorbed factors are too loosely joined to tell their effects apart.")
     # Looser than the fit's own tests, by 4 times, so that whatever it refuses is explained.
     eps = 4 * float(np.finfo(data.dtype).eps)
-    for j in np.flatnonzero(is_absorbed(within.var(axis=0) / 4, X.var(axis=0), eps)).tolist():
+    absorbed = is_absorbed(within.var(axis=0) / 4, X.var(axis=0), X.mean(axis=0), eps)
+    for j in np.flatnonzero(absorbed).tolist():
         message = f"In X, {data.column(j)} does not vary within the absorbed factors. Drop it."
         raise ColumnError(message, j, absorbed=True)
     for j, partners in redundant_columns(within, eps):

@@ -30,6 +30,16 @@ SELECTED = (
     "This model was selected by fit_sparse from the same data, so standard errors, intervals and "
     "tests that ignore the selection would be too small. Refit the chosen columns on fresh data."
 )
+PRECISION_SPENT = (
+    "The precision of float32 is spent: the fitted values are so large beside the noise that "
+    "rounding blurs the residuals, and the standard errors cannot be trusted. Use float64, or "
+    "subtract a rough fit from y first."
+)
+_WITHIN_ROUNDING = (
+    "It is exact to the precision of float32, so its standard errors are zero. To measure any "
+    "smaller noise, use float64."
+)
+OUT_OF_RANGE = "The variances are too small for float32. Rescale X or y, or use float64."
 HIDDEN_MEDIAN = (
     "So much is censored that the median of the residuals lies beyond all the exact ones. The "
     "intercept and the predictions are therefore NaN. The slopes do not need it."
@@ -55,6 +65,8 @@ class Uncertainty:
             above the median.
         choice: None; or how far a resistant fit's slopes would move if it kept the rows that it
             set aside only narrowly. As a vector v, it adds v v' to their robust covariance.
+        precision_spent: Whether rounding has left too little of the noise for standard errors.
+        weights_df: None; or under weights, the most degrees of freedom that they leave.
         tie: The distance within which the fit takes residuals to be equal. Formats before 4 lack
             it.
         recorded_median: None; or for a censored fit, the median of y - X @ coef with y as recorded.
@@ -66,6 +78,8 @@ class Uncertainty:
     level_std_error: jax.Array
     robust: Covariance | None = None
     past_median: jax.Array | None = None
+    precision_spent: jax.Array | None = None
+    weights_df: jax.Array | None = None
     choice: ByColumn | None = None
     tie: jax.Array | None = None
     recorded_median: jax.Array | None = None
@@ -94,7 +108,8 @@ class Fit(Stored):
             `regress(symmetric=True)` it is the Hodges-Lehmann estimate.
         loss: `grr_loss` of the residuals under `score`.
         score: The score that was used, or learned.
-        converged: Whether the solver reached its tolerance. `message` says what to do if not.
+        converged: Whether the solver reached its tolerance, with digits enough left for standard
+            errors. `message` says what to do if not.
         n_iter: The number of steps, each one pass over the data.
         nobs: The number of rows used.
         history: The loss after each of the first 255 steps (all, for `solvers.paper`). Entries from
@@ -175,7 +190,11 @@ class Fit(Stored):
         """
         if (robust := self._errors.robust) is not None:
             return robust[..., 1:, 1:]
-        return self.tau[..., None, None] ** 2 * self._errors.inverse_gram
+        xp, tau = namespace(self.coef), self.tau[..., None, None]
+        cov = tau * (tau * self._errors.inverse_gram)
+        # A variance that is too small for the dtype must not pass for 0.
+        underflows = cov.diagonal(axis1=-2, axis2=-1)[..., None] < xp.finfo(cov.dtype).tiny
+        return xp.where(underflows.any(axis=-2, keepdims=True) & (tau > 0), xp.nan, cov)
 
     @property
     @on_host
@@ -193,7 +212,8 @@ class Fit(Stored):
         if (robust := self._errors.robust) is not None:
             return robust[..., 0, 0] ** 0.5
         means = self._errors.column_means
-        from_slopes = (means[..., :, None] * self.cov * means[..., None, :]).sum(axis=(-2, -1))
+        products = means[..., :, None] * self._errors.inverse_gram * means[..., None, :]
+        from_slopes = self.tau**2 * products.sum(axis=(-2, -1))
         return (self._errors.level_std_error**2 + from_slopes) ** 0.5
 
     @property
@@ -210,12 +230,19 @@ class Fit(Stored):
         if not np.isfinite(self._recorded_level).all():
             return "The data was unusable. Repeat the call outside jit and vmap to see why."
         if not np.all(self.converged):
+            spent = None if self._uncertainty is None else self._uncertainty.precision_spent
+            if spent is not None and np.any(spent):
+                return PRECISION_SPENT
             if np.any(self._strayed):
                 return STRAYED
             return (
                 "The fit did not converge. Use the default solver, with a larger max_steps if need "
                 "be; if the score is not increasing, try scores.monotone(score)."
             )
+        if self._errors_underflow:
+            return f"The fit converged, but has no errors. {OUT_OF_RANGE}"
+        if self._uncertainty and self.coef.dtype == np.float32 and np.all(self.tau == 0):
+            return f"The fit converged. {_WITHIN_ROUNDING}"
         if self._adaptive and not np.all(self.learned):
             return f"The fit converged, but on Wilcoxon's score: {self._why_not_learned()}."
         return " ".join(["The fit converged.", *self._remarks])
@@ -225,6 +252,12 @@ class Fit(Stored):
         if self._censoring is not None and np.isnan(self.intercept).any():
             return [HIDDEN_MEDIAN]
         return self._learning.remarks() if self._learning and np.all(self.learned) else []
+
+    @property
+    def _errors_underflow(self) -> bool:
+        """Whether the sandwich found a variance under the dtype's range, and so gave NaN."""
+        robust = None if self._uncertainty is None else self._uncertainty.robust
+        return robust is not None and is_underflow(robust)
 
     def _why_not_learned(self) -> str:
         needed = MIN_ROWS + self.coef.shape[-1]
@@ -251,6 +284,8 @@ class Fit(Stored):
         df = self.df_resid
         if self._absorbed is not None:  # One fewer than the first factor's levels, its clusters.
             df = self._absorbed.codes[..., 0].max(axis=-1)
+        if self._errors.weights_df is not None:
+            df = xp.minimum(xp.asarray(df, self.coef.dtype), self._errors.weights_df)
         t = t_quantile(level, xp.asarray(df, self.coef.dtype))
         margin = t[..., None] * self.std_error
         return xp.stack([self.coef - margin, self.coef + margin], axis=-1)
@@ -273,6 +308,11 @@ class Fit(Stored):
         return fitted + level.astype(fitted.dtype)
 
 
+def is_underflow(cov: AnyArray) -> bool:
+    """Whether the sandwich of a fit that succeeded is NaN, as it is for variances out of range."""
+    return cov.dtype == np.float32 and cov.shape[-1] > 1 and bool(np.isnan(cov).all())
+
+
 def new_rows(X: ArrayLike, p: int, known: tuple[Hashable, ...] | None) -> AnyArray:
     """X as a matrix, if it has a fit's p columns, and any `known` names of theirs."""
     if known and (names := header(X)) is not None and tuple(names) != known:
@@ -289,7 +329,7 @@ def shortfall(fit: Fit) -> str | None:
     if is_traced(fit):
         return None
     as_asked = np.asarray(fit.converged) and (np.asarray(fit.learned) or not fit._adaptive)
-    return None if as_asked else fit.message
+    return None if as_asked and not fit._errors_underflow else fit.message
 
 
 def announced(fit: Fit) -> Fit:

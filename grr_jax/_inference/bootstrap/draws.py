@@ -18,7 +18,7 @@ from scipy.special import ndtri
 
 from grr_jax._inference.bootstrap import batches
 from grr_jax._inference.bootstrap.level import LinearLevelOfDraw, QuantileOfDraw, level_of_draws
-from grr_jax._inference.bootstrap.multipliers import kept_rows
+from grr_jax._inference.bootstrap.multipliers import coins_of_groups, kept_rows
 from grr_jax._inference.bootstrap.rare_rows import RareRows, rare_rows
 from grr_jax._linear.bahadur import Bahadur
 from grr_jax._linear.correlation import Correlation
@@ -71,7 +71,7 @@ class Draws:
         direction_at_fit: Z'a / n at the fit itself, where that is not quite a stationary point.
         coin_by_rank: Each row's rank, or None if the rows are in order. A row's coin goes by its
             rank, so that the draws do not depend on the order of the rows.
-        coin_by_group: None, or each row's group, whose rows share a coin.
+        coin_by_group: None, or the coin that each row shares with its group.
         level: Gives a draw's level. It is None with absorbed effects: they take up each group's
             level, so no multiplier shows its error, and a normal one is drawn.
         rare: Tells which draws have lost a whole category.
@@ -148,7 +148,7 @@ class Draws:
 def draws_of(fit: Linearised, correlation: Correlation) -> Draws:
     """Works out once what all the draws share."""
     groups = correlation.multiplier_groups()
-    coin_by_group = None if groups is None else groups.codes
+    coin_by_group = None if groups is None else coins_of_groups(fit, groups)
     is_perfect, has_effects = ~(fit.step > 0), fit.effects is not None
     fit = fit.in_units_of(fit.step).profiled(correlation.partitions)
 

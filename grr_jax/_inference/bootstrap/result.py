@@ -45,10 +45,11 @@ class Bootstrap(Stored):
         points = xp.asarray([1 - level, 1 + level, 1], draws.dtype) / 2
         found = xp.moveaxis(xp.quantile(draws, points, axis=-2), 0, -1)
         ends, median = found[..., :2], found[..., 2:]
-        if self._n_groups is None:
+        if self._n_groups is None and df is None:
             return ends
         # The draws' spread rests on few groups, so it widens as Student's t does on the normal.
         if df is None:
+            assert self._n_groups is not None
             t = t_quantile(level, xp.asarray(self._n_groups - 1, draws.dtype)[..., None])
         else:
             t = stdtrit(df, (1 + level) / 2)
