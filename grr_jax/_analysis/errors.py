@@ -23,7 +23,8 @@ class Errors(NamedTuple):
     Attributes:
         cov: None where the errors are the fit's classical ones, or come from draws.
         n_groups: Of the kind that has fewer, if there are two; and `more_groups` of the other.
-        df: None, or each coefficient's degrees of freedom. Formats before 3 have None.
+        df: Each coefficient's degrees of freedom; None for classical errors. Formats before 3 have
+            None always, and format 3 unless rows share groups or times.
         n_times: None, unless lags count times that rows share.
         reason: None, or why classical errors are too small: the default is then robust, or drawn.
         seed: That of any draws.

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from grr_jax._fits.nonlinear.solution import Solution
 from grr_jax._fits.shared.data import Data, check_aligned
-from grr_jax._fits.shared.result import Fit
+from grr_jax._fits.shared.result import OUT_OF_RANGE, Fit, is_underflow
 from grr_jax._inference.fit_data import DataCheck, as_program_argument, data_of, linearised_on
 from grr_jax._inference.groups import correlation_within, group_messages
 from grr_jax._inference.lags import check_one_kind, many_lags_message, serial_correlation
@@ -139,6 +139,8 @@ def robust_cov(
     if isinstance(correlation, Serial) and not is_traced(cov):
         unit = "rows" if time is None else "times"
         messages.append(many_lags_message(correlation.lags, correlation.periods.count, unit))
+    if not is_traced(cov) and is_underflow(cov):
+        raise ValueError(OUT_OF_RANGE)
     for message in messages:
         warn(message)
     return cov

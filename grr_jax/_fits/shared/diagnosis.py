@@ -75,7 +75,7 @@ def _check_columns(data: Data, X: np.ndarray, full_rank: bool) -> None:
 def are_absorbed(within: np.ndarray, X: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Which columns of X are spanned by absorbed factors that leave `within` of them."""
     eps = _LOOSER * float(np.finfo(dtype).eps)
-    return np.asarray(is_absorbed(within.var(axis=0) / _LOOSER, X.var(axis=0), eps))
+    return np.asarray(is_absorbed(within.var(axis=0) / _LOOSER, X.var(axis=0), X.mean(axis=0), eps))
 
 
 def _check_within_factors(data: Data, X: np.ndarray, rows: np.ndarray) -> None:
