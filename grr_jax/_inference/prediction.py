@@ -14,7 +14,7 @@ _HALVINGS = 20  # Of the search for each end.
 
 
 def new_quantiles(residuals: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Values below which a new residual falls with these probabilities, whatever their law.
+    """The quantiles of a new residual. Past the outermost rows, the tails are taken as exponential.
 
     It is equally likely to fall in each of the n + 1 gaps between n others.
     """

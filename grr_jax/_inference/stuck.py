@@ -5,9 +5,9 @@ order of column j, one way or the other. So its sub-gradient x_j'a jumps across 
 
     the sum over runs of (x_j'a with the run in order of x_j) - (the same in the reverse order).
 
-Its sampling noise is |x_j - mean| times the scores' root mean square. Where the jump is the larger,
-a whole range of samples gives this very estimate. Its law is then not near normal, and no standard
-error describes it.
+Its noise, or standard deviation, is the norm of the centred column times the root mean square of
+the scores, which tied rows share. Where the jump is large beside that, a whole range of samples
+gives this very estimate. Its law is then not near normal, and no standard error describes it.
 """
 
 import numpy as np
@@ -28,10 +28,10 @@ def jumps_over_noise(
     tie: float,
     n_parameters: int,
 ) -> np.ndarray:
-    """That ratio for each slope. The weights have mean 1, and `table` holds a(1), ..., a(n).
+    """Each slope's jump over its noise. The weights have mean 1, and `table` is a(1), ..., a(n).
 
-    A fit ties up to n_parameters + 1 rows of any data, so a run counts only for its share past
-    those. Only rows that are `exact`, and not censored, count as tied.
+    A fit ties up to n_parameters + 1 rows of any data, so a run of m rows counts max(0, 1 -
+    n_parameters / (m - 1)) times. Only rows that are `exact`, and not censored, count as tied.
     """
     n, p = X.shape
     runs = _runs(residuals, tie)

@@ -81,7 +81,10 @@ def walsh_median(values: np.ndarray, weights: np.ndarray) -> float:
 
 
 def with_symmetric_intercept(fit: Fit, X: np.ndarray, y: np.ndarray) -> Fit:
-    """The fit with the Hodges-Lehmann estimate as its intercept, and that estimate's error."""
+    """The fit with the Hodges-Lehmann estimate as its intercept, and the level's error to match.
+
+    Any robust covariance is made anew for independent rows. Groups and lags are applied later.
+    """
     weights = (
         np.ones(len(y)) if fit.weights is None else np.asarray(fit.weights / fit.weights.max())
     )

@@ -95,7 +95,7 @@ class Correlation:
         raise NotImplementedError
 
     def uncorrected_totals(self, terms: np.ndarray) -> list["Totals"]:
-        """For terms that no fit has shrunk: their totals, for each kind of group."""
+        """The terms' totals with no correction for leverage, apart for each kind of group."""
         raise NotImplementedError
 
     def degrees_of_freedom(

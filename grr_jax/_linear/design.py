@@ -180,11 +180,11 @@ class Design:
         """X @ coef: Z @ theta, up to a constant and any effects."""
         return self.columns.values @ (self.whitener @ theta)
 
-    def correlate(self, weights: jax.Array) -> jax.Array:
-        """Z.T @ weights / n, for weights that sum to zero."""
-        sums = weights @ self.columns.values
+    def correlate(self, values: jax.Array) -> jax.Array:
+        """Z.T @ values / n. The values must sum to zero, and already hold any row weights."""
+        sums = values @ self.columns.values
         if self.effects is not None:
-            sums -= self.effects.factors.sums(weights) @ self.effects.loadings
+            sums -= self.effects.factors.sums(values) @ self.effects.loadings
         return sums @ self.whitener / self.count
 
     def to_coef(self, theta: jax.Array) -> jax.Array:
@@ -312,8 +312,8 @@ def whiten(
     whitener = jnp.where(only[None], whitener, 0)
     design = Design(columns, mean, whitener, covariance, count, only, weights, moments.effects)
 
-    # Each row of `squares` sums to a column's variance inflation factor. A tie among many columns,
-    # such as dummies, inflates each of those a little and one whitened column a lot.
+    # Each row of `squares` sums to a column's variance inflation factor. A near dependence among
+    # many columns, such as dummies, inflates each of those a little and one whitened column a lot.
     variance = jnp.diag(covariance)
     squares = whitener**2 * variance[:, None]
     inflation = jnp.maximum(jnp.sum(squares, axis=1), jnp.sum(squares, axis=0) / 2)

@@ -6,7 +6,8 @@ comes the model
     residuals = y - W x,    W = [Z, D diag(scales)],    x = (theta, effects / scales).
 
 Z is the columns, whitened within the factors, and D is the factors' dummies. Each of those is
-scaled to a mean square of 1. With one factor, or balanced ones, W'W / n is then the identity.
+scaled to a mean square of 1. With one factor W'W / n is then the identity. With balanced ones it
+acts as that on effects which sum to 0 within each factor.
 """
 
 import jax

@@ -1,8 +1,8 @@
 """A noise law as a table. It runs on the host, in NumPy and float64.
 
 A SciPy distribution or a log-density goes in. Out comes a `Law`: the density f at points x that are
-so close that log f is nearly linear between them. From it come the paper's J(u) = f(F^-1(u)), and
-the Fisher information I = integral of J'(u)^2.
+so close that log f is nearly linear between them. From it come the density-quantile function J(u) =
+f(F^-1(u)), and the Fisher information I = integral of J'(u)^2.
 """
 
 import contextlib

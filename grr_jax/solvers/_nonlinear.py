@@ -139,7 +139,7 @@ class TangentModel(NamedTuple):
 
     @property
     def determined(self) -> jax.Array:
-        """Which axes move the predictions by more than their rounding."""
+        """Which axes are not collinear with the others, to the precision of the dtype."""
         eps = float(jnp.finfo(self.magnitude.dtype).eps)
         return self.variances * max_inflation(eps) > jnp.maximum(jnp.max(self.variances), 1)
 
