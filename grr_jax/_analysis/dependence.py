@@ -116,12 +116,16 @@ def dependence(
     if baseline is None:
         return None
     X, y = model.X[baseline.rows], model.y[baseline.rows]
-    ratios, cov = _robust_over_classical(baseline.fit, X, y)
+    plain = baseline.fit
+    if plain._errors.choice is not None:  # Doubt about rows set aside says nothing of the noise.
+        errors = dataclasses.replace(plain._errors, choice=None)
+        plain = dataclasses.replace(plain, _uncertainty=errors)
+    ratios, cov = _robust_over_classical(plain, X, y)
     residuals = y - np.asarray(baseline.fit.predict(X))
     if not (depends_on_columns(X, residuals) or _beyond_chance(model, X, residuals, ratios)):
         return None
     on_all_rows = len(y) == len(model.y)
-    if baseline.fit is not fit:
+    if plain is not fit:
         fit = fit if on_all_rows else fit_model(model, score, baseline.rows)
         ratios, cov = _robust_over_classical(fit, X, y)
     worst = int(np.argmax(ratios))

@@ -28,6 +28,8 @@ class Errors(NamedTuple):
         n_times: None, unless lags count times that rows share.
         reason: None, or why classical errors are too small: the default is then robust, or drawn.
         seed: That of any draws.
+        df_count_effects: Whether `df` counts a single absorbed factor. Format 3's did not, and its
+            tests go on agreeing with them.
         stuck: None, or a flag for each coefficient that is stuck on ties, and so has no error.
     """
 
@@ -41,6 +43,7 @@ class Errors(NamedTuple):
     reason: str | None = None
     seed: int = 0
     stuck: np.ndarray | None = None
+    df_count_effects: bool = False
 
     def described(self, draws: Bootstrap | None) -> str:
         groups = "" if self.n_groups is None else f" of {self.n_groups:,} groups"
@@ -114,7 +117,7 @@ def checked_cov_type(model: "Model", cov_type: str | None, lags: int | None, n_d
 
 def requested_errors(model: "Model", cov_type: str, lags: int | None, seed: int) -> Errors:
     """That kind of errors on this model's rows, with no covariance yet."""
-    errors, n = Errors(cov_type, seed=seed), len(model.y)
+    errors, n = Errors(cov_type, seed=seed, df_count_effects=True), len(model.y)
     if cov_type == "cluster":
         last_codes = group_codes(errors.codes(model), n, None).max(axis=0)
         counts = sorted(int(last) + 1 for last in last_codes)

@@ -61,4 +61,6 @@ class Layout:
         """Those of any contrast, under errors that are not classical."""
         model = self.model
         factors = list(model.absorbed.codes.T) if model.absorbed else []
+        if len(factors) == 1 and not self.errors.df_count_effects:
+            factors = []
         return self.correlation.degrees_of_freedom(Sample(self.within, model.weights, factors))
