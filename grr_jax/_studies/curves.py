@@ -21,6 +21,7 @@ from grr_jax._inference.bootstrap import bootstrap
 from grr_jax._inference.covariance import robust_cov
 from grr_jax._studies.config import one_of
 from grr_jax._studies.study import Repeat, Row, Study, batched, dot_plot
+from grr_jax._support.runtime import namespace
 
 _NAMES = ("log elimination", "log absorption", "log clearance")
 _TYPICAL = np.array([-2.5, 0.45, -3.2])
@@ -31,10 +32,11 @@ _POPULATION = 20_000  # Subjects.
 _KINDS = ("classical", "clustered", "bootstrap")
 
 
-def _curve(params: Any, doses: Any) -> jax.Array:
+def _curve(params: Any, doses: Any) -> Any:
     """The concentrations, a row for each subject."""
-    k_e, k_a, clearance = (jnp.exp(params[..., j, None]) for j in range(3))
-    shape = (jnp.exp(-k_e * _HOURS) - jnp.exp(-k_a * _HOURS)) / (k_a - k_e)
+    exp = namespace(params).exp
+    k_e, k_a, clearance = (exp(params[..., j, None]) for j in range(3))
+    shape = (exp(-k_e * _HOURS) - exp(-k_a * _HOURS)) / (k_a - k_e)
     return doses[:, None] * k_e * k_a / clearance * shape
 
 
@@ -42,7 +44,7 @@ def _sample(subjects: int, noise: str, random: np.random.Generator) -> tuple[Any
     doses = random.uniform(3, 6, subjects)
     own = _TYPICAL + _BETWEEN_SUBJECTS * random.normal(size=(subjects, 3))
     errors = _NOISES[noise].rvs((subjects, len(_HOURS)), random_state=random)
-    return doses, np.asarray(_curve(own, doses)) + errors
+    return doses, _curve(own, doses) + errors
 
 
 def _residuals(doses: jax.Array, y: jax.Array, params: jax.Array) -> jax.Array:

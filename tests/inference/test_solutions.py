@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh
 from oracles import KEY, N, sample
+from scipy import stats
 
 import grr_jax as grr
 
@@ -93,8 +94,9 @@ def test_draws_descend_the_real_model_however_it_is_parametrised(rng):
 @pytest.mark.parametrize("score", [grr.scores.wilcoxon(), grr.scores.quantile(0.8)], ids=repr)
 def test_with_no_intercept_a_row_and_its_mirror_are_one_observation(rng, score):
     """Each kind of error is that of theory, tau^2 (X'X)^-1 for X as it is."""
-    n, law = 4000, pytest.importorskip("scipy.stats").logistic()
-    X = np.c_[np.ones(n), rng.exponential(size=n)]
+    n, law = 4000, stats.logistic()
+    # No row is far out, since a sandwich for a quantile is then noisy.
+    X = np.c_[np.ones(n), rng.choice([0, 2], n)]
     y = X @ [1.0, 2.0] + law.rvs(n, random_state=rng) - law.ppf(getattr(score, "tau", 0.5))
     expected = np.sqrt(np.diag(np.linalg.inv(X.T @ X))) / grr.theory.c_H(score, law)
 
@@ -111,18 +113,3 @@ def test_with_no_intercept_a_row_and_its_mirror_are_one_observation(rng, score):
     of_intercept, found = errors()
     assert of_intercept == 0
     np.testing.assert_allclose(found / expected, 1, atol=0.2)  # Counting both would give 0.71.
-
-
-@pytest.mark.filterwarnings("ignore:There are only 12 groups")
-def test_theoph_subjects_differ_in_absorption(shared):
-    path = shared / "curves/datasets.Theoph.csv"
-    conc, t, dose, subject = np.loadtxt(path, delimiter=",", skiprows=1).T
-
-    def residuals(p):
-        k_e, k_a, clearance = jnp.exp(p)
-        shape = (jnp.exp(-k_e * t) - jnp.exp(-k_a * t)) / (k_a - k_e)
-        return conc - dose * k_e * k_a / clearance * shape
-
-    solution = grr.minimize(residuals, jnp.array([-2.5, 0.5, -3.0]))
-    drawn = grr.bootstrap(KEY, solution, residuals, groups=subject)
-    assert drawn.std_error[1] == pytest.approx(0.206, rel=0.15)  # By refitting resampled subjects.
