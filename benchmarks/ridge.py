@@ -15,10 +15,12 @@ def _compare(n: int, p: int, ridge: float) -> None:
     random = np.random.default_rng(0)
     X, beta = random.standard_normal((n, p)), 3 * random.standard_normal(p) / p**0.5
     y = X @ beta + random.standard_t(3, n)
-    alpha = n * ridge * np.std(y - grr.fit(X, y, ridge=ridge).predict(X))
+    (first,) = race(lambda: grr.fit(X, y, ridge=ridge).coef, rounds=1)
+    alpha = n * ridge * np.std(y - X @ first.result)
     ours, squared = race(
         lambda: grr.fit(X, y, ridge=ridge).coef, lambda: Ridge(alpha).fit(X, y).coef_
     )
+    ours = ours._replace(first_call=first.first_call)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # It is given its default 100 steps.
         (huber,) = race(lambda: HuberRegressor(alpha=n * ridge).fit(X, y).coef_, rounds=1)
