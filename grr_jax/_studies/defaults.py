@@ -64,11 +64,13 @@ class Defaults(Sampled):
             for score in self.scores:
                 found = repeat.each(functools.partial(self._once, table, score)).dropna()
                 centre = np.median(np.stack(found.pop("slopes")), axis=0)
-                coverage = covers(np.stack(found.pop("ends")), centre).mean()
+                ends = np.stack(found.pop("ends"))
+                given = ~np.isnan(ends[..., 0])  # A slope that is stuck on ties has none.
                 row = {
                     "table": path.stem,
                     "score": score,
-                    "coverage": coverage,
+                    "coverage": covers(ends, centre)[given].mean() if given.any() else np.nan,
+                    "no_interval": 1 - given.mean(),
                     **found.astype(float).mean(),
                 }
                 if self.predictions:

@@ -130,6 +130,7 @@ def since_format_4():
         "quantiles_absorbed": grr.fit_quantiles(X, y, [0.25, 0.5], absorb=rows % 4),
         "fit_censored": grr.fit_censored(X, y, above=rows % 5 == 0, below=rows % 5 == 1),
         "results_censored": grr.regress("y ~ a + b + g", capped, censored_above=capped.y.max()),
+        "results_margins": grr.regress("y ~ a * C(k) + b + g | k", frame().assign(k=rows % 4)),
         "results_stuck": grr.regress("y ~ a + b + g", frame().assign(y=rows % 7 == 0)),
     }
 
