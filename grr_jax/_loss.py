@@ -66,7 +66,7 @@ def _clarke_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array
 scores_of.defjvp(_clarke_jvp, symbolic_zeros=True)
 
 
-class Sample(NamedTuple):
+class LossInputs(NamedTuple):
     """The arrays of one call. They broadcast, and are ranked along the last axis."""
 
     residuals: AnyArray
@@ -75,7 +75,7 @@ class Sample(NamedTuple):
     weights: AnyArray | None
 
 
-def _vector_loss(score: Score, sample: Sample) -> jax.Array:
+def _vector_loss(score: Score, sample: LossInputs) -> jax.Array:
     dtype = float_dtype(sample.residuals, sample.multipliers)
     where = rows_kept(sample.where, sample.weights)
     residuals = jnp.asarray(sample.residuals, dtype)
@@ -93,7 +93,7 @@ def _vector_loss(score: Score, sample: Sample) -> jax.Array:
     return loss * nan_unless(usable, 1.0)
 
 
-def _vector_intercept(score: Score, sample: Sample) -> jax.Array:
+def _vector_intercept(score: Score, sample: LossInputs) -> jax.Array:
     dtype = float_dtype(sample.residuals)
     where = rows_kept(sample.where, sample.weights)
     ranked, count = masked(jnp.asarray(sample.residuals, dtype), where)
@@ -102,7 +102,7 @@ def _vector_intercept(score: Score, sample: Sample) -> jax.Array:
     return jnp.where(jnp.isnan(ordered[count - 1]), jnp.nan, value)
 
 
-_Statistic = Callable[[Score, Sample], jax.Array]
+_Statistic = Callable[[Score, LossInputs], jax.Array]
 
 
 def _common_shape(sample: tuple[AnyArray | None, ...]) -> tuple[int, ...]:
@@ -112,7 +112,7 @@ def _common_shape(sample: tuple[AnyArray | None, ...]) -> tuple[int, ...]:
 def _along_last_axis(of_vector: _Statistic) -> _Statistic:
     """Compiles a function of one vector of residuals for arrays with leading axes."""
 
-    def batched(score: Score, sample: Sample) -> jax.Array:
+    def batched(score: Score, sample: LossInputs) -> jax.Array:
         shape = _common_shape(sample)
         function = of_vector
         for _ in shape[:-1]:
@@ -123,7 +123,7 @@ def _along_last_axis(of_vector: _Statistic) -> _Statistic:
     batched.__qualname__ = of_vector.__qualname__
     compiled = program(batched)
 
-    def run(score: Score, sample: Sample) -> jax.Array:
+    def run(score: Score, sample: LossInputs) -> jax.Array:
         n = sample.residuals.shape[-1]
         one_vector = all(array is None or array.shape == (n,) for array in sample)
         size = padded_rows(n) if one_vector and on_first_cpu(score, sample) else None
@@ -179,7 +179,7 @@ def with_ranked_axes_last(sample: Arrays, axis: Axis) -> Arrays:
     return jax.tree.map(moved, sample)
 
 
-def _doubt_about_shapes(sample: Sample, axis: Axis) -> str | None:
+def _doubt_about_shapes(sample: LossInputs, axis: Axis) -> str | None:
     """A warning, for shapes that are allowed but more often come from a mistake."""
     shape = sample.residuals.shape
     where = sample.where
@@ -210,13 +210,13 @@ def checked_sample(
     where: ArrayLike | None,
     weights: ArrayLike | None,
     axis: Axis,
-) -> Sample:
+) -> LossInputs:
     values = real_array("residuals", residuals)
     if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
         values = values.astype(np.float64)  # With x64 off, JAX would wrap large integers around.
     if values.ndim == 0:
         raise ValueError("residuals need a non-empty last axis to rank, but are one number.")
-    given = Sample(
+    given = LossInputs(
         residuals=values,
         multipliers=None if multipliers is None else real_array("multipliers", multipliers),
         where=None if where is None else mask_array(where),

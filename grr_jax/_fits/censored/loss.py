@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from grr_jax._fits.censored.flags import checked_censoring, is_sound
-from grr_jax._loss import LAST_AXIS, Axis, Sample, checked_sample, with_ranked_axes_last
+from grr_jax._loss import LAST_AXIS, Axis, LossInputs, checked_sample, with_ranked_axes_last
 from grr_jax._support.censoring import Censoring
 from grr_jax._support.checks import mask_array, real_array
 from grr_jax._support.guest import own_transfers
@@ -20,7 +20,7 @@ from grr_jax.ranking._order_statistics import masked
 from grr_jax.scores._gehan import gehan_scoring
 
 
-def _vector_loss(sample: Sample, censoring: Censoring) -> jax.Array:
+def _vector_loss(sample: LossInputs, censoring: Censoring) -> jax.Array:
     dtype = float_dtype(sample.residuals)
     where = rows_kept(sample.where, sample.weights)
     residuals = jnp.asarray(sample.residuals, dtype)
@@ -35,7 +35,7 @@ def _vector_loss(sample: Sample, censoring: Censoring) -> jax.Array:
 
 
 @program
-def _gehan_loss(sample: Sample, censoring: Censoring) -> jax.Array:
+def _gehan_loss(sample: LossInputs, censoring: Censoring) -> jax.Array:
     """The loss along the last axis, for any leading ones."""
     shape = jnp.broadcast_shapes(*(array.shape for array in jax.tree.leaves((sample, censoring))))
     function = _vector_loss
