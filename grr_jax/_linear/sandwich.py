@@ -139,7 +139,7 @@ def _sandwich(fit: Linearised, correlation: Correlation) -> Sandwich:
     in_units = back @ cov.astype(back.dtype) @ back.T
     # A variance that is too small for the dtype must not pass for 0.
     underflows = (jnp.diag(in_units) < jnp.finfo(back.dtype).tiny) & (fit.tau > 0)
-    in_range = ~jnp.any(underflows[1:] & fit.has_slope)
+    in_range = ~jnp.any(underflows[1:] & jnp.any(back[1:] != 0, axis=1))
     return Sandwich(nan_unless(in_range, in_units), influence.astype(back.dtype) @ back.T)
 
 

@@ -199,8 +199,9 @@ class Fit(Stored):
             return robust[..., 1:, 1:]
         xp, tau = namespace(self.coef), self.tau[..., None, None]
         cov = tau * (tau * self._errors.inverse_gram)
-        # A variance that is too small for the dtype must not pass for 0.
+        # A variance that is too small for the dtype must not pass for 0. An idle column's is 0.
         underflows = cov.diagonal(axis1=-2, axis2=-1)[..., None] < xp.finfo(cov.dtype).tiny
+        underflows &= self._errors.inverse_gram.diagonal(axis1=-2, axis2=-1)[..., None] > 0
         return xp.where(underflows.any(axis=-2, keepdims=True) & (tau > 0), xp.nan, cov)
 
     @property
@@ -295,7 +296,7 @@ class Fit(Stored):
         df = self.df_resid
         if self._absorbed is not None:  # One fewer than the first factor's levels, its clusters.
             df = self._absorbed.codes[..., 0].max(axis=-1)
-        if self._errors.weights_df is not None:
+        if self._ridge is None and self._errors.weights_df is not None:
             df = xp.minimum(xp.asarray(df, self.coef.dtype), self._errors.weights_df)
         t = t_quantile(level, xp.asarray(df, self.coef.dtype))
         margin = t[..., None] * self.std_error
