@@ -17,9 +17,12 @@ def test_draws_are_refits_on_random_halves(path, rng, grouped):
     fit, groups = grr.fit(X, y), np.arange(N) // 5 if grouped else None
     draws = grr.bootstrap(KEY, fit, X, y, groups=groups).draws
     ranks = stats.rankdata(y - fit.predict(X), "ordinal").astype(int) - 1
+    if grouped:  # Groups take their coins in the order of their total leverage.
+        leverage = np.sum(np.linalg.qr(X - X.mean(axis=0))[0] ** 2, axis=1)
+        ranks = np.argsort(np.argsort(np.bincount(groups, leverage)))[groups]
     for b in range(10):
         coins = np.asarray(kept_rows(jax.random.fold_in(KEY, b), N))
-        move = grr.fit(X, y, where=coins[groups if grouped else ranks]).coef - fit.coef
+        move = grr.fit(X, y, where=coins[ranks]).coef - fit.coef
         gaps = (np.abs(draws[b] - fit.coef - mirror * move) / fit.std_error for mirror in (1, -1))
         assert min(map(np.max, gaps)) < 0.4  # Twice the step at which a draw stops.
 
