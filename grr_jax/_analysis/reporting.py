@@ -55,7 +55,7 @@ def table(
         `to_latex(escape=True)`, `to_html` or `to_markdown`.
 
     Example:
-        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7], "y": [2.3, 3.9, 6.4, 7.5, 10.1, 11.7, 14.6]}
+        >>> data = {"x": [1, 2, 3, 4, 5, 6, 7], "y": [2.31, 3.87, 6.42, 7.55, 10.13, 11.7, 14.6]}
         >>> grr.table([grr.regress("y ~ x", data)]).index.tolist()
         ['Intercept', 'x', 'Response', 'Std errors', 'Score', 'Rows']
     """
