@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 # Where the true error is this many times the one used, 95% intervals cover 90%.
 CLEARLY_LARGER = 1.2
+_FEWEST_ROWS = 100  # With fewer, a robust error is too rough for its gap to decide by itself.
 _FALSE_GAPS = 0.01  # The level at which a gap between the two errors decides by itself.
 # Each shuffle takes a fit. Past this size robust errors are precise, so a needless switch is
 # harmless.
@@ -120,9 +121,12 @@ def dependence(
     if plain._errors.choice is not None:  # Doubt about rows set aside says nothing of the noise.
         errors = dataclasses.replace(plain._errors, choice=None)
         plain = dataclasses.replace(plain, _uncertainty=errors)
-    ratios, cov = _robust_over_classical(plain, X, y)
     residuals = y - np.asarray(baseline.fit.predict(X))
-    if not (depends_on_columns(X, residuals) or _beyond_chance(model, X, residuals, ratios)):
+    test_fired = depends_on_columns(X, residuals)
+    if not test_fired and len(y) < _FEWEST_ROWS:
+        return None
+    ratios, cov = _robust_over_classical(plain, X, y)
+    if not (test_fired or _beyond_chance(model, X, residuals, ratios)):
         return None
     on_all_rows = len(y) == len(model.y)
     if plain is not fit:
