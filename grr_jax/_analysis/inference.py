@@ -180,6 +180,8 @@ class Inference:
 
     def involves_stuck(self, R: np.ndarray) -> bool:
         """Whether any of the contrasts R gives a stuck estimate more weight than rounding would."""
+        if not self.stuck.any():
+            return False
         weights = np.abs(R) / np.append(1, self.layout.model.X.std(axis=0))
         return bool(np.any(weights[:, self.stuck] > 1e-8 * weights.max(axis=1, keepdims=True)))
 
