@@ -12,8 +12,7 @@ import numpy as np
 import pytest
 
 import grr_jax as grr
-from grr_jax._support import runtime
-from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS
+from grr_jax._support import padding, runtime
 
 # Compiling in parts wastes time where no core is idle, and the older emitters take half as long.
 _FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
@@ -25,16 +24,26 @@ jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 100)
+# A second padded size would compile every shared program twice. `both_sizes` brings it back.
+_TINY_ROWS, padding.TINY_ROWS = padding.TINY_ROWS, 0
 _usual_options = runtime._cpu_options
 
 
 def _options(largest):
-    """The programs that all small tables share run thousands of times, and so are optimised."""
-    shared = {"xla_backend_optimization_level": 1} if largest == SMALL_ROWS * SMALL_COLUMNS else {}
-    return _usual_options(largest) | shared
+    """Only the programs that all small tables share run often enough to be worth optimising."""
+    options = _usual_options(largest)
+    if largest != padding.SMALL_ROWS * padding.SMALL_COLUMNS:
+        options.pop("xla_backend_optimization_level", None)
+    return options
 
 
 runtime._cpu_options = _options
+
+
+@pytest.fixture
+def both_sizes(monkeypatch):
+    """Pads the smallest tables to their own size, as outside the tests."""
+    monkeypatch.setattr(padding, "TINY_ROWS", _TINY_ROWS)
 
 
 def pytest_configure(config):

@@ -18,6 +18,7 @@ from grr_jax._analysis.results import Results
 from grr_jax._analysis.score_names import name_of
 from grr_jax._analysis.set_aside import SetAside, set_aside
 from grr_jax._analysis.stuck import stuck_at_estimate, stuck_near_zero
+from grr_jax._analysis.threads import one_blas_thread
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.walsh import with_symmetric_intercept
 from grr_jax._support.checks import whole_number
@@ -104,7 +105,7 @@ def analyse(
     requested = requested_errors(kept, kind, lags, seed)
     layout = Layout(kept, requested)
 
-    with showing_progress("Fitting"):
+    with showing_progress("Fitting"), one_blas_thread(kept.X.shape[1]):
         fit = _fit(kept, score, aside, symmetric)
 
         baseline = functools.cache(lambda: wilcoxon_fit(kept, fit))

@@ -7,11 +7,10 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from grr_jax._analysis.baseline import Baseline
-from grr_jax._analysis.fitting import fit_model
+from grr_jax._analysis.fitting import data_with, fit_model
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.covariance import covariance_of
 from grr_jax._inference.dependence import depends_on_columns
-from grr_jax._inference.fit_data import data_of
 from grr_jax._linear.correlation import Independent
 from grr_jax._linear.freedom import DegreesOfFreedom
 from grr_jax._linear.hat import HatMatrix, Sample
@@ -62,7 +61,7 @@ class Dependence(NamedTuple):
 
 def _robust_over_classical(fit: Fit, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The ratio of each slope's two errors, and the robust covariance."""
-    cov = np.asarray(covariance_of(data_of(fit, X, y), fit, Independent()))
+    cov = np.asarray(covariance_of(data_with(fit, X, y), fit, Independent()))
     with np.errstate(all="ignore"):
         return np.nan_to_num(np.sqrt(np.diag(cov))[1:] / np.asarray(fit.std_error)), cov
 
@@ -116,7 +115,7 @@ def dependence(
     baseline = wilcoxon() if can_be_judged else None
     if baseline is None:
         return None
-    X, y = model.X[baseline.rows], model.y[baseline.rows]
+    X, y = np.ascontiguousarray(model.X[baseline.rows]), model.y[baseline.rows]
     plain = baseline.fit
     if plain._errors.choice is not None:  # Doubt about rows set aside says nothing of the noise.
         errors = dataclasses.replace(plain._errors, choice=None)
@@ -129,7 +128,8 @@ def dependence(
     if not (test_fired or _beyond_chance(model, X, residuals, ratios)):
         return None
     on_all_rows = len(y) == len(model.y)
-    if plain is not fit:
+    is_same_fit = plain is fit if on_all_rows else isinstance(score, Wilcoxon)
+    if not is_same_fit:
         fit = fit if on_all_rows else fit_model(model, score, baseline.rows)
         ratios, cov = _robust_over_classical(fit, X, y)
     worst = int(np.argmax(ratios))

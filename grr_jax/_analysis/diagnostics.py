@@ -6,18 +6,19 @@ from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.hypotheses import drop_test
 from grr_jax._inference.reduced import score_table
 from grr_jax._linear.curvature import MAD_TO_DEVIATION
+from grr_jax._support.tall import centred_blocks
 
 
 def centred_leverage(X: np.ndarray, fit: Fit, columns: np.ndarray | None = None) -> np.ndarray:
     """The hat matrix's diagonal, less 1 / n, for all the columns or those marked."""
     means, inverse = np.asarray(fit._errors.column_means), np.asarray(fit._errors.inverse_gram)
-    if columns is not None:
+    if columns is not None and not columns.all():
         size = np.sqrt(np.diag(inverse))
         scales = np.outer(size, size)
         block, gram = np.ix_(columns, columns), np.linalg.inv(inverse / scales)
-        inverse = np.zeros_like(inverse)
-        inverse[block] = np.linalg.inv(gram[block]) * scales[block]
-    blocks = (X[start : start + (1 << 16)] - means for start in range(0, len(X), 1 << 16))
+        inverse = np.linalg.inv(gram[block]) * scales[block]
+        X, means = X.compress(columns, axis=1), means[columns]
+    blocks = (block for _, block in centred_blocks(X, means))
     return np.concatenate([np.einsum("ij,ij->i", block @ inverse, block) for block in blocks])
 
 

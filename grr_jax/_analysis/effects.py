@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
+from grr_jax._analysis.fitting import data_with
 from grr_jax._fits.shared.result import FactorCodes, Fit
 from grr_jax._inference.covariance import covariance_of
-from grr_jax._inference.fit_data import data_of
 from grr_jax._linear.correlation import Correlation
 from grr_jax._support.types import as_argument
 
@@ -116,6 +116,12 @@ def _with_block(cov: np.ndarray, places: np.ndarray, block: np.ndarray) -> np.nd
     return cov + regression.T @ (block - old) @ regression
 
 
+def dummies_may_matter(model: "Model") -> bool:
+    """False if `as_if_absorbed` is sure to change nothing. It takes no pass over X."""
+    most_dummies = sum(len(columns) for columns in model.terms.values() if len(columns) > 1)
+    return most_dummies * _ROWS_A_DUMMY >= len(model.y)
+
+
 def as_if_absorbed(
     cov: np.ndarray, model: "Model", fit: Fit, effects: FixedEffects, correlation: Correlation
 ) -> np.ndarray:
@@ -125,6 +131,6 @@ def as_if_absorbed(
     if not matters or not 0 < fit.tau < np.inf:
         return cov
     absorbed = _as_absorbed(model, fit, effects)
-    data = data_of(absorbed, model.X[:, effects.others], model.y)
+    data = data_with(absorbed, model.X[:, effects.others], model.y)
     block = np.asarray(covariance_of(data, absorbed, correlation))[1:, 1:]
     return _with_block(cov, effects.others + 1, block)

@@ -9,12 +9,12 @@ import numpy as np
 from grr_jax._analysis import diagnostics
 from grr_jax._analysis.conformal import Band, conformal_band
 from grr_jax._analysis.errors import Errors
+from grr_jax._analysis.fitting import data_with
 from grr_jax._analysis.inference import Inference
 from grr_jax._analysis.predicting import fitted_values
 from grr_jax._analysis.set_aside import SetAside
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.covariance import influence_of
-from grr_jax._inference.fit_data import data_of
 
 if TYPE_CHECKING:
     from grr_jax._formulas.model import Model
@@ -70,7 +70,7 @@ class FittedModel:
     @property
     def influence(self) -> np.ndarray:
         """For each row, the intercept and slopes less those without it, to first order."""
-        return np.asarray(influence_of(data_of(self.fit, self.model.X, self.model.y), self.fit))
+        return np.asarray(influence_of(data_with(self.fit, self.model.X, self.model.y), self.fit))
 
     @property
     def _effects_leverage(self) -> np.ndarray | float:

@@ -61,10 +61,16 @@ def data_for(model: "Model", rows: slice = slice(None), where: np.ndarray | None
     """It always has a mask, so that a refit without some rows compiles nothing."""
     y, weights = model.y[rows], None if model.weights is None else model.weights[rows]
     data = take_data(model.X[rows], y, np.ones(len(y), bool) if where is None else where, weights)
-    data = dataclasses.replace(data, absorb=model.absorbed.codes if model.absorbed else None)
+    factors = model.absorbed.codes if model.absorbed else None
+    data = dataclasses.replace(data, absorb=factors, is_design=True)
     if model.censoring is None:
         return data
     return with_censoring(data, model.censoring.above[rows], model.censoring.below[rows])
+
+
+def data_with(fit: Fit, X: np.ndarray, y: np.ndarray) -> Data:
+    """The rows of a model that a fit was made on, under its mask, weights, factors and flags."""
+    return dataclasses.replace(data_of(fit, X, y), is_design=True)
 
 
 def fit_data(data: Data, score: Score | str) -> Fit:
@@ -84,7 +90,7 @@ def fit_model(
 
 def draw(model: "Model", fit: Fit, correlation: Correlation, n_draws: int, seed: int) -> Bootstrap:
     """The draws of `bootstrap`, in parts so that a long run shows its progress."""
-    key, data = randomness.key_of(seed), data_of(fit, model.X, model.y)
+    key, data = randomness.key_of(seed), data_with(fit, model.X, model.y)
     most = max(_VALUES_PER_PART // len(model.y), 4 * len(fit.coef), 50)
     size = math.ceil(n_draws / math.ceil(n_draws / most))
     if size == n_draws:

@@ -9,15 +9,14 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.special import chdtrc, stdtr, stdtrit
 
-from grr_jax._analysis.effects import as_if_absorbed
+from grr_jax._analysis.effects import as_if_absorbed, dummies_may_matter
 from grr_jax._analysis.errors import Errors
-from grr_jax._analysis.fitting import data_for, draw, fit_data
+from grr_jax._analysis.fitting import data_for, data_with, draw, fit_data
 from grr_jax._analysis.layout import Layout
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference import hypotheses
 from grr_jax._inference.bootstrap import Bootstrap
 from grr_jax._inference.covariance import covariance_of
-from grr_jax._inference.fit_data import data_of
 from grr_jax._inference.hypotheses import FTest
 from grr_jax._inference.score_test import ScoreStatistic, score_statistic
 from grr_jax._support.guest import warn
@@ -90,7 +89,7 @@ class Inference:
         """Which estimates have a standard error."""
         return ~(np.isnan(self.df) | self.stuck | np.isnan(self.params))
 
-    @property
+    @functools.cached_property
     def std_errors(self) -> np.ndarray:
         if self.errors.cov is None and self.draws is None:  # An infinite tau leaves cov NaN.
             errors = np.append(self.fit.intercept_std_error, self.fit.std_error)
@@ -226,7 +225,7 @@ def _covariance(layout: Layout, fit: Fit, errors: Errors) -> np.ndarray | None:
         return None if own is None else hypotheses.classical_cov(fit)
     if model.absorbed and errors.cov_type == "cluster" and model.groups is None:
         return np.asarray(own)  # It is clustered on the first absorbed factor already.
-    return np.asarray(covariance_of(data_of(fit, model.X, model.y), fit, layout.correlation))
+    return np.asarray(covariance_of(data_with(fit, model.X, model.y), fit, layout.correlation))
 
 
 def infer(layout: Layout, fit: Fit, errors: Errors, n_draws: int) -> Inference:
@@ -235,7 +234,8 @@ def infer(layout: Layout, fit: Fit, errors: Errors, n_draws: int) -> Inference:
     draws = draw(model, fit, layout.correlation, n_draws, errors.seed) if n_draws else None
     if draws is None and errors.cov is None:
         errors = errors._replace(cov=_covariance(layout, fit, errors))
-    if errors.cov is not None and errors.cov_type != "classical" and layout.effects is not None:
+    may_profile = errors.cov_type != "classical" and dummies_may_matter(model)
+    if errors.cov is not None and may_profile and layout.effects is not None:
         cov = as_if_absorbed(errors.cov, model, fit, layout.effects, layout.correlation)
         errors = errors._replace(cov=cov)
     if errors.cov_type != "classical" and errors.df is None:

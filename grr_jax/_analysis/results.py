@@ -16,6 +16,7 @@ from grr_jax._analysis.inference import Inference
 from grr_jax._analysis.layout import Layout
 from grr_jax._analysis.margins import margin_notes
 from grr_jax._analysis.summary import Summary, summarise
+from grr_jax._analysis.threads import one_blas_thread
 from grr_jax._inference.hypotheses import FTest
 from grr_jax._support.checks import in_range
 from grr_jax._support.extras import require
@@ -146,7 +147,7 @@ class Results(Stored):
     @property
     def bse(self) -> "pd.Series":
         """The standard errors."""
-        return self._by_name(self._inference.std_errors)
+        return self._by_name(self._inference.std_errors.copy())
 
     @property
     def tvalues(self) -> "pd.Series":
@@ -315,9 +316,9 @@ class Results(Stored):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as a table: a string, which a notebook shows as HTML."""
-        return summarise(
-            self.formula, self._fitted, self.warnings, self._remarks, in_range("alpha", alpha, 0, 1)
-        )
+        alpha = in_range("alpha", alpha, 0, 1)
+        with one_blas_thread(self.df_model):
+            return summarise(self.formula, self._fitted, self.warnings, self._remarks, alpha)
 
     def _drops(self, call: str, advice: str) -> bool:
         """Whether that call tests by the drop in dispersion. It warns where that does not hold."""

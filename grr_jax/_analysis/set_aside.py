@@ -8,7 +8,7 @@ import numpy as np
 from grr_jax._analysis.progress import showing_progress
 from grr_jax._fits.resistant.fit import counting_doubt
 from grr_jax._fits.resistant.screening import Screening, screen
-from grr_jax._fits.shared.data import take_data
+from grr_jax._fits.shared.data import Data, take_data
 from grr_jax._fits.shared.result import Fit
 from grr_jax._support.labels import numbered
 from grr_jax._support.runtime import to_host
@@ -22,8 +22,12 @@ _MOST_LISTED, _ROWS_AT_ONCE = 8, 1 << 14
 _DOUBT = 1.5  # Standard errors.
 
 
+def _design_data(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> Data:
+    return dataclasses.replace(take_data(X, y, None, weights), is_design=True)
+
+
 def screened(X: np.ndarray, y: np.ndarray, n_subsets: int | None = None) -> Screening:
-    return to_host(screen(take_data(X, y), n_subsets))
+    return to_host(screen(_design_data(X, y), n_subsets))
 
 
 def listed(model: "Model", rows: np.ndarray, most: int = _MOST_LISTED) -> str:
@@ -88,9 +92,7 @@ class SetAside(NamedTuple):
         whole, order = self.whole, self._order
         weights = None if whole.weights is None else whole.weights[order]
         found = Screening(self.kept[order], self.distances[order], self.doubtful[order])
-        return to_host(
-            counting_doubt(fit, take_data(whole.X, whole.y[order], None, weights), found)
-        )
+        return to_host(counting_doubt(fit, _design_data(whole.X, whole.y[order], weights), found))
 
     def doubt_message(self, fit: Fit, classical: bool) -> str | None:
         assert fit._errors.choice is not None

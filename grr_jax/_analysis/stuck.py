@@ -82,7 +82,8 @@ def _suspects(inference: Inference) -> list[int]:
     """The slopes near zero whose sub-gradient might jump there."""
     layout, fit, model = inference.layout, inference.fit, inference.layout.model
     narrow = [j for own in model.terms.values() if len(own) <= _MOST_COLUMNS for j in own]
-    near = [j for j in narrow if abs(inference.t[j + 1]) < _NEAR_ZERO]
+    is_near = np.abs(inference.t[1:]) < _NEAR_ZERO
+    near = [j for j in narrow if is_near[j]]
     if not near:
         return []
     counts, n = np.unique_counts(model.y[model.exact]).counts, len(model.y)

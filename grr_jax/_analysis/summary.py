@@ -116,6 +116,8 @@ def _table(found: Inference, alpha: float) -> list[list[str]]:
 
 def _cells(text: str) -> int:
     """The width of text in a terminal."""
+    if text.isascii():
+        return len(text)
     wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
     return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)
 

@@ -2,19 +2,27 @@
 
 import inspect
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from grr_jax._formulas.formula import TRANSFORMS, FactorValues, formulaic, pd, plain_errors
-from grr_jax._formulas.frame import as_numbers, check_not_dates, check_not_numbers, prepared
+from grr_jax._formulas.frame import (
+    MANY_NUMBERS,
+    as_numbers,
+    check_not_dates,
+    check_not_numbers,
+    prepared,
+)
 from grr_jax._formulas.values import Value
 from grr_jax._support.limits import check_design
+from grr_jax._support.tall import aligned
 from grr_jax._support.text import printable, quoted
 
 _CATEGORICAL = formulaic.parser.types.Factor.Kind.CATEGORICAL
-_BLOCK = 1 << 14
+_FEW_ROWS = 2048  # formulaic builds a design of so many as quickly as any other way.
+_ROWS_AT_ONCE = 4000  # Not a power of two, whose rows would share one part of the cache.
 
 
 def _rows_of(column: Any, rows: np.ndarray) -> Any:
@@ -62,9 +70,11 @@ def settled(value: Value, rows: np.ndarray, name: str) -> Any:
             columns[key] = column.to_numpy()
         else:
             check_not_dates(name, column)
-            if not isinstance(column.dtype, pd.CategoricalDtype):
+            as_labels = _as_labels(column)
+            is_text = not isinstance(column.dtype, pd.CategoricalDtype)
+            if is_text and len(as_labels.cat.categories) >= MANY_NUMBERS:
                 check_not_numbers(name, column)
-            columns[key] = _as_labels(column) if key is None else as_numbers(name, column)
+            columns[key] = as_labels if key is None else as_numbers(name, column)
     return _wrapped(value, columns)
 
 
@@ -143,18 +153,76 @@ def _as_lookups(right: Any) -> Any:
     return formulaic.SimpleFormula(terms, _ordering="none")
 
 
-def encode(spec: Any, factors: Mapping[str, Any], n: int) -> tuple[np.ndarray, Any]:
-    """X without its intercept, and the fitted `ModelSpec`. `spec` is one, or a right-hand side."""
-    spec = spec if isinstance(spec, formulaic.ModelSpec) else formulaic.ModelSpec(formula=spec)
+def _by_formulaic(spec: Any, factors: Mapping[str, Any], n: int) -> tuple[list[np.ndarray], Any]:
+    """The columns of X, and the fitted `ModelSpec`."""
     by_name = spec.update(formula=_as_lookups(spec.formula), na_action="ignore")
     with plain_errors():
         matrix = by_name.get_model_matrix(pd.DataFrame(index=range(n)), context=factors)
     columns = [np.asarray(column) for _, column in matrix.items()][1:]
-    X = np.empty((n, len(columns)))
-    for start in range(0, n, _BLOCK):  # Row-major, and with no second copy.
-        for j, column in enumerate(columns):
-            X[start : start + _BLOCK, j] = column[start : start + _BLOCK]
-    return X, matrix.model_spec.update(formula=spec.formula)
+    return columns, matrix.model_spec.update(formula=spec.formula)
+
+
+def _is_main_effect(term: Any, factors: Mapping[str, Any]) -> bool:
+    """Whether the term is one factor: labels, or a plain column of numbers or flags."""
+    factor = factors.get(term.factors[0].expr)
+    return len(term.factors) == 1 and (is_labels(factor) or type(factor) is np.ndarray)
+
+
+def _each_level(factor: Any, n: int) -> Any:
+    """n rows of a factor. For labels they go through the levels in order."""
+    if not is_labels(factor):
+        return np.resize(factor[:n], n)
+    codes = np.arange(n) % len(factor.cat.categories)
+    labels = pd.Series(pd.Categorical.from_codes(codes, dtype=factor.dtype))
+    metadata = getattr(factor, "__formulaic_metadata__", None)
+    return labels if metadata is None else FactorValues(labels, metadata=metadata)
+
+
+class _LookedUp(NamedTuple):
+    """A column of a categorical term: its value at each level, and each row's level."""
+
+    by_level: np.ndarray
+    codes: np.ndarray
+
+
+def _by_lookup(spec: Any, factors: Mapping[str, Any]) -> tuple[list[np.ndarray | _LookedUp], Any]:
+    """The same for main effects alone. formulaic codes each level once, and copies no column."""
+    size = max((len(f.cat.categories) for f in factors.values() if is_labels(f)), default=1)
+    examples = {name: _each_level(factor, size) for name, factor in factors.items()}
+    by_level, spec = _by_formulaic(spec, examples, size)
+    columns: list[np.ndarray | _LookedUp] = []
+    for term, own in term_columns(spec).items():
+        factor = factors[term.factors[0].expr]
+        if is_labels(factor):
+            codes = factor.array.codes.astype(np.intp)
+            columns += [_LookedUp(by_level[j].astype(np.float64), codes) for j in own]
+        else:
+            columns.append(factor)
+    return columns, spec
+
+
+def _side_by_side(columns: Sequence[np.ndarray | _LookedUp], n: int) -> np.ndarray:
+    """The columns as one matrix, laid out so that a program can read it with no copy."""
+    X = aligned((n, len(columns)))
+    for start in range(0, n, _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        block = np.empty(X[rows].shape[::-1])
+        for into, column in zip(block, columns, strict=True):
+            if isinstance(column, _LookedUp):
+                column.by_level.take(column.codes[rows], out=into, mode="clip")
+            else:
+                into[:] = column[rows]
+        X[rows] = block.T
+    return X
+
+
+def encode(spec: Any, factors: Mapping[str, Any], n: int) -> tuple[np.ndarray, Any]:
+    """X without its intercept, and the fitted `ModelSpec`. `spec` is one, or a right-hand side."""
+    spec = spec if isinstance(spec, formulaic.ModelSpec) else formulaic.ModelSpec(formula=spec)
+    terms = [term for term in spec.formula if term.degree]
+    can_look_up = n > _FEW_ROWS and all(_is_main_effect(term, factors) for term in terms)
+    columns, spec = _by_lookup(spec, factors) if can_look_up else _by_formulaic(spec, factors, n)
+    return _side_by_side(columns, n), spec
 
 
 def term_columns(spec: Any) -> dict[Any, list[int]]:

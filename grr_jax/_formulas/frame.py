@@ -19,6 +19,7 @@ _HELD_AS_OBJECTS = {
     "floating": "Float64",
 }
 _REAL = (int, float, np.number, np.bool_)
+MANY_NUMBERS = 20  # Fewer different ones, held as text, may be meant as categories.
 _MOST_TIMES = 24  # So few times of day are shifts or slots, and so categories.
 
 
@@ -149,9 +150,9 @@ def check_not_dates(name: str, column: Any) -> None:
 
 def check_not_numbers(name: str, column: Any) -> None:
     """Many numbers held as text would silently become as many categories."""
-    levels = pd.Series(column.dropna().unique(), dtype=object)
+    levels = pd.Series(column.unique(), dtype=object).dropna()
     words = levels[pd.isna(pd.to_numeric(levels, errors="coerce"))]
-    if len(levels) - len(words) < 20 or len(words) > 0.2 * len(levels):
+    if len(levels) - len(words) < MANY_NUMBERS or len(words) > 0.2 * len(levels):
         return
     if len(words) == 0 and len(levels) > MAX_COLUMNS:
         return  # An identifier, which the check of the design's size names.

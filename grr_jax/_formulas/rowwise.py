@@ -42,7 +42,7 @@ def kind_of(value: Any) -> str:
 def gaps(value: Any) -> np.ndarray:
     """Which rows hold a missing value."""
     missing: Any = np.asarray(pd.isna(unwrapped(value)))
-    return missing.any(axis=tuple(range(1, missing.ndim)))
+    return missing if missing.ndim == 1 else missing.any(axis=tuple(range(1, missing.ndim)))
 
 
 def with_gaps(value: Any, kept: np.ndarray, index: Any) -> Any:

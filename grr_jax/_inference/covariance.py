@@ -24,7 +24,7 @@ from grr_jax._linear.sandwich import Influence, sandwich
 from grr_jax._support.checks import is_traced
 from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.nans import nan_unless
-from grr_jax._support.padding import Covariance
+from grr_jax._support.padding import SMALL_ROWS, Covariance
 from grr_jax._support.runtime import program
 from grr_jax._support.times import check_in_order
 from grr_jax._support.types import PyTree, Unchecked
@@ -53,8 +53,9 @@ def _checked_errors(
 
 def covariance_of(data: Data, fit: Fit, correlation: Correlation) -> jax.Array:
     """`robust_cov`, with no warning."""
-    # On padded data the influence costs little, and `influence_of` then shares this program.
-    return _checked_errors(data, fit, correlation, with_influence=data.padded is not None).cov
+    # On small data the influence costs little, and `influence_of` then shares this program.
+    is_small = data.padded is not None and len(data.y) <= SMALL_ROWS
+    return _checked_errors(data, fit, correlation, with_influence=is_small).cov
 
 
 def influence_of(data: Data, fit: Fit) -> jax.Array:

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri, stdtrit
 
 from grr_jax._linear.dependence import rank_cosines
+from grr_jax._support.tall import centred_blocks, centred_gram
 
 _COSINES = 4
 _FALSE_ALARMS = 0.04  # The level of `depends_on_columns`.
@@ -22,6 +23,7 @@ _FALSE_ALARMS = 0.04  # The level of `depends_on_columns`.
 # second, a correlation of ranks, the scale changes by about a third over a column's range.
 _FALSE_SPREADS, _NOTICEABLE = 0.01, 0.08
 _CHECKED_ROWS = 20_000
+_ROUNDING = 1e-11  # A feature with less variance is constant, as a balanced dummy's square is.
 
 
 def _ranks_among(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -44,20 +46,46 @@ def _cosines_after_a_fit(residuals: np.ndarray) -> np.ndarray:
     That error moves each cosine in proportion to its slope, which skewed noise makes large. It is
     known from Wilcoxon's score, whose statistic the fit has set to zero.
     """
-    n, ordered = len(residuals), np.sort(residuals)
+    n, order = len(residuals), np.argsort(residuals)
+    ordered = residuals[order]  # Values in order are found several times faster.
 
     def cosines_and_wilcoxon(values: np.ndarray) -> np.ndarray:
-        ranks = _ranks_among(ordered, values)
+        ranks = _ranks_among(ordered, values).astype(np.float32)
         return np.vstack([rank_cosines(ranks, _COSINES), 12**0.5 * (ranks - 0.5)])
 
     step = (ordered[3 * n // 4] - ordered[n // 4]) / np.sqrt(n)
-    rises = cosines_and_wilcoxon(residuals + step) - cosines_and_wilcoxon(residuals - step)
-    slopes = np.mean(rises, axis=1)
-    scores = cosines_and_wilcoxon(residuals)
+    rises = cosines_and_wilcoxon(ordered + step) - cosines_and_wilcoxon(ordered - step)
+    slopes = np.mean(rises, axis=1, dtype=np.float64)
+    scores = cosines_and_wilcoxon(ordered)
     cosines, wilcoxon = scores[:-1], scores[-1]
     with_fit_error = cosines - np.outer(slopes[:-1], wilcoxon) / max(slopes[-1], 1 / n)
     variances, directions = np.linalg.eigh(np.cov(with_fit_error))
-    return directions.T @ cosines / np.sqrt(np.maximum(variances, 1))[:, None]
+    mixes = np.empty(cosines.shape)
+    mixes[:, order] = (directions / np.sqrt(np.maximum(variances, 1))).T @ cosines
+    return mixes - mixes.mean(axis=1, keepdims=True)
+
+
+def _features(X: np.ndarray) -> np.ndarray:
+    """arcsinh(z) and log(1 + z^2), a row each, for what informs each slope: z, of variance 1.
+
+    Far-out rows count less in both. They are in float32, whose logarithm is several times faster.
+    """
+    n, p = X.shape
+    mean = np.ones(n) @ X / n
+    covariance = centred_gram(X, mean) / n
+    deviations = np.sqrt(np.diag(covariance))
+    deviations = np.where(deviations > 0, deviations, np.inf)
+    inverse = np.linalg.pinv(covariance / deviations / deviations[:, None], hermitian=True)
+    sizes = np.sqrt(np.abs(np.diag(inverse)))
+    to_z = inverse / deviations / np.where(sizes > 0, sizes, np.inf)[:, None]
+    features = np.empty((2 * p, n), np.float32)
+    for rows, centred in centred_blocks(X, mean):
+        z = (to_z @ centred.T).astype(np.float32)
+        squares = 1 + z * z
+        features[:p, rows] = np.copysign(np.log(np.abs(z) + np.sqrt(squares)), z)
+        features[p:, rows] = np.log(squares)
+    features -= features.mean(axis=1, keepdims=True)
+    return features
 
 
 def depends_on_columns(X: np.ndarray, residuals: np.ndarray) -> bool:
@@ -66,13 +94,11 @@ def depends_on_columns(X: np.ndarray, residuals: np.ndarray) -> bool:
     What informs a slope is the part of its column that the other columns do not explain. The
     residuals must be those of Wilcoxon's fit.
     """
-    columns = _standardised(X)
-    partial = _standardised(columns @ np.linalg.pinv(columns.T @ columns, hermitian=True))
-    features = np.hstack([np.arcsinh(partial), np.log1p(partial**2)])  # Far-out rows count less.
-    features -= features.mean(axis=0)
-    statistics = _cosines_after_a_fit(residuals) @ features
-    chi_squared = np.sum(statistics**2, axis=0) / (np.sum(features**2, axis=0) + 1e-9)
-    return bool(features.shape[1] * chdtrc(_COSINES, chi_squared.max()) < _FALSE_ALARMS)
+    features = _features(X)
+    statistics = features @ _cosines_after_a_fit(residuals).astype(np.float32).T
+    variances = np.vecdot(features, features) + len(X) * _ROUNDING
+    chi_squared = np.vecdot(statistics, statistics) / variances
+    return bool(len(features) * chdtrc(_COSINES, float(chi_squared.max())) < _FALSE_ALARMS)
 
 
 def spreading_column(

@@ -102,6 +102,8 @@ def group_messages(
         factors=() if data.absorb is None else list(np.asarray(data.absorb)[rows].T),
     )
     freedom = correlation.degrees_of_freedom(sample, rows)
+    if freedom.are_ample:
+        return []
     df = freedom.each(np.eye(sample.X.shape[1] + 1)[1:])
     names = list(labels) or [data.column(j) for j in range(len(df))]
     return [

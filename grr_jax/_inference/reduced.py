@@ -16,7 +16,7 @@ from grr_jax._fits.shared.data import take_data
 from grr_jax._fits.shared.result import Fit
 from grr_jax._linear.problem import Observed
 from grr_jax._support.guest import own_transfers
-from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS, padded_rows
+from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS, padded_rows, padded_shape
 from grr_jax._support.runtime import in_dtype, to_host
 from grr_jax._support.types import as_argument
 from grr_jax.ranking._waiting import awaited
@@ -33,7 +33,8 @@ _MANY_FITS, _SLACK = 8, 1e-8
 def score_table(fit: Fit) -> np.ndarray:
     """The fit's scores in float64, with no program compiled for its own number of rows."""
     n, dtype = int(fit.nobs), np.dtype(np.float64)
-    size = padded_rows(n) or n
+    shape = padded_shape(n, len(fit.coef))  # The fit's own table is then still remembered.
+    size = (padded_rows(n) or n) if shape is None else shape[0]
     return np.asarray(in_dtype(dtype, lambda: tabulated(fit.score, n, size, dtype).cells.means))[:n]
 
 
@@ -52,7 +53,7 @@ def _fit_each(data: Observed, score: Score, *marks: np.ndarray) -> list[_Reduced
         fit_program(data._replace(only=as_argument(only)), score, Default(), None, slack)
         for only in marks
     )
-    if (len(data.y), len(marks[0])) == (SMALL_ROWS, SMALL_COLUMNS):
+    if len(data.y) <= SMALL_ROWS and len(marks[0]) <= SMALL_COLUMNS:
         fits = list(fits)  # Each runs while the next is sent. Long ones wait, for Ctrl-C.
     return [_Reduced(*to_host(awaited((fit.coef, fit.converged)))) for fit in fits]
 

@@ -13,9 +13,14 @@ gives this very estimate. Its law is then not near normal, and no standard error
 import numpy as np
 
 
-def _runs(residuals: np.ndarray, tie: float) -> np.ndarray:
-    """For each row, the number of its run of equal residuals, in their order."""
-    return np.unique_inverse(np.round((residuals - np.median(residuals)) / tie)).inverse_indices
+def _runs(residuals: np.ndarray, tie: float, longer_than: int) -> np.ndarray | None:
+    """The number of each row's run of equal residuals, in their order; or None if all are short."""
+    ordered, n = np.sort(residuals), len(residuals)
+    median = (ordered[(n - 1) // 2] + ordered[n // 2]) / 2
+    steps = np.round((ordered - median) / tie)
+    if not np.any(steps[longer_than:] == steps[:-longer_than]):
+        return None
+    return np.unique_inverse(np.round((residuals - median) / tie)).inverse_indices
 
 
 def jumps_over_noise(
@@ -34,7 +39,9 @@ def jumps_over_noise(
     n_parameters / (m - 1)) times. Only rows that are `exact`, and not censored, count as tied.
     """
     n, p = X.shape
-    runs = _runs(residuals, tie)
+    runs = _runs(residuals, tie, longer_than=n_parameters + 1)
+    if runs is None:
+        return np.zeros(p)
     sizes = np.bincount(runs, exact)
     counted = np.maximum(1 - n_parameters / np.maximum(sizes - 1, 1), 0) * (sizes > 1)
     rows = np.flatnonzero(exact & (counted[runs] > 0))
@@ -52,6 +59,7 @@ def jumps_over_noise(
     run_ends = np.cumsum(run_weights)
     run_starts = run_ends - run_weights
     shared_scores = weights * (integral(run_starts, run_ends) / run_weights)[runs]
+    size_of_scores = np.sqrt(np.mean(shared_scores**2))
     tied_weights = np.bincount(runs[rows], weights[rows], len(sizes))
     earlier_runs = np.cumsum(tied_weights) - tied_weights
 
@@ -59,14 +67,12 @@ def jumps_over_noise(
         column = column - weights @ column / n
         ordered = rows[np.lexsort((column[rows], runs[rows]))]
         run, weight = runs[ordered], weights[ordered]
-        through = (
-            np.cumsum(weight) - earlier_runs[run]
-        )  # The weight up to each row, within its run.
+        through = np.cumsum(weight) - earlier_runs[run]  # The weight up to a row, within its run.
         start, end = run_starts[run], run_starts[run] + tied_weights[run]
         forward = integral(start + through - weight, start + through)
         backward = integral(end - through, end - through + weight)
         jump = (counted[run] * column[ordered]) @ (forward - backward)
-        noise = np.sqrt(np.mean(shared_scores**2)) * np.linalg.norm(column)
+        noise = size_of_scores * np.linalg.norm(column)
         return abs(jump) / noise if noise > 0 else 0.0
 
     return np.array([*map(ratio, X.T)])

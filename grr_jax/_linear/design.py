@@ -18,15 +18,16 @@ from jax.scipy.linalg import solve_triangular
 
 from grr_jax._linear.effects import Effects, Factors
 from grr_jax._support import control
-from grr_jax._support.blocks import by_row, summed
+from grr_jax._support.blocks import LONG, by_row, summed
 from grr_jax._support.labels import Labels
 from grr_jax._support.nans import nan_unless
 from grr_jax._support.pytree import pytree
+from grr_jax._support.tall import aligned, centred_blocks, row_medians
 from grr_jax._support.types import Array, Flag, as_argument
 from grr_jax._support.weights import times
 
-_ALIGNMENT = 64  # XLA borrows a host buffer with this alignment instead of copying it.
 _ORIGIN_ROWS = 1024  # The origin need only be near the mean, so about this many rows set it.
+_NEAR_ZERO = 1000  # In its own spreads. A column as far off costs 3 of float64's 16 digits.
 # What a pass of demeaning leaves is real if it is this many times what the pass may have missed.
 _SURE, _MOST_PASSES = 1e4, 5
 NEARLY_COLLINEAR = 1e-3  # Past this share of `max_inflation`, rounding may hide an exact tie.
@@ -36,7 +37,7 @@ NEARLY_COLLINEAR = 1e-3  # Past this share of `max_inflation`, rounding may hide
 class Columns:
     """X = origin + unit * values, with the values near 0 and masked rows at 0.
 
-    This is the only copy of X that a fit makes.
+    This is the only copy of X that a fit makes. Long data may go without: see `where_it_lies`.
     """
 
     values: jax.Array
@@ -44,12 +45,21 @@ class Columns:
     unit: jax.Array
 
 
-def _aligned(shape: tuple[int, ...], zeroed: bool) -> np.ndarray:
-    """A float64 matrix that XLA can use where it lies."""
-    size = 8 * shape[0] * shape[1]
-    raw = (np.zeros if zeroed else np.empty)(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(np.float64).reshape(shape)
+def where_it_lies(X: np.ndarray) -> Columns | None:
+    """Long, finite X as its own values, with no copy; or None, if centring would save many digits.
+
+    Masked rows then keep their values, so on long data no sum may count on their being 0.
+    """
+    sample = X[:: 1 + len(X) // _ORIGIN_ROWS]
+    with np.errstate(all="ignore"):
+        centre = row_medians(sample.T)
+        spread = row_medians(np.abs(sample - centre).T)
+        # Most of a dummy's values are equal, and so it has no such spread.
+        spread = np.where(spread > 0, spread, sample.std(axis=0))
+    if len(X) <= LONG or not np.all(np.abs(centre) <= _NEAR_ZERO * spread):
+        return None
+    origin = np.zeros(X.shape[1])
+    return Columns(jax.device_put(X), as_argument(origin), as_argument(origin + 1))
 
 
 def centre_on_host(
@@ -65,18 +75,19 @@ def centre_on_host(
     no digits.
     """
     n, p = X.shape
-    values = _aligned(shape or X.shape, zeroed=shape is not None)
+    values = aligned(shape or X.shape, zeroed=shape is not None)
     origin = np.zeros(values.shape[1])
     with np.errstate(all="ignore"):
-        if where is None:
+        if where is None or where.all():
             sample = X[:: 1 + n // _ORIGIN_ROWS]
         else:
             sample = X[np.flatnonzero(where)[:: 1 + where.sum() // _ORIGIN_ROWS]]
         origin[:p] = sample.sum(axis=0, dtype=np.float64) / len(sample)
         if about_median and len(sample):
             origin[:p] = np.sort(sample, axis=0)[len(sample) // 2]
-        np.subtract(X, origin[:p], out=values[:n, :p])
-    if where is not None:
+        for rows, block in centred_blocks(X, origin[:p]):
+            values[rows, :p] = block
+    if where is not None and not where.all():
         values[:n][~where] = 0
     if dtype == np.float64:
         return Columns(
@@ -180,9 +191,15 @@ class Design:
         """X @ coef: Z @ theta, up to a constant and any effects."""
         return self.columns.values @ (self.whitener @ theta)
 
+    def sums(self, values: jax.Array) -> jax.Array:
+        """values @ (the columns less their means), for values that sum to zero."""
+        sums = values @ self.columns.values
+        # Long columns may lie far enough from 0 to magnify what rounding leaves of that sum.
+        return sums - jnp.sum(values) * self.mean if len(values) > LONG else sums
+
     def correlate(self, values: jax.Array) -> jax.Array:
         """Z.T @ values / n. The values must sum to zero, and already hold any row weights."""
-        sums = values @ self.columns.values
+        sums = self.sums(values)
         if self.effects is not None:
             sums -= self.effects.factors.sums(values) @ self.effects.loadings
         return sums @ self.whitener / self.count
@@ -242,13 +259,17 @@ class _Moments(NamedTuple):
 
 
 def _plain_moments(
-    values: jax.Array, mean: jax.Array, count: jax.Array, weights: jax.Array | None
+    values: jax.Array, mean: jax.Array, count: jax.Array, used: jax.Array, weights: jax.Array | None
 ) -> _Moments:
-    if weights is None:
-        gram = values.T @ values
-    else:
-        gram = summed(lambda X, w: times(w, X).T @ X, values, weights)
-    return _Moments(gram / count - jnp.outer(mean, mean), None, True)
+    if len(values) <= LONG:
+        gram = times(weights, values).T @ values
+        return _Moments(gram / count - jnp.outer(mean, mean), None, True)
+
+    def of_block(values: jax.Array, used: jax.Array, weights: jax.Array | None) -> jax.Array:
+        centred = jnp.where(used[:, None], values - mean[None], 0)
+        return times(weights, centred).T @ centred
+
+    return _Moments(summed(of_block, values, used, weights) / count, None, True)
 
 
 def _moments_within(
@@ -297,13 +318,13 @@ def whiten(
     n, p = values.shape
     dtype, eps = values.dtype, float(jnp.finfo(values.dtype).eps)
     count = jnp.asarray(n, dtype) if where is None else jnp.sum(where, dtype=dtype)
-    mean = times(weights, jnp.ones(n, dtype)) @ values / count
+    used = jnp.ones(n, bool) if where is None else where
+    mean = times(weights, used.astype(dtype)) @ values / count
     only = jnp.ones(p, bool) if only is None else only
     if absorb is None:
-        moments = _plain_moments(values, mean, count, weights)
+        moments = _plain_moments(values, mean, count, used, weights)
     else:
-        used = jnp.ones(n, bool) if where is None else where
-        centred, origin = values - mean[None], columns.origin / columns.unit
+        centred, origin = values - mean[None], columns.origin / columns.unit + mean
         moments = _moments_within(Factors(absorb), centred, origin, count, used, weights)
 
     identity = jnp.eye(p, dtype=dtype)

@@ -5,10 +5,12 @@ whose entries are 1 / (a level's weight), plus that of what it leaves of the oth
 only the others' levels cost anything, and a panel may have any number of units.
 """
 
-from collections.abc import Sequence
+import functools
+import operator
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, hstack
+from scipy.sparse import coo_array, csr_array, diags_array, hstack
 
 Codes = Sequence[np.ndarray] | np.ndarray  # Those of several factors, one after another.
 
@@ -53,11 +55,18 @@ class SweptDummies:
 
     def __init__(self, swept: np.ndarray, others: Codes, weights: np.ndarray) -> None:
         self._sizes = [n_levels(codes) for codes in others]
-        self._dummies = self._plain(others)
-        self._weighted = diags_array(weights) @ self._dummies
-        self.totals = self._weighted.sum(axis=0)
-        self._sums = csr_array(indicators(swept, n_levels(swept)).T @ self._weighted)
+        self._swept, self._weights = swept, weights
+        starts = np.cumsum(self._sizes) - self._sizes
+        self._columns = [start + codes for start, codes in zip(starts, others, strict=True)]
+        self.totals = np.concatenate([np.bincount(codes, weights) for codes in others])
+        self._sums = self._cross_table([swept], n_levels(swept), weights)
         self._means = csr_array(diags_array(1 / np.bincount(swept, weights)) @ self._sums)
+
+    def _cross_table(self, codes: Codes, size: int, weights: np.ndarray) -> csr_array:
+        """A'WD, for the `size` dummies A that have each row's ones in the columns `codes`."""
+        shape = size, len(self.totals)
+        tables = (coo_array((weights, (i, j)), shape) for i in codes for j in self._columns)
+        return functools.reduce(operator.add, (table.tocsr() for table in tables))
 
     def _plain(self, others: Codes) -> csr_array:
         parts = [indicators(codes, size) for codes, size in zip(others, self._sizes, strict=True)]
@@ -67,17 +76,39 @@ class SweptDummies:
         """The rows that have these codes, whether or not they were among the data."""
         return self._plain(others) - self._means[swept]
 
-    def dense_at(self, swept: np.ndarray, others: Codes) -> np.ndarray:
-        """The same as an array, which is quicker to make."""
-        present, places = np.unique(swept, return_inverse=True)
-        rows = (-self._means[present]).toarray()[places]
-        for codes, end, size in zip(others, np.cumsum(self._sizes), self._sizes, strict=True):
-            rows[np.arange(len(rows)), end - size + codes] += 1
-        return rows
+    def times(self, mixes: np.ndarray) -> Callable[[np.ndarray | slice], np.ndarray]:
+        """A function that gives any of the data's rows of this matrix @ mixes, transposed."""
+        of_level, of_swept = mixes.T.copy(), (self._means @ mixes).T.copy()
 
-    def gram(self) -> np.ndarray:
-        """The weighted products of the columns, over the data."""
-        return (self._dummies.T @ self._weighted - self._sums.T @ self._means).toarray()
+        def at(rows: np.ndarray | slice) -> np.ndarray:
+            values = -of_swept.take(self._swept[rows], axis=1)
+            for columns in self._columns:
+                values += of_level.take(columns[rows], axis=1)
+            return values
+
+        return at
+
+    def correlate(self, values: np.ndarray) -> np.ndarray:
+        """values @ this matrix."""
+
+        def sums(codes: np.ndarray, size: int) -> np.ndarray:
+            return np.array([np.bincount(codes, own, size) for own in values])
+
+        plain = sum(sums(columns, len(self.totals)) for columns in self._columns)
+        return plain - sums(self._swept, self._means.shape[0]) @ self._means
+
+    def gram(self, power: int = 1) -> np.ndarray:
+        """The products of the columns over the data, with each row under its weight^power."""
+        factors, means = self._weights**power, self._means
+        if len(self._columns) == 1:  # One factor's dummies share no row.
+            plain = diags_array(np.bincount(self._columns[0], factors))
+        else:
+            plain = self._cross_table(self._columns, len(self.totals), factors)
+        if power == 1:
+            return (plain - self._sums.T @ means).toarray()
+        cross = self._cross_table([self._swept], means.shape[0], factors).T @ means
+        of_means = means.T @ diags_array(np.bincount(self._swept, factors)) @ means
+        return (plain - cross - cross.T + of_means).toarray()
 
 
 class EffectsLeverage:

@@ -18,16 +18,16 @@ over the sum of tr(M^2) + tr(M)^2, where M runs through
     a_g' a_g for each group,    and    a_g' C_gg^(-1/2) C_gh C_hh^(-1/2) a_h for each g != h.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 
 from grr_jax._linear.hat import LIGHT, HatMatrix, Sample, condensed
 
-_SUMS_AT_ONCE = 1 << 23  # Groups times contrasts.
 _ALWAYS = 256  # This many groups of the most leverage count as heavy, even if they are light.
 _CROSSED, _CROSSED_CELLS = 128, 1024  # The most groups, and groups times contrasts, in the pairs.
 # The residuals show nothing of a direction that one group alone determines. A contrast with more
@@ -42,7 +42,7 @@ class _HeavyRows(NamedTuple):
     U: np.ndarray
     V: np.ndarray
     variances: np.ndarray
-    groups: np.ndarray
+    groups: np.ndarray  # In order.
 
 
 class _OneWayFreedom:
@@ -55,11 +55,11 @@ class _OneWayFreedom:
         self._to_U = hat.to_basis @ self._seen
         self._S = np.eye(self._seen.shape[1])
         if hat.is_weighted:
-            self._S = self._to_U.T @ hat.gram(hat.weights**2) @ self._to_U
-        self._heavy = self._heavy_rows()
+            self._S = self._to_U.T @ hat.gram_under_squared_weights() @ self._to_U
+        self._rows_of_U = hat.mixed_rows(self._to_U)
 
     def _U_and_V(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        U = self.hat.columns(rows) @ self._to_U
+        U = self._rows_of_U(rows)
         return U, self.hat.weights[rows, None] * U
 
     def _turned(self, group: int, rows: np.ndarray) -> _HeavyRows:
@@ -72,7 +72,8 @@ class _OneWayFreedom:
         variances, turn = np.linalg.eigh(np.eye(len(U)) - U @ V.T - V @ U.T + U @ self._S @ U.T)
         return _HeavyRows(turn.T @ U, turn.T @ V, variances, np.full(len(U), group))
 
-    def _heavy_rows(self) -> _HeavyRows:
+    @functools.cached_property
+    def _heavy(self) -> _HeavyRows:
         leverage = self.hat.leverage
         count = min(max(int(np.sum(leverage > LIGHT)), _ALWAYS), len(leverage))
         groups = np.sort(np.argpartition(-leverage, count - 1)[:count])
@@ -82,28 +83,41 @@ class _OneWayFreedom:
         turned = map(self._turned, groups, self.hat.rows_of(groups))
         return _HeavyRows(*map(np.concatenate, zip(*turned, strict=True)))
 
-    def _own_variances(self, B: np.ndarray, by_column: bool) -> np.ndarray:
-        """The diagonal of each group's a_g' a_g, a row each; or only its trace."""
-        return self.hat.sums_of_squares(self._to_U @ B, self.hat.weights**2, by_column)
+    def _taken_by_fit(self, U: np.ndarray, V: np.ndarray) -> np.ndarray:
+        """I - C, for these rows of U and V, or for any mixes of their rows."""
+        if not self.hat.is_weighted:
+            return U @ U.T
+        half = U @ (V - U @ self._S / 2).T
+        return half + half.T
+
+    def _pair_terms(self, corrected: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """tr(M^2) + tr(M)^2 for each pair of groups, from the heavy rows' C_gg^(-1/2) a_g.
+
+        `slots` numbers each heavy row's group from 0, or is -1 if that group takes no part.
+        """
+        rows = np.flatnonzero(slots >= 0)
+        U, V, corrected = self._heavy.U[rows], self._heavy.V[rows], corrected[rows]
+        if self.hat.groups is None:  # M has rank 1, so tr(M^2) = tr(M)^2.
+            return 2 * (self._taken_by_fit(U, V) * (corrected @ corrected.T)) ** 2
+        # It has a row for each group and each contrast, which sums over the group's rows.
+        count, q = slots.max() + 1, corrected.shape[1]
+        places = (q * slots[rows, None] + np.arange(q)).ravel()
+        starts = q * np.arange(len(rows) + 1)
+        summing = csc_array((corrected.ravel(), places, starts), (q * count, len(rows)))
+        M = self._taken_by_fit(summing @ U, summing @ V).reshape(count, q, count, q)
+        return np.einsum("gsht,gths->gh", M, M) + np.einsum("gshs->gh", M) ** 2
 
     def _cross_terms(self, B: np.ndarray) -> float:
         """The sum of tr(M^2) + tr(M)^2 over pairs of groups. The largest stand for the rest."""
         U, V, variances, groups = self._heavy
-        q = B.shape[1]
         corrected = V @ B / np.sqrt(np.maximum(variances, _LEAST_VARIANCE))[:, None]
-        present, group_of = np.unique(groups, return_inverse=True)
+        group_of = np.cumsum(np.append(False, groups[1:] != groups[:-1]))
         # About the squared norm of each group's part in the pairs.
-        sizes = np.bincount(group_of, np.sum(corrected**2, axis=1) * np.einsum("ij,ij->i", U, V))
-        largest = np.argsort(-sizes)[: max(min(_CROSSED, _CROSSED_CELLS // q), 2)]
-
-        # A row for each of the largest groups and each contrast, which sums over the group's rows.
-        places = (q * group_of[:, None] + np.arange(q)).ravel(), np.arange(len(groups)).repeat(q)
-        summing = csr_array((corrected.ravel(), places), (q * len(present), len(groups)))
-        summing = summing[(q * largest[:, None] + np.arange(q)).ravel()]
-        u = summing @ U
-        half = u @ (u @ self._S / 2 - summing @ V).T if self.hat.is_weighted else u @ u.T / 2
-        M = (half + half.T).reshape(len(largest), q, len(largest), q)
-        terms = np.einsum("gsht,gths->gh", M, M) + np.einsum("gshs->gh", M) ** 2
+        sizes = np.bincount(group_of, np.vecdot(corrected, corrected) * np.vecdot(U, V))
+        largest = np.argsort(-sizes)[: max(min(_CROSSED, _CROSSED_CELLS // B.shape[1]), 2)]
+        slots = np.full(len(sizes), -1)
+        slots[largest] = np.arange(len(largest))
+        terms = self._pair_terms(corrected, slots[group_of])
         np.fill_diagonal(terms, 0)
         # The sum is scaled up by these pairs' share of the products of all the sizes.
         of_all, of_largest = (np.sum(s) ** 2 - np.sum(s**2) for s in (sizes, sizes[largest]))
@@ -118,12 +132,10 @@ class _OneWayFreedom:
         B = self._seen.T @ B
         seen = np.flatnonzero(np.sum(B**2, axis=0) >= 1 - _UNSEEN)
         df = np.full(len(R), np.nan)
-        step = max(_SUMS_AT_ONCE // self.hat.n_groups, 1)
-        for some in (seen[start : start + step] for start in range(0, len(seen), step)):
-            units = B[:, some] / np.sqrt(np.sum(B[:, some] * (self._S @ B[:, some]), axis=0))
+        if len(seen):
+            units = B[:, seen] / np.sqrt(np.sum(B[:, seen] * (self._S @ B[:, seen]), axis=0))
             crossed = np.array([self._cross_terms(unit[:, None]) for unit in units.T])
-            own = self._own_variances(units, by_column=True)
-            df[some] = 2 / (2 * np.einsum("gj,gj->j", own, own) + crossed)
+            df[seen] = 2 / (2 * self.hat.squared_sums(self._to_U @ units) + crossed)
         return self._bounded(df)
 
     def together(self, R: np.ndarray) -> float:
@@ -132,12 +144,13 @@ class _OneWayFreedom:
             return np.nan
         B = self._seen.T @ B
         B = B @ np.linalg.inv(np.linalg.cholesky(B.T @ self._S @ B)).T
-        traces = self._own_variances(B, by_column=False)[:, 0]
+        traces = self.hat.sums_of_squares(self._to_U @ B, power=2)  # Of each group's a_g' a_g.
         traces_of_squares = traces**2  # A bound: exact for one row, and close for a light group.
-        a, groups = self._heavy.V @ B, self._heavy.groups
-        ends = np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
-        for first, last in itertools.pairwise(ends):
-            traces_of_squares[groups[first]] = np.sum((a[first:last] @ a[first:last].T) ** 2)
+        if self.hat.groups is not None:
+            a, groups = self._heavy.V @ B, self._heavy.groups
+            ends = np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
+            for first, last in itertools.pairwise(ends):
+                traces_of_squares[groups[first]] = np.sum((a[first:last] @ a[first:last].T) ** 2)
         q = len(R)
         df = q * (q + 1) / (np.sum(traces**2 + traces_of_squares) + self._cross_terms(B))
         return float(self._bounded(df))
@@ -149,6 +162,8 @@ class DegreesOfFreedom:
     Attributes:
         n_groups: The number of groups, of the kind that has fewer.
         n_dummies: How many directions one group alone determines, as it does its own dummy's.
+        are_ample: Whether all groups are light and unweighted, which leaves every contrast more
+            than 20.
     """
 
     def __init__(self, sample: Sample, groups: Sequence[np.ndarray] = ()) -> None:
@@ -157,6 +172,7 @@ class DegreesOfFreedom:
         self._kinds = [_OneWayFreedom(hat) for hat in hats]
         self.n_groups = min(hat.n_groups for hat in hats)
         self.n_dummies = max(len(hat.lone_directions) for hat in hats)
+        self.are_ample = all(hat.leverage.max() <= LIGHT and not hat.is_weighted for hat in hats)
 
     def each(self, R: np.ndarray) -> np.ndarray:
         """Those of each row of R alone; NaN for one that rests on a single group."""

@@ -8,15 +8,16 @@ determines.
 A factor that is nested in the groups adds only such directions, so it is left out of U.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag
 
-from grr_jax._linear.dummies import SweptDummies, indicators, inverse_root, is_nested, n_levels
+from grr_jax._linear.dummies import SweptDummies, inverse_root, is_nested, n_levels
+from grr_jax._support.tall import centred_blocks, centred_gram
 
-_CELLS_AT_ONCE = 1 << 18
+_SUMS_AT_ONCE = 1 << 23  # Groups times mixes.
 LIGHT = 0.02  # A group with less leverage than this has residuals that are nearly its noise.
 # Dummies join U at a cost of rows times their number squared. The first cost is always paid, and
 # the second if some group is not light. If all are, every contrast has many degrees of freedom.
@@ -78,60 +79,81 @@ class HatMatrix:
 
     def _set_basis(self, factors: Sequence[np.ndarray]) -> None:
         """Finds U, with the dummies of these factors; and the groups' leverage."""
-        self._factors = factors
         self._dummies = SweptDummies(self._swept, factors, self.weights) if factors else None
-        gram, k = self.gram(self.weights), self._X.shape[1] + 1
-        basis = np.zeros((len(gram), k))
-        basis[:k] = solve_triangular(np.linalg.cholesky(gram[:k, :k]), np.eye(k), lower=True).T
-        if self._dummies is not None:  # What X leaves of them, of which some mixes are redundant.
-            left = np.eye(len(gram))[:, k:] - basis @ basis.T @ gram[:, k:]
-            root = inverse_root(left.T @ gram @ left, self._dummies.totals)
-            basis = np.hstack([basis, left @ root])
-        self.to_basis = basis
-        self.leverage = self.sums_of_squares(basis, self.weights, by_column=False)[:, 0]
+        self.to_basis = block_diag(*self._roots())
+        self.leverage = self.sums_of_squares(self.to_basis, power=1)
 
-    def columns(self, rows: Rows) -> np.ndarray:
-        """Those rows of (1, X - mean, dummies)."""
-        X = self._X[rows]
-        columns = np.ones((len(X), X.shape[1] + 1))
-        np.subtract(X, self._mean, out=columns[:, 1:])
+    def _roots(self) -> Iterator[np.ndarray]:
+        """What whitens each of 1, X - mean and the dummies. Under W the three are orthogonal."""
+        yield np.full((1, 1), len(self._X) ** -0.5)
+        gram = centred_gram(self._X, self._mean, self.weights if self.is_weighted else None)
+        yield np.triu(np.linalg.inv(np.linalg.cholesky(gram).T))
+        if self._dummies is not None:  # Some mixes of them are redundant.
+            yield inverse_root(self._dummies.gram(), self._dummies.totals)
+
+    def gram_under_squared_weights(self) -> np.ndarray:
+        """The sum over the rows of weight^2 * (the columns' products)."""
+        factors = self.weights**2
+        sums = sum(factors[rows] @ block for rows, block in centred_blocks(self._X, self._mean))
+        gram = block_diag(factors.sum(), centred_gram(self._X, self._mean, factors))
+        gram[0, 1:] = gram[1:, 0] = sums
         if self._dummies is None:
-            return columns
-        dummies = self._dummies.dense_at(self._swept[rows], [own[rows] for own in self._factors])
-        return np.hstack([columns, dummies])
+            return gram
+        weighted = np.vstack([factors, (self._X.T - self._mean[:, None]) * factors])
+        cross = self._dummies.correlate(weighted)
+        return np.block([[gram, cross], [cross.T, self._dummies.gram(power=2)]])
 
-    def blocks(self, width: int = 0) -> Iterator[slice]:
-        """The rows, in blocks that are small enough to hold with `width` columns more."""
-        width += self._X.shape[1] + 1 + (0 if self._dummies is None else len(self._dummies.totals))
-        step = max(_CELLS_AT_ONCE // width, width)
-        return (slice(start, start + step) for start in range(0, len(self._X), step))
+    def _mixer(self, mixes: np.ndarray) -> Callable[[Rows, np.ndarray], np.ndarray]:
+        """From some rows and their X - mean to their columns @ mixes, with a row for each mix."""
+        k = self._X.shape[1] + 1
+        of_dummies = None if self._dummies is None else self._dummies.times(mixes[k:])
 
-    def gram(self, factors: np.ndarray) -> np.ndarray:
-        """The sum over the rows of factor * (the columns' products)."""
-        scaled = (np.sqrt(factors[rows, None]) * self.columns(rows) for rows in self.blocks())
-        return np.asarray(sum(block.T @ block for block in scaled))
+        def mixed(rows: Rows, centred: np.ndarray) -> np.ndarray:
+            values = mixes[1:k].T @ centred.T
+            values += mixes[:1].T
+            if of_dummies is not None:
+                values += of_dummies(rows)
+            return values
 
-    def sums_of_squares(
-        self, mixes: np.ndarray, factors: np.ndarray, by_column: bool = True
-    ) -> np.ndarray:
-        """Each group's sum of factor * (columns @ mixes)^2: for each mix, or over them all."""
-        sums = np.zeros((self.n_groups, mixes.shape[1] if by_column else 1))
-        for rows in self.blocks(mixes.shape[1]):
-            values = self.columns(rows) @ mixes
-            squares = values**2 if by_column else np.einsum("ij,ij->i", values, values)[:, None]
-            squares *= factors[rows, None]
-            if self.groups is None:
-                sums[rows] = squares
-            elif not by_column or mixes.shape[1] == 1:
-                np.add.at(sums[:, 0], self.groups[rows], squares[:, 0])
-            else:
-                present, codes = np.unique(self.groups[rows], return_inverse=True)
-                sums[present] += indicators(codes, len(present)).T @ squares
-        return sums
+        return mixed
+
+    def mixed_rows(self, mixes: np.ndarray) -> Callable[[Rows], np.ndarray]:
+        """A function that gives any rows of columns @ mixes."""
+        mixed = self._mixer(mixes)
+        return lambda rows: mixed(rows, self._X[rows] - self._mean).T
+
+    def _squares(self, mixes: np.ndarray, power: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Blocks of rows, and their weight^power * (columns @ mixes)^2 with a row for each mix."""
+        mixed = self._mixer(mixes)
+        for rows, centred in centred_blocks(self._X, self._mean):
+            squares = mixed(rows, centred)
+            squares *= squares
+            if self.is_weighted:
+                squares *= self.weights[rows] ** power
+            yield rows, squares
+
+    def sums_of_squares(self, mixes: np.ndarray, power: int) -> np.ndarray:
+        """Each group's sum of weight^power * (columns @ mixes)^2, over its rows and the mixes."""
+        by_row = np.concatenate([block.sum(axis=0) for _, block in self._squares(mixes, power)])
+        return by_row if self.groups is None else np.bincount(self.groups, by_row, self.n_groups)
+
+    def squared_sums(self, mixes: np.ndarray) -> np.ndarray:
+        """For each mix, the sum of squares of the groups' sums of (weight * columns @ mix)^2."""
+        if self.groups is None:
+            return np.sum([np.vecdot(block, block) for _, block in self._squares(mixes, 2)], axis=0)
+        found = []
+        n_parts = -(-mixes.shape[1] * self.n_groups // _SUMS_AT_ONCE)
+        for some in np.array_split(mixes, n_parts, axis=1):
+            sums = np.zeros((some.shape[1], self.n_groups))
+            for rows, block in self._squares(some, 2):
+                for totals, squares in zip(sums, block, strict=True):
+                    np.add.at(totals, self.groups[rows], squares)
+            found.append(np.vecdot(sums, sums))
+        return np.concatenate(found)
 
     def rows_of(self, groups: np.ndarray) -> list[np.ndarray]:
         """The rows of each of these groups, which are in order."""
-        if self.groups is None or not len(groups):
+        if self.groups is None:
             return list(groups[:, None])
         rows = np.flatnonzero(np.isin(self.groups, groups, kind="table"))
         rows = rows[np.argsort(self.groups[rows], kind="stable")]
@@ -140,8 +162,11 @@ class HatMatrix:
     def _directions_past(self, leverage: float) -> np.ndarray:
         """Those in which a single group has more than this leverage."""
         found = [np.zeros((0, self.to_basis.shape[1]))]
+        if self.leverage.max() <= leverage:
+            return found[0]
+        rows_of_U = self.mixed_rows(self.to_basis)
         for rows in self.rows_of(np.flatnonzero(self.leverage > leverage)):
-            U = condensed(np.sqrt(self.weights[rows, None]) * self.columns(rows) @ self.to_basis)
+            U = condensed(np.sqrt(self.weights[rows, None]) * rows_of_U(rows))
             _, roots, directions = np.linalg.svd(U, full_matrices=False)
             found.append(directions[roots**2 > leverage])
         return np.linalg.qr(np.vstack(found).T)[0].T

@@ -20,6 +20,8 @@ import jax.numpy as jnp
 
 from grr_jax._linear.bahadur import mid_ranks
 from grr_jax._linear.linearised import Linearised
+from grr_jax._support import control
+from grr_jax._support.blocks import LONG
 
 # h, in standard errors of a typical fitted value, and at most as a share of tau.
 _PROBE, _WIDEST_PROBE = 1.5, 0.5
@@ -55,6 +57,20 @@ def _total(parts: list[jax.Array]) -> jax.Array:
     return functools.reduce(jnp.add, parts)
 
 
+def _probes(fit: Linearised, h: jax.Array) -> jax.Array:
+    """Q', with a row for each slope. Its 2p rankings are most of what a derivative costs."""
+    Z, e, scoring = fit.Z, fit.residuals, fit.scoring
+
+    def along(z: jax.Array) -> jax.Array:
+        return (scoring(e + h * z) - scoring(e - h * z)) / (2 * h)
+
+    if len(e) <= LONG:
+        return jax.vmap(along)(Z.rows().T)
+    # One column at a time, Q is the only array as large as X.
+    axes = jnp.eye(Z.n_columns, dtype=e.dtype)
+    return control.scan(lambda _, axis: (None, along(Z.apply(axis))), None, axes)[1]
+
+
 def tangents(fit: Linearised, change: Change, model_curvature: OfScores | None = None) -> Tangents:
     """The first-order changes in the slopes, the intercept and the loss that `change` causes.
 
@@ -62,15 +78,14 @@ def tangents(fit: Linearised, change: Change, model_curvature: OfScores | None =
 
     That is the Hessian of a'e in the whitened slopes.
     """
-    fit = dataclasses.replace(fit, Z=fit.Z.holding(fit.Z.rows()))
-    Z, used, e, scoring, n = fit.Z.rows(), fit.Z.used, fit.residuals, fit.scoring, fit.n
+    Z, used, e, scoring, n = fit.Z, fit.Z.used, fit.residuals, fit.scoring, fit.n
     tau = jnp.where(fit.step > 0, fit.step, 1)  # Newton's step size is 1 / c_H, which is tau.
     h = tau * jnp.minimum(_PROBE * jnp.sqrt((fit.n_slopes + 1) / n), _WIDEST_PROBE)
-    Q = jax.vmap(lambda z: (scoring(e + h * z) - scoring(e - h * z)) / (2 * h))(Z.T)
-    hessian = Q @ Z + jnp.diag((~fit.has_slope).astype(e.dtype))
+    Q = _probes(fit, h)
+    hessian = jax.vmap(Z.correlate)(Q) + jnp.diag((~fit.has_slope).astype(e.dtype))
     # Where the fit ties rows, their shared score leaves Z'a a little off zero.
     scores = scoring(e)
-    scores -= jnp.linalg.solve(hessian.T, scores @ Z) @ Q
+    scores -= jnp.linalg.solve(hessian.T, Z.correlate(scores)) @ Q
     if model_curvature is not None:
         hessian += model_curvature(scores)
     level_shares = fit.level_shares(mid_ranks(e, scoring) / n)
@@ -95,6 +110,6 @@ def tangents(fit: Linearised, change: Change, model_curvature: OfScores | None =
         to_loss.append(jax.jvp(loss, (fit.weights,), (change.weights,))[1])
 
     theta = jnp.linalg.inv(hessian) @ _total(to_equation)
-    level = _total(to_level) - (level_shares @ Z) @ theta
+    level = _total(to_level) - Z.correlate(level_shares) @ theta
     params = fit.to_params @ jnp.append(level, theta)
     return Tangents(params[1:], params[0], _total(to_loss))

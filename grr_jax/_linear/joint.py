@@ -61,7 +61,7 @@ class JointProblem:
         """W' values / n, for values that sum to zero."""
         design = self.design
         by_level = self.effects.factors.sums(values)
-        by_column = values @ design.columns.values - by_level @ self.effects.loadings
+        by_column = design.sums(values) - by_level @ self.effects.loadings
         return jnp.concatenate([by_column @ design.whitener, self.scales * by_level]) / design.count
 
     def diagonal(self, weights: jax.Array) -> jax.Array:

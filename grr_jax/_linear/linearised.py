@@ -152,7 +152,7 @@ class Linearised:
 
         return dataclasses.replace(
             self,
-            Z=dataclasses.replace(self.Z, dtype=jnp.dtype(jnp.float32)),
+            Z=self.Z.narrowed(),
             residuals=narrow(self.residuals),
             scoring=narrow(self.scoring),
             n_slopes=narrow(self.n_slopes),

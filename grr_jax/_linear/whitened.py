@@ -19,6 +19,7 @@ from grr_jax._support.pytree import STATIC, pytree
 Total = TypeVar("Total")
 Found = TypeVar("Found")
 Others = TypeVarTuple("Others")  # Arrays with a value for each row, which are cut into blocks too.
+_MOST_HELD = 1 << 24  # Entries, or 64 MiB.
 
 
 class Whitening(NamedTuple):
@@ -60,6 +61,11 @@ class Whitened:
     def holding(self, Z: jax.Array) -> Self:
         """The same object for a matrix Z that has been formed."""
         return dataclasses.replace(self, values=Z, whitening=None)
+
+    def narrowed(self) -> Self:
+        """The same matrix in float32. It is formed once and for all, unless it is very large."""
+        Z = dataclasses.replace(self, dtype=jnp.dtype(jnp.float32))
+        return Z.holding(Z.by_row(lambda block: block)) if Z.values.size <= _MOST_HELD else Z
 
     def apply(self, theta: jax.Array) -> jax.Array:
         """Z @ theta, in the rows that are used."""

@@ -14,6 +14,14 @@ LONG = 1 << 16  # Rows. Up to this many are one block.
 _BLOCKS = 32  # Few enough that each still fills a GPU.
 
 
+def _blocks_at(start: jax.Array, size: int, arrays: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), arrays)
+
+
+def _shapes_for_one_row(function: Callable[..., Any], arrays: PyTree) -> PyTree:
+    return jax.eval_shape(function, *jax.tree.map(lambda a: a[:1], arrays))
+
+
 def fold(step: Callable[..., tuple[T, Any]], total: T, *arrays: PyTree) -> tuple[T, Any]:
     """Runs `step(total, *blocks)`, which gives a new total and a pytree of values by row.
 
@@ -24,9 +32,7 @@ def fold(step: Callable[..., tuple[T, Any]], total: T, *arrays: PyTree) -> tuple
     size = n // _BLOCKS
 
     def on_block(total: T, start: jax.Array) -> tuple[T, Any]:
-        return step(
-            total, *jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), arrays)
-        )
+        return step(total, *_blocks_at(start, size, arrays))
 
     total, found = control.scan(on_block, total, size * jnp.arange(_BLOCKS, dtype=jnp.int32))
     found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
@@ -38,7 +44,22 @@ def fold(step: Callable[..., tuple[T, Any]], total: T, *arrays: PyTree) -> tuple
 
 def by_row(function: Callable[..., T], *arrays: PyTree) -> T:
     """`function(*arrays)`, for one that treats each row alone."""
-    return fold(lambda _, *blocks: (None, function(*blocks)), None, *arrays)[1]
+    if (n := len(arrays[0])) <= LONG:
+        return function(*arrays)
+    size = -(-n // _BLOCKS)
+
+    def on_block(k: jax.Array, found: T) -> T:
+        start = k * size  # JAX moves the last block back to fit, so a few rows are done twice.
+        part = function(*_blocks_at(start, size, arrays))
+        return jax.tree.map(
+            lambda whole, own: jax.lax.dynamic_update_slice_in_dim(whole, own, start, 0),
+            found,
+            part,
+        )
+
+    shapes = _shapes_for_one_row(function, arrays)
+    blank = jax.tree.map(lambda s: jnp.zeros((n, *s.shape[1:]), s.dtype), shapes)
+    return control.fori_loop(_BLOCKS, on_block, blank)
 
 
 def summed(function: Callable[..., T], *arrays: PyTree) -> T:
@@ -49,5 +70,5 @@ def summed(function: Callable[..., T], *arrays: PyTree) -> T:
     def add(total: T, *blocks: jax.Array) -> tuple[T, None]:
         return jax.tree.map(jnp.add, total, function(*blocks)), None
 
-    shapes = jax.eval_shape(function, *jax.tree.map(lambda a: a[:1], arrays))
+    shapes = _shapes_for_one_row(function, arrays)
     return fold(add, jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes), *arrays)[0]

@@ -1,5 +1,6 @@
 """Running inside someone else's program, whose settings are theirs and shared by its threads."""
 
+import contextlib
 import functools
 import sys
 import warnings
@@ -10,6 +11,14 @@ import jax
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_TRANSFERS = ("host_to_device", "device_to_device", "device_to_host")
+
+
+def transfers_allowed() -> contextlib.AbstractContextManager[Any]:
+    """`jax.transfer_guard("allow")` if a guard is set. It is too slow to enter for nothing."""
+    levels = (getattr(jax.config, f"jax_transfer_guard_{way}", "unknown") for way in _TRANSFERS)
+    is_unguarded = all(level in (None, "allow") for level in levels)
+    return contextlib.nullcontext() if is_unguarded else jax.transfer_guard("allow")
 
 
 def own_transfers(function: Callable[P, T]) -> Callable[P, T]:
@@ -21,7 +30,7 @@ def own_transfers(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def guarded(*args: P.args, **options: P.kwargs) -> T:
-        with jax.transfer_guard("allow"):
+        with transfers_allowed():
             return function(*args, **options)
 
     return guarded

@@ -14,7 +14,8 @@ import numpy as np
 
 T = TypeVar("T")
 
-# One size takes every table up to this, where a fit lasts milliseconds and compiling seconds.
+# Two sizes take every table up to the larger, where a fit lasts milliseconds and compiling seconds.
+TINY_ROWS, TINY_COLUMNS = 256, 12
 SMALL_ROWS, SMALL_COLUMNS = 1024, 32
 # Past these, padding would cost memory and more than a few milliseconds a fit.
 _MOST_ROWS, _MOST_CELLS = 1 << 16, 1 << 20
@@ -32,15 +33,17 @@ def padded_rows(n: int) -> int | None:
 
 
 def padded_shape(n: int, p: int) -> tuple[int, int] | None:
+    if n <= TINY_ROWS and p <= TINY_COLUMNS:
+        return TINY_ROWS, TINY_COLUMNS
     if n <= SMALL_ROWS and p <= SMALL_COLUMNS:
         return SMALL_ROWS, SMALL_COLUMNS
     rows, columns = max(round_up(n), _FEWEST_WIDE_ROWS), max(round_up(p), _FEWEST_COLUMNS)
     return (rows, columns) if rows <= _MOST_ROWS and rows * columns <= _MOST_CELLS else None
 
 
-def pad(array: Any, *shape: int, fill: Any = 0) -> np.ndarray:
+def pad(array: Any, *shape: int) -> np.ndarray:
     array = np.asarray(array)
-    padded = np.full(shape, fill, array.dtype)
+    padded = np.zeros(shape, array.dtype)
     padded[tuple(map(slice, array.shape))] = array
     return padded
 

@@ -18,13 +18,17 @@ def pytree(cls: type[T]) -> type[T]:
     leaves = [field.name for field in fields if field.name not in static]
 
     def flatten(value: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(value, name)) for name in leaves]
+        children = [getattr(value, name) for name in leaves]
         return children, tuple(getattr(value, name) for name in static)
+
+    def flatten_with_keys(value: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, constants = flatten(value)
+        return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), constants
 
     def unflatten(constants: tuple[Any, ...], children: Any) -> T:
         return cls(**dict(zip(static + leaves, [*constants, *children], strict=True)))
 
     # Not `register_dataclass`: its trees compare equal across classes with the same fields, so
     # now and then jit would run one score's compiled program for another.
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls

@@ -15,7 +15,7 @@ from grr_jax._support.guest import own_transfers
 from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS
 
 T = TypeVar("T")
-_SMALL = 1 << 20  # Entries.
+_SMALL, _LARGE = 1 << 20, 1 << 22  # Entries.
 
 
 def float_dtype(*arrays: Any) -> np.dtype:
@@ -27,7 +27,7 @@ def float_dtype(*arrays: Any) -> np.dtype:
 
 def tracing(*arguments: Any) -> bool:
     """Whether a call is inside a transformation, which may have closed over all its arguments."""
-    return is_traced(arguments) or is_traced(jax.device_put(False))
+    return is_traced(arguments) or unstable.is_staging()
 
 
 def _without_float64() -> bool:
@@ -112,15 +112,19 @@ def on_host(method: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def _cpu_options(largest: int) -> dict[str, bool]:
+def _cpu_options(largest: int) -> dict[str, bool | int | str]:
     """XLA's options for a program whose largest argument has this many entries."""
-    options = {}
+    options: dict[str, bool | int | str] = {}
     if jax.__version__.startswith("0.10."):
         # The older emitters compile these programs of many small kernels in half the time.
         options["xla_cpu_use_fusion_emitters"] = False
     if largest <= SMALL_ROWS * SMALL_COLUMNS:
         # Waking a thread takes longer than a product.
         options["xla_cpu_multi_thread_eigen"] = False
+        options["xla_backend_optimization_level"] = 1  # Higher ones gain nothing on short loops.
+    if largest > _LARGE:
+        # Running steps side by side holds a quarter more memory, and fresh pages are slow.
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     return options
 
 

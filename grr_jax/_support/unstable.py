@@ -25,6 +25,7 @@ def _optional(module: str, name: str) -> Any:
 _serialize = _optional("jax.experimental.serialize_executable", "serialize")
 _deserialize = _optional("jax.experimental.serialize_executable", "deserialize_and_load")
 _eval_jaxpr = _optional("jax.core", "eval_jaxpr")
+_trace_state_clean = _optional("jax._src.core", "trace_state_clean")
 _zero_from_primal = _optional("jax.custom_derivatives", "zero_from_primal")
 # Unlike `jax.ffi`'s, it registers a handler before any backend has started.
 register_early = _optional("jaxlib._jax", "register_custom_call_target")
@@ -85,6 +86,13 @@ def _derives_from(kind: type, name: str) -> bool:
 
 def is_tracer(value: Any) -> bool:
     return _derives_from(value.__class__, "Tracer")
+
+
+def is_staging() -> bool:
+    """Whether even an operation on constants is being traced, as under `jit`."""
+    if _trace_state_clean is not None and _trace_state_clean():
+        return False  # No transformation is under way. Trying an operation takes far longer.
+    return is_tracer(jax.device_put(False))
 
 
 def is_symbolic_zero(tangent: Any) -> bool:

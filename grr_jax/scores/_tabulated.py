@@ -7,7 +7,6 @@ and a `Tabulated` comes out, which holds the values a_n(i) and is of one class f
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
@@ -51,10 +50,10 @@ class Tabulated(Score):
 
 @functools.partial(program, static=("size",))
 def _named_cells(kind: jax.Array, level: jax.Array, count: jax.Array, *, size: int) -> Cells:
-    """The cells of `_NAMED[kind]`. All four are computed, so that they share one program."""
+    """The cells of `_NAMED[kind]`. The four scores are branches of one program."""
     scores = [Quantile(level) if named is Quantile else named() for named in _NAMED]
-    cells = [score._cells(count, size, level.dtype) for score in scores]
-    return jax.tree.map(lambda *options: jnp.stack(options)[kind], *cells)
+    branches = [functools.partial(score._cells, count, size, level.dtype) for score in scores]
+    return jax.lax.switch(kind, branches)
 
 
 @functools.partial(program, static=("size",))

@@ -177,14 +177,14 @@ def interior_point(
     lowest, highest = scoring.table[0], scoring.table[count - 1]
     probability = highest / (highest - lowest)
     places, stands_for = _thinning(*design.columns.values.shape)
-    # A row far out in X moves further, so it is kept from further off.
-    lengths = jnp.sqrt(1 + design.squared_distances())
 
     def one_round(state: _InteriorRound) -> tuple[_InteriorRound, jax.Array]:
         residuals = problem.residuals(state.point.x)
         centre = weighted_quantile(*sort_weighted(residuals, design.weights), count, probability)
         e = (residuals - centre) / tau
 
+        # A row far out in X moves further, so it is kept from further off.
+        lengths = jnp.sqrt(1 + design.squared_distances())
         kept = argsort(jnp.abs(e) / lengths)[places]
         Z = jnp.pad(design.whitened(kept), ((0, 0), (1, 0)), constant_values=1)
         Z = jnp.where(used[kept, None], Z, 0)

@@ -24,8 +24,10 @@ def _tail(column: np.ndarray, trusted: np.ndarray) -> np.ndarray:
 
 def in_tails(X: np.ndarray, suspects: np.ndarray) -> tuple[np.ndarray, int]:
     """Whether each lies in a tail, in the column where it is furthest out; and the main column."""
-    trusted = ~np.isin(np.arange(len(X)), suspects)
-    centre, spread = X.mean(axis=0, where=trusted[:, None]), X.std(axis=0, where=trusted[:, None])
+    trusted = np.ones(len(X), bool)
+    trusted[suspects] = False
+    moments = [(own.mean(), own.std()) for own in (column[trusted] for column in X.T)]
+    centre, spread = np.transpose(moments)
     with np.errstate(all="ignore"):
         sizes = np.nan_to_num(np.abs(X[suspects] - centre) / spread, posinf=1e100)
     columns, found = sizes.argmax(axis=1), np.zeros(len(suspects), bool)

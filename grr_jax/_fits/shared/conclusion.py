@@ -52,9 +52,9 @@ def _tau(
 
 def _is_perfect(problem: Problem, line: FittedLine) -> jax.Array:
     """Whether the residuals are nothing but rounding."""
-    response, origin = problem.response, problem.design.columns.origin
+    response, means = problem.response, problem.design.column_means
     # Storing y and X rounds them in proportion to their size, whatever their spread.
-    size = jnp.abs(response.origin) + jnp.abs(origin) @ jnp.abs(line.coef)
+    size = jnp.abs(response.origin) + jnp.abs(means) @ jnp.abs(line.coef)
     rounding = _STORAGE_ROUNDINGS * jnp.finfo(size.dtype).eps * size + _SOLVED * response.scale
     return line.ordered[response.count - 1] - line.ordered[0] <= rounding
 

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from grr_jax._linear.design import Columns, centre_on_host
+from grr_jax._linear.design import Columns, centre_on_host, where_it_lies
 from grr_jax._linear.problem import Observed, linear_problem
 from grr_jax._support.censoring import Censoring
 from grr_jax._support.checks import is_traced, mask_array, real_array
+from grr_jax._support.guest import transfers_allowed
 from grr_jax._support.labels import Labels, columns_of_codes, labels_of, without_singletons
 from grr_jax._support.padding import Axes, pad, padded_shape, resized
 from grr_jax._support.runtime import data_dtype, jax_holds, on_first_cpu, program, to_host
@@ -61,6 +62,7 @@ class Data:
         absorb: None, or the codes of factors, of shape (n, k).
         censoring: None, or the rows whose y is only a bound.
         only: None, or the columns to fit. The others keep a slope of 0.
+        is_design: Whether X is a formula's own: finite float64, which a program may read in place.
     """
 
     X: AnyArray
@@ -75,6 +77,7 @@ class Data:
     absorb: AnyArray | None = None
     censoring: Censoring | None = None
     only: np.ndarray | None = None
+    is_design: bool = False
 
     @property
     def n_used(self) -> int:
@@ -98,6 +101,10 @@ class Data:
     def _columns(self) -> jax.Array | Columns:
         """X as a program takes it. It is centred here if it is padded, or NumPy's float64."""
         X, where = self.X, self.where
+        if self.is_design and self.padded is None and self.dtype == np.float64:
+            columns = where_it_lies(np.asarray(X))
+            if columns is not None:
+                return columns
         is_wide = self.dtype == np.float64 or X.dtype.itemsize == 8
         on_host = isinstance(X, np.ndarray) and is_wide and not is_traced(where)
         if self.padded is None and not on_host:
@@ -149,7 +156,7 @@ class Data:
         JAX would round its own at their next use.
         """
         needs_x64 = not jax_holds(self.dtype)
-        with jax.transfer_guard("allow"), jax.enable_x64(needs_x64 or jax.enable_x64.value):
+        with transfers_allowed(), jax.enable_x64(needs_x64 or jax.enable_x64.value):
             result = awaited(program(self._observed(), *map(self._padded, arguments), **options))
             return to_host(result) if needs_x64 else result
 
@@ -159,7 +166,7 @@ class Data:
             return result
         rows, columns = self.X.shape
         sizes = {"rows": rows, "columns": columns, "parameters": columns + 1, **other_sizes}
-        with jax.transfer_guard("allow"):
+        with transfers_allowed():
             result = resized(to_host(result), sizes)
             return jax.device_put(result) if jax_holds(self.dtype) else result
 

@@ -27,6 +27,7 @@ from grr_jax._inference.bootstrap.rare_rows import RareRows, rare_rows
 from grr_jax._linear.bahadur import Bahadur
 from grr_jax._linear.correlation import Correlation
 from grr_jax._linear.linearised import Linearised
+from grr_jax._linear.whitened import Whitened
 from grr_jax._support import blocks
 from grr_jax._support.pytree import pytree
 from grr_jax.ranking._ranks import argsort, invert
@@ -73,13 +74,51 @@ def _descent_direction(fit: Linearised, scoring: Scoring, shift: jax.Array) -> j
 
 
 @pytree
+class _RowSums:
+    """The two sums over rows that every draw takes, each under factors of its own.
+
+    Attributes:
+        parts: The fit's Bahadur representation.
+        taken: hat_i w_i / n. The fit took the share hat_i of each row's score.
+        formed: The rows of both sums, as matrices; or None for long data, where each would be as
+            large as X. With them a batch of draws takes two products, and without them five.
+    """
+
+    parts: Bahadur
+    taken: jax.Array
+    formed: tuple[jax.Array, jax.Array] | None
+
+    def of_terms(self, Z: Whitened, factors: jax.Array) -> jax.Array:
+        """The sum of factor_i g_i."""
+        if self.formed is None:
+            return self.parts.sum_of_terms(Z, factors)
+        return factors @ self.formed[0]
+
+    def of_taken(self, Z: Whitened, factors: jax.Array) -> jax.Array:
+        """The sum of factor_i taken_i (z_i - m_i)."""
+        if self.formed is None:
+            return self.parts.sum_of_centred(Z, factors * self.taken)
+        return factors @ self.formed[1]
+
+
+def _row_sums(fit: Linearised, parts: Bahadur) -> _RowSums:
+    taken = parts.hat * fit.weights / fit.n
+    if len(taken) > blocks.LONG:
+        return _RowSums(parts, taken, None)
+    Z = fit.Z.rows()
+    terms = parts.terms(Z, parts.scores, parts.weights, parts.bins)
+    centred = parts.centred(Z, parts.weights, parts.bins)
+    return _RowSums(parts, taken, (terms, taken[:, None] * centred))
+
+
+@pytree
 class Draws:
     """All that the draws of one fit share.
 
     Attributes:
         fit: In units of tau. Its rows are in order of residual unless they are long, since sorting
             those would copy X.
-        parts: Its Bahadur representation.
+        sums: Its rows' terms, to be summed under a draw's multipliers.
         newton: H^-1; or 0 for a perfect fit, whose draws do not move.
         direction_at_fit: Z'a / n at the fit itself, where that is not quite a stationary point.
         coin_by_rank: Each row's rank, or None if the rows are in order. A row's coin goes by its
@@ -92,7 +131,7 @@ class Draws:
     """
 
     fit: Linearised
-    parts: Bahadur
+    sums: _RowSums
     newton: jax.Array
     direction_at_fit: jax.Array
     coin_by_rank: jax.Array | None
@@ -116,7 +155,7 @@ class Draws:
         kept = kept_rows(key, len(fit.residuals), coins) & (fit.weights > 0)
         steps = jnp.any(kept).astype(jnp.int32)
         kept |= ~jnp.any(kept)
-        move = self.newton @ self.parts.sum_of_terms(fit.Z, kept.astype(fit.Z.dtype)) * (2 / fit.n)
+        move = self.newton @ self.sums.of_terms(fit.Z, kept.astype(fit.Z.dtype)) * (2 / fit.n)
         one = jnp.ones((), move.dtype)
         reflection = jnp.where(_normals(key, move.dtype)[0] < float(ndtri(_REFLECTED)), -one, one)
         return _Draw(kept, reflection, shift=move, move=move, damping=one, steps=steps)
@@ -155,8 +194,7 @@ class Draws:
         # The fit took the share hat_i of each row's score. That is put back, with a random sign.
         for_signs = jax.random.fold_in(key, _FOR_SIGNS)
         signs = 2 * kept_rows(for_signs, len(fit.residuals), self.coin_by_rank).astype(dtype) - 1
-        taken = self.parts.hat * fit.weights / fit.n
-        shift = draw.shift + self.newton @ self.parts.sum_of_centred(fit.Z, signs * taken)
+        shift = draw.shift + self.newton @ self.sums.of_taken(fit.Z, signs)
 
         if self.level is None:
             level = normal * fit.level.std_error
@@ -193,7 +231,7 @@ def draws_of(fit: Linearised, correlation: Correlation, model: CurvedModel | Non
     at_fit = _descent_direction(fit, fit.scoring, jnp.zeros(fit.Z.n_columns, fit.Z.dtype))
     return Draws(
         fit=fit,
-        parts=parts,
+        sums=_row_sums(fit, parts),
         newton=jnp.where(is_perfect, 0, parts.inverse_hessian),
         direction_at_fit=jnp.where(fit.score_noise.learned, at_fit, 0),
         coin_by_rank=invert(order) if is_long else None,
