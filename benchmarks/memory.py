@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from timing import heading, row
+from timing import heading, record, row
 
 import grr_jax as grr
 
@@ -44,6 +44,7 @@ def run() -> None:
             env=os.environ | {"GRR_JAX_CACHE_MB": "0"},
         )
         row(option, f"{float(done.stdout):.2f}")
+        record(f"peak memory of `regress` over X's, {option}", float(done.stdout))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import platform
 from pathlib import Path
 
 import absorbed
+import analysis
 import any_model
 import batches
 import categories
@@ -36,6 +37,7 @@ def main() -> None:
         "loss": loss.run,
         "training": training.run,
         "fits": fits.run,
+        "analysis": lambda: analysis.run(arguments.data),
         "censoring": censoring.run,
         "draws": draws.run,
         "batches": lambda: batches.run(arguments.data),

@@ -1,11 +1,15 @@
 """Timing a job beside its baselines."""
 
+import json
+import os
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+RECORD = "GRR_JAX_BENCHMARK_RECORD"  # The variable by which `compare.py` names a file for figures.
 
 
 class Timing(NamedTuple):
@@ -25,13 +29,13 @@ def race(*jobs: Callable[[], Any], rounds: int = 5) -> list[Timing]:
     firsts = [_once(job) for job in jobs]
     times: list[list[float]] = [[] for _ in jobs]
     for _ in range(rounds):
-        for job, record in zip(jobs, times, strict=True):
+        for job, own in zip(jobs, times, strict=True):
             time.sleep(0.15)  # BLAS threads spin for a while after their last job.
             end = time.perf_counter() + 0.1
             turn = [_once(job)[0]]
             while time.perf_counter() < end:
                 turn.append(_once(job)[0])
-            record.append(float(np.median(turn)))
+            own.append(float(np.median(turn)))
     return [Timing(float(np.median(t)), *first) for t, first in zip(times, firsts, strict=True)]
 
 
@@ -47,13 +51,22 @@ def ms(seconds: float) -> str:
     return f"{1000 * seconds:,.{2 if seconds < 0.01 else 0 if seconds > 0.1 else 1}f} ms"
 
 
+def record(job: str, ratio: float, seconds: float | None = None) -> None:
+    """Hands a figure to `compare.py`, if that is running. Lower is always better."""
+    if path := os.environ.get(RECORD):
+        with open(path, "a", encoding="utf-8") as file:
+            print(json.dumps({"job": job, "ratio": ratio, "seconds": seconds}), file=file)
+
+
 def comparison_heading() -> None:
-    heading("job", "time", "compile", "baseline", "its time", "speed-up")
+    heading("job", "time", "compile", "baseline", "its time", "ratio")
 
 
 def compare(job: str, ours: Timing, baseline: str, theirs: Timing) -> None:
-    compile_time, ratio = f"{ours.first_call - ours.seconds:.1f} s", theirs.seconds / ours.seconds
-    row(job, ms(ours.seconds), compile_time, baseline, ms(theirs.seconds), f"{ratio:.3g}")
+    compile_time, ratio = f"{ours.first_call - ours.seconds:.1f} s", ours.seconds / theirs.seconds
+    shown = f"{ratio:.2f}" if ratio > 0.1 else f"1 / {1 / ratio:.0f}"
+    row(job, ms(ours.seconds), compile_time, baseline, ms(theirs.seconds), shown)
+    record(f"{job}, over {baseline}", ratio, ours.seconds)
 
 
 def linear_data(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:

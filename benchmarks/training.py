@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 import optax
-from timing import heading, race, row
+from timing import heading, race, record, row
 
 from grr_jax._studies import networks
 
@@ -49,3 +49,4 @@ def run() -> None:
             assert ours.result.loss_state.settled, "The run must have learned its score."
             times = (f"{1e6 * timing.seconds / _STEPS:.0f} µs" for timing in (ours, huber))
             row(loop, *times, f"{ours.seconds / huber.seconds:.2f}")
+            record(f"the running loss over Huber's, {loop}", ours.seconds / huber.seconds)

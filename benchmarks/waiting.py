@@ -58,23 +58,6 @@ def _reference_tables(grr: Any, random: Any, data: Path) -> dict[str, float]:
     return {"seconds": time.perf_counter() - start}
 
 
-def _classic_tables(grr: Any, random: Any, data: Path) -> dict[str, float]:
-    import pandas as pd
-    from timing import race
-
-    paths = [path for name in ("reference", "contaminated") for path in data.glob(f"{name}/*.csv")]
-    frames = [pd.read_csv(path).filter(regex="^(?!lmrob)") for path in paths]
-    arrays = [(frame.drop(columns="y").to_numpy(float), frame.y.to_numpy()) for frame in frames]
-
-    def analyse() -> None:
-        for frame in frames:
-            results = grr.regress("y ~ .", frame)
-            results.summary(), results.drop_test()
-
-    whole, bare = race(analyse, lambda: [grr.fit(X, y) for X, y in arrays])
-    return {"whole": whole.seconds / len(paths), "bare": bare.seconds / len(paths)}
-
-
 def _many_groups(grr: Any, random: Any, data: Path) -> dict[str, float]:
     start, megabytes = time.perf_counter(), []
     for n in range(20, 520):
@@ -84,8 +67,7 @@ def _many_groups(grr: Any, random: Any, data: Path) -> dict[str, float]:
 
 
 _JOBS: dict[str, Callable[..., dict[str, float]]] = {
-    job.__name__: job
-    for job in (_next_models, _next_resistant, _reference_tables, _classic_tables, _many_groups)
+    job.__name__: job for job in (_next_models, _next_resistant, _reference_tables, _many_groups)
 }
 
 
@@ -109,13 +91,14 @@ def _python(cache: str, *arguments: Any) -> tuple[float, bytes]:
 
 
 def run(data: Path) -> None:
-    from timing import heading, row
+    from timing import heading, record, row
 
     def job(cache: str, name: str) -> dict[str, float]:
         return json.loads(_python(cache, __file__, name, data)[1])
 
     def report(name: str, seconds: float, imports: float) -> None:
         row(name, f"{seconds:.3g} s", f"{seconds / imports:.2g}")
+        record(name, seconds / imports, seconds)
 
     heading("job, imports aside", "time", "over the imports' time")
     with tempfile.TemporaryDirectory() as cache:
@@ -137,9 +120,6 @@ def run(data: Path) -> None:
         for name in ("first run", "later run"):
             found = job(cache, "_reference_tables")
             report(f"7 reference tables, {name}", found["seconds"], found["imports"])
-        found = job(cache, "_classic_tables")
-        name = f"a classic table, compiled: {found['whole'] / found['bare']:.1f} times its bare fit"
-        report(name, found["whole"], found["imports"])
         seoul = data / "SeoulBikeData.csv"
         command = ["-m", "grr_jax", "fit", seoul, "--response", "Rented Bike Count"]
         command += ["--score", "adaptive", "--bootstrap", 1000]

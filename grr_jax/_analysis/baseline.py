@@ -1,10 +1,15 @@
 """Wilcoxon's fit, against which other checks measure."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from grr_jax._analysis.fitting import fit_model
 from grr_jax._fits.shared.result import Fit
+from grr_jax._inference.dependence import depends_on_columns
 from grr_jax.scores._classic import Wilcoxon
 
 if TYPE_CHECKING:
@@ -14,11 +19,23 @@ _CHECKED_ROWS, _CHECKED_ROWS_PER_COLUMN = 20_000, 50  # More would cost time and
 _MOST_CHECKED_CELLS = 50_000_000
 
 
-class WilcoxonFit(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class WilcoxonFit:
     """Wilcoxon's fit to enough of a model's rows for a check, and those rows."""
 
     fit: Fit
     rows: slice
+    X: np.ndarray
+    y: np.ndarray
+
+    @functools.cached_property
+    def residuals(self) -> np.ndarray:
+        return self.y - np.asarray(self.fit.predict(self.X))
+
+    @functools.cached_property
+    def noise_depends_on_X(self) -> bool:
+        """What the rank test says. Two checks ask."""
+        return depends_on_columns(self.X, self.residuals)
 
 
 Baseline = Callable[[], WilcoxonFit | None]  # It is made only if a check needs it, and only once.
@@ -30,7 +47,9 @@ def wilcoxon_fit(model: "Model", fit: Fit) -> WilcoxonFit | None:
     step = max(n // max(_CHECKED_ROWS, _CHECKED_ROWS_PER_COLUMN * p), 1)
 
     def on(rows: slice) -> WilcoxonFit:
-        return WilcoxonFit(fit_model(model, Wilcoxon(), rows), rows)
+        serves = rows == slice(None) and isinstance(fit.score, Wilcoxon)
+        own = fit if serves else fit_model(model, Wilcoxon(), rows)
+        return WilcoxonFit(own, rows, np.ascontiguousarray(model.X[rows]), model.y[rows])
 
     if step > 1:
         try:
@@ -38,4 +57,4 @@ def wilcoxon_fit(model: "Model", fit: Fit) -> WilcoxonFit | None:
         except ValueError:  # They lack a rare category.
             if model.X.size > _MOST_CHECKED_CELLS:
                 return None
-    return WilcoxonFit(fit, slice(None)) if isinstance(fit.score, Wilcoxon) else on(slice(None))
+    return on(slice(None))

@@ -10,7 +10,6 @@ from grr_jax._analysis.baseline import Baseline
 from grr_jax._analysis.fitting import data_with, fit_model
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.covariance import covariance_of
-from grr_jax._inference.dependence import depends_on_columns
 from grr_jax._linear.correlation import Independent
 from grr_jax._linear.freedom import DegreesOfFreedom
 from grr_jax._linear.hat import HatMatrix, Sample
@@ -115,17 +114,15 @@ def dependence(
     baseline = wilcoxon() if can_be_judged else None
     if baseline is None:
         return None
-    X, y = np.ascontiguousarray(model.X[baseline.rows]), model.y[baseline.rows]
-    plain = baseline.fit
+    X, y, plain = baseline.X, baseline.y, baseline.fit
     if plain._errors.choice is not None:  # Doubt about rows set aside says nothing of the noise.
         errors = dataclasses.replace(plain._errors, choice=None)
         plain = dataclasses.replace(plain, _uncertainty=errors)
-    residuals = y - np.asarray(baseline.fit.predict(X))
-    test_fired = depends_on_columns(X, residuals)
+    test_fired = baseline.noise_depends_on_X
     if not test_fired and len(y) < _FEWEST_ROWS:
         return None
     ratios, cov = _robust_over_classical(plain, X, y)
-    if not (test_fired or _beyond_chance(model, X, residuals, ratios)):
+    if not (test_fired or _beyond_chance(model, X, baseline.residuals, ratios)):
         return None
     on_all_rows = len(y) == len(model.y)
     is_same_fit = plain is fit if on_all_rows else isinstance(score, Wilcoxon)

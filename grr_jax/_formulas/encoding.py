@@ -1,5 +1,6 @@
 """From the factors' values in the rows that are kept to the columns of a design."""
 
+import functools
 import inspect
 import math
 from collections.abc import Mapping, Sequence
@@ -21,7 +22,6 @@ from grr_jax._support.tall import aligned
 from grr_jax._support.text import printable, quoted
 
 _CATEGORICAL = formulaic.parser.types.Factor.Kind.CATEGORICAL
-_FEW_ROWS = 2048  # formulaic builds a design of so many as quickly as any other way.
 _ROWS_AT_ONCE = 4000  # Not a power of two, whose rows would share one part of the cache.
 
 
@@ -185,11 +185,22 @@ class _LookedUp(NamedTuple):
     codes: np.ndarray
 
 
+@functools.lru_cache(maxsize=32)
+def _spec_of_numbers(terms: tuple[Any, ...]) -> Any:
+    """That of main effects of numbers, which is the same for any data."""
+    spec = formulaic.ModelSpec(formula=formulaic.SimpleFormula(list(terms), _ordering="none"))
+    examples = {term.factors[0].expr: np.zeros(1) for term in terms if term.degree}
+    return _by_formulaic(spec, examples, 1)[1]
+
+
 def _by_lookup(spec: Any, factors: Mapping[str, Any]) -> tuple[list[np.ndarray | _LookedUp], Any]:
     """The same for main effects alone. formulaic codes each level once, and copies no column."""
-    size = max((len(f.cat.categories) for f in factors.values() if is_labels(f)), default=1)
-    examples = {name: _each_level(factor, size) for name, factor in factors.items()}
-    by_level, spec = _by_formulaic(spec, examples, size)
+    sizes = [len(factor.cat.categories) for factor in factors.values() if is_labels(factor)]
+    if sizes:
+        examples = {name: _each_level(factor, max(sizes)) for name, factor in factors.items()}
+        by_level, spec = _by_formulaic(spec, examples, max(sizes))
+    elif not spec.structure:
+        spec = _spec_of_numbers(tuple(spec.formula)).update(formula=spec.formula)
     columns: list[np.ndarray | _LookedUp] = []
     for term, own in term_columns(spec).items():
         factor = factors[term.factors[0].expr]
@@ -220,7 +231,7 @@ def encode(spec: Any, factors: Mapping[str, Any], n: int) -> tuple[np.ndarray, A
     """X without its intercept, and the fitted `ModelSpec`. `spec` is one, or a right-hand side."""
     spec = spec if isinstance(spec, formulaic.ModelSpec) else formulaic.ModelSpec(formula=spec)
     terms = [term for term in spec.formula if term.degree]
-    can_look_up = n > _FEW_ROWS and all(_is_main_effect(term, factors) for term in terms)
+    can_look_up = all(_is_main_effect(term, factors) for term in terms)
     columns, spec = _by_lookup(spec, factors) if can_look_up else _by_formulaic(spec, factors, n)
     return _side_by_side(columns, n), spec
 

@@ -55,7 +55,7 @@ def _cosines_after_a_fit(residuals: np.ndarray) -> np.ndarray:
 
     step = (ordered[3 * n // 4] - ordered[n // 4]) / np.sqrt(n)
     rises = cosines_and_wilcoxon(ordered + step) - cosines_and_wilcoxon(ordered - step)
-    slopes = np.mean(rises, axis=1, dtype=np.float64)
+    slopes = rises.astype(np.float64).mean(axis=1)
     scores = cosines_and_wilcoxon(ordered)
     cosines, wilcoxon = scores[:-1], scores[-1]
     with_fit_error = cosines - np.outer(slopes[:-1], wilcoxon) / max(slopes[-1], 1 / n)

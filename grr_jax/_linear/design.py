@@ -17,8 +17,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from grr_jax._linear.effects import Effects, Factors
-from grr_jax._support import control
-from grr_jax._support.blocks import LONG, by_row, summed
+from grr_jax._support import blocks, control
 from grr_jax._support.labels import Labels
 from grr_jax._support.nans import nan_unless
 from grr_jax._support.pytree import pytree
@@ -50,13 +49,15 @@ def where_it_lies(X: np.ndarray) -> Columns | None:
 
     Masked rows then keep their values, so on long data no sum may count on their being 0.
     """
+    if len(X) <= blocks.LONG:
+        return None
     sample = X[:: 1 + len(X) // _ORIGIN_ROWS]
     with np.errstate(all="ignore"):
         centre = row_medians(sample.T)
         spread = row_medians(np.abs(sample - centre).T)
         # Most of a dummy's values are equal, and so it has no such spread.
         spread = np.where(spread > 0, spread, sample.std(axis=0))
-    if len(X) <= LONG or not np.all(np.abs(centre) <= _NEAR_ZERO * spread):
+    if not np.all(np.abs(centre) <= _NEAR_ZERO * spread):
         return None
     origin = np.zeros(X.shape[1])
     return Columns(jax.device_put(X), as_argument(origin), as_argument(origin + 1))
@@ -174,7 +175,7 @@ class Design:
     def squared_distances(self) -> jax.Array:
         """Of the standardised rows from the centre. No shuffle or change of units alters them."""
         scales = self.fitted.astype(self.mean.dtype) / jnp.diag(self.covariance)
-        return by_row(lambda X: (X - self.mean[None]) ** 2 @ scales, self.columns.values)
+        return blocks.by_row(lambda X: (X - self.mean[None]) ** 2 @ scales, self.columns.values)
 
     def centred(self, rows: jax.Array | slice = slice(None)) -> jax.Array:
         """Those rows of the columns, less their means and what any factors explain of them."""
@@ -195,7 +196,7 @@ class Design:
         """values @ (the columns less their means), for values that sum to zero."""
         sums = values @ self.columns.values
         # Long columns may lie far enough from 0 to magnify what rounding leaves of that sum.
-        return sums - jnp.sum(values) * self.mean if len(values) > LONG else sums
+        return sums - jnp.sum(values) * self.mean if len(values) > blocks.LONG else sums
 
     def correlate(self, values: jax.Array) -> jax.Array:
         """Z.T @ values / n. The values must sum to zero, and already hold any row weights."""
@@ -261,7 +262,7 @@ class _Moments(NamedTuple):
 def _plain_moments(
     values: jax.Array, mean: jax.Array, count: jax.Array, used: jax.Array, weights: jax.Array | None
 ) -> _Moments:
-    if len(values) <= LONG:
+    if len(values) <= blocks.LONG:
         gram = times(weights, values).T @ values
         return _Moments(gram / count - jnp.outer(mean, mean), None, True)
 
@@ -269,7 +270,7 @@ def _plain_moments(
         centred = jnp.where(used[:, None], values - mean[None], 0)
         return times(weights, centred).T @ centred
 
-    return _Moments(summed(of_block, values, used, weights) / count, None, True)
+    return _Moments(blocks.summed(of_block, values, used, weights) / count, None, True)
 
 
 def _moments_within(

@@ -20,8 +20,7 @@ import jax.numpy as jnp
 
 from grr_jax._linear.bahadur import mid_ranks
 from grr_jax._linear.linearised import Linearised
-from grr_jax._support import control
-from grr_jax._support.blocks import LONG
+from grr_jax._support import blocks, control
 
 # h, in standard errors of a typical fitted value, and at most as a share of tau.
 _PROBE, _WIDEST_PROBE = 1.5, 0.5
@@ -64,7 +63,7 @@ def _probes(fit: Linearised, h: jax.Array) -> jax.Array:
     def along(z: jax.Array) -> jax.Array:
         return (scoring(e + h * z) - scoring(e - h * z)) / (2 * h)
 
-    if len(e) <= LONG:
+    if len(e) <= blocks.LONG:
         return jax.vmap(along)(Z.rows().T)
     # One column at a time, Q is the only array as large as X.
     axes = jnp.eye(Z.n_columns, dtype=e.dtype)

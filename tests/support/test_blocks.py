@@ -10,7 +10,7 @@ from grr_jax._fits.shared.data import take_data
 from grr_jax._support import blocks
 
 
-def test_blocks_change_no_error_draw_or_row_set_aside(rng, monkeypatch):
+def test_blocks_change_no_error_draw_derivative_or_row_set_aside(rng, monkeypatch):
     X, y = sample(rng)
     X[:9, 0] += 40
     fit = grr.fit(X, y, "sign", weights=rng.random(N), where=np.arange(N) % 9 > 0)
@@ -20,7 +20,8 @@ def test_blocks_change_no_error_draw_or_row_set_aside(rng, monkeypatch):
             drawn = grr.bootstrap(KEY, fit, X, y, n_draws=20, batch_size=20)
             errors = [grr.robust_cov(fit, X, y, groups=own) for own in (None, np.arange(N) // 5)]
             kept = screen(take_data(X, y)).kept
-            return *errors, drawn.draws, drawn.intercept_draws, kept
+            pull = jax.grad(lambda y: grr.fit(X, y).coef[0])(y)
+            return *errors, drawn.draws, drawn.intercept_draws, kept, pull
 
         jax.clear_caches()
         return jax.jit(job)(X, y)

@@ -7,6 +7,7 @@ import pytest
 from oracles import KEY
 
 import grr_jax as grr
+from grr_jax._fits.shared.data import take_data
 from grr_jax._support.padding import resized
 
 
@@ -54,6 +55,24 @@ def test_a_selection_and_the_loss_are_unchanged(rng):
 
     for padded, plain in zip(calls(X, y), jax.jit(calls)(X, y), strict=True):
         np.testing.assert_allclose(padded, plain, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_two_small_sizes_give_one_answer(rng, request):
+    X, y = data(rng, 150, 4)
+    X[:8, 0] += 30
+    frame = {"y": y, **{f"x{j}": X[:, j] for j in range(4)}}
+
+    def answers():
+        results = grr.regress("y ~ .", frame, cov_type="robust")
+        return take_data(X, y).padded, results.to_frame(), results.warnings
+
+    larger, table, warnings = answers()
+    request.getfixturevalue("both_sizes")
+    smaller, own_table, own_warnings = answers()
+    assert (smaller, larger) == ((256, 12), (1024, 32))
+    np.testing.assert_allclose(own_table, table, rtol=1e-4, atol=1e-12)
+    assert own_warnings == warnings and "high-leverage" in warnings[-1]
 
 
 @pytest.mark.filterwarnings("ignore")

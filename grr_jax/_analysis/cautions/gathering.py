@@ -53,11 +53,15 @@ def _of_the_errors(fitted: FittedModel) -> Iterator[str | None]:
         yield unprotected_message(len(fit.coef))
 
 
-def _of_far_out_rows(fitted: FittedModel, score: Score | str) -> LeverageFinding:
+def _of_far_out_rows(
+    fitted: FittedModel, score: Score | str, baseline: Baseline
+) -> LeverageFinding:
     if fitted.aside is not None or fitted.model.absorbed is not None or fitted.model.is_censored:
         return LeverageFinding()
     refit = functools.partial(fit_model, fitted.model, score)
-    return leverage_check(fitted.model, fitted.fit, fitted.inference.std_errors[1:], refit)
+    return leverage_check(
+        fitted.model, fitted.fit, fitted.inference.std_errors[1:], refit, baseline
+    )
 
 
 def cautions(
@@ -85,6 +89,6 @@ def cautions(
             found.append(_NO_MINIMUM)
         if model.absorbed is None:
             found.append(unsuited_score(model, fit, baseline))
-        warning, hint = _of_far_out_rows(fitted, score)
+        warning, hint = _of_far_out_rows(fitted, score, baseline)
         found.append(warning)
     return Cautions([warning for warning in found if warning], hint)

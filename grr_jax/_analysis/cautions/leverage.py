@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from grr_jax._analysis.baseline import Baseline
 from grr_jax._analysis.cautions.pull import largest_pull
 from grr_jax._analysis.cautions.skew import in_tails
 from grr_jax._analysis.diagnostics import centred_leverage
@@ -29,13 +30,11 @@ _MOVED = 2  # Standard errors.
 _HARMLESS_PULL = _MOVED / 4  # Rows that pull less than this are not worth a refit.
 
 
-def _may_hide_a_cluster(X: np.ndarray, residuals: np.ndarray) -> bool:
-    """A line that runs through one leaves the other rows' residuals sloping."""
+def _has_far_out_values(X: np.ndarray) -> bool:
     columns = np.ascontiguousarray(X.T)
     sizes = np.abs(columns - row_medians(columns)[:, None])
     usual = row_medians(sizes)
-    far = np.any((sizes.max(axis=1) > _FAR_OUT * usual) & (usual > 0))
-    return bool(far) or depends_on_columns(X, residuals)
+    return bool(np.any((sizes.max(axis=1) > _FAR_OUT * usual) & (usual > 0)))
 
 
 class _Trial:
@@ -101,12 +100,23 @@ def _of_high_leverage(model: "Model", fit: Fit, measured: np.ndarray) -> np.ndar
     return high[np.argsort(-leverage[high])]
 
 
-def _masking_each_other(trial: _Trial, fit: Fit, measured: np.ndarray) -> np.ndarray:
+def _masking_each_other(
+    trial: _Trial, fit: Fit, measured: np.ndarray, baseline: Baseline
+) -> np.ndarray:
     """The trial's rows that a resistant fit finds far out and off its line, the farthest first."""
     X, residuals = trial.X, trial.y - fit.predict(trial.X)
     columns = (measured if X.shape[1] > SMALL_COLUMNS else True) & np.any(X != X[0], axis=0)
     own = measured & columns
-    if not 0 < own.sum() <= SMALL_COLUMNS or not _may_hide_a_cluster(X.compress(own, 1), residuals):
+
+    def residuals_slope() -> bool:
+        """A line that runs through a cluster leaves the other rows' residuals so."""
+        is_baseline = trial.step == 1 and own.all() and isinstance(fit.score, Wilcoxon)
+        if is_baseline and (found := baseline()) is not None:
+            return found.noise_depends_on_X
+        return depends_on_columns(X[:, own], residuals)
+
+    is_searchable = 0 < own.sum() <= SMALL_COLUMNS
+    if not (is_searchable and (_has_far_out_values(X[:, own]) or residuals_slope())):
         return np.zeros(0, int)
     X = X[:, columns]  # A wide model's dummies keep the slopes that they have.
     kept, distances, _ = screened(X, residuals + X @ np.asarray(fit.coef)[columns], _SUBSETS)
@@ -121,7 +131,9 @@ class LeverageFinding(NamedTuple):
     hint: str | None = None
 
 
-def leverage_check(model: "Model", fit: Fit, errors: np.ndarray, refit: Refit) -> LeverageFinding:
+def leverage_check(
+    model: "Model", fit: Fit, errors: np.ndarray, refit: Refit, baseline: Baseline
+) -> LeverageFinding:
     """Says so if leaving out rows that are far out in X moves a slope by 2 standard errors.
 
     A row that has pulled the fit to itself has a small residual, so only the others can show it.
@@ -135,7 +147,7 @@ def leverage_check(model: "Model", fit: Fit, errors: np.ndarray, refit: Refit) -
     def suspects() -> Iterator[tuple[_Trial, np.ndarray]]:
         yield _Trial(model, fit, errors, refit, 1), _of_high_leverage(model, fit, measured)
         some = _Trial(model, fit, errors, refit, 1 + len(model.y) // _SCREENED_ROWS)
-        yield some, _masking_each_other(some, fit, measured)
+        yield some, _masking_each_other(some, fit, measured, baseline)
 
     for trial, outlying in suspects():
         if not (moved := trial.move(outlying)):

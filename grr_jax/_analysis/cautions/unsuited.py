@@ -36,13 +36,13 @@ def unsuited_score(model: "Model", fit: Fit, baseline: Baseline) -> str | None:
         return None
     if not (found := baseline()) or found.fit.tau == 0:
         return None
-    (wilcoxon, rows), level = found, float(fit.score._level)
+    level = float(fit.score._level)
     if level == 0.5:
-        ratio = float(fit.tau / wilcoxon.tau)
+        ratio = float(fit.tau / found.fit.tau)
         if ratio <= _UNSUITED * (1 + 3 / np.sqrt(len(model.y))):
             return None
         cause = f"its errors are {ratio:.0f} times Wilcoxon's"
-    elif _lies_in_gap(model.y[rows] - wilcoxon.predict(model.X[rows]), level):
+    elif _lies_in_gap(found.residuals, level):
         cause = f"the {level:g} quantile lies in a gap between modes"
     else:
         return None
