@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import grr_jax as grr
-from grr_jax._support import padding, runtime
+from grr_jax._support import executables, padding
 
 # Compiling in parts wastes time where no core is idle, and the older emitters take half as long.
 _FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
@@ -26,18 +26,21 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 20, 100)
 # A second padded size would compile every shared program twice. `both_sizes` brings it back.
 _TINY_ROWS, padding.TINY_ROWS = padding.TINY_ROWS, 0
-_usual_options = runtime._cpu_options
+_OFTEN_RUN = {"fit_program", "_fit_adaptive", "_screen", "_bootstrap"}
+_usual_build = executables._built
 
 
-def _options(largest):
-    """Only the programs that all small tables share run often enough to be worth optimising."""
-    options = _usual_options(largest)
-    if largest != padding.SMALL_ROWS * padding.SMALL_COLUMNS:
-        options.pop("xla_backend_optimization_level", None)
-    return options
+def _built(function, structure, leaves, facts, options):
+    """Optimising triples the time to compile. Only the plain programs of small tables repay it."""
+    if function.func.__name__ in _OFTEN_RUN:
+        data = jax.tree.unflatten(structure, leaves)[0]
+        is_plain = data.weights is None and data.absorb is None and data.censoring is None
+        if is_plain and len(data.y) == padding.SMALL_ROWS and data.y.dtype == np.float64:
+            options = options | {"xla_backend_optimization_level": 1}
+    return _usual_build(function, structure, leaves, facts, options)
 
 
-runtime._cpu_options = _options
+executables._built = _built
 
 
 @pytest.fixture

@@ -29,6 +29,10 @@ from grr_jax._support import cache, unstable
 _MOST_IN_MEMORY = 40
 _LOADED_AHEAD = 6  # A fit, its errors or draws, its checks, and their scores.
 _CPU_FACTS = ("vendor_id", "model name", "flags", "Features", "CPU part")
+_NOT_COMPILED_IN = frozenset(
+    f"jax_transfer_guard{way}"
+    for way in ("", "_host_to_device", "_device_to_device", "_device_to_host")
+)
 
 # Functions that name what else a program depends on, and make it ready. A layer above may add one.
 influences: list[Callable[[], str]] = []
@@ -159,7 +163,8 @@ def run(function: "functools.partial[Any]", arguments: Any, options: Callable[[i
     """
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
-    context = repr((function.keywords, [name() for name in influences], unstable.settings()))
+    settings = {k: v for k, v in unstable.settings().items() if k not in _NOT_COMPILED_IN}
+    context = repr((function.keywords, [name() for name in influences], settings))
     key = (function.func, structure, types, context)
     if (entry := _remembered(key)) is None:
         with _building:

@@ -121,7 +121,8 @@ def _cpu_options(largest: int) -> dict[str, bool | int | str]:
     if largest <= SMALL_ROWS * SMALL_COLUMNS:
         # Waking a thread takes longer than a product.
         options["xla_cpu_multi_thread_eigen"] = False
-        options["xla_backend_optimization_level"] = 1  # Higher ones gain nothing on short loops.
+        if not unstable.settings().get("jax_disable_most_optimizations"):
+            options["xla_backend_optimization_level"] = 1  # More gains nothing on short loops.
     if largest > _LARGE:
         # Running steps side by side holds a quarter more memory, and fresh pages are slow.
         options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"

@@ -97,7 +97,7 @@ def test_the_pull_of_some_rows_is_about_the_move_of_a_refit(rng):
     X[:6, 0] += 5
     kept = np.arange(900) >= 6
     fit, without = grr.fit(X, y), grr.fit(X, y, where=kept)
-    move = np.max(np.abs(without.coef - fit.coef) / without.std_error)
+    move = float(np.max(np.abs(without.coef - fit.coef) / without.std_error))
     assert move > 1
     assert largest_pull(X, y - X @ np.asarray(fit.coef), kept) == pytest.approx(move, rel=0.2)
 
