@@ -78,7 +78,7 @@ def test_importing_loads_no_extra_and_changes_no_setting():
     }
 
 
-@pytest.mark.parametrize("release", ["v1", "v2", "v3"])
+@pytest.mark.parametrize("release", ["v1", "v2", "v3", "v4"])
 def test_the_released_interface_has_only_grown(release):
     def parameters(line):
         found = ast.parse(f"def f{line[line.index('(') :]}: ...").body[0].args

@@ -10,19 +10,22 @@ import functools
 import threading
 from typing import Any
 
-from grr_jax._support.extras import require
-
 _FEW_COLUMNS = 64
 
 
 @functools.cache
 def _blas() -> Any:
-    """Finding the loaded libraries takes milliseconds."""
-    return require("threadpoolctl").ThreadpoolController().select(user_api="blas")
+    """The loaded libraries, which take milliseconds to find; or None without threadpoolctl."""
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return None
+    return ThreadpoolController().select(user_api="blas")
 
 
 def one_blas_thread(n_columns: int) -> contextlib.AbstractContextManager[object]:
     """The limit is the whole process's. So only the main thread sets it, and puts it back."""
-    if n_columns > _FEW_COLUMNS or threading.current_thread() is not threading.main_thread():
+    is_main = threading.current_thread() is threading.main_thread()
+    if n_columns > _FEW_COLUMNS or not is_main or _blas() is None:
         return contextlib.nullcontext()
     return _blas().limit(limits=1)

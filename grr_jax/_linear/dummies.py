@@ -55,7 +55,7 @@ class SweptDummies:
 
     def __init__(self, swept: np.ndarray, others: Codes, weights: np.ndarray) -> None:
         self._sizes = [n_levels(codes) for codes in others]
-        self._swept, self._weights = swept, weights
+        self._swept, self._weights = swept.astype(np.intp), weights
         starts = np.cumsum(self._sizes) - self._sizes
         self._columns = [start + codes for start, codes in zip(starts, others, strict=True)]
         self.totals = np.concatenate([np.bincount(codes, weights) for codes in others])
@@ -89,13 +89,9 @@ class SweptDummies:
         return at
 
     def correlate(self, values: np.ndarray) -> np.ndarray:
-        """values @ this matrix."""
-
-        def sums(codes: np.ndarray, size: int) -> np.ndarray:
-            return np.array([np.bincount(codes, own, size) for own in values])
-
-        plain = sum(sums(columns, len(self.totals)) for columns in self._columns)
-        return plain - sums(self._swept, self._means.shape[0]) @ self._means
+        """values @ this matrix, for a value in each row."""
+        plain = sum(np.bincount(columns, values, len(self.totals)) for columns in self._columns)
+        return plain - np.bincount(self._swept, values) @ self._means
 
     def gram(self, power: int = 1) -> np.ndarray:
         """The products of the columns over the data, with each row under its weight^power."""

@@ -55,7 +55,7 @@ class _OneWayFreedom:
         self._to_U = hat.to_basis @ self._seen
         self._S = np.eye(self._seen.shape[1])
         if hat.is_weighted:
-            self._S = self._to_U.T @ hat.gram_under_squared_weights() @ self._to_U
+            self._S = self._to_U.T @ hat.gram(power=2) @ self._to_U
         self._rows_of_U = hat.mixed_rows(self._to_U)
 
     def _U_and_V(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

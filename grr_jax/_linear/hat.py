@@ -9,6 +9,7 @@ A factor that is nested in the groups adds only such directions, so it is left o
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -80,28 +81,31 @@ class HatMatrix:
     def _set_basis(self, factors: Sequence[np.ndarray]) -> None:
         """Finds U, with the dummies of these factors; and the groups' leverage."""
         self._dummies = SweptDummies(self._swept, factors, self.weights) if factors else None
-        self.to_basis = block_diag(*self._roots())
-        self.leverage = self.sums_of_squares(self.to_basis, power=1)
+        gram, k = self.gram(power=1), self._X.shape[1] + 1
+        basis = np.zeros((len(gram), k))
+        basis[:k] = np.triu(np.linalg.inv(np.linalg.cholesky(gram[:k, :k]).T))
+        if self._dummies is not None:
+            # What X leaves of them, of which some mixes are redundant. X is orthogonal to them only
+            # to a solver's tolerance, which would blur a leverage of 1.
+            left = np.eye(len(gram))[:, k:] - basis @ basis.T @ gram[:, k:]
+            root = inverse_root(left.T @ gram @ left, self._dummies.totals)
+            basis = np.hstack([basis, left @ root])
+        self.to_basis = basis
+        self.leverage = self.sums_of_squares(basis, power=1)
 
-    def _roots(self) -> Iterator[np.ndarray]:
-        """What whitens each of 1, X - mean and the dummies. Under W the three are orthogonal."""
-        yield np.full((1, 1), len(self._X) ** -0.5)
-        gram = centred_gram(self._X, self._mean, self.weights if self.is_weighted else None)
-        yield np.triu(np.linalg.inv(np.linalg.cholesky(gram).T))
-        if self._dummies is not None:  # Some mixes of them are redundant.
-            yield inverse_root(self._dummies.gram(), self._dummies.totals)
-
-    def gram_under_squared_weights(self) -> np.ndarray:
-        """The sum over the rows of weight^2 * (the columns' products)."""
-        factors = self.weights**2
-        sums = sum(factors[rows] @ block for rows, block in centred_blocks(self._X, self._mean))
-        gram = block_diag(factors.sum(), centred_gram(self._X, self._mean, factors))
-        gram[0, 1:] = gram[1:, 0] = sums
+    def gram(self, power: int) -> np.ndarray:
+        """The sum over the rows of weight^power * (the columns' products)."""
+        factors = self.weights**power
+        of_X = centred_gram(self._X, self._mean, factors if self.is_weighted else None)
+        gram = block_diag(factors.sum(), of_X)
+        gram[0, 1:] = gram[1:, 0] = sum(
+            factors[rows] @ block for rows, block in centred_blocks(self._X, self._mean)
+        )
         if self._dummies is None:
             return gram
-        weighted = np.vstack([factors, (self._X.T - self._mean[:, None]) * factors])
-        cross = self._dummies.correlate(weighted)
-        return np.block([[gram, cross], [cross.T, self._dummies.gram(power=2)]])
+        columns = (factors * (x - mean) for x, mean in zip(self._X.T, self._mean, strict=True))
+        cross = np.array([self._dummies.correlate(own) for own in chain([factors], columns)])
+        return np.block([[gram, cross], [cross.T, self._dummies.gram(power)]])
 
     def _mixer(self, mixes: np.ndarray) -> Callable[[Rows, np.ndarray], np.ndarray]:
         """From some rows and their X - mean to their columns @ mixes, with a row for each mix."""

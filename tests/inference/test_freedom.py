@@ -110,3 +110,14 @@ def test_the_effects_leverage_is_that_of_their_dummies(rng):
     D, d = (np.column_stack([np.ones(n), dummies(own.T, n)]) for own in (codes, new))
     expected = np.sum(d @ np.linalg.inv(D.T * weights @ D) * d, axis=1) - 1 / n
     np.testing.assert_allclose(EffectsLeverage(codes, weights).at(new), expected)
+
+
+def test_one_treated_unit_is_found_alone_though_the_effects_were_taken_out_roughly(rng):
+    unit, time = panel(rng)
+    treated = ((unit == 0) & (time > 3))[:, None] * 1.0
+    left_in = 1e-4 * rng.normal(size=time.max() + 1)[time, None]
+    left_in = within(left_in, [unit], np.ones(len(unit)))
+    for sign in (1, -1):
+        X = within(treated, [unit, time], np.ones(len(unit))) + sign * left_in
+        found = DegreesOfFreedom(Sample(X, None, [unit, time]), [unit])
+        assert np.isnan(found.each(np.eye(2)[1:])).all()
