@@ -117,14 +117,24 @@ def _report(name: str, ours: Timing, feols: Timing, bare: Timing) -> None:
     compare(name, ours, "`fit`", bare)
 
 
-def run(data: Path) -> None:
+def _can_run() -> bool:
+    """Prints the heading, and says so if the baseline is missing."""
     comparison_heading()
     if importlib.util.find_spec("pyfixest") is None:
         row("`regress`", "skipped: pyfixest is not installed", *[""] * 4)
-        return
-    if classics := classic_tables(data):
+        return False
+    return True
+
+
+def run_classics(data: Path) -> None:
+    if _can_run() and (classics := classic_tables(data)):
         name = f"each of {len(classics)} classic tables, with a drop test"
         _report(name, *_race(classics, drop_test=True))
+
+
+def run(data: Path) -> None:
+    if not _can_run():
+        return
     simulated = [(numbers, n) for n in SIZES] + [(factors, n) for n in FACTOR_SIZES]
     for make, n in [*simulated, (prices, 53_940)]:
         table = make(n)

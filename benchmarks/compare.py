@@ -93,7 +93,7 @@ def main() -> int:
     )
     parser.add_argument("before", help="a commit")
     parser.add_argument("after", help="another")
-    parser.add_argument("--only", nargs="+", default=["fits", "draws", "analysis"], help="groups")
+    parser.add_argument("--only", nargs="+", default=["fits", "draws", "classics"], help="groups")
     parser.add_argument("--rounds", type=int, default=2, help="how often each commit is run")
     parser.add_argument("--tolerance", type=float, default=0.2, help="the share put down to chance")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))

@@ -37,6 +37,7 @@ def main() -> None:
         "loss": loss.run,
         "training": training.run,
         "fits": fits.run,
+        "classics": lambda: analysis.run_classics(arguments.data),
         "analysis": lambda: analysis.run(arguments.data),
         "censoring": censoring.run,
         "draws": draws.run,
