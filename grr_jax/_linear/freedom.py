@@ -124,7 +124,8 @@ class _OneWayFreedom:
         return terms.sum() * (of_all / of_largest if of_largest > 0 else 1)
 
     def _bounded(self, df: np.ndarray) -> np.ndarray:
-        return np.clip(df, 1, self.hat.n_groups - 1)
+        """They are also rounded, as their last digits show only the order of the rows."""
+        return np.clip(np.round(df, 9), 1, self.hat.n_groups - 1)
 
     def each(self, R: np.ndarray) -> np.ndarray:
         B = self.hat.in_basis(R)
