@@ -4,57 +4,48 @@ Every job is in float64, is timed beside its baselines, and must agree with them
 """
 
 import argparse
+import importlib
 import os
 import platform
 from pathlib import Path
 
-import absorbed
-import analysis
-import any_model
-import batches
-import categories
-import censoring
-import draws
-import fits
-import growth
 import jax
-import loss
-import memory
-import ridge
-import training
-import waiting
 
 import grr_jax as grr
+
+# Each group's module and function, and whether it reads real data. Those that run in other
+# processes come first, before this one holds memory or a GPU.
+GROUPS = {
+    "waiting": ("waiting", "run", True),
+    "growth": ("growth", "run", False),
+    "memory": ("memory", "run", False),
+    "loss": ("loss", "run", False),
+    "training": ("training", "run", False),
+    "fits": ("fits", "run", False),
+    "classics": ("analysis", "run_classics", True),
+    "analysis": ("analysis", "run", True),
+    "censoring": ("censoring", "run", False),
+    "draws": ("draws", "run", False),
+    "batches": ("batches", "run", True),
+    "any_model": ("any_model", "run", False),
+    "ridge": ("ridge", "run", False),
+    "absorbed": ("absorbed", "run", False),
+    "categories": ("categories", "run", True),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    # Jobs in other processes come first, before this one holds memory or a GPU.
-    jobs = {
-        "waiting": lambda: waiting.run(arguments.data),
-        "growth": growth.run,
-        "memory": memory.run,
-        "loss": loss.run,
-        "training": training.run,
-        "fits": fits.run,
-        "classics": lambda: analysis.run_classics(arguments.data),
-        "analysis": lambda: analysis.run(arguments.data),
-        "censoring": censoring.run,
-        "draws": draws.run,
-        "batches": lambda: batches.run(arguments.data),
-        "any_model": any_model.run,
-        "ridge": ridge.run,
-        "absorbed": absorbed.run,
-        "categories": lambda: categories.run(arguments.data),
-    }
-    parser.add_argument("--only", nargs="+", choices=list(jobs), default=list(jobs))
+    parser.add_argument("--only", nargs="+", choices=list(GROUPS), default=list(GROUPS))
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     arguments = parser.parse_args()
     os.environ["GRR_JAX_CACHE_MB"] = "0"  # So that a first call shows the time to compile.
     jax.config.update("jax_enable_x64", True)
-    for name, job in jobs.items():
+    for name, (module, function, reads_data) in GROUPS.items():
         if name in arguments.only:
-            job()
+            # Only now is it imported, since `compare.py` may run a commit that lacks what it needs.
+            job = getattr(importlib.import_module(module), function)
+            job(*[arguments.data] * reads_data)
     print(
         f"\njax {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, "
         f"{jax.devices()[0].device_kind}, {grr.ranking.backend()} ranking"
