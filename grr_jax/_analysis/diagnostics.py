@@ -6,7 +6,7 @@ from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.hypotheses import drop_test
 from grr_jax._inference.reduced import score_table
 from grr_jax._linear.curvature import MAD_TO_DEVIATION
-from grr_jax._support.tall import centred_blocks
+from grr_jax._support.tall import centred_blocks, row_blocks
 
 
 def centred_leverage(X: np.ndarray, fit: Fit, columns: np.ndarray | None = None) -> np.ndarray:
@@ -17,8 +17,10 @@ def centred_leverage(X: np.ndarray, fit: Fit, columns: np.ndarray | None = None)
         scales = np.outer(size, size)
         block, gram = np.ix_(columns, columns), np.linalg.inv(inverse / scales)
         inverse = np.linalg.inv(gram[block]) * scales[block]
-        X, means = X.compress(columns, axis=1), means[columns]
-    blocks = (block for _, block in centred_blocks(X, means))
+        parts = (X[rows].compress(columns, axis=1) for rows in row_blocks(*X.shape))
+        blocks = (part - means[columns] for part in parts)
+    else:
+        blocks = (block for _, block in centred_blocks(X, means))
     return np.concatenate([np.einsum("ij,ij->i", block @ inverse, block) for block in blocks])
 
 
