@@ -27,10 +27,7 @@ class WilcoxonFit:
     rows: slice
     X: np.ndarray
     y: np.ndarray
-
-    @functools.cached_property
-    def residuals(self) -> np.ndarray:
-        return self.y - np.asarray(self.fit.predict(self.X))
+    residuals: np.ndarray
 
     @functools.cached_property
     def noise_depends_on_X(self) -> bool:
@@ -49,7 +46,8 @@ def wilcoxon_fit(model: "Model", fit: Fit) -> WilcoxonFit | None:
     def on(rows: slice) -> WilcoxonFit:
         serves = rows == slice(None) and isinstance(fit.score, Wilcoxon)
         own = fit if serves else fit_model(model, Wilcoxon(), rows)
-        return WilcoxonFit(own, rows, np.ascontiguousarray(model.X[rows]), model.y[rows])
+        X, y = np.ascontiguousarray(model.X[rows]), model.y[rows]
+        return WilcoxonFit(own, rows, X, y, y - np.asarray(own.predict(X)))
 
     if step > 1:
         try:

@@ -8,6 +8,7 @@ from scipy.special import ndtri, stdtrit
 
 from grr_jax._analysis.baseline import Baseline
 from grr_jax._analysis.fitting import data_with, fit_model
+from grr_jax._analysis.threads import meanwhile
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.covariance import covariance_of
 from grr_jax._linear.correlation import Independent
@@ -118,11 +119,11 @@ def dependence(
     if plain._errors.choice is not None:  # Doubt about rows set aside says nothing of the noise.
         errors = dataclasses.replace(plain._errors, choice=None)
         plain = dataclasses.replace(plain, _uncertainty=errors)
-    test_fired = baseline.noise_depends_on_X
-    if not test_fired and len(y) < _FEWEST_ROWS:
+    test_fires = meanwhile(lambda: baseline.noise_depends_on_X, len(y))
+    if len(y) < _FEWEST_ROWS and not test_fires():
         return None
     ratios, cov = _robust_over_classical(plain, X, y)
-    if not (test_fired or _beyond_chance(model, X, baseline.residuals, ratios)):
+    if not (test_fires() or _beyond_chance(model, X, baseline.residuals, ratios)):
         return None
     on_all_rows = len(y) == len(model.y)
     is_same_fit = plain is fit if on_all_rows else isinstance(score, Wilcoxon)

@@ -149,11 +149,17 @@ def by_quantile(table: Any, test: FTest | None, level: float) -> str:
     return "\n".join(["", "By quantile", rule := "-" * len(head), head, rule, *body, rule, *equal])
 
 
+def _wrapped(line: str, indent: int) -> str:
+    if len(line) <= _WIDTH:
+        return line.rstrip()
+    return textwrap.fill(line, _WIDTH, subsequent_indent=" " * indent)
+
+
 def _as_text(facts: list[tuple[str, str]], table: list[list[str]], notes: list[str]) -> str:
     body = _aligned(table)
     rule = "-" * len(body[0])
-    head = [textwrap.fill(f"{k + ':':12}{v}", _WIDTH, subsequent_indent=" " * 12) for k, v in facts]
-    foot = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes]
+    head = [_wrapped(f"{name + ':':12}{fact}", indent=12) for name, fact in facts]
+    foot = [_wrapped(note, indent=2) for note in notes]
     return "\n".join(
         ["Generalized rank regression", *head, rule, body[0], rule, *body[1:], rule, *foot]
     )

@@ -1,4 +1,4 @@
-"""Keeping NumPy's threads out of the way of JAX's.
+"""Sharing the cores between NumPy and JAX.
 
 An analysis goes back and forth between NumPy and compiled programs. After each product, NumPy's
 BLAS keeps its threads spinning for a while, on the cores that the next program needs. Products of
@@ -8,9 +8,13 @@ few columns gain little from those threads, so they run on one, as scikit-learn'
 import contextlib
 import functools
 import threading
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
+T = TypeVar("T")
 _FEW_COLUMNS = 64
+_WORTH_A_THREAD = 2000  # Rows. With fewer, NumPy's time is mostly Python's, which cannot overlap.
 
 
 @functools.cache
@@ -29,3 +33,16 @@ def one_blas_thread(n_columns: int) -> contextlib.AbstractContextManager[object]
     if n_columns > _FEW_COLUMNS or not is_main or _blas() is None:
         return contextlib.nullcontext()
     return _blas().limit(limits=1)
+
+
+def meanwhile(work: Callable[[], T], n_rows: int) -> Callable[[], T]:
+    """Starts some work on another core, and gives a function that waits for its answer.
+
+    The work must be NumPy's alone, since JAX's settings belong to the caller's thread.
+    """
+    if n_rows < _WORTH_A_THREAD:
+        return work
+    pool = ThreadPoolExecutor(1)
+    answer = pool.submit(work)
+    pool.shutdown(wait=False)
+    return answer.result

@@ -155,11 +155,13 @@ def _as_lookups(right: Any) -> Any:
 
 def _by_formulaic(spec: Any, factors: Mapping[str, Any], n: int) -> tuple[list[np.ndarray], Any]:
     """The columns of X, and the fitted `ModelSpec`."""
-    by_name = spec.update(formula=_as_lookups(spec.formula), na_action="ignore")
+    # An array is quicker to make than a frame, but is one more copy of the columns.
+    output = "numpy" if n <= _ROWS_AT_ONCE else "pandas"
+    by_name = spec.update(formula=_as_lookups(spec.formula), na_action="ignore", output=output)
     with plain_errors():
         matrix = by_name.get_model_matrix(pd.DataFrame(index=range(n)), context=factors)
-    columns = [np.asarray(column) for _, column in matrix.items()][1:]
-    return columns, matrix.model_spec.update(formula=spec.formula)
+    columns = np.asarray(matrix).T if output == "numpy" else (own for _, own in matrix.items())
+    return [*map(np.asarray, columns)][1:], matrix.model_spec.update(formula=spec.formula)
 
 
 def _is_main_effect(term: Any, factors: Mapping[str, Any]) -> bool:

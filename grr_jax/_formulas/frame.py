@@ -45,9 +45,12 @@ def select(data: Any, names: list[str]) -> Any:
     """Those columns as a pandas frame, sharing memory where it can."""
     if isinstance(data, pd.DataFrame):
         data = data if data.columns.inferred_type == "string" else data.rename(columns=str)
-        for name in set(data.columns[data.columns.duplicated()]).intersection(names):
-            raise ValueError(f"The data has more than one column named {quoted(name)}.")
-        return data[names]
+        columns = data.columns.tolist()
+        for name in names if len(set(columns)) < len(columns) else ():
+            if columns.count(name) > 1:
+                raise ValueError(f"The data has more than one column named {quoted(name)}.")
+        places = {name: place for place, name in enumerate(columns)}
+        return data.take([places[name] for name in names], axis=1)
     if not isinstance(data, Mapping):
         if not names:
             return pd.DataFrame(index=range(len(data)))

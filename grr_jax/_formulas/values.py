@@ -103,8 +103,10 @@ def learn(
 def recall(factor: Any, frame: Any, context: Mapping[str, Any], memory: Memory) -> Value:
     """A factor on any rows, as it was on the fitted ones."""
     if is_lookup(factor):
-        name = factor.expr
-        return _as_value(frame[name] if name in frame else context[name], frame.index, name)
+        if (name := factor.expr) not in frame:
+            return _as_value(context[name], frame.index, name)
+        column = frame[name]
+        return Value({None: column}, None, gaps(column.array))
     try:
         return _computed(factor.expr, frame, context, memory, False)
     except Exception as error:

@@ -91,9 +91,9 @@ def centre_on_host(
     if where is not None and not where.all():
         values[:n][~where] = 0
     if dtype == np.float64:
-        return Columns(
-            jax.device_put(values), as_argument(origin), as_argument(np.ones_like(origin))
-        )
+        # Padded values go straight to a program. Any others may become a constant of a caller's.
+        held = jax.device_put(values) if shape is None else as_argument(values)
+        return Columns(held, as_argument(origin), as_argument(np.ones_like(origin)))
     # As in `centre`, each column's unit is the power of two above its largest value.
     exponents = np.frexp(np.abs(values).max(axis=0))[1].clip(max=np.finfo(dtype).maxexp - 1)
     unit = np.ldexp(1.0, exponents)

@@ -156,13 +156,21 @@ def _remembered(key: Any) -> Any:
         return _loaded.get(key)
 
 
+def _type_of(leaf: Any) -> tuple[tuple[int, ...], np.dtype, bool]:
+    """Its shape, its dtype and whether that is weak. JAX is slow to say so for NumPy's arrays."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    found = jax.typeof(leaf)
+    return found.shape, found.dtype, found.weak_type
+
+
 def run(function: "functools.partial[Any]", arguments: Any, options: Callable[[int], Any]) -> Any:
     """`function(*arguments)`, for concrete arrays on the host or the first CPU device.
 
     `options` gives the compiler's, from the size of the largest argument.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
+    types = tuple(map(_type_of, leaves))
     settings = {k: v for k, v in unstable.settings().items() if k not in _NOT_COMPILED_IN}
     context = repr((function.keywords, [name() for name in influences], settings))
     key = (function.func, structure, types, context)

@@ -37,7 +37,7 @@ if _bind_lapack is not None:
 
 
 def can_store_executables() -> bool:
-    return None not in (_serialize, _deserialize) and hasattr(jax.config, "values")
+    return None not in (_serialize, _deserialize) and hasattr(type(jax.config), "values")
 
 
 def settings() -> dict[str, Any]:

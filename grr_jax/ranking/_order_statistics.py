@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from grr_jax._support import control
 from grr_jax._support.nans import spoiled_by
@@ -124,12 +125,13 @@ def count_below(ordered: jax.Array, count: Any, values: jax.Array) -> jax.Array:
     """How many entries are at most each of `values`."""
 
     # Plain bisection: `jnp.searchsorted` spends most of its time on NaN and signed zeros.
-    def halve(step: jax.Array, below: jax.Array) -> jax.Array:
-        trial = below + (jnp.int32(1) << jnp.asarray(bits - 1 - step, jnp.int32))
-        return jnp.where((trial <= count) & (ordered[trial - 1] <= values), trial, below)
+    def halve(below: jax.Array, stride: jax.Array) -> tuple[jax.Array, None]:
+        trial = below + stride
+        last = ordered.at[trial - 1].get(mode="clip", wrap_negative_indices=False)
+        return jnp.where((trial <= count) & (last <= values), trial, below), None
 
-    bits = len(ordered).bit_length()
-    return control.fori_loop(bits, halve, jnp.zeros_like(values, jnp.int32))
+    strides = 1 << np.arange(len(ordered).bit_length(), dtype=np.int32)[::-1]
+    return control.scan(halve, jnp.zeros_like(values, jnp.int32), strides)[0]
 
 
 def spacing(
