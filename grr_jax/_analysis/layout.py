@@ -33,8 +33,7 @@ class Layout:
         model = self.model
         if model.absorbed is None:
             return model.X
-        means = model.unit_weights @ model.X / len(model.y)
-        return np.asarray(data_for(model).within().columns) + means
+        return np.asarray(data_for(model).within(with_means=True).columns)
 
     @functools.cached_property
     def effects(self) -> FixedEffects | None:

@@ -40,4 +40,5 @@ def predicted(model: "Model", fit: Fit, rows: "NewRows") -> np.ndarray:
 
 def fitted_values(model: "Model", fit: Fit) -> np.ndarray:
     """The predictions at the model's own rows."""
-    return predicted(model, fit, rows_of(model, None))
+    effects = 0 if fit.effects is None else sum(np.asarray(fit.effects).T)
+    return np.asarray(fit._fitted(model.X)) + effects

@@ -35,7 +35,7 @@ _MOST_COLUMNS = 10  # The levels of a wider term are effects, and are not each w
 
 def _residuals_with_level(model: "Model", fit: Fit) -> np.ndarray:
     """The intercept stays in them, for censoring may have left it NaN."""
-    effects = 0 if fit.effects is None else np.sum(fit.effects, axis=1)
+    effects = 0 if fit.effects is None else sum(np.asarray(fit.effects).T)
     return model.y - model.X @ np.asarray(fit.coef) - effects
 
 

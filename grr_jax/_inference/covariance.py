@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from grr_jax._fits.nonlinear.solution import Solution
@@ -19,6 +20,8 @@ from grr_jax._inference.groups import correlation_within, group_messages
 from grr_jax._inference.lags import check_one_kind, many_lags_message, serial_correlation
 from grr_jax._inference.solution_data import SolutionCheck, SolutionData, Solved, solution_data
 from grr_jax._linear.correlation import Correlation, Independent, Serial
+from grr_jax._linear.hat import LIGHT
+from grr_jax._linear.linearised import Linearised
 from grr_jax._linear.problem import Observed
 from grr_jax._linear.sandwich import Influence, sandwich
 from grr_jax._support.checks import is_traced
@@ -27,25 +30,44 @@ from grr_jax._support.nans import nan_unless
 from grr_jax._support.padding import SMALL_ROWS, Covariance
 from grr_jax._support.runtime import program
 from grr_jax._support.times import check_in_order
-from grr_jax._support.types import PyTree, Unchecked
+from grr_jax._support.types import Flag, PyTree, Unchecked
 
 
 class _Errors(NamedTuple):
     cov: Covariance
     influence: Influence | None
     check: DataCheck
+    groups_are_light: Flag
+
+
+def _groups_are_light(fit: Linearised, correlation: Correlation) -> Flag:
+    """Whether it is plain, from the groups' leverage, that there is nothing to warn of.
+
+    This is `DegreesOfFreedom.are_ample`, which on the host would take two more passes over X.
+    """
+    if not correlation.partitions or fit.effects is not None or fit.scoring.weights is not None:
+        return False
+    leverage = fit.weights * (1 + fit.Z.by_row(lambda Z: jnp.sum(Z**2, axis=1))) / fit.n
+    return jnp.max(jnp.hstack([own.sums(leverage) for own in correlation.partitions])) <= LIGHT
 
 
 @functools.partial(program, static=("with_influence",))
 def _errors(data: Observed, fit: Fit, correlation: Correlation, *, with_influence: bool) -> _Errors:
     linearised, check = linearised_on(*jax.lax.stop_gradient((data, fit)))
     cov, influence = sandwich(linearised, correlation)
-    return _Errors(nan_unless(check.same_data, cov), influence if with_influence else None, check)
+    return _Errors(
+        cov=nan_unless(check.same_data, cov),
+        influence=influence if with_influence else None,
+        check=check,
+        groups_are_light=_groups_are_light(linearised, correlation),
+    )
 
 
 def _checked_errors(
-    data: Data, fit: Fit, correlation: Correlation, with_influence: bool
+    data: Data, fit: Fit, correlation: Correlation, with_influence: bool = False
 ) -> _Errors:
+    # On small data the influence costs little, and every caller then shares one program.
+    with_influence |= data.padded is not None and len(data.y) <= SMALL_ROWS
     found = data.run(_errors, as_program_argument(fit), correlation, with_influence=with_influence)
     found.check.raise_if_failed(data, fit)
     return found
@@ -53,9 +75,7 @@ def _checked_errors(
 
 def covariance_of(data: Data, fit: Fit, correlation: Correlation) -> jax.Array:
     """`robust_cov`, with no warning."""
-    # On small data the influence costs little, and `influence_of` then shares this program.
-    is_small = data.padded is not None and len(data.y) <= SMALL_ROWS
-    return _checked_errors(data, fit, correlation, with_influence=is_small).cov
+    return _checked_errors(data, fit, correlation).cov
 
 
 def influence_of(data: Data, fit: Fit) -> jax.Array:
@@ -135,8 +155,10 @@ def robust_cov(
         if lags is not None and time is None:
             check_in_order(getattr(X if hasattr(X, "iloc") else y, "index", None))
         correlation = _correlation(groups, lags, time, data)
-        cov = covariance_of(data, fit, correlation)
-        messages = [] if is_traced(cov) or lags is not None else group_messages(data, correlation)
+        found = _checked_errors(data, fit, correlation)
+        cov, messages = found.cov, []
+        if not is_traced(found) and lags is None and not found.groups_are_light:
+            messages = group_messages(data, correlation)
     if isinstance(correlation, Serial) and not is_traced(cov):
         unit = "rows" if time is None else "times"
         messages.append(many_lags_message(correlation.lags, correlation.periods.count, unit))

@@ -103,10 +103,8 @@ class Bahadur(NamedTuple):
 
 def _sums_by_bin(values: jax.Array, bins: jax.Array, count: int = _BINS) -> jax.Array:
     """The sum of each of `count` bins' rows of `values`, with the bins along the last axis."""
-    if count > _BINS:
-        return jax.ops.segment_sum(values, bins, count).T
-    # For a few bins a product is faster than a scatter.
-    return summed(lambda v, b: v.T @ jax.nn.one_hot(b, count, dtype=v.dtype), values, bins)
+    # A block at a time, a long running sum in float32 keeps its digits.
+    return summed(lambda values, bins: jax.ops.segment_sum(values, bins, count), values, bins).T
 
 
 def row_weights(Z: Whitened, scoring: Scoring) -> jax.Array:
@@ -239,11 +237,15 @@ def bahadur(Z: Whitened, residuals: jax.Array, scoring: Scoring, n_slopes: jax.A
 
         # (z - m)' H^-k (z - m) / n. k = 1 gives the hat matrix, and k = 2 a fitted value's
         # variance.
-        powers = jnp.stack([inverses, inverses**2], axis=1) / n
-        forms = Z.by_row(lambda Z, bins: ((Z - means[bins]) @ vectors) ** 2 @ powers, bins)
-        hat = jnp.clip(slopes * calibration * forms[:, 0], 0, 1)
+        def forms(Z: jax.Array, bins: jax.Array) -> tuple[jax.Array, jax.Array]:
+            squares = (vectors.T @ (Z - means[bins]).T) ** 2  # XLA is faster along long rows.
+            first, second = jnp.stack([inverses, inverses**2]) @ squares / n
+            return first, second
+
+        in_hat, in_variance = Z.by_row(forms, bins)
+        hat = jnp.clip(slopes * calibration * in_hat, 0, 1)
         dominance = jnp.maximum(hat - crowding, 0)
-        variances = jnp.maximum(classical, 1 / n + forms[:, 1])
+        variances = jnp.maximum(classical, 1 / n + in_variance)
         variances *= (1 + (_DOMINANT_WIDENING - 1) * dominance**2) ** 2
         grown = jnp.sum(variances, where=Z.used) > _GROWTH * jnp.sum(last.variances, where=Z.used)
         return _Hessian(

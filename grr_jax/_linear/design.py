@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from grr_jax._linear.effects import Effects, Factors
+from grr_jax._linear.effects import Effects, Factors, sums_of_squares
 from grr_jax._support import blocks, control
 from grr_jax._support.labels import Labels
 from grr_jax._support.nans import nan_unless
@@ -179,10 +179,11 @@ class Design:
 
     def centred(self, rows: jax.Array | slice = slice(None)) -> jax.Array:
         """Those rows of the columns, less their means and what any factors explain of them."""
-        centred = self.columns.values[rows] - self.mean[None]
+        values = self.columns.values[rows]
         if self.effects is None:
-            return centred
-        return centred - self.effects.factors.apply(self.effects.loadings, rows)
+            return values - self.mean[None]
+        factors = jax.tree.map(lambda codes: codes[rows], self.effects.factors)
+        return factors.less(values, self.effects.loadings, self.mean[None])
 
     def whitened(self, rows: jax.Array | slice = slice(None)) -> jax.Array:
         """Those rows of Z."""
@@ -228,27 +229,31 @@ class _Demeaned(NamedTuple):
     """Columns less their effects, after some passes of taking those out."""
 
     loadings: jax.Array
-    variance: jax.Array  # Of what is left of each column.
+    left: jax.Array  # The centred columns less D @ loadings.
+    squares: jax.Array  # The sum of squares of each of those.
     unsure: jax.Array  # Whether much of that may be what the last pass missed.
     passes: jax.Array
 
 
-def _loadings(factors: Factors, centred: jax.Array, weights: jax.Array) -> jax.Array:
-    """The columns' effects. A pass that leaves very little of a column is run again on the rest."""
-    tolerance = _effects_tolerance(float(jnp.finfo(centred.dtype).eps))
+def _demeaned(
+    factors: Factors, values: jax.Array, mean: jax.Array, weights: jax.Array
+) -> _Demeaned:
+    """A pass that leaves very little of a column is run again on the rest."""
+    tolerance = _effects_tolerance(float(jnp.finfo(values.dtype).eps))
 
     def one_pass(last: _Demeaned) -> _Demeaned:
-        more = factors.fit(centred - factors.apply(last.loadings), weights, tolerance)
-        loadings = last.loadings + more
-        variance = weights @ (centred - factors.apply(loadings)) ** 2
-        unsure = jnp.any(variance < (_SURE * tolerance) ** 2 * last.variance)
-        return _Demeaned(loadings, variance, unsure, last.passes + 1)
+        loadings = last.loadings + factors.fit(last.left, weights, tolerance)
+        left = factors.less(values, loadings, mean[None])
+        squares = sums_of_squares(left, weights)
+        unsure = jnp.any(squares < (_SURE * tolerance) ** 2 * last.squares)
+        return _Demeaned(loadings, left, squares, unsure, last.passes + 1)
 
-    blank = jnp.zeros((sum(own.size for own in factors.labels), centred.shape[1]), centred.dtype)
-    start = _Demeaned(blank, weights @ centred**2, jnp.bool(True), jnp.int32(0))
+    blank = jnp.zeros((sum(own.size for own in factors.labels), len(mean)), mean.dtype)
+    squares = sums_of_squares(values, weights, mean[None])
+    start = _Demeaned(blank, values - mean[None], squares, jnp.bool(True), jnp.int32(0))
     return control.while_loop(
         lambda last: last.unsure & (last.passes < _MOST_PASSES), one_pass, start
-    ).loadings
+    )
 
 
 class _Moments(NamedTuple):
@@ -275,18 +280,19 @@ def _plain_moments(
 
 def _moments_within(
     factors: Factors,
-    centred: jax.Array,
-    origin: jax.Array,
+    columns: Columns,
+    mean: jax.Array,
     count: jax.Array,
     used: jax.Array,
     weights: jax.Array | None,
 ) -> _Moments:
-    eps = float(jnp.finfo(centred.dtype).eps)
-    weights = used.astype(centred.dtype) if weights is None else weights
-    loadings = _loadings(factors, centred, weights)
-    within = times(jnp.sqrt(weights), centred - factors.apply(loadings))
-    covariance = within.T @ within / count
-    has_variation = ~is_absorbed(jnp.diag(covariance), weights @ centred**2 / count, origin, eps)
+    eps = float(jnp.finfo(mean.dtype).eps)
+    weights = used.astype(mean.dtype) if weights is None else weights
+    loadings, within, *_ = _demeaned(factors, columns.values, mean, weights)
+    covariance = blocks.summed(lambda X, w: times(w, X).T @ X, within, weights) / count
+    variance = sums_of_squares(columns.values, weights, mean[None]) / count
+    origin = columns.origin / columns.unit + mean
+    has_variation = ~is_absorbed(jnp.diag(covariance), variance, origin, eps)
     # Under jit, a missing label has made all the factor's codes -1.
     has_variation &= jnp.all(jnp.stack([labels.count > 0 for labels in factors.labels]))
     return _Moments(covariance, Effects(factors, loadings, factors.identified(used)), has_variation)
@@ -325,8 +331,7 @@ def whiten(
     if absorb is None:
         moments = _plain_moments(values, mean, count, used, weights)
     else:
-        centred, origin = values - mean[None], columns.origin / columns.unit + mean
-        moments = _moments_within(Factors(absorb), centred, origin, count, used, weights)
+        moments = _moments_within(Factors(absorb), columns, mean, count, used, weights)
 
     identity = jnp.eye(p, dtype=dtype)
     covariance = jnp.where(only[:, None] & only[None], moments.covariance, identity)

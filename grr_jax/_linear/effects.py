@@ -12,9 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._support import control
+from grr_jax._support import blocks, control
 from grr_jax._support.labels import Labels
 from grr_jax._support.pytree import pytree
+from grr_jax._support.types import PyTree, Scalar
 from grr_jax._support.weights import times
 
 _MOST_STEPS = 10_000  # Balanced factors take one, and workers who seldom change firms hundreds.
@@ -73,6 +74,11 @@ def reciprocal(values: jax.Array) -> jax.Array:
     return jnp.where(values > 0, 1 / values, 0)
 
 
+def sums_of_squares(values: jax.Array, weights: jax.Array, centre: Scalar = 0.0) -> jax.Array:
+    """Each column's about its centre, under the rows' weights."""
+    return blocks.summed(lambda values, weights: weights @ (values - centre) ** 2, values, weights)
+
+
 @pytree
 class Factors:
     """The matrix D, by each factor's labels."""
@@ -84,33 +90,48 @@ class Factors:
         ends = list(itertools.accumulate(labels.size for labels in self.labels))
         return jnp.split(effects, ends[:-1])
 
-    def by_factor(
-        self, effects: jax.Array, rows: jax.Array | slice = slice(None)
-    ) -> list[jax.Array]:
-        """For each factor, the effect of each of those rows."""
+    def by_factor(self, effects: jax.Array) -> list[jax.Array]:
+        """For each factor, the effect of each row."""
         pairs = zip(self.parts(effects), self.labels, strict=True)
-        return [part.at[labels.codes[rows]].get(mode="clip") for part, labels in pairs]
+        return [part.at[labels.codes].get(mode="clip") for part, labels in pairs]
 
-    def apply(self, effects: jax.Array, rows: jax.Array | slice = slice(None)) -> jax.Array:
-        """Those rows of D @ effects."""
-        first, *rest = self.by_factor(effects, rows)
+    def apply(self, effects: jax.Array) -> jax.Array:
+        """D @ effects."""
+        first, *rest = self.by_factor(effects)
         return sum(rest, first)
 
     def sums(self, values: jax.Array) -> jax.Array:
         """D' @ values."""
         return jnp.concatenate([labels.sums(values) for labels in self.labels])
 
+    def less(self, values: jax.Array, effects: jax.Array, centre: Scalar = 0.0) -> jax.Array:
+        """values - centre - D @ effects, with no other matrix made on the way."""
+        return blocks.by_row(lambda values, own: values - centre - own.apply(effects), values, self)
+
+    def _sums_by_block(
+        self, terms: Callable[..., jax.Array], like: jax.Array, *arrays: jax.Array
+    ) -> jax.Array:
+        """D' @ terms(self, *arrays), which has the columns of `like` and is never made whole."""
+
+        def add(sums: list[jax.Array], *block: PyTree) -> tuple[list[jax.Array], None]:
+            *values, own = block
+            found, pairs = terms(own, *values), zip(sums, own.labels, strict=True)
+            return [part.at[labels.codes].add(found) for part, labels in pairs], None
+
+        blank = [jnp.zeros((labels.size, like.shape[1]), like.dtype) for labels in self.labels]
+        return jnp.concatenate(blocks.fold(add, blank, *arrays, self)[0])
+
     def fit(self, values: jax.Array, weights: jax.Array, tolerance: float) -> jax.Array:
         """Each column's least-squares effects, to `tolerance` times its size; or else NaN."""
         inverse = reciprocal(self.sums(weights))
-        right = self.sums(times(weights, values))
+        right = self._sums_by_block(lambda _, w, values: times(w, values), values, weights, values)
         if len(self.labels) == 1:
             return times(inverse, right)
         effects, solved = conjugate_gradients(
-            lambda x: self.sums(times(weights, self.apply(x))),
+            lambda x: self._sums_by_block(lambda own, w: times(w, own.apply(x)), x, weights),
             inverse,
             right,
-            tolerance**2 * (weights @ values**2)[None],
+            tolerance**2 * sums_of_squares(values, weights)[None],
         )
         return jnp.where(solved, effects, jnp.nan)
 

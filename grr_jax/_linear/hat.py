@@ -16,12 +16,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from grr_jax._linear.dummies import SweptDummies, inverse_root, is_nested, n_levels
+from grr_jax._support.blocks import LONG
 from grr_jax._support.tall import centred_blocks, centred_gram
 
 _SUMS_AT_ONCE = 1 << 23  # Groups times mixes.
 LIGHT = 0.02  # A group with less leverage than this has residuals that are nearly its noise.
-# Dummies join U at a cost of rows times their number squared. The first cost is always paid, and
-# the second if some group is not light. If all are, every contrast has many degrees of freedom.
+# Dummies join U at a cost of rows times their number squared. The first cost is paid unless the
+# data is long, and the second if some group is not light. If all are, every contrast has many
+# degrees of freedom.
 _CHEAP, _AFFORDABLE = 1e8, 4e9
 # The leverage at which a group alone determines a direction. Where dummies had to be left out of U,
 # so was their share of that leverage.
@@ -71,7 +73,7 @@ class HatMatrix:
         cost = n * sum(map(n_levels, crossed)) ** 2
 
         heavy_on_average = (sample.X.shape[1] + 1) / self.n_groups > LIGHT
-        at_once = cost <= (_AFFORDABLE if heavy_on_average else _CHEAP)
+        at_once = cost <= (_AFFORDABLE if heavy_on_average else _CHEAP if n <= LONG else 0)
         self._set_basis(crossed if at_once else [])
         if not at_once and cost <= _AFFORDABLE and self.leverage.max() > LIGHT:
             self._set_basis(crossed)

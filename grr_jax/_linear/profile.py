@@ -74,7 +74,7 @@ def without_absorbed_effects(
 ) -> Whitened:
     """Profiles out the effects of absorbed factors."""
     effects = factors.fit(Z.rows(), _slope_weights(Z, residuals, scoring), _TOLERANCE)
-    return _recentred(Z, scoring, Z.rows() - factors.apply(effects))
+    return _recentred(Z, scoring, factors.less(Z.rows(), effects))
 
 
 def without_group_dummies(

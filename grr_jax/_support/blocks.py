@@ -11,7 +11,11 @@ from grr_jax._support.types import PyTree
 
 T = TypeVar("T")
 LONG = 1 << 16  # Rows. Up to this many are one block.
-_BLOCKS = 32  # Few enough that each still fills a GPU.
+
+
+def _count_of_blocks(n: int) -> int:
+    """From 8 to 32: few enough that each still fills the cores, or a GPU."""
+    return min(8 * n // LONG, 32)
 
 
 def _blocks_at(start: jax.Array, size: int, arrays: PyTree) -> PyTree:
@@ -29,16 +33,17 @@ def fold(step: Callable[..., tuple[T, Any]], total: T, *arrays: PyTree) -> tuple
     """
     if (n := len(arrays[0])) <= LONG:
         return step(total, *arrays)
-    size = n // _BLOCKS
+    count = _count_of_blocks(n)
+    size = n // count
 
     def on_block(total: T, start: jax.Array) -> tuple[T, Any]:
         return step(total, *_blocks_at(start, size, arrays))
 
-    total, found = control.scan(on_block, total, size * jnp.arange(_BLOCKS, dtype=jnp.int32))
+    total, found = control.scan(on_block, total, size * jnp.arange(count, dtype=jnp.int32))
     found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
-    if n == size * _BLOCKS:
+    if n == size * count:
         return total, found
-    total, rest = step(total, *jax.tree.map(lambda a: a[size * _BLOCKS :], arrays))
+    total, rest = step(total, *jax.tree.map(lambda a: a[size * count :], arrays))
     return total, jax.tree.map(lambda *parts: jnp.concatenate(parts), found, rest)
 
 
@@ -46,7 +51,8 @@ def by_row(function: Callable[..., T], *arrays: PyTree) -> T:
     """`function(*arrays)`, for one that treats each row alone."""
     if (n := len(arrays[0])) <= LONG:
         return function(*arrays)
-    size = -(-n // _BLOCKS)
+    count = _count_of_blocks(n)
+    size = -(-n // count)
 
     def on_block(k: jax.Array, found: T) -> T:
         start = k * size  # JAX moves the last block back to fit, so a few rows are done twice.
@@ -59,7 +65,7 @@ def by_row(function: Callable[..., T], *arrays: PyTree) -> T:
 
     shapes = _shapes_for_one_row(function, arrays)
     blank = jax.tree.map(lambda s: jnp.zeros((n, *s.shape[1:]), s.dtype), shapes)
-    return control.fori_loop(_BLOCKS, on_block, blank)
+    return control.fori_loop(count, on_block, blank)
 
 
 def summed(function: Callable[..., T], *arrays: PyTree) -> T:

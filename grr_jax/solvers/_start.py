@@ -85,6 +85,19 @@ def _medians(residuals: jax.Array, labels: Labels) -> jax.Array:
     return jnp.where(sizes > 0, (lower + upper) / 2, 0)
 
 
+def _large_medians(residuals: jax.Array, labels: Labels, width: jax.Array) -> jax.Array:
+    """`_medians`, but 0 for those within `width` of 0."""
+    # One lies further out only if half its level's rows do. Counting is quicker than sorting.
+    sides = jnp.stack([residuals > width, residuals < -width, ~jnp.isnan(residuals)], axis=1)
+    above, below, sizes = labels.sums(sides.astype(jnp.int32)).T
+    medians = control.cond(
+        jnp.any((sizes > 0) & (2 * jnp.maximum(above, below) >= sizes)),
+        lambda: _medians(residuals, labels),
+        lambda: jnp.zeros(labels.size, residuals.dtype),
+    )
+    return jnp.where(jnp.abs(medians) > width, medians, 0)
+
+
 def joint_start(problem: JointProblem, init: jax.Array | None) -> jax.Array:
     """The slopes and scaled effects of least squares on a clipped response. `init` sets the slopes.
 
@@ -103,8 +116,7 @@ def joint_start(problem: JointProblem, init: jax.Array | None) -> jax.Array:
     for labels, scales in zip(factors.labels, factors.parts(problem.scales), strict=True):
         residuals = problem.residuals(x)
         centre, width = centre_and_width(residuals, problem.response)
-        medians = _medians(residuals - centre, labels)
-        moves = jnp.where(jnp.abs(medians) > width, medians, 0) * reciprocal(scales)
+        moves = _large_medians(residuals - centre, labels, width) * reciprocal(scales)
         x = x.at[offset : offset + labels.size].add(moves)
         offset += labels.size
     return x

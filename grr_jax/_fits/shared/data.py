@@ -40,10 +40,11 @@ class Within(NamedTuple):
 
 
 @program
-def _within(data: Observed) -> Within:
+def _within(data: Observed, share_of_means: jax.Array) -> Within:
     design = linear_problem(data).design
     assert design.effects is not None
-    return Within(design.centred() * design.columns.unit[None], design.effects.identified)
+    columns = design.centred() * design.columns.unit[None]
+    return Within(columns + share_of_means * design.column_means[None], design.effects.identified)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,9 +175,9 @@ class Data:
         """A program's result for this data, as if nothing had been padded."""
         return self.trimmed(self.run_untrimmed(program, *arguments, **options))
 
-    def within(self) -> Within:
-        """What the absorbed factors leave of X."""
-        return to_host(self.run(_within))
+    def within(self, *, with_means: bool = False) -> Within:
+        """What the absorbed factors leave of X; `with_means`, moved back to X's own means."""
+        return to_host(self.run(_within, np.asarray(with_means, self.dtype)))
 
 
 def check_enough_rows(n: int, p: int, effects: int = 0) -> None:
