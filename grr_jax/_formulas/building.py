@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -66,7 +67,7 @@ def _unit_name(after: Any, sampling: Sampling) -> str:
 def _usable_rows(missing: Mapping[str, np.ndarray], wanted: np.ndarray) -> np.ndarray:
     if not wanted.any():
         raise ValueError("The weights are all zero, so no row is left.")
-    complete = ~np.any([*missing.values()], axis=0)
+    complete = ~functools.reduce(np.logical_or, missing.values())
     if not complete.all() and (count := np.sum(complete & wanted)) <= len(missing):
         name = max(missing, key=lambda name: missing[name].sum())
         if missing[name].all():

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -100,13 +101,21 @@ def learn(
     raise _failure(factor.expr, frame, errors[0]) from errors[0]
 
 
+@functools.lru_cache(maxsize=1)
+def _no_gaps(n: int) -> np.ndarray:
+    """One array for all the complete columns, which would otherwise each hold their own."""
+    flags = np.zeros(n, bool)
+    flags.flags.writeable = False
+    return flags
+
+
 def recall(factor: Any, frame: Any, context: Mapping[str, Any], memory: Memory) -> Value:
     """A factor on any rows, as it was on the fitted ones."""
     if is_lookup(factor):
         if (name := factor.expr) not in frame:
             return _as_value(context[name], frame.index, name)
-        column = frame[name]
-        return Value({None: column}, None, gaps(column.array))
+        missing = gaps((column := frame[name]).array)
+        return Value({None: column}, None, missing if missing.any() else _no_gaps(len(column)))
     try:
         return _computed(factor.expr, frame, context, memory, False)
     except Exception as error:

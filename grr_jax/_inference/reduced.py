@@ -5,6 +5,7 @@ loss, L(reduced) - L(full), on the same rows and under the same score.
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from grr_jax._fits.shared.result import Fit
 from grr_jax._linear.problem import Observed
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.padding import SMALL_COLUMNS, SMALL_ROWS, padded_rows, padded_shape
-from grr_jax._support.runtime import in_dtype, to_host
+from grr_jax._support.runtime import in_dtype, program, to_host
 from grr_jax._support.types import as_argument
 from grr_jax.ranking._waiting import awaited
 from grr_jax.scores._score import Score
@@ -29,12 +30,19 @@ from grr_jax.solvers._default import Default
 _MANY_FITS, _SLACK = 8, 1e-8
 
 
+@functools.partial(program, static=("n",))
+def _long_table(score: Score, *, n: int) -> jax.Array:
+    return score._table(n, n, np.float64)
+
+
 @own_transfers
 def score_table(fit: Fit) -> np.ndarray:
-    """The fit's scores in float64, with no program compiled for its own number of rows."""
+    """The fit's scores in float64. Only long data has a program for its own number of rows."""
     n, dtype = int(fit.nobs), np.dtype(np.float64)
     shape = padded_shape(n, len(fit.coef))  # The fit's own table is then still remembered.
-    size = (padded_rows(n) or n) if shape is None else shape[0]
+    size = padded_rows(n) if shape is None else shape[0]
+    if size is None:
+        return np.asarray(in_dtype(dtype, lambda: _long_table(fit.score, n=n)))
     return np.asarray(in_dtype(dtype, lambda: tabulated(fit.score, n, size, dtype).cells.means))[:n]
 
 
