@@ -9,7 +9,7 @@ import numpy as np
 
 from grr_jax._analysis.fitting import fit_model
 from grr_jax._fits.shared.result import Fit
-from grr_jax._inference.dependence import depends_on_columns
+from grr_jax._inference.dependence import RankTest
 from grr_jax.scores._classic import Wilcoxon
 
 if TYPE_CHECKING:
@@ -30,9 +30,13 @@ class WilcoxonFit:
     residuals: np.ndarray
 
     @functools.cached_property
+    def rank_test(self) -> RankTest:
+        return RankTest(self.residuals)
+
+    @functools.cached_property
     def noise_depends_on_X(self) -> bool:
-        """What the rank test says. Two checks ask."""
-        return depends_on_columns(self.X, self.residuals)
+        """What that test says of all the columns. Two checks ask."""
+        return self.rank_test.depends_on(self.X)
 
 
 Baseline = Callable[[], WilcoxonFit | None]  # It is made only if a check needs it, and only once.

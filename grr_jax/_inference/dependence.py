@@ -18,7 +18,7 @@ from grr_jax._linear.dependence import rank_cosines
 from grr_jax._support.tall import centred_blocks, centred_gram
 
 _COSINES = 4
-_FALSE_ALARMS = 0.04  # The level of `depends_on_columns`.
+_FALSE_ALARMS = 0.04  # The level of `RankTest`.
 # The spread depends on X if a test at the first level says so, and it is enough to matter: at the
 # second, a correlation of ranks, the scale changes by about a third over a column's range.
 _FALSE_SPREADS, _NOTICEABLE = 0.01, 0.08
@@ -88,17 +88,22 @@ def _features(X: np.ndarray) -> np.ndarray:
     return features
 
 
-def depends_on_columns(X: np.ndarray, residuals: np.ndarray) -> bool:
-    """Whether the mean or spread of what informs some slope changes with the residual's rank.
+class RankTest:
+    """Tests the residuals of Wilcoxon's fit against any of its columns."""
 
-    What informs a slope is the part of its column that the other columns do not explain. The
-    residuals must be those of Wilcoxon's fit.
-    """
-    features = _features(X)
-    statistics = features @ _cosines_after_a_fit(residuals).astype(np.float32).T
-    variances = np.vecdot(features, features) + len(X) * _ROUNDING
-    chi_squared = np.vecdot(statistics, statistics) / variances
-    return bool(len(features) * chdtrc(_COSINES, float(chi_squared.max())) < _FALSE_ALARMS)
+    def __init__(self, residuals: np.ndarray) -> None:
+        self._cosines = _cosines_after_a_fit(residuals).astype(np.float32)
+
+    def depends_on(self, X: np.ndarray) -> bool:
+        """Whether the mean or spread of what informs some slope changes with the residual's rank.
+
+        What informs a slope is the part of its column that the other columns do not explain.
+        """
+        features = _features(X)
+        statistics = features @ self._cosines.T
+        variances = np.vecdot(features, features) + len(X) * _ROUNDING
+        chi_squared = np.vecdot(statistics, statistics) / variances
+        return bool(len(features) * chdtrc(_COSINES, float(chi_squared.max())) < _FALSE_ALARMS)
 
 
 def spreading_column(

@@ -14,7 +14,7 @@ import numpy as np
 
 from grr_jax._analysis.dependence import CLEARLY_LARGER
 from grr_jax._analysis.score_names import score_from_text
-from grr_jax._inference.dependence import depends_on_columns
+from grr_jax._inference.dependence import RankTest
 from grr_jax._studies.intervals import KINDS, covers, fitted, intervals
 from grr_jax._studies.study import Repeat, Row, batched, dot_plot
 from grr_jax._studies.tables import Sampled, paths_in
@@ -69,7 +69,7 @@ class Populations(Sampled):
                     f"In samples of {quoted(table)}, a column is constant or collinear."
                 )
             dependent = [
-                depends_on_columns(X, y - X @ coef)
+                RankTest(y - X @ coef).depends_on(X)
                 for (X, y), coef, kept in zip(
                     repeat.samples(sample), found["wilcoxon"]["coef"], usable, strict=True
                 )

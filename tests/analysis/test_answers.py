@@ -35,6 +35,7 @@ def test_the_lines_interval_follows_the_covariance(data, options):
 
 
 @pytest.mark.parametrize("law", [stats.cauchy(), stats.lognorm(1)], ids=["cauchy", "lognormal"])
+@pytest.mark.study
 def test_a_new_observation_falls_outside_as_often_as_promised_on_each_side(rng, law):
     tails, new = [], rng.normal(size=(200, 3))
     for _ in range(80):

@@ -44,7 +44,8 @@ def test_with_absorbed_effects_it_has_the_slopes_of_fit_quantiles_and_each_kind_
 
 
 @pytest.mark.parametrize("kind", ["classical", "robust", "cluster"])
-def test_equal_slopes_are_seldom_rejected_and_unequal_ones_are(rng, kind):
+@pytest.mark.study
+def test_equal_slopes_are_seldom_rejected(rng, kind):
     groups, p = np.arange(400) // 8, []
     options = {"groups": groups} if kind == "cluster" else {"cov_type": kind}
     for _ in range(100):
@@ -54,6 +55,11 @@ def test_equal_slopes_are_seldom_rejected_and_unequal_ones_are(rng, kind):
         with warnings.catch_warnings(action="ignore"):
             p.append(grr.regress("y ~ x + z", data, **options).equal_slopes_test(TAUS).pvalue)
     assert stats.kstest(p, "uniform").pvalue > 0.001
+
+
+@pytest.mark.parametrize("kind", ["classical", "robust", "cluster"])
+def test_unequal_slopes_are_rejected(rng, kind):
+    options = {"groups": np.arange(400) // 8} if kind == "cluster" else {"cov_type": kind}
     with warnings.catch_warnings(action="ignore"):
         assert (
             grr.regress("y ~ x + z", widening(rng, 400), **options).equal_slopes_test(TAUS).pvalue

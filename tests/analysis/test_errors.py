@@ -157,6 +157,7 @@ def chosen(*arguments):
         return grr.regress(*arguments).cov_type == "robust"
 
 
+@pytest.mark.study
 def test_the_default_is_robust_when_the_noise_depends_on_x_and_seldom_otherwise(rng):
     fired = []
     for _ in range(100):
@@ -180,6 +181,7 @@ def test_a_default_that_became_robust_says_so_and_keeps_its_drop_tests(rng):
             np.testing.assert_array_equal(getattr(results, test)(), getattr(classical, test)())
 
 
+@pytest.mark.study
 def test_skewed_noise_does_not_pass_for_noise_that_depends_on_x(rng):
     tables = ({"x": rng.lognormal(size=300), "y": rng.chisquare(1, 300)} for _ in range(60))
     assert np.mean([chosen("y ~ x", table) for table in tables]) <= 0.1

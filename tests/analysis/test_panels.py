@@ -53,6 +53,7 @@ def test_the_groups_own_dummies_get_one_note_and_no_test(data):
     )
 
 
+@pytest.mark.study
 def test_a_joint_test_of_columns_that_are_by_group_holds(rng):
     groups, p = np.repeat(np.arange(30), 8), []
     for _ in range(100):

@@ -1,4 +1,5 @@
 import itertools
+import os
 import signal
 import subprocess
 import sys
@@ -25,7 +26,8 @@ except KeyboardInterrupt:
 
 def test_a_long_fit_shows_progress_and_ctrl_c_stops_it(native):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", SLOW], **pipes) as process:
+    quickly = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    with subprocess.Popen([sys.executable, "-c", SLOW], env=quickly, **pipes) as process:
         shown = ""
         while "passes over the data" not in shown and (more := process.stderr.read(1)):
             shown += more

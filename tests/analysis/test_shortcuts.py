@@ -3,6 +3,7 @@
 import threading
 
 import formulaic
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,13 +14,18 @@ import grr_jax as grr
 from grr_jax._analysis.cautions import leverage
 from grr_jax._analysis.cautions.pull import largest_pull
 from grr_jax._analysis.fitting import data_for
-from grr_jax._analysis.threads import one_blas_thread
+from grr_jax._analysis.threads import meanwhile, one_blas_thread
 from grr_jax._formulas.building import build
 from grr_jax._formulas.sampling import Sampling
-from grr_jax._inference.dependence import depends_on_columns
+from grr_jax._inference import covariance
+from grr_jax._inference.dependence import RankTest
+from grr_jax._linear import hat
+from grr_jax._linear.effects import Factors
 from grr_jax._linear.freedom import DegreesOfFreedom
 from grr_jax._linear.hat import Sample
 from grr_jax._support import blocks, tall
+from grr_jax._support.labels import labels_of
+from grr_jax.solvers._start import _large_medians
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 LONG = blocks.LONG + 1000
@@ -37,11 +43,13 @@ def model_of(formula, frame):
         "C(k) + C(text, contr.sum) + flag",
         "C(k, contr.poly) + C(text, contr.treatment('b'))",
         "C(text, levels=['c', 'a', 'b'])",
+        "C(text, {'ab': [1, -1, 0], 'bc': [0, 1, -1]}) + flag",
         "text * x + poly(u, 2)",
+        "ordered * flag + C(k, contr.helmert):x",
     ],
 )
-def test_the_design_is_formulaics_own(rng, right):
-    n = 9000  # More than two blocks of rows.
+@pytest.mark.parametrize("n", [200, 9000])  # Under one block of rows, and over two.
+def test_the_design_is_formulaics_own(rng, right, n):
     frame = pd.DataFrame({"y": rng.normal(size=n), "x": rng.normal(size=n), "u": rng.random(n)})
     frame["flag"], frame["k"] = rng.random(n) < 0.3, rng.integers(5, size=n)
     frame["text"] = rng.choice(list("bca"), n)
@@ -134,10 +142,58 @@ def test_light_groups_leave_every_contrast_ample_degrees_of_freedom(rng):
     assert not DegreesOfFreedom(Sample(X), [groups]).are_ample
 
 
+def test_robust_cov_skips_its_check_of_the_groups_just_where_they_are_light(rng, monkeypatch):
+    groups, checked, light = np.arange(1000) // 2, [], []
+    monkeypatch.setattr(covariance, "group_messages", lambda *_: checked.append(treated) or [])
+    X, y = rng.uniform(size=(1000, 2)), rng.normal(size=1000)
+    for treated in (3, 20, 45, 70, 250):
+        X[:, 0] = groups < treated
+        grr.robust_cov(grr.fit(X, y), X, y, groups=groups)
+        light.append(DegreesOfFreedom(Sample(X), [groups]).are_ample)
+        assert light[-1] == (treated not in checked)
+    assert any(light) and not all(light)
+
+
+def test_crossed_effects_barely_move_the_degrees_of_freedom_of_light_groups(rng, monkeypatch):
+    groups, years = np.arange(6000) // 10, rng.integers(12, size=6000)
+    X = pd.DataFrame(rng.uniform(size=(6000, 2)))
+    sample = Sample((X - X.groupby(years).transform("mean")).to_numpy(), None, [years])
+    exact = DegreesOfFreedom(sample, [groups]).each(np.eye(3))
+    monkeypatch.setattr(hat, "LONG", 0)  # Long data leaves their dummies out.
+    np.testing.assert_allclose(DegreesOfFreedom(sample, [groups]).each(np.eye(3)), exact, rtol=0.01)
+
+
+def test_effects_by_block_are_those_of_least_squares_on_dummies(rng, monkeypatch):
+    codes, X, weights = rng.integers(7, size=(2, 403)), rng.normal(size=(403, 2)), rng.random(403)
+    root, dummies = weights[:, None] ** 0.5, np.hstack(np.eye(7)[codes])
+    expected = X - dummies @ np.linalg.lstsq(root * dummies, root * X)[0]
+    monkeypatch.setattr(blocks, "LONG", 100)
+    left = jax.jit(lambda factors, X, weights: factors.less(X, factors.fit(X, weights, 1e-10)))
+    factors = Factors(tuple(map(labels_of, codes)))
+    np.testing.assert_allclose(left(factors, X, weights), expected, atol=1e-8)
+
+
+def test_counting_first_loses_no_large_median(rng):
+    codes, large_medians, found = np.arange(12) % 3, jax.jit(_large_medians), []
+    for _ in range(200):
+        residuals = np.where(rng.random(12) < 0.2, np.nan, rng.standard_t(2, 12))
+        medians = pd.Series(residuals).groupby(codes).median().to_numpy()
+        found.append(large_medians(residuals, labels_of(codes), 1.0))
+        np.testing.assert_allclose(found[-1], np.where(np.abs(medians) > 1, medians, 0))
+    assert 0 < np.any(found, axis=1).mean() < 1
+
+
+@pytest.mark.parametrize("n_rows", [10, 10_000])
+def test_work_done_meanwhile_gives_its_answer_or_its_error(n_rows):
+    assert (meanwhile(threading.get_ident, n_rows)() == threading.get_ident()) == (n_rows == 10)
+    with pytest.raises(ZeroDivisionError):
+        meanwhile(lambda: 1 / 0, n_rows)()
+
+
 def test_a_balanced_dummy_and_tied_residuals_raise_few_false_alarms(rng):
     # The dummy's square is constant, so all that float32 leaves of it is rounding.
     X = (np.arange(6000) % 2.0)[:, None]
-    alarms = sum(depends_on_columns(X, rng.poisson(1.5, 6000) * 1.0) for _ in range(60))
+    alarms = sum(RankTest(rng.poisson(1.5, 6000) * 1.0).depends_on(X) for _ in range(60))
     assert alarms <= stats.binom.ppf(0.999, 60, 0.04)
 
 

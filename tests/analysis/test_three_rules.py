@@ -90,6 +90,7 @@ def test_the_lines_interval_follows_each_units_own_noise(rng, rho):
     assert np.mean(inside, axis=0) == pytest.approx(0.95, abs=0.04)  # Three standard errors.
 
 
+@pytest.mark.study
 def test_and_how_few_rows_link_the_levels(rng):
     blocks = [(2 * b + i, 2 * b + j) for b in range(15) for i in (0, 1) for j in (0, 1)]
     links = [(2 * b + 1, 2 * b + 2) for b in range(14)]

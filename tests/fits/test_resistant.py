@@ -23,6 +23,7 @@ def spoiled(rng, bad=60, distance=30, deviation=0.3, noise=None):
     ("bad", "distance", "deviation"),
     [(24, 4, 0.05), (75, 4, 0.05), (75, 4, 1), (75, 1e15, 1), (120, 30, 0.05), (120, 30, 1)],
 )
+@pytest.mark.study
 def test_it_is_about_as_accurate_as_a_fit_on_the_good_rows(rng, bad, distance, deviation):
     errors = []
     for _ in range(60):  # The ratio's standard error is then about 2%.

@@ -40,6 +40,7 @@ def test_weighted_quantile_of_the_kept_rows(rng):
 
 
 @pytest.mark.parametrize("score", ["wilcoxon", "sign", "sinusoidal"])
+@pytest.mark.study
 def test_spread_of_draws_matches_spread_of_estimates(rng, score):
     estimates, errors = [], []
     for _ in range(60):

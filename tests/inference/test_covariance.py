@@ -59,6 +59,7 @@ def test_independent_noise_gives_about_the_classical_errors(rng, score):
 
 
 @pytest.mark.parametrize("kind", ["groups", "lags"])
+@pytest.mark.study
 def test_correlated_rows(rng, kind):
     z, classical = [], []
     for _ in range(150):

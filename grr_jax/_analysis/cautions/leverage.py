@@ -12,7 +12,7 @@ from grr_jax._analysis.cautions.skew import in_tails
 from grr_jax._analysis.diagnostics import centred_leverage
 from grr_jax._analysis.set_aside import listed, screened
 from grr_jax._fits.shared.result import Fit
-from grr_jax._inference.dependence import depends_on_columns
+from grr_jax._inference.dependence import RankTest
 from grr_jax._support.padding import SMALL_COLUMNS
 from grr_jax._support.tall import has_over_two_values, row_medians
 from grr_jax._support.text import quoted
@@ -110,10 +110,10 @@ def _masking_each_other(
 
     def residuals_slope() -> bool:
         """A line that runs through a cluster leaves the other rows' residuals so."""
-        is_baseline = trial.step == 1 and own.all() and isinstance(fit.score, Wilcoxon)
+        is_baseline = trial.step == 1 and isinstance(fit.score, Wilcoxon)
         if is_baseline and (found := baseline()) is not None:
-            return found.noise_depends_on_X
-        return depends_on_columns(X[:, own], residuals)
+            return found.noise_depends_on_X if own.all() else found.rank_test.depends_on(X[:, own])
+        return RankTest(residuals).depends_on(X[:, own])
 
     is_searchable = 0 < own.sum() <= SMALL_COLUMNS
     if not (is_searchable and (_has_far_out_values(X[:, own]) or residuals_slope())):
