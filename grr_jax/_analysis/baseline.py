@@ -35,8 +35,8 @@ class WilcoxonFit:
 
     @functools.cached_property
     def noise_depends_on_X(self) -> bool:
-        """What that test says of all the columns. Two checks ask."""
-        return self.rank_test.depends_on(self.X)
+        """What the rank test says of all the columns. Two checks ask."""
+        return self.rank_test.fires_on(self.X)
 
 
 Baseline = Callable[[], WilcoxonFit | None]  # It is made only if a check needs it, and only once.

@@ -38,7 +38,11 @@ def predicted(model: "Model", fit: Fit, rows: "NewRows") -> np.ndarray:
     return np.asarray(fit._fitted(rows.X)) + sum(effects)
 
 
+def total_effects(fit: Fit) -> np.ndarray | float:
+    """The sum of each row's absorbed effects. NumPy adds columns faster than it sums short rows."""
+    return 0.0 if fit.effects is None else sum(np.asarray(fit.effects).T)
+
+
 def fitted_values(model: "Model", fit: Fit) -> np.ndarray:
     """The predictions at the model's own rows."""
-    effects = 0 if fit.effects is None else sum(np.asarray(fit.effects).T)
-    return np.asarray(fit._fitted(model.X)) + effects
+    return np.asarray(fit._fitted(model.X)) + total_effects(fit)

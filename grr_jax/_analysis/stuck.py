@@ -15,6 +15,7 @@ from scipy.special import ndtri, stdtr
 
 from grr_jax._analysis.inference import Inference
 from grr_jax._analysis.layout import Layout
+from grr_jax._analysis.predicting import total_effects
 from grr_jax._fits.shared.result import Fit
 from grr_jax._inference.reduced import score_table
 from grr_jax._inference.stuck import jumps_over_noise
@@ -35,8 +36,7 @@ _MOST_COLUMNS = 10  # The levels of a wider term are effects, and are not each w
 
 def _residuals_with_level(model: "Model", fit: Fit) -> np.ndarray:
     """The intercept stays in them, for censoring may have left it NaN."""
-    effects = 0 if fit.effects is None else sum(np.asarray(fit.effects).T)
-    return model.y - model.X @ np.asarray(fit.coef) - effects
+    return model.y - model.X @ np.asarray(fit.coef) - total_effects(fit)
 
 
 def _level_jump_over_noise(model: "Model", fit: Fit, tie: float) -> float:

@@ -38,11 +38,15 @@ def one_blas_thread(n_columns: int) -> contextlib.AbstractContextManager[object]
 def meanwhile(work: Callable[[], T], n_rows: int) -> Callable[[], T]:
     """Starts some work on another core, and gives a function that waits for its answer.
 
-    The work must be NumPy's alone, since JAX's settings belong to the caller's thread.
+    The work must be NumPy's alone, since JAX's settings belong to the caller's thread. On few rows
+    it is left until that function is called.
     """
     if n_rows < _WORTH_A_THREAD:
         return work
     pool = ThreadPoolExecutor(1)
-    answer = pool.submit(work)
-    pool.shutdown(wait=False)
-    return answer.result
+    try:
+        return pool.submit(work).result
+    except RuntimeError:  # No thread can start, as once the main one has ended.
+        return work
+    finally:
+        pool.shutdown(wait=False)

@@ -23,6 +23,7 @@ from grr_jax._support.text import printable, quoted
 
 _CATEGORICAL = formulaic.parser.types.Factor.Kind.CATEGORICAL
 _ROWS_AT_ONCE = 4000  # Not a power of two, whose rows would share one part of the cache.
+_FEW_ROWS = 4000  # Another copy of so few costs nothing.
 
 
 def _rows_of(column: Any, rows: np.ndarray) -> Any:
@@ -156,12 +157,13 @@ def _as_lookups(right: Any) -> Any:
 def _by_formulaic(spec: Any, factors: Mapping[str, Any], n: int) -> tuple[list[np.ndarray], Any]:
     """The columns of X, and the fitted `ModelSpec`."""
     # An array is quicker to make than a frame, but is one more copy of the columns.
-    output = "numpy" if n <= _ROWS_AT_ONCE else "pandas"
+    output = "numpy" if n <= _FEW_ROWS else "pandas"
     by_name = spec.update(formula=_as_lookups(spec.formula), na_action="ignore", output=output)
     with plain_errors():
         matrix = by_name.get_model_matrix(pd.DataFrame(index=range(n)), context=factors)
     columns = np.asarray(matrix).T if output == "numpy" else (own for _, own in matrix.items())
-    return [*map(np.asarray, columns)][1:], matrix.model_spec.update(formula=spec.formula)
+    fitted = matrix.model_spec.update(formula=spec.formula, output="pandas")  # As it is stored.
+    return [*map(np.asarray, columns)][1:], fitted
 
 
 def _is_main_effect(term: Any, factors: Mapping[str, Any]) -> bool:

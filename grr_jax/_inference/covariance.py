@@ -37,38 +37,57 @@ class _Errors(NamedTuple):
     cov: Covariance
     influence: Influence | None
     check: DataCheck
-    groups_are_light: Flag
+    groups_are_light: Flag  # False also if that was not found out.
 
 
 def _groups_are_light(fit: Linearised, correlation: Correlation) -> Flag:
-    """Whether it is plain, from the groups' leverage, that there is nothing to warn of.
+    """Whether the groups' leverage shows that there is nothing to warn of.
 
-    This is `DegreesOfFreedom.are_ample`, which on the host would take two more passes over X.
+    For a fit with no weights or effects this is `DegreesOfFreedom.are_ample`, which on the host
+    would take two more passes over X. For any other it is False, and the host must look.
     """
-    if not correlation.partitions or fit.effects is not None or fit.scoring.weights is not None:
+    if fit.effects is not None or fit.scoring.weights is not None:
         return False
     leverage = fit.weights * (1 + fit.Z.by_row(lambda Z: jnp.sum(Z**2, axis=1))) / fit.n
     return jnp.max(jnp.hstack([own.sums(leverage) for own in correlation.partitions])) <= LIGHT
 
 
-@functools.partial(program, static=("with_influence",))
-def _errors(data: Observed, fit: Fit, correlation: Correlation, *, with_influence: bool) -> _Errors:
+@functools.partial(program, static=("with_influence", "weighing_groups"))
+def _errors(
+    data: Observed,
+    fit: Fit,
+    correlation: Correlation,
+    *,
+    with_influence: bool,
+    weighing_groups: bool,
+) -> _Errors:
     linearised, check = linearised_on(*jax.lax.stop_gradient((data, fit)))
     cov, influence = sandwich(linearised, correlation)
     return _Errors(
         cov=nan_unless(check.same_data, cov),
         influence=influence if with_influence else None,
         check=check,
-        groups_are_light=_groups_are_light(linearised, correlation),
+        groups_are_light=weighing_groups and _groups_are_light(linearised, correlation),
     )
 
 
 def _checked_errors(
-    data: Data, fit: Fit, correlation: Correlation, with_influence: bool = False
+    data: Data,
+    fit: Fit,
+    correlation: Correlation,
+    *,
+    with_influence: bool = False,
+    weighing_groups: bool = False,
 ) -> _Errors:
     # On small data the influence costs little, and every caller then shares one program.
     with_influence |= data.padded is not None and len(data.y) <= SMALL_ROWS
-    found = data.run(_errors, as_program_argument(fit), correlation, with_influence=with_influence)
+    found = data.run(
+        _errors,
+        as_program_argument(fit),
+        correlation,
+        with_influence=with_influence,
+        weighing_groups=weighing_groups,
+    )
     found.check.raise_if_failed(data, fit)
     return found
 
@@ -155,9 +174,11 @@ def robust_cov(
         if lags is not None and time is None:
             check_in_order(getattr(X if hasattr(X, "iloc") else y, "index", None))
         correlation = _correlation(groups, lags, time, data)
-        found = _checked_errors(data, fit, correlation)
+        has_groups = lags is None and bool(correlation.partitions)
+        is_large = data.padded is None  # On padded data the host's passes cost little.
+        found = _checked_errors(data, fit, correlation, weighing_groups=has_groups and is_large)
         cov, messages = found.cov, []
-        if not is_traced(found) and lags is None and not found.groups_are_light:
+        if has_groups and not is_traced(found) and not found.groups_are_light:
             messages = group_messages(data, correlation)
     if isinstance(correlation, Serial) and not is_traced(cov):
         unit = "rows" if time is None else "times"

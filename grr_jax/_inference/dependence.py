@@ -89,12 +89,12 @@ def _features(X: np.ndarray) -> np.ndarray:
 
 
 class RankTest:
-    """Tests the residuals of Wilcoxon's fit against any of its columns."""
+    """Tests the residuals of Wilcoxon's fit against all of its columns, or against some."""
 
     def __init__(self, residuals: np.ndarray) -> None:
         self._cosines = _cosines_after_a_fit(residuals).astype(np.float32)
 
-    def depends_on(self, X: np.ndarray) -> bool:
+    def fires_on(self, X: np.ndarray) -> bool:
         """Whether the mean or spread of what informs some slope changes with the residual's rank.
 
         What informs a slope is the part of its column that the other columns do not explain.

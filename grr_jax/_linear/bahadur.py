@@ -103,7 +103,7 @@ class Bahadur(NamedTuple):
 
 def _sums_by_bin(values: jax.Array, bins: jax.Array, count: int = _BINS) -> jax.Array:
     """The sum of each of `count` bins' rows of `values`, with the bins along the last axis."""
-    # A block at a time, a long running sum in float32 keeps its digits.
+    # Summing by block keeps float32's digits.
     return summed(lambda values, bins: jax.ops.segment_sum(values, bins, count), values, bins).T
 
 

@@ -91,7 +91,7 @@ def centre_on_host(
     if where is not None and not where.all():
         values[:n][~where] = 0
     if dtype == np.float64:
-        # Padded values go straight to a program. Any others may become a constant of a caller's.
+        # A compiled call moves a small, padded array faster than `device_put` does.
         held = jax.device_put(values) if shape is None else as_argument(values)
         return Columns(held, as_argument(origin), as_argument(np.ones_like(origin)))
     # As in `centre`, each column's unit is the power of two above its largest value.
@@ -238,7 +238,10 @@ class _Demeaned(NamedTuple):
 def _demeaned(
     factors: Factors, values: jax.Array, mean: jax.Array, weights: jax.Array
 ) -> _Demeaned:
-    """A pass that leaves very little of a column is run again on the rest."""
+    """The columns' effects, and what those leave of them.
+
+    A pass that leaves very little of a column is run again on the rest.
+    """
     tolerance = _effects_tolerance(float(jnp.finfo(values.dtype).eps))
 
     def one_pass(last: _Demeaned) -> _Demeaned:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from grr_jax._support import blocks, control
 from grr_jax._support.labels import Labels
 from grr_jax._support.pytree import pytree
-from grr_jax._support.types import PyTree, Scalar
+from grr_jax._support.types import PyTree
 from grr_jax._support.weights import times
 
 _MOST_STEPS = 10_000  # Balanced factors take one, and workers who seldom change firms hundreds.
@@ -74,8 +74,10 @@ def reciprocal(values: jax.Array) -> jax.Array:
     return jnp.where(values > 0, 1 / values, 0)
 
 
-def sums_of_squares(values: jax.Array, weights: jax.Array, centre: Scalar = 0.0) -> jax.Array:
-    """Each column's about its centre, under the rows' weights."""
+def sums_of_squares(
+    values: jax.Array, weights: jax.Array, centre: jax.Array | float = 0.0
+) -> jax.Array:
+    """For each column, the sum of weight * (value - centre)^2. `centre` may be a row of them."""
     return blocks.summed(lambda values, weights: weights @ (values - centre) ** 2, values, weights)
 
 
@@ -104,31 +106,33 @@ class Factors:
         """D' @ values."""
         return jnp.concatenate([labels.sums(values) for labels in self.labels])
 
-    def less(self, values: jax.Array, effects: jax.Array, centre: Scalar = 0.0) -> jax.Array:
+    def less(
+        self, values: jax.Array, effects: jax.Array, centre: jax.Array | float = 0.0
+    ) -> jax.Array:
         """values - centre - D @ effects, with no other matrix made on the way."""
         return blocks.by_row(lambda values, own: values - centre - own.apply(effects), values, self)
 
     def _sums_by_block(
-        self, terms: Callable[..., jax.Array], like: jax.Array, *arrays: jax.Array
+        self, terms: Callable[..., jax.Array], n_columns: int, *arrays: jax.Array
     ) -> jax.Array:
-        """D' @ terms(self, *arrays), which has the columns of `like` and is never made whole."""
+        """D' @ terms(self, *arrays), for a matrix of terms that is made a block at a time."""
 
         def add(sums: list[jax.Array], *block: PyTree) -> tuple[list[jax.Array], None]:
             *values, own = block
             found, pairs = terms(own, *values), zip(sums, own.labels, strict=True)
             return [part.at[labels.codes].add(found) for part, labels in pairs], None
 
-        blank = [jnp.zeros((labels.size, like.shape[1]), like.dtype) for labels in self.labels]
+        blank = [jnp.zeros((labels.size, n_columns), arrays[0].dtype) for labels in self.labels]
         return jnp.concatenate(blocks.fold(add, blank, *arrays, self)[0])
 
     def fit(self, values: jax.Array, weights: jax.Array, tolerance: float) -> jax.Array:
         """Each column's least-squares effects, to `tolerance` times its size; or else NaN."""
-        inverse = reciprocal(self.sums(weights))
-        right = self._sums_by_block(lambda _, w, values: times(w, values), values, weights, values)
+        inverse, p = reciprocal(self.sums(weights)), values.shape[1]
+        right = self._sums_by_block(lambda _, values, w: times(w, values), p, values, weights)
         if len(self.labels) == 1:
             return times(inverse, right)
         effects, solved = conjugate_gradients(
-            lambda x: self._sums_by_block(lambda own, w: times(w, own.apply(x)), x, weights),
+            lambda x: self._sums_by_block(lambda own, w: times(w, own.apply(x)), p, weights),
             inverse,
             right,
             tolerance**2 * sums_of_squares(values, weights)[None],

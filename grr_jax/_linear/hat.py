@@ -21,9 +21,8 @@ from grr_jax._support.tall import centred_blocks, centred_gram
 
 _SUMS_AT_ONCE = 1 << 23  # Groups times mixes.
 LIGHT = 0.02  # A group with less leverage than this has residuals that are nearly its noise.
-# Dummies join U at a cost of rows times their number squared. The first cost is paid unless the
-# data is long, and the second if some group is not light. If all are, every contrast has many
-# degrees of freedom.
+# Dummies join U at a cost of rows times their number squared. A cheap one is paid as a rule, and an
+# affordable one if some group is not light. If all are, every contrast has many degrees of freedom.
 _CHEAP, _AFFORDABLE = 1e8, 4e9
 # The leverage at which a group alone determines a direction. Where dummies had to be left out of U,
 # so was their share of that leverage.
@@ -70,10 +69,15 @@ class HatMatrix:
         nested = [self.groups is not None and is_nested(own, self.groups) for own in by_size]
         self._swept = by_size[nested.index(True)] if any(nested) else np.zeros(n, np.int32)
         crossed = [own for own, inside in zip(by_size, nested, strict=True) if not inside]
-        cost = n * sum(map(n_levels, crossed)) ** 2
+        n_columns, n_dummies = sample.X.shape[1] + 1, sum(map(n_levels, crossed))
+        cost = n * n_dummies**2
 
-        heavy_on_average = (sample.X.shape[1] + 1) / self.n_groups > LIGHT
-        at_once = cost <= (_AFFORDABLE if heavy_on_average else _CHEAP if n <= LONG else 0)
+        # The groups' leverages sum to the number of columns.
+        if n_columns / self.n_groups > LIGHT:
+            at_once = cost <= _AFFORDABLE
+        else:  # Long data is spared them if, even with them, the average group is light.
+            is_spared = n > LONG and (n_columns + n_dummies) / self.n_groups <= LIGHT
+            at_once = cost <= _CHEAP and not is_spared
         self._set_basis(crossed if at_once else [])
         if not at_once and cost <= _AFFORDABLE and self.leverage.max() > LIGHT:
             self._set_basis(crossed)

@@ -69,7 +69,7 @@ class Populations(Sampled):
                     f"In samples of {quoted(table)}, a column is constant or collinear."
                 )
             dependent = [
-                RankTest(y - X @ coef).depends_on(X)
+                RankTest(y - X @ coef).fires_on(X)
                 for (X, y), coef, kept in zip(
                     repeat.samples(sample), found["wilcoxon"]["coef"], usable, strict=True
                 )

@@ -145,6 +145,7 @@ def test_light_groups_leave_every_contrast_ample_degrees_of_freedom(rng):
 def test_robust_cov_skips_its_check_of_the_groups_just_where_they_are_light(rng, monkeypatch):
     groups, checked, light = np.arange(1000) // 2, [], []
     monkeypatch.setattr(covariance, "group_messages", lambda *_: checked.append(treated) or [])
+    monkeypatch.setattr("grr_jax._fits.shared.data.padded_shape", lambda n, p: None)
     X, y = rng.uniform(size=(1000, 2)), rng.normal(size=1000)
     for treated in (3, 20, 45, 70, 250):
         X[:, 0] = groups < treated
@@ -154,13 +155,16 @@ def test_robust_cov_skips_its_check_of_the_groups_just_where_they_are_light(rng,
     assert any(light) and not all(light)
 
 
-def test_crossed_effects_barely_move_the_degrees_of_freedom_of_light_groups(rng, monkeypatch):
-    groups, years = np.arange(6000) // 10, rng.integers(12, size=6000)
+@pytest.mark.parametrize("size", [2, 8, 30])  # With groups of 8 they are only just left out.
+def test_leaving_out_crossed_effects_barely_moves_an_interval(rng, monkeypatch, size):
+    groups, years = np.arange(6000) // size, rng.integers(12, size=6000)
     X = pd.DataFrame(rng.uniform(size=(6000, 2)))
     sample = Sample((X - X.groupby(years).transform("mean")).to_numpy(), None, [years])
     exact = DegreesOfFreedom(sample, [groups]).each(np.eye(3))
-    monkeypatch.setattr(hat, "LONG", 0)  # Long data leaves their dummies out.
-    np.testing.assert_allclose(DegreesOfFreedom(sample, [groups]).each(np.eye(3)), exact, rtol=0.01)
+    monkeypatch.setattr(hat, "LONG", 0)
+    spared = DegreesOfFreedom(sample, [groups]).each(np.eye(3))
+    np.testing.assert_allclose(stats.t.ppf(0.975, spared), stats.t.ppf(0.975, exact), rtol=1e-4)
+    assert np.array_equal(spared, exact) == (size == 30)
 
 
 def test_effects_by_block_are_those_of_least_squares_on_dummies(rng, monkeypatch):
@@ -190,10 +194,15 @@ def test_work_done_meanwhile_gives_its_answer_or_its_error(n_rows):
         meanwhile(lambda: 1 / 0, n_rows)()
 
 
+def test_work_is_done_in_turn_where_no_thread_can_start(monkeypatch):
+    monkeypatch.setattr("concurrent.futures.thread._shutdown", True)  # As when Python is exiting.
+    assert meanwhile(threading.get_ident, 10_000)() == threading.get_ident()
+
+
 def test_a_balanced_dummy_and_tied_residuals_raise_few_false_alarms(rng):
     # The dummy's square is constant, so all that float32 leaves of it is rounding.
     X = (np.arange(6000) % 2.0)[:, None]
-    alarms = sum(RankTest(rng.poisson(1.5, 6000) * 1.0).depends_on(X) for _ in range(60))
+    alarms = sum(RankTest(rng.poisson(1.5, 6000) * 1.0).fires_on(X) for _ in range(60))
     assert alarms <= stats.binom.ppf(0.999, 60, 0.04)
 
 

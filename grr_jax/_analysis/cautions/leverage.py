@@ -112,8 +112,8 @@ def _masking_each_other(
         """A line that runs through a cluster leaves the other rows' residuals so."""
         is_baseline = trial.step == 1 and isinstance(fit.score, Wilcoxon)
         if is_baseline and (found := baseline()) is not None:
-            return found.noise_depends_on_X if own.all() else found.rank_test.depends_on(X[:, own])
-        return RankTest(residuals).depends_on(X[:, own])
+            return found.noise_depends_on_X if own.all() else found.rank_test.fires_on(X[:, own])
+        return RankTest(residuals).fires_on(X[:, own])
 
     is_searchable = 0 < own.sum() <= SMALL_COLUMNS
     if not (is_searchable and (_has_far_out_values(X[:, own]) or residuals_slope())):

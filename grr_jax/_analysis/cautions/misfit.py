@@ -12,7 +12,7 @@ _SHARE, _FEW = 0.025, 5
 def misfit(aside: SetAside, X: np.ndarray, residuals: np.ndarray) -> str | None:
     """Errors stand apart, and leave a line that suits the rest: X and `residuals` are theirs."""
     many = aside.doubtful.sum() > max(_SHARE * len(aside.kept), _FEW)
-    if not many or not RankTest(residuals).depends_on(X):
+    if not many or not RankTest(residuals).fires_on(X):
         return None
     return (
         f"The {1 - aside.kept.mean():.0%} of rows set aside look like a model that does not suit, "

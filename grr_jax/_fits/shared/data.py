@@ -33,18 +33,19 @@ T = TypeVar("T")
 
 
 class Within(NamedTuple):
-    """X less its means and what absorbed factors explain of it; and how many effects they have."""
+    """X less what absorbed factors explain of it; and how many effects they have."""
 
     columns: Annotated[jax.Array, Axes("rows", "columns")]
     n_effects: jax.Array
 
 
 @program
-def _within(data: Observed, share_of_means: jax.Array) -> Within:
+def _within(data: Observed, with_means: jax.Array) -> Within:
     design = linear_problem(data).design
     assert design.effects is not None
-    columns = design.centred() * design.columns.unit[None]
-    return Within(columns + share_of_means * design.column_means[None], design.effects.identified)
+    means = jnp.where(with_means, design.column_means, 0)
+    columns = design.centred() * design.columns.unit[None] + means[None]
+    return Within(columns, design.effects.identified)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,8 +177,8 @@ class Data:
         return self.trimmed(self.run_untrimmed(program, *arguments, **options))
 
     def within(self, *, with_means: bool = False) -> Within:
-        """What the absorbed factors leave of X; `with_means`, moved back to X's own means."""
-        return to_host(self.run(_within, np.asarray(with_means, self.dtype)))
+        """What the absorbed factors leave of X. It has mean 0, or `with_means` X's own means."""
+        return to_host(self.run(_within, np.bool_(with_means)))
 
 
 def check_enough_rows(n: int, p: int, effects: int = 0) -> None:
