@@ -9,6 +9,7 @@ coef = whitener @ theta, in X's own units.
 """
 
 import dataclasses
+import gc
 from typing import NamedTuple
 
 import jax
@@ -76,6 +77,8 @@ def centre_on_host(
     no digits.
     """
     n, p = X.shape
+    if shape is None:
+        gc.collect(0)  # Until then, JAX may still hold the last call's copy of X.
     values = aligned(shape or X.shape, zeroed=shape is not None)
     origin = np.zeros(values.shape[1])
     with np.errstate(all="ignore"):

@@ -65,6 +65,7 @@ class Data:
         censoring: None, or the rows whose y is only a bound.
         only: None, or the columns to fit. The others keep a slope of 0.
         is_design: Whether X is a formula's own: finite float64, which a program may read in place.
+            Its results are wanted on the host.
     """
 
     X: AnyArray
@@ -170,7 +171,8 @@ class Data:
         sizes = {"rows": rows, "columns": columns, "parameters": columns + 1, **other_sizes}
         with transfers_allowed():
             result = resized(to_host(result), sizes)
-            return jax.device_put(result) if jax_holds(self.dtype) else result
+            stays_on_host = self.is_design or not jax_holds(self.dtype)
+            return result if stays_on_host else jax.device_put(result)
 
     def run(self, program: Program[T], *arguments: PyTree, **options: object) -> T:
         """A program's result for this data, as if nothing had been padded."""
