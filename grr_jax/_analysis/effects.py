@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from grr_jax._analysis.fitting import data_with
+from grr_jax._analysis.predicting import total_effects
 from grr_jax._fits.shared.result import FactorCodes, Fit
 from grr_jax._inference.covariance import covariance_of
 from grr_jax._linear.correlation import Correlation
@@ -88,9 +89,7 @@ def _as_absorbed(model: "Model", fit: Fit, effects: FixedEffects) -> Fit:
     others, errors = effects.others, fit._errors
     of_dummies = np.array(fit.coef)
     of_dummies[others] = 0
-    by_row = (model.X @ of_dummies)[:, None]
-    if fit.effects is not None:
-        by_row += np.sum(fit.effects, axis=1, keepdims=True)
+    by_row = (model.X @ of_dummies + total_effects(fit))[:, None]
 
     def of_others(values: jax.Array) -> jax.Array:
         return as_argument(np.asarray(values)[np.ix_(*[others] * values.ndim)])

@@ -1,5 +1,6 @@
 """Bringing a data frame's columns to the few types that formulas handle reliably."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -46,8 +47,9 @@ def select(data: Any, names: list[str]) -> Any:
     if isinstance(data, pd.DataFrame):
         data = data if data.columns.inferred_type == "string" else data.rename(columns=str)
         columns = data.columns.tolist()
-        for name in names if len(set(columns)) < len(columns) else ():
-            if columns.count(name) > 1:
+        counts = Counter(columns)
+        for name in names:
+            if counts[name] > 1:
                 raise ValueError(f"The data has more than one column named {quoted(name)}.")
         places = {name: place for place, name in enumerate(columns)}
         return data.take([places[name] for name in names], axis=1)

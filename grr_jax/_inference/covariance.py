@@ -48,7 +48,7 @@ def _groups_are_light(fit: Linearised, correlation: Correlation) -> Flag:
     """
     if fit.effects is not None or fit.scoring.weights is not None:
         return False
-    leverage = fit.weights * (1 + fit.Z.by_row(lambda Z: jnp.sum(Z**2, axis=1))) / fit.n
+    leverage = fit.weights * (1 + fit.Z.squared_lengths()) / fit.n
     return jnp.max(jnp.hstack([own.sums(leverage) for own in correlation.partitions])) <= LIGHT
 
 

@@ -217,7 +217,7 @@ def bahadur(Z: Whitened, residuals: jax.Array, scoring: Scoring, n_slopes: jax.A
     n, p, dtype = scoring.count.astype(Z.dtype), Z.n_columns, Z.dtype
     ranks = mid_ranks(residuals, scoring)
     bins, rises = _bins(scoring, ranks)
-    classical = (1 + Z.by_row(lambda Z: jnp.sum(Z**2, axis=1))) / n
+    classical = (1 + Z.squared_lengths()) / n
     window = jnp.minimum(_WINDOW, _WIDEST_TYPICAL * jnp.sqrt(n / (n_slopes + 1)))
     in_bulk = Z.used & (jnp.abs(ranks / n - 0.5) < _WIDEST_QUANTILE / 2)
     widest = jnp.max(jnp.abs(residuals), where=in_bulk, initial=1)

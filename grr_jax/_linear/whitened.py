@@ -103,6 +103,10 @@ class Whitened:
         """`function(Z, *others)`, for one that treats each row alone."""
         return blocks.by_row(self._of_block(function), self.values, self.used, *others)
 
+    def squared_lengths(self) -> jax.Array:
+        """|z_i|^2. Under least squares, row i's leverage is w_i (1 + |z_i|^2) / n."""
+        return self.by_row(lambda Z: jnp.sum(Z**2, axis=1))
+
     def summed(self, function: Callable[[jax.Array, *Others], Found], *others: *Others) -> Found:
         """`function(Z, *others)`, for one that gives sums over the rows."""
         return blocks.summed(self._of_block(function), self.values, self.used, *others)

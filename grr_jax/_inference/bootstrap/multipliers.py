@@ -19,7 +19,7 @@ def coins_of_groups(fit: Linearised, groups: Labels) -> jax.Array:
     their residuals' total size.
     """
     used = fit.Z.used
-    leverage = groups.sums(fit.weights * (1 + fit.Z.by_row(lambda Z: jnp.sum(Z**2, axis=1))))
+    leverage = groups.sums(fit.weights * (1 + fit.Z.squared_lengths()))
     leverage = jnp.where(leverage > 0, leverage, jnp.inf).astype(jnp.float32)  # Unused ones last.
     by_size = argsort(groups.sums(jnp.where(used, jnp.abs(fit.residuals), 0)))
     return invert(by_size[argsort(leverage[by_size])])[groups.codes]
