@@ -20,6 +20,6 @@ def exit_on_interrupt() -> None:
 def run() -> NoReturn:
     """The console script."""
     exit_on_interrupt()
-    from grr_jax._cli import command
+    from grr_jax._tables.command import command
 
     command()

@@ -1,25 +1,30 @@
 """Generalized Rank Regression in JAX."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from grr_jax import _as_command as _as_command  # It must come first.
 from grr_jax import _old_names as _old_names
-from grr_jax import plots, ranking, schedules, scores, solvers, theory
-from grr_jax._analysis.regress import regress
-from grr_jax._analysis.reporting import table
-from grr_jax._analysis.results import Results
-from grr_jax._fits.adaptive import fit_adaptive
-from grr_jax._fits.censored.fit import fit_censored
-from grr_jax._fits.censored.loss import gehan_loss
-from grr_jax._fits.linear import fit
-from grr_jax._fits.nonlinear.minimize import minimize
-from grr_jax._fits.nonlinear.solution import Solution
-from grr_jax._fits.quantiles import Quantiles, fit_quantiles
-from grr_jax._fits.resistant.fit import fit_resistant
-from grr_jax._fits.shared.result import Fit
-from grr_jax._fits.sparse import fit_sparse
-from grr_jax._inference.bootstrap import Bootstrap, bootstrap
-from grr_jax._inference.covariance import robust_cov
-from grr_jax._loss import grr_loss, intercept
-from grr_jax._training.loss import RunningLoss, running_loss
+from grr_jax import ranking, schedules, scores, solvers, theory
+from grr_jax._calls.bootstrap import bootstrap
+from grr_jax._calls.bootstrap_result import Bootstrap
+from grr_jax._calls.censored import fit_censored, gehan_loss
+from grr_jax._calls.covariance import robust_cov
+from grr_jax._calls.fit import fit, fit_adaptive
+from grr_jax._calls.fit_result import Fit
+from grr_jax._calls.losses import grr_loss, intercept
+from grr_jax._calls.minimize import minimize
+from grr_jax._calls.quantiles import Quantiles, fit_quantiles
+from grr_jax._calls.resistant import fit_resistant
+from grr_jax._calls.running_loss import RunningLoss, running_loss
+from grr_jax._calls.solution import Solution
+from grr_jax._calls.sparse import fit_sparse
+
+if TYPE_CHECKING:
+    from grr_jax import plots
+    from grr_jax._tables.analysis.regress import regress
+    from grr_jax._tables.analysis.reporting import table
+    from grr_jax._tables.analysis.results import Results
 
 __all__ = [
     "Bootstrap",
@@ -50,3 +55,24 @@ __all__ = [
     "table",
     "theory",
 ]
+# The names of the front end for tables, which is loaded when one of them is first used.
+_IN_TABLES = {"regress": "regress", "table": "reporting", "Results": "results"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("grr_jax.plots")
+    if name not in _IN_TABLES:
+        raise AttributeError(f"module 'grr_jax' has no attribute {name!r}")
+    try:
+        return getattr(
+            importlib.import_module(f"grr_jax._tables.analysis.{_IN_TABLES[name]}"), name
+        )
+    except ModuleNotFoundError as error:
+        from grr_jax._tables.extras import unavailable
+
+        return unavailable(name, error)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

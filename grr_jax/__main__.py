@@ -1,4 +1,4 @@
-from grr_jax._cli import command
+from grr_jax._tables.command import command
 
 if __name__ == "__main__":
     command()

@@ -5,13 +5,13 @@ Each returns its figure. Those that take `ax` draw on it, and otherwise on a new
 
 from typing import Any
 
-from grr_jax._analysis.results import Results
-from grr_jax._plots.bands import prediction
-from grr_jax._plots.estimates import bootstrap, coefficients
-from grr_jax._plots.fitting import convergence, score
-from grr_jax._plots.page import page
-from grr_jax._plots.quantiles import quantiles
-from grr_jax._plots.rows import outliers, residuals
+from grr_jax._tables.analysis.results import Results
+from grr_jax._tables.plots.bands import prediction
+from grr_jax._tables.plots.estimates import bootstrap, coefficients
+from grr_jax._tables.plots.fitting import convergence, score
+from grr_jax._tables.plots.page import page
+from grr_jax._tables.plots.quantiles import quantiles
+from grr_jax._tables.plots.rows import outliers, residuals
 
 __all__ = [
     "bootstrap",

@@ -5,24 +5,21 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from grr_jax._fits.adaptive import fitted_or_adapted, is_adaptive
-from grr_jax._fits.resistant.fit import resistant_fit, unprotected_message
-from grr_jax._fits.ridge.fit import checked_ridge, ridge_data, ridge_fit
-from grr_jax._fits.shared.data import take_data
-from grr_jax._fits.shared.result import Fit, shortfall
-from grr_jax._fits.sparse import fitted_sparse
-from grr_jax._linear.collinearity import constant_columns, redundant_columns
+from grr_jax._calls.data import take_data
+from grr_jax._calls.fit import checked_ridge, estimated, is_adaptive
+from grr_jax._calls.fit_result import Fit, as_fit, estimate_of
+from grr_jax._calls.messages import shortfall
+from grr_jax._calls.resistant import resistant_fit, unprotected_message
+from grr_jax._calls.sparse import fitted_sparse
+from grr_jax._calls.weights import check_weights, weight_array
+from grr_jax._core.collinearity import constant_columns, redundant_columns
 from grr_jax._support import randomness
-from grr_jax._support.checks import check_not_times, flag, whole_number
-from grr_jax._support.extras import require
+from grr_jax._support.checks import check_not_times, flag, header, whole_number
 from grr_jax._support.guest import own_transfers, warn
-from grr_jax._support.limits import check_design
 from grr_jax._support.pickling import Stored
-from grr_jax._support.tables import header
-from grr_jax._support.weights import check_weights, weight_array
-from grr_jax.scores._classic import as_score
+from grr_jax._tables.extras import require
+from grr_jax._tables.limits import check_design
 from grr_jax.scores._score import Score
-from grr_jax.solvers._default import default
 
 require("sklearn")
 
@@ -138,32 +135,30 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         return np.delete(np.arange(p), dropped)
 
     def _solved(
-        self, X: np.ndarray, y: np.ndarray, weights: Any, columns: np.ndarray
+        self, X: np.ndarray, y: np.ndarray, weights: Any, columns: np.ndarray, ridge: Any
     ) -> tuple[Fit, np.ndarray]:
         key = randomness.key_of(check_random_state(self.random_state).randint(2**31 - 1))
-        score, adaptive = self.rank_score, is_adaptive(self.rank_score)
+        score, adaptive, monotone = (
+            self.rank_score,
+            is_adaptive(self.rank_score),
+            bool(self.monotone),
+        )
         if self.penalty is not None and len(columns):
             chooser = "wilcoxon" if adaptive else score
-            result = fitted_sparse(
+            fit, _ = fitted_sparse(
                 key, X[:, columns], y, chooser, self.penalty, True, None, weights
             )
             if not adaptive:
-                return result, columns
-            columns = columns[np.asarray(result.coef) != 0]
+                return fit, columns
+            columns = columns[np.asarray(fit.coef) != 0]
         if adaptive:
             whole_number("n_folds", self.n_folds, 2)
-        data = take_data(X[:, columns], y, weights=weights)
-        if not self.resistant:
-            return fitted_or_adapted(data, score, bool(self.monotone)), columns
-        warn(unprotected_message(len(columns)))
-        return resistant_fit(data, score, bool(self.monotone)), columns
-
-    def _with_ridge(self, X: np.ndarray, y: np.ndarray, weights: Any, ridge: Any) -> Fit:
-        if self.penalty is not None or self.resistant:
-            raise ValueError("ridge takes neither a penalty nor resistant=True. Choose one.")
-        score = None if is_adaptive(self.rank_score) else as_score(self.rank_score, also="adaptive")
-        data = ridge_data(X, y, None, weights)
-        return ridge_fit(data, ridge, score, default(), None, bool(self.monotone))
+        data = take_data(X[:, columns], y, weights=weights, wide=ridge is not None)
+        if self.resistant:
+            warn(unprotected_message(len(columns)))
+            return resistant_fit(data, score, monotone), columns
+        found = estimated(data, score, ridge=ridge, monotone=monotone)
+        return as_fit(found, data, ridge=ridge), columns
 
     @own_transfers
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -194,15 +189,20 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         if sample_weight is not None:
             kept = (weights := _checked_weights(sample_weight, len(y))) > 0
         if (ridge := checked_ridge(self.ridge)) is not None:
-            result, columns = self._with_ridge(X, y, weights, ridge), np.arange(X.shape[1])
+            if self.penalty is not None or self.resistant:
+                raise ValueError("ridge takes neither a penalty nor resistant=True. Choose one.")
+            columns = np.arange(X.shape[1])
         else:
             columns = self._usable_columns(X if kept.all() else X[kept], weights is not None)
             if weights is not None and kept.sum() < len(columns) + 2 and self.penalty is None:
                 # Each row may stand for several. Two copies have the same loss, and leave a scale.
                 X, y, weights = (np.repeat(array, 2, axis=0) for array in (X, y, weights))
-            result, columns = self._solved(X, y, weights, columns)
+        result, columns = self._solved(X, y, weights, columns, ridge)
         self.fit_, self.columns_ = jax.device_get(result), columns
-        warn(shortfall(result), RuntimeWarning if result.converged else ConvergenceWarning)
+        warn(
+            shortfall(estimate_of(result)),
+            RuntimeWarning if result.converged else ConvergenceWarning,
+        )
         self.coef_ = np.zeros(X.shape[1])
         self.coef_[columns] = self.fit_.coef
         self.intercept_, self.n_iter_ = float(result.intercept), int(result.n_iter)

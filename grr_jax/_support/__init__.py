@@ -1,1 +1,1 @@
-"""What every layer leans on: argument checks, dtypes, compiling, pytrees, extras and text."""
+"""Small tools that every part uses. None of them knows any statistics."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from grr_jax._support import unstable
 from grr_jax._support.unstable import is_tracer
 
 _TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
@@ -81,3 +82,17 @@ def mask_array(where: Any) -> Any:
     if where.dtype != bool:
         raise TypeError(f"where must be boolean, but has dtype {where.dtype}. It is not a weight.")
     return where
+
+
+def header(table: Any) -> list[Any] | None:
+    """A table's column names, or None for anything else."""
+    # Arrow's `columns` are the columns themselves. Its class is asked, since a pandas frame takes
+    # any column's name for an attribute.
+    if hasattr(type(table), "column_names") and hasattr(type(table), "schema"):
+        return list(table.column_names)
+    return list(table.columns) if hasattr(table, "columns") else None
+
+
+def tracing(*arguments: Any) -> bool:
+    """Whether a call is inside a transformation, which may have closed over all its arguments."""
+    return is_traced(arguments) or unstable.is_staging()

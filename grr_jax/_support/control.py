@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from grr_jax._support.unstable import varying_axes
 
@@ -69,3 +70,8 @@ def cond(condition: Any, this: Callable[..., T], that: Callable[..., T], *operan
     return jax.lax.cond(
         condition, lambda: _varying(this(*operands), axes), lambda: _varying(that(*operands), axes)
     )
+
+
+def choose(condition: jax.Array, this: T, that: T) -> T:
+    """`this` if `condition` holds and otherwise `that`, for two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)

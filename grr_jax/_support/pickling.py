@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 State: TypeAlias = dict[str, Any]  # An object's attributes, by name.
 
-FORMAT = 4
+FORMAT = 5
 _MARK = "_format"
 
 

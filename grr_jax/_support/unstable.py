@@ -63,12 +63,12 @@ def serialized(executable: Any) -> tuple[bytes, int, int]:
     return code, inputs.num_leaves, outputs.num_leaves
 
 
-def deserialized(code: bytes, inputs: int, outputs: int) -> Any:
+def deserialized(device: Any, code: bytes, inputs: int, outputs: int) -> Any:
     structures = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure([0] * outputs)
-    return _deserialize(code, *structures, execution_devices=jax.local_devices()[:1])
+    return _deserialize(code, *structures, execution_devices=[device])
 
 
-def compiled(lowered: Any, options: dict[str, Any]) -> Any:
+def with_options(lowered: Any, options: dict[str, Any]) -> Any:
     """XLA's options only save time, so one that it no longer knows is no fault."""
     try:
         return lowered.compile(options)

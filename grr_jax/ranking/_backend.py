@@ -4,7 +4,6 @@ import os
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from grr_jax._support.executables import influences
 from grr_jax.ranking import _native
 from grr_jax.ranking._handlers import PORTABLE
 
@@ -42,7 +41,9 @@ def backend() -> str:
     return "native" if _is_native(name) else "portable"
 
 
-influences.append(lambda: _native.digest() if backend() == "native" else "portable")
+def ranking_digest() -> str:
+    """Names the code that ranks, on which a compiled program depends."""
+    return _native.digest() if backend() == "native" else "portable"
 
 
 def use(name: str) -> AbstractContextManager[Any]:

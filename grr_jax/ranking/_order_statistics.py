@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from grr_jax._support import control
-from grr_jax._support.nans import spoiled_by
+from grr_jax._support.arrays import spoiled_by
 
 _FEWEST_EFFECTIVE = 10  # Rows. Fewer have no spacings to estimate a density from.
 _HEAVIEST_SHARE = 0.2  # Of the weight, that one row may have in an estimate of the noise's law.
@@ -25,20 +25,20 @@ def at_rank(ordered: jax.Array, count: Any, index: jax.Array) -> jax.Array:
     return ordered[jnp.clip(index.astype(jnp.int32), 0, count - 1)]
 
 
-def sample_quantile(ordered: jax.Array, count: Any, level: Any) -> jax.Array:
+def sample_quantile(ordered: jax.Array, count: Any, quantile: Any) -> jax.Array:
     """The minimiser of the check loss; where that is an interval, its middle."""
-    place = jnp.asarray(level, ordered.dtype) * jnp.asarray(count, ordered.dtype)
+    place = jnp.asarray(quantile, ordered.dtype) * jnp.asarray(count, ordered.dtype)
     slack = 2 * jnp.finfo(ordered.dtype).eps * place  # 0.3 * 10 is meant to be whole.
     low, high = at_rank(ordered, count, place - slack), at_rank(ordered, count, place + slack)
     return low / 2 + high / 2
 
 
-def weighted_quantile(ordered: jax.Array, weights: Any, count: Any, level: Any) -> jax.Array:
+def weighted_quantile(ordered: jax.Array, weights: Any, count: Any, quantile: Any) -> jax.Array:
     """`sample_quantile` under sorted weights that sum to `count`, or under None."""
     if weights is None:
-        return sample_quantile(ordered, count, level)
+        return sample_quantile(ordered, count, quantile)
     through = jnp.cumsum(jax.lax.stop_gradient(weights))
-    place = jnp.asarray(level, ordered.dtype) * through[-1]
+    place = jnp.asarray(quantile, ordered.dtype) * through[-1]
     # As above, with the rounding of the running sum too.
     slack = jnp.minimum(16 * jnp.finfo(ordered.dtype).eps * place, 0.25)
     low, high = (

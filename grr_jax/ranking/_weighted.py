@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from grr_jax._support.axes import ByRank
 from grr_jax.ranking import _portable
 
 _BLOCK = 256
@@ -23,9 +24,9 @@ class Cells(NamedTuple):
         knots: The part of the cell at which it jumps by that much; -1 where it rises evenly.
     """
 
-    means: jax.Array
-    rises: jax.Array
-    knots: jax.Array
+    means: ByRank
+    rises: ByRank
+    knots: ByRank
 
     def at(self, cell: jax.Array, part: jax.Array) -> jax.Array:
         knot = self.knots[cell]

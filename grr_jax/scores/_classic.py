@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import in_range
-from grr_jax._support.pytree import pytree
-from grr_jax._support.types import AnyArray, Flag
+from grr_jax._support.types import AnyArray, Flag, pytree
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._score import Score, jumping_cells, normal_quantile
 
@@ -64,7 +63,7 @@ class Quantile(Score):
         return jumping_cells(self._table(count, size, dtype), place[None], self._jump(n)[None])
 
     @property
-    def _level(self) -> float | AnyArray:
+    def _quantile(self) -> float | AnyArray:
         return self.tau
 
 

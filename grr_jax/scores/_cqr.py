@@ -15,8 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import in_range, is_traced, real_array
 from grr_jax._support.guest import own_transfers
-from grr_jax._support.pytree import pytree
-from grr_jax._support.types import AnyArray
+from grr_jax._support.types import AnyArray, pytree
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._custom import check_varies
@@ -63,7 +62,7 @@ class Composite(Score):
         return jumping_cells(table, places, scale * jnp.asarray(self.weights, dtype))
 
     @property
-    def _level(self) -> float | AnyArray:
+    def _quantile(self) -> float | AnyArray:
         return self.taus[0] if len(self.taus) == 1 else 0.5
 
 

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from grr_jax._support.arrays import spoiled_by
 from grr_jax._support.checks import is_traced, mask_array, real_array
+from grr_jax._support.compiling import compiled
+from grr_jax._support.dtypes import data_dtype, in_dtype
 from grr_jax._support.guest import own_transfers, warn
-from grr_jax._support.nans import spoiled_by
-from grr_jax._support.runtime import data_dtype, in_dtype, program
 from grr_jax.ranking._order_statistics import masked
 from grr_jax.ranking._ranks import sort
 from grr_jax.scores._blend import BEST, MIN_ROWS, WILCOXON, as_table, evaluate, learn
@@ -24,7 +25,7 @@ from grr_jax.scores._score import Score
 _MOST_VALUES = 2048  # In the table of a learned score.
 
 
-@functools.partial(program, static=("monotone",))
+@functools.partial(compiled, static=("monotone",))
 def _estimate(residuals: jax.Array, where: jax.Array | None, *, monotone: bool) -> Score:
     # The score is an estimate of the noise's law, and no part of the model that is being trained.
     residuals, count = masked(jax.lax.stop_gradient(residuals), where)

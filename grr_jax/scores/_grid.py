@@ -14,8 +14,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from grr_jax._support.pytree import pytree
-from grr_jax._support.types import Count
+from grr_jax._support.types import Count, pytree
 from grr_jax.ranking._order_statistics import at_rank, masked, spread, thin
 from grr_jax.ranking._ranks import sort
 

@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from grr_jax._support import control
-from grr_jax._support.pytree import pytree
-from grr_jax._support.types import AnyArray, Unchecked
+from grr_jax._support.types import AnyArray, Unchecked, pytree
 from grr_jax.ranking._order_statistics import interpolate
 from grr_jax.scores._custom import Curve
 from grr_jax.scores._law import Floats, tabulate, unit_grid

@@ -20,10 +20,10 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike, DTypeLike
 
+from grr_jax._support.arrays import float_dtype
 from grr_jax._support.checks import real_array, whole_number
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.pickling import Stored
-from grr_jax._support.runtime import float_dtype
 from grr_jax._support.types import AnyArray, Flag, Scalar
 from grr_jax.ranking._weighted import Cells
 
@@ -81,7 +81,7 @@ class Score(Stored):
         return standardise(self._phi(positions(ranks, count)), ranks <= count, count)
 
     @property
-    def _level(self) -> float | AnyArray:
+    def _quantile(self) -> float | AnyArray:
         """The level of the residuals' quantile that serves as the intercept."""
         return 0.5
 

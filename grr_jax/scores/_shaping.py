@@ -12,8 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import in_range, is_traced
 from grr_jax._support.guest import own_transfers
-from grr_jax._support.pytree import pytree
-from grr_jax._support.types import AnyArray
+from grr_jax._support.types import AnyArray, pytree
 from grr_jax.ranking._order_statistics import interpolate
 from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._classic import as_score
@@ -40,8 +39,8 @@ class Derived(Score):
     base: Score
 
     @property
-    def _level(self) -> float | AnyArray:
-        return self.base._level
+    def _quantile(self) -> float | AnyArray:
+        return self.base._quantile
 
 
 @pytree
@@ -118,8 +117,8 @@ class Switch(Score):
         return jax.tree.map(lambda new, old: jnp.where(self.switched, new, old), second, first)
 
     @property
-    def _level(self) -> float | AnyArray:
-        return self.second._level
+    def _quantile(self) -> float | AnyArray:
+        return self.second._quantile
 
 
 @own_transfers

@@ -17,15 +17,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.effects import conjugate_gradients, reciprocal
-from grr_jax._linear.joint import JointProblem
-from grr_jax._linear.problem import Response
+from grr_jax._core.effects import conjugate_gradients
+from grr_jax._core.loss import Scoring
+from grr_jax._core.problem import Response
 from grr_jax._support import control
-from grr_jax._support.nans import spoiled_by
+from grr_jax._support.arrays import reciprocal, spoiled_by
 from grr_jax._support.types import Count, Scalar
 from grr_jax.ranking._order_statistics import sample_quantile
 from grr_jax.ranking._ranks import sort
-from grr_jax.scores._scoring import Scoring
+from grr_jax.solvers._joint import JointProblem
 from grr_jax.solvers._loop import Log, Minimised, iterate
 from grr_jax.solvers._quasi_newton import lbfgs_direction, line_search
 from grr_jax.solvers._smoothing import FINEST_WINDOW, smoothed
@@ -158,7 +158,7 @@ def descend_jointly(
         half_width = state.window * width
         distances = jnp.abs(jnp.nan_to_num(residuals - centre))
         least_distance = jnp.where(is_smoothed, half_width, width)
-        reweighted = problem.weights / jnp.maximum(distances, least_distance)
+        reweighted = problem.design.row_weights / jnp.maximum(distances, least_distance)
 
         def smoothed_scores_and_curvatures() -> tuple[jax.Array, jax.Array]:
             rows = smoothed(residuals, scoring, half_width)

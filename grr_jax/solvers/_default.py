@@ -11,12 +11,11 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.problem import Problem
+from grr_jax._core.loss import Scoring
+from grr_jax._core.problem import Problem
 from grr_jax._support import control
 from grr_jax._support.checks import in_range, whole_number
-from grr_jax._support.pytree import STATIC, pytree
-from grr_jax._support.types import Count, Scalar
-from grr_jax.scores._scoring import Scoring
+from grr_jax._support.types import STATIC, Count, Scalar, pytree
 from grr_jax.solvers import _absorbed
 from grr_jax.solvers._r_algorithm import steps_allowed
 from grr_jax.solvers._solver import Learned, Outcome, Solver
@@ -63,9 +62,6 @@ class Default(Solver):
         """The two stages of this problem, under these settings."""
         return TwoStages(problem, self._tolerance(problem), self._max_steps(problem))
 
-    def _loosened(self, tolerance: Scalar) -> Solver:
-        return _Loosened(self.tolerance, self.max_steps, tolerance)
-
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:
         stages = self._stages(problem)
         pilot, ends = stages.with_given_scores(lambda _: scoring, 1, init)
@@ -78,7 +74,7 @@ class Default(Solver):
         inputs: jax.Array,
         finish: Callable[[jax.Array, Outcome], Finished],
     ) -> Finished:
-        """`finish(input, outcome)` for each input, such as a quantile's level, stacked.
+        """`finish(input, outcome)` for each input, such as a quantile, stacked.
 
         The outcome is that of `_solve` with `scoring_of(input)`, but stage one runs only once.
         """
@@ -95,16 +91,6 @@ class Default(Solver):
         self, problem: Problem, learn: Callable[[Problem, jax.Array], Learned]
     ) -> tuple[Outcome, Learned]:
         return self._stages(problem).with_learned_score(learn)
-
-
-@pytree
-class _Loosened(Default):
-    """The default solver with a floor under its tolerance, which can change with no compiling."""
-
-    least_tolerance: Scalar = 0.0
-
-    def _tolerance(self, problem: Problem) -> Scalar:
-        return jnp.maximum(super()._tolerance(problem), self.least_tolerance)
 
 
 def default(tolerance: float | None = None, max_steps: int | None = None) -> Solver:

@@ -22,14 +22,15 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from numpy.typing import NDArray
 
-from grr_jax._linear.problem import Point, Problem
+from grr_jax._core.loss import Scoring
+from grr_jax._core.problem import Point, Problem
 from grr_jax._support import control
+from grr_jax._support.arrays import times
 from grr_jax._support.blocks import LONG
-from grr_jax._support.weights import times
+from grr_jax._support.control import choose
 from grr_jax.ranking._order_statistics import weighted_quantile
 from grr_jax.ranking._ranks import argsort, sort_weighted
-from grr_jax.scores._scoring import Scoring
-from grr_jax.solvers._loop import Descended, Log, choose, iterate
+from grr_jax.solvers._loop import Descended, Log, iterate
 
 _MOST_ITERATIONS = 60  # Of Mehrotra's method, for one linear program.
 _MOST_ROUNDS = 8  # Each chooses its rows anew, and solves one linear program.
@@ -186,7 +187,7 @@ def interior_point(
         # A row far out in X moves further, so it is kept from further off.
         lengths = jnp.sqrt(1 + design.squared_distances())
         kept = argsort(jnp.abs(e) / lengths)[places]
-        Z = jnp.pad(design.whitened(kept), ((0, 0), (1, 0)), constant_values=1)
+        Z = jnp.pad(design.rows(kept), ((0, 0), (1, 0)), constant_values=1)
         Z = jnp.where(used[kept, None], Z, 0)
         w = jnp.where(used, weights, 1)[kept] * stands_for
         kept_e = jnp.nan_to_num(jnp.clip(e[kept], -_FARTHEST, _FARTHEST))
@@ -197,12 +198,10 @@ def interior_point(
         score_sums = jnp.append(jnp.sum(scores), design.correlate(centred_scores) * design.count)
         b = (w * (e[kept] > 0).astype(e.dtype)) @ Z - score_sums
         move, solved = _mehrotra(Z, kept_e, w, b, probability)
-        level_move, slopes_move = move[0], move[1:]
+        height_move, slopes_move = move[0], move[1:]
 
         # The answer is exact if no row that was dropped, reweighted or clipped has changed sides.
-        fitted_move = (
-            level_move + design.apply(slopes_move) - design.mean @ (design.whitener @ slopes_move)
-        )
+        fitted_move = height_move + design.apply(slopes_move)
         as_it_is = jnp.zeros_like(used).at[kept].set((stands_for == 1) & (kept_e == e[kept]))
         clearance = jnp.sign(e) * (jnp.clip(e, -_FARTHEST, _FARTHEST) - fitted_move)
         converged = solved & jnp.all(clearance > _CLEARANCE, where=used & ~as_it_is)

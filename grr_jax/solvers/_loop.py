@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from grr_jax._linear.problem import Point
+from grr_jax._core.problem import Point
 from grr_jax._support import control
 from grr_jax._support.types import Count, Flag, Scalar
 
@@ -87,8 +87,3 @@ def iterate(
         return going(state) & (log.steps < last_step)
 
     return control.while_loop(within_limit, logged_step, (state, log))
-
-
-def choose(condition: jax.Array, this: State, that: State) -> State:
-    """`this` if `condition` holds and otherwise `that`, for two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)

@@ -14,17 +14,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from grr_jax._core.loss import Scoring
 from grr_jax._support.types import Count
-from grr_jax.scores._scoring import Scoring
 
 _BIAS = 0.25  # Allows for a score that estimates other slopes than Wilcoxon's.
 _NOISE = 3.0  # Allows for one that is a few times noisier.
 _SEARCHED_RADII = 10  # A search may pass outside the ball and return, but gives up this far out.
-
-STRAYED = (
-    "The fit did not converge near stage one's answer: this score does not increase, and on this "
-    "data its loss leads far away. Use an increasing score, such as scores.monotone(score)."
-)
 
 
 class Neighbourhood(NamedTuple):

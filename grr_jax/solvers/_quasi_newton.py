@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.effects import reciprocal
 from grr_jax._support import control
+from grr_jax._support.arrays import reciprocal
+from grr_jax._support.control import choose
 from grr_jax._support.types import Flag
-from grr_jax.solvers._loop import choose
 
 _MOST_TRIALS = 10
 _MOST_HALVINGS = 40  # The trials of a search that must end downhill, while it is past the minimum.

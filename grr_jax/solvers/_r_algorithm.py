@@ -18,9 +18,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.problem import Point
+from grr_jax._core.problem import Point
+from grr_jax._support.control import choose
 from grr_jax._support.types import Count
-from grr_jax.solvers._loop import Descended, Log, Objective, StoppingRule, choose, iterate
+from grr_jax.solvers._loop import Descended, Log, Objective, StoppingRule, iterate
 
 _DILATION = 4.0  # alpha. Shor advises 2 to 4.
 

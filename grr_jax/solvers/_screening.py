@@ -11,11 +11,12 @@ One pass over all the rows then checks that no other has crossed.
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.problem import Point, Problem, rank_point
+from grr_jax._core.loss import Scoring
+from grr_jax._core.problem import Point, Problem, rank_point
 from grr_jax._support import control
+from grr_jax._support.control import choose
 from grr_jax.ranking._ranks import argsort, rank_scores, sort
-from grr_jax.scores._scoring import Scoring
-from grr_jax.solvers._loop import Descended, Log, StoppingRule, choose
+from grr_jax.solvers._loop import Descended, Log, StoppingRule
 from grr_jax.solvers._r_algorithm import r_algorithm
 
 _ONE_ROW_IN = 32  # One row in 32 is kept: several standard errors on each side of the jump.
@@ -56,7 +57,7 @@ def descend_on_few_rows(
         # The kept rows share out the ranks that follow those of the other rows below the jump.
         first_rank = jnp.sum(is_other & (scores == lowest), dtype=jnp.int32)
         kept_table = jax.lax.dynamic_slice(table, (first_rank,), (size,))
-        Z = design.whitened(kept)
+        Z = design.rows(kept)
         kept_residuals, kept_scores = residuals[kept], scores[kept]
 
         def objective(theta: jax.Array, reference: Point | None) -> Point:

@@ -19,8 +19,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.problem import Point, Problem
-from grr_jax.scores._scoring import Scoring
+from grr_jax._core.loss import Scoring
+from grr_jax._core.problem import Point, Problem
 from grr_jax.solvers._interior import interior_point, is_quantile
 from grr_jax.solvers._loop import Descended, Log, StoppingRule
 from grr_jax.solvers._screening import descend_on_few_rows

@@ -20,15 +20,15 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from grr_jax._linear.problem import Point, Problem
+from grr_jax._core.loss import Scoring
+from grr_jax._core.problem import Point, Problem
 from grr_jax._support import control
+from grr_jax._support.arrays import times
+from grr_jax._support.control import choose
 from grr_jax._support.types import Scalar
-from grr_jax._support.weights import times
-from grr_jax.ranking import _weighted
-from grr_jax.ranking._ranks import argsort, invert
-from grr_jax.scores._gehan import GehanScoring
-from grr_jax.scores._scoring import Scoring
-from grr_jax.solvers._loop import Descended, Log, StoppingRule, choose, iterate
+from grr_jax.ranking._ranks import invert
+from grr_jax.ranking._windows import windows_about
+from grr_jax.solvers._loop import Descended, Log, StoppingRule, iterate
 from grr_jax.solvers._quasi_newton import bfgs_update, line_search
 
 _FIRST_WINDOW = 0.25  # h, times tau.
@@ -64,61 +64,11 @@ class _SmoothedRows(NamedTuple):
 
 
 def smoothed(residuals: jax.Array, scoring: Scoring, half_width: Scalar) -> _SmoothedRows:
-    """Each row's smoothed score, for windows of h = `half_width`. It takes two sorts."""
-    n = len(residuals)
-    order = argsort(residuals)
-    ordered = residuals[order]
-    used = ~jnp.isnan(ordered)
-    weights = used.astype(ordered.dtype) if scoring.weights is None else scoring.weights[order]
-
-    # The windows' edges, in units of 2h. Gaps between runs are closed up to 2, so that outliers
-    # cost no digits.
-    gaps = jnp.diff(ordered, prepend=ordered[0]) / (2 * half_width)
-    gaps = jnp.nan_to_num(gaps, nan=2, posinf=2)
-    starts = jnp.cumsum(jnp.minimum(gaps, 2))
-    edges = jnp.concatenate([starts, starts + 1])
-    edge_order = argsort(edges)
-
-    lengths = jnp.diff(edges[edge_order], append=edges[-1])
-    open_windows = jnp.cumsum(jnp.where(edge_order < n, 1, -1), dtype=jnp.int32)
-    lower, upper = invert(edge_order).reshape(2, n)
-
-    def density_of(weights: jax.Array) -> jax.Array:
-        """From one edge to the next, F's density is the weight of the windows that are open."""
-        density = jnp.cumsum(jnp.concatenate([weights, -weights])[edge_order])
-        return jnp.where(open_windows > 0, jnp.maximum(density, 0), 0)
-
-    def over_windows(values: jax.Array, integrals: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """A function's mean and slope over each window.
-
-        It is given by its values at the edges, and its integrals between them.
-        """
-        running = jnp.pad(jnp.cumsum(integrals), (1, 0))
-        rise = jnp.maximum(values[upper] - values[lower], 0)
-        return running[upper] - running[lower], rise / (2 * half_width)
-
-    def weight_under(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The same for the function F itself, which is linear between the edges."""
-        masses = density_of(weights) * lengths
-        F = jnp.cumsum(masses) - masses
-        return over_windows(F, (F + masses / 2) * lengths)
-
-    if isinstance(
-        scoring, GehanScoring
-    ):  # It has one F for the lower of each pair, and one for the upper.
-        pair_weights = scoring.pair_weights(residuals)[order]
-        under, densities = jax.vmap(weight_under, 1, 1)(pair_weights)
-        scores = scoring.from_weight_under(pair_weights, under)
-        slopes = scoring.pair_scale * jnp.sum(pair_weights * densities[:, ::-1], axis=1)
-    else:
-        density = density_of(weights)
-        over_masses, phi = _weighted.along(density * lengths, scoring.cells, scoring.count)
-        divisor = jnp.where(density > 0, density, 1)  # Dividing by 0 would spoil a derivative.
-        mean, slope = over_windows(phi, jnp.where(density > 0, over_masses / divisor, 0))
-        scores, slopes = weights * mean, weights * slope
-    runs = jnp.cumsum(gaps >= 1, dtype=jnp.int32)
-    ranks = invert(order)
-    return _SmoothedRows(scores[ranks], slopes[ranks], runs[ranks])
+    """Each row's smoothed score, for windows of h = `half_width`."""
+    windows = windows_about(residuals, half_width)
+    scores, slopes = scoring.smoothed(windows)
+    ranks = invert(windows.order)
+    return _SmoothedRows(scores[ranks], slopes[ranks], windows.runs[ranks])
 
 
 def _inverse_hessian(

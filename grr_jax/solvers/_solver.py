@@ -9,11 +9,10 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 
-from grr_jax._linear.problem import Problem
+from grr_jax._core.loss import Scoring
+from grr_jax._core.problem import Problem
 from grr_jax._support.pickling import Stored
-from grr_jax._support.types import Scalar
 from grr_jax.scores._classic import wilcoxon
-from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers._loop import Log
 
 
@@ -40,10 +39,6 @@ class Outcome(NamedTuple):
 
 class Solver(Stored):
     """A way to minimise the loss of a linear model. Pass one to `fit` as `solver`."""
-
-    def _loosened(self, tolerance: Scalar) -> "Solver":
-        """The same solver, free to stop within this share of tau from the least loss."""
-        return self
 
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:
         """Runs stage one from the slopes `init`, or a start of its own, and two on `scoring`."""

@@ -16,14 +16,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.curvature import LONGEST_STEP, ROUNDINGS, curvature, sorted_residuals
-from grr_jax._linear.problem import Point
-from grr_jax._support.nans import spoiled_by
+from grr_jax._core.curvature import LONGEST_STEP, ROUNDINGS, curvature, sorted_residuals
+from grr_jax._core.loss import Scoring
+from grr_jax._core.problem import Point
+from grr_jax._support.arrays import spoiled_by
+from grr_jax._support.control import choose
 from grr_jax._support.types import Count, Scalar
 from grr_jax.ranking._order_statistics import spread
 from grr_jax.ranking._ranks import sort
-from grr_jax.scores._scoring import Scoring
-from grr_jax.solvers._loop import Log, Minimised, Objective, StoppingRule, choose, iterate
+from grr_jax.solvers._loop import Log, Minimised, Objective, StoppingRule, iterate
 from grr_jax.solvers._quasi_newton import bfgs_update
 from grr_jax.solvers._r_algorithm import r_algorithm
 from grr_jax.solvers._shortcuts import Shortcut

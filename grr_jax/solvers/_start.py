@@ -10,14 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from grr_jax._linear.effects import reciprocal
-from grr_jax._linear.joint import JointProblem
-from grr_jax._linear.problem import Problem
+from grr_jax._core.effects import Labels
+from grr_jax._core.problem import Problem
 from grr_jax._support import control
-from grr_jax._support.labels import Labels
-from grr_jax._support.weights import times
-from grr_jax.ranking._ranks import argsort
+from grr_jax._support.arrays import reciprocal, times
 from grr_jax.solvers._absorbed import centre_and_width
+from grr_jax.solvers._joint import JointProblem
 
 _GROSS = 1e6  # A response this many interquartile ranges from the median is left out.
 _MOST_PASSES = 30
@@ -72,27 +70,14 @@ def start(problem: Problem, init: jax.Array | None) -> jax.Array:
     return theta + length * jnp.where(problem.design.fitted, direction, 0)
 
 
-def _medians(residuals: jax.Array, labels: Labels) -> jax.Array:
-    """The median residual of each level of a factor, or 0 where a level has no rows."""
-    used = ~jnp.isnan(residuals)
-    levels = jnp.where(used, labels.codes.astype(residuals.dtype), jnp.nan)
-    by_residual = argsort(residuals)
-    order = by_residual[argsort(levels[by_residual])]  # By level, and within it by residual.
-    sizes = labels.sums(used.astype(jnp.int32))
-    first = jnp.cumsum(sizes) - sizes
-    lower = residuals[order[first + (sizes - 1) // 2]]
-    upper = residuals[order[first + sizes // 2]]
-    return jnp.where(sizes > 0, (lower + upper) / 2, 0)
-
-
 def _large_medians(residuals: jax.Array, labels: Labels, width: jax.Array) -> jax.Array:
-    """`_medians`, but 0 for those within `width` of 0."""
+    """The median residual of each level, but 0 for those within `width` of 0."""
     # One lies further out only if half its level's rows do. Counting is quicker than sorting.
     sides = jnp.stack([residuals > width, residuals < -width, ~jnp.isnan(residuals)], axis=1)
     above, below, sizes = labels.sums(sides.astype(jnp.int32)).T
     medians = control.cond(
         jnp.any((sizes > 0) & (2 * jnp.maximum(above, below) >= sizes)),
-        lambda: _medians(residuals, labels),
+        lambda: labels.middles(residuals).mean(axis=0),
         lambda: jnp.zeros(labels.size, residuals.dtype),
     )
     return jnp.where(jnp.abs(medians) > width, medians, 0)
@@ -107,9 +92,13 @@ def joint_start(problem: JointProblem, init: jax.Array | None) -> jax.Array:
     design, factors, y = problem.design, problem.effects.factors, problem.response.values
     _, width = centre_and_width(y, problem.response)
     clipped = jnp.nan_to_num(jnp.clip(y, -_CLIPPED * width, _CLIPPED * width))
-    clipped -= problem.weights @ clipped / design.count
-    theta = design.correlate(problem.weights * clipped) if init is None else design.to_theta(init)
-    effects = factors.fit(clipped[:, None], problem.weights, _EFFECTS_TOLERANCE)[:, 0]
+    clipped -= problem.design.row_weights @ clipped / design.count
+    theta = (
+        design.correlate(problem.design.row_weights * clipped)
+        if init is None
+        else design.to_theta(init)
+    )
+    effects = factors.fit(clipped[:, None], problem.design.row_weights, _EFFECTS_TOLERANCE)[:, 0]
     x = jnp.concatenate([theta, effects * reciprocal(problem.scales)])
 
     offset = len(theta)

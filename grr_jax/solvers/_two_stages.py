@@ -18,13 +18,14 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax import schedules
-from grr_jax._linear.joint import JointProblem, joint_problem
-from grr_jax._linear.problem import Problem
+from grr_jax._core.loss import Scoring
+from grr_jax._core.problem import Problem
 from grr_jax._support import control
+from grr_jax._support.control import choose
 from grr_jax._support.types import Count, Scalar
-from grr_jax.scores._scoring import Scoring
 from grr_jax.solvers import _absorbed
-from grr_jax.solvers._loop import Log, StoppingRule, choose, new_log
+from grr_jax.solvers._joint import JointProblem, joint_problem
+from grr_jax.solvers._loop import Log, StoppingRule, new_log
 from grr_jax.solvers._neighbourhood import neighbourhood
 from grr_jax.solvers._shortcuts import shortcut_for
 from grr_jax.solvers._solver import Learned, Outcome, surrogate
@@ -134,7 +135,8 @@ class TwoStages:
         """
         first = stage_one(self.problem)
         pilot = self.run(first, self.beginning(None))
-        theta, effects = self._slopes_and_effects(pilot.x)
+        whole, theta = self.whole, pilot.x[: len(self.problem.design.mean)]
+        effects = whole.effects_beside_Z(pilot.x) if isinstance(whole, JointProblem) else None
         learned = learn(self.problem.less(effects), theta)
 
         def attempt(state: tuple[StageEnd, jax.Array]) -> tuple[StageEnd, jax.Array]:
@@ -199,9 +201,6 @@ class TwoStages:
 
     def outcome(self, pilot: StageEnd, end: StageEnd) -> Outcome:
         """The solver's answer, from the ends of stage one and of one stage two."""
-        theta, effects = self._slopes_and_effects(end.x)
+        whole, theta = self.whole, end.x[: len(self.problem.design.mean)]
+        effects = whole.effects_beside_X(end.x) if isinstance(whole, JointProblem) else None
         return Outcome(theta, end.converged, end.log, pilot.log.steps, end.strayed, effects)
-
-    def _slopes_and_effects(self, x: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-        """The whitened slopes in x, and each row's effects if there are any."""
-        return self.whole.by_row(x) if isinstance(self.whole, JointProblem) else (x, None)

@@ -1,1 +1,0 @@
-"""`regress`, `Results` and what it answers. pandas is imported on first use."""

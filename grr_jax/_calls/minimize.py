@@ -1,0 +1,183 @@
+"""`minimize`: taking in a model, and saying what is not as it was asked."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+from grr_jax._calls.fit import is_adaptive, score_or_none
+from grr_jax._calls.messages import STRAYED
+from grr_jax._calls.parameters import FlatParameters, flat_function, flat_parameters
+from grr_jax._calls.solution import Solution
+from grr_jax._calls.weights import check_weights, in_range_of, weight_array
+from grr_jax._models.nonlinear.approximation import Inputs
+from grr_jax._models.nonlinear.rows import Rows
+from grr_jax._models.nonlinear.stages import (
+    FlatSolution,
+    Method,
+    by_gauss_newton,
+    by_optimizer,
+    solve_model,
+)
+from grr_jax._models.nonlinear.stationary import MOST_DENSE
+from grr_jax._support import control
+from grr_jax._support.arrays import rows_kept
+from grr_jax._support.checks import flag, is_traced, mask_array, whole_number
+from grr_jax._support.guest import own_transfers, warn
+from grr_jax._support.randomness import random_key
+from grr_jax._support.text import listed
+from grr_jax._support.types import PyTree
+from grr_jax.scores._score import Score
+
+if TYPE_CHECKING:
+    import optax
+
+_STILL_FALLS = "The fit did not converge: the loss still falls nearby"
+_AT_REST = (
+    f"{_STILL_FALLS}, but the optimizer has stopped moving, as when its learning rate has decayed "
+    "to 0. Lengthen its schedule, or raise its rate."
+)
+_OUT_OF_STEPS = (
+    f"{_STILL_FALLS}, and the steps ran out. Raise max_steps or, with an optimizer, change its "
+    "learning rate."
+)
+_STALLED = (
+    f"{_STILL_FALLS}, but the steps had stopped gaining. Start elsewhere if the start is a saddle "
+    "or, with an optimizer, change its learning rate."
+)
+_UNLEARNED = "No score could be learned from so few or so tied residuals, so it is Wilcoxon's."
+
+
+def _checked_rows(
+    where: ArrayLike | None, weights: ArrayLike | None, has_intercept: bool, dtype: DTypeLike
+) -> Rows:
+    """The mask, which leaves out rows of weight 0 too, and the weights in `dtype`."""
+    mask = None if where is None else jnp.asarray(mask_array(where))
+    if weights is None:
+        return Rows(mask, None, has_intercept)
+    given = weight_array(weights)
+    if given.ndim != 1 or (mask is not None and mask.shape != given.shape):
+        raise ValueError(f"weights must be a vector like the residuals, but has {given.shape}.")
+    check_weights(given, mask)
+    converted = jnp.asarray(in_range_of(given, dtype), dtype)
+    return Rows(rows_kept(mask, converted), converted, has_intercept)
+
+
+def _why_unconverged(found: FlatSolution, max_steps: int) -> str:
+    if found.strayed:
+        return STRAYED
+    if found.at_rest:
+        return _AT_REST
+    return _OUT_OF_STEPS if found.n_iter >= max_steps else _STALLED
+
+
+def _announce(found: FlatSolution, parameters: FlatParameters, max_steps: int) -> None:
+    """Raises for a loss that is not finite, and warns of whatever else is not as it was asked."""
+    if not jnp.isfinite(found.loss):
+        raise ValueError(
+            "There is NaN or infinity in the residuals, their gradient or the score. A NaN input "
+            "spoils the gradient even in a row that `where` masks."
+        )
+    if not found.end.converged:
+        warn(_why_unconverged(found, max_steps))
+    if not found.as_asked:
+        warn(_UNLEARNED)
+    if found.taken_by_intercept is not None and np.any(found.taken_by_intercept):
+        names = np.array(parameters.names())[np.asarray(found.taken_by_intercept)]
+        warn(
+            f"The free intercept leaves {listed(names)} unidentified: the model can shift all its "
+            "predictions alike, and the loss cannot see that. Pass intercept=False to let the "
+            "model set the level.",
+            UserWarning,
+        )
+
+
+@own_transfers
+def minimize(
+    residual_fn: Callable[[PyTree], jax.Array],
+    params: PyTree,
+    score: Score | str = "wilcoxon",
+    *,
+    optimizer: "optax.GradientTransformation | None" = None,
+    max_steps: int = 10_000,
+    where: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    key: jax.Array | None = None,
+    intercept: bool = True,
+) -> Solution:
+    """Minimises `grr_loss(residual_fn(params))`: first under Wilcoxon's score, then under `score`.
+
+    The loss ignores a constant shift, so a bias in `params` is not fitted. Add the result's
+    `intercept` to the model's predictions, or pass `intercept=False`. The result has the smoothed
+    derivatives of `fit`, in the weights and in whatever `residual_fn` closes over.
+
+    Args:
+        residual_fn: Maps parameters to a vector of residuals, target minus prediction.
+        params: The starting point, any pytree. Leaves that are not numbers are left alone, as are
+            integers that serve as indices, sizes or keys.
+        score: A score, the name of one, or `"adaptive"` to learn it after stage one.
+        optimizer: An optax optimizer, whose steps are halved on each plateau. Each stage starts
+            it, and its schedule, afresh. For up to 100 parameters the default is damped
+            Gauss-Newton and then the solver of `fit`; it is `optax.adam(1e-2)` for more.
+        max_steps: The most evaluations of the loss, over both stages.
+        where: A boolean mask of the residuals to use.
+        weights: Sampling weights, one a residual and of any scale.
+        key: A JAX random key, or None. It has no effect, since no score draws anything.
+        intercept: If False, the model sets the level. The loss is then the signed-rank loss, which
+            is `grr_loss` of the residuals joined with their negatives, and assumes noise that is
+            symmetric about 0. For `"sign"` and `scores.quantile(tau)` it is the pinball loss, which
+            assumes only that this quantile of the noise is 0.
+
+    Returns:
+        A `Solution`. Each call compiles anew: wrap it in `jax.jit` to use it repeatedly.
+        Outside `jit` it warns if it has not converged, and names any parameter that the intercept
+        leaves unidentified.
+
+    Example:
+        >>> x = jnp.linspace(0, 2, 50)
+        >>> y = (7 + jnp.exp(1.5 * x)).at[3].set(1e6)
+        >>> found = grr.minimize(lambda p: y - jnp.exp(p["rate"] * x), {"rate": 1.0}, "sign")
+        >>> print(f"{found.params['rate']:.2f} {found.intercept:.2f}")
+        1.50 7.00
+
+    Reference:
+        Tu, Wu, Zhang and Zhou, *Generalized Rank Regression*, Section 3.
+    """
+    if is_adaptive(score) and key is not None:
+        random_key(key)
+    given = score_or_none(score)
+    max_steps = whole_number("max_steps", max_steps, 1)
+    parameters = flat_parameters(residual_fn, params)
+    rows = _checked_rows(where, weights, flag("intercept", intercept), parameters.x.dtype)
+    function, closed, start = flat_function(residual_fn, parameters, rows)
+
+    method: Method = by_gauss_newton
+    if optimizer is not None or len(start) > MOST_DENSE:
+        like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), parameters.numbers)
+        method = functools.partial(by_optimizer, optimizer, like)
+
+    @jax.jit
+    def solve(*arguments: PyTree) -> FlatSolution:
+        with control.working_on(arguments):
+            return solve_model(function, method, max_steps, *arguments)
+
+    with jax.default_matmul_precision("highest"):
+        found = solve(start, Inputs(closed, rows), given)
+    if not is_traced(found):
+        _announce(found, parameters, max_steps)
+    cov, end = found.cov, found.end
+    return Solution(
+        params=parameters.merge(parameters.unravel(end.x)),
+        intercept=found.intercept,
+        loss=found.loss,
+        converged=end.converged,
+        n_iter=found.n_iter,
+        score=end.score if given is None else given,
+        _errors=None if cov is None else (cov, parameters.unravel(jnp.sqrt(jnp.diag(cov)))),
+        _rows=rows,
+        _learning=end.learning,
+    )

@@ -1,0 +1,1 @@
+"""The multiplier bootstrap. `draws.py` is the paper's Algorithm 3."""

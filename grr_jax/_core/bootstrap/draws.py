@@ -1,0 +1,223 @@
+"""The paper's Algorithm 3: a `vmap` over draws of Rademacher multipliers.
+
+A `Linearised` fit and a `Correlation` go in. Each draw gives every row, or every group, the
+multiplier 1 + e for a random sign e, and then solves
+
+    sum of (1 + e_i) w_i a(R_i) z_i = 0
+
+for the whitened slopes, by descending from the fit. `Draws.batch` is that loop. It departs from the
+printed algorithm in two ways: the ranks R_i are weighted by the multipliers too, and the step is
+Newton's, H^-1, in place of a constant. docs/method.md gives the reasons.
+"""
+
+from typing import Annotated, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from scipy.special import ndtri
+
+from grr_jax._core.bahadur import Bahadur
+from grr_jax._core.bootstrap import batches
+from grr_jax._core.bootstrap.heights import LinearHeightOfDraw, QuantileOfDraw, height_of_draws
+from grr_jax._core.bootstrap.multipliers import RareRows, coins_of_groups, kept_rows, rare_rows
+from grr_jax._core.correlation import Correlation
+from grr_jax._core.linearised import Linearised
+from grr_jax._core.loss import Scoring
+from grr_jax._support import blocks
+from grr_jax._support.arrays import times
+from grr_jax._support.axes import Axes, at_rows
+from grr_jax._support.types import PyTree, Scalar, pytree
+from grr_jax.ranking._ranks import argsort, invert
+
+_MAX_STEPS = 25  # Newton's steps settle in 2 or 3. A draw that takes this many is adrift.
+_SETTLED = 0.2  # In standard errors. That last step is still taken, so far less than it remains.
+_OVERSHOOT = 0.3  # A move that undoes this share of the last one halves all later moves.
+# This share of the draws is reflected about the fit. Where a few far-out rows of X set a slope, the
+# draws' skew says only which of them this sample happens to hold, and often points the wrong way.
+_REFLECTED = 0.25
+# A draw's coins take its key's first numbers, and the rest are folded in from the far end. So
+# padding changes none.
+_FOR_SIGNS, _FOR_NORMALS = 0xFFFFFFFF, 0xFFFFFFFE
+
+
+class _Draw(NamedTuple):
+    """One draw on its way."""
+
+    kept: jax.Array  # The rows whose multiplier is 2. The others' is 0.
+    reflection: jax.Array  # -1 if it is to be reflected about the fit, and otherwise 1.
+    shift: jax.Array  # Its whitened slopes, less the fit's.
+    move: jax.Array  # The latest step.
+    damping: jax.Array  # The share of Newton's step that it takes.
+    steps: jax.Array  # How many it has taken; or 0, if it kept no row and so takes none.
+
+
+class Batch(NamedTuple):
+    """Finished draws, along the first axis of each field."""
+
+    params: Annotated[jax.Array, Axes("draws", "parameters")]  # The intercept comes first.
+    converged: Annotated[jax.Array, Axes("draws")]
+    effort: batches.Effort  # The batch's, spread evenly over its draws.
+
+
+def _normals(key: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """A draw's two normal numbers: one decides its reflection, and one adds noise."""
+    return jax.random.normal(jax.random.fold_in(key, _FOR_NORMALS), (2,), jnp.float32).astype(dtype)
+
+
+@pytree
+class DrawnModel:
+    """How the residuals move with a draw's whitened slopes. Here they are e - Z shift."""
+
+    def distances(self, fit: Linearised) -> jax.Array:
+        """Each row's from the centre of X. It orders the rows whose residuals are tied."""
+        return fit.Z.squared_distances()
+
+    def descent_direction(
+        self, fit: Linearised, scoring: Scoring, shift: jax.Array, reflection: Scalar
+    ) -> jax.Array:
+        """Z'a / n, which is minus the sub-gradient. It is NaN where the model has no value."""
+        return fit.Z.correlate(scoring(fit.residuals - fit.Z.apply(shift)))
+
+    def finished(self, params: jax.Array) -> jax.Array:
+        """A draw's intercept and coefficients, from their values to first order."""
+        return params
+
+
+@pytree
+class Draws:
+    """All that the draws of one fit share.
+
+    Attributes:
+        fit: In units of tau. Its rows are in order of residual unless they are long, since sorting
+            those would copy X.
+        parts: Its Bahadur representation.
+        newton: H^-1; or 0 for a perfect fit, whose draws do not move.
+        direction_at_fit: Z'a / n at the fit itself, where that is not quite a stationary point.
+        coin_by_rank: Each row's rank, or None if the rows are in order. A row's coin goes by its
+            rank, so that the draws do not depend on the order of the rows.
+        coin_by_group: None, or the coin that each row shares with its group.
+        height: Gives a draw's height. It is None with absorbed effects: they take up each group's
+            height, so no multiplier shows its error, and a normal one is drawn.
+        rare: Tells which draws have lost a whole category.
+        model: Gives a draw's sub-gradient.
+    """
+
+    fit: Linearised
+    parts: Bahadur
+    newton: jax.Array
+    direction_at_fit: Scalar
+    coin_by_rank: jax.Array | None
+    coin_by_group: jax.Array | None
+    height: QuantileOfDraw | LinearHeightOfDraw | None
+    rare: RareRows
+    model: DrawnModel
+
+    def batch(self, keys: jax.Array) -> Batch:
+        """One draw for each key, side by side."""
+        kept, signs = jax.vmap(self._coins)(keys)
+        first_moves, put_back = self._linear_moves(kept, signs)
+        started = jax.vmap(self._start)(keys, kept, first_moves)
+        ended, effort = batches.step_until_settled(self._step, self._is_going, started, len(keys))
+        params = jax.vmap(self._params)(keys, ended, put_back)
+        converged = jax.vmap(self._is_settled)(ended) & self.rare.identified(ended.kept)
+        return Batch(params, converged, effort.by_draw(len(keys)))
+
+    def _coins(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The rows whose multiplier is 2; and a second coin for each row, whatever its group."""
+        n, for_signs = len(self.fit.residuals), jax.random.fold_in(key, _FOR_SIGNS)
+        coins = self.coin_by_rank if self.coin_by_group is None else self.coin_by_group
+        kept = kept_rows(key, n, coins) & (self.fit.weights > 0)
+        return kept, kept_rows(for_signs, n, self.coin_by_rank)
+
+    def _linear_moves(self, kept: jax.Array, signs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """For each draw, two moves of the slopes that take no ranking.
+
+        The first is its own to first order, H^-1 sum of (1 + e_i) g_i / n. The second puts back,
+        with a random sign, the share hat_i of each row's score that the fit took.
+        """
+
+        def of_block(Z: jax.Array, parts: PyTree, kept: jax.Array, signs: jax.Array) -> jax.Array:
+            scores, weights, bins, hat = parts
+            terms = self.parts.terms(Z, scores, weights, bins)
+            taken = times(hat * weights, self.parts.centred(Z, weights, bins))
+            multipliers, signs = 2 * kept.T.astype(Z.dtype), 2 * signs.T.astype(Z.dtype) - 1
+            return jnp.stack([multipliers @ terms, signs @ taken])
+
+        by_row = self.parts.scores, self.parts.weights, self.parts.bins, self.parts.hat
+        first, second = (
+            self.fit.Z.summed(of_block, by_row, kept.T, signs.T) @ self.newton / self.fit.n
+        )
+        return first, second
+
+    def _start(self, key: jax.Array, kept: jax.Array, move: jax.Array) -> _Draw:
+        one, steps = jnp.ones((), move.dtype), jnp.any(kept).astype(jnp.int32)
+        reflection = jnp.where(_normals(key, move.dtype)[0] < float(ndtri(_REFLECTED)), -one, one)
+        return _Draw(
+            kept | (steps == 0), reflection, shift=move, move=move, damping=one, steps=steps
+        )
+
+    def _step(self, draw: _Draw) -> _Draw:
+        """One damped Newton step on the draw's loss."""
+        scoring = self.fit.scoring.weighted(jnp.where(draw.kept, self.fit.weights, 0))
+        direction = self.model.descent_direction(self.fit, scoring, draw.shift, draw.reflection)
+        move = draw.damping * self.newton @ (direction - self.direction_at_fit)
+        # A draw that has left the model's domain turns back.
+        move = jnp.where(jnp.all(jnp.isfinite(move)), move, -draw.shift / 2)
+        # Undoing much of the last move means a kink between the two, or too long a step.
+        factor = jnp.where(move @ draw.move < -_OVERSHOOT * draw.move @ draw.move, 0.5, 1.0)
+        move *= factor
+        return draw._replace(
+            shift=draw.shift + move, move=move, damping=draw.damping * factor, steps=draw.steps + 1
+        )
+
+    def _is_settled(self, draw: _Draw) -> jax.Array:
+        """Whether its last move was small. The first only extrapolates, and so proves nothing."""
+        std_error = jnp.sqrt(jnp.sum(self.newton**2, axis=1) / self.fit.n)
+        return (draw.steps > 1) & jnp.all(jnp.abs(draw.move) <= _SETTLED * std_error)
+
+    def _is_going(self, draw: _Draw) -> jax.Array:
+        sound = (draw.steps > 0) & (draw.steps < _MAX_STEPS) & jnp.all(jnp.isfinite(draw.shift))
+        return sound & ~self._is_settled(draw)
+
+    def _params(self, key: jax.Array, draw: _Draw, put_back: jax.Array) -> jax.Array:
+        """The draw's intercept and coefficients, with the noise that no multiplier can show."""
+        fit, reflection, shift = self.fit, draw.reflection, draw.shift + put_back
+        normal = _normals(key, shift.dtype)[1]
+        if self.height is None:
+            height = normal * fit.height.std_error
+        else:
+            height = reflection * self.height.change(jnp.where(draw.kept, fit.weights, 0), shift)
+        change = jnp.append(height, reflection * fit.score_noise.inflation * shift)
+        params = fit.params + (fit.to_params @ change + normal * fit.score_noise.deviation)
+        return self.model.finished(params)
+
+
+def draws_of(fit: Linearised, correlation: Correlation, model: DrawnModel) -> Draws:
+    """Works out once what all the draws share."""
+    groups = fit.among_rows(correlation).multiplier_groups()
+    coin_by_group = None if groups is None else coins_of_groups(fit, groups)
+    # Tied rows go by their distance from the centre, rounded so that equal ones stay in order.
+    by_distance = argsort(model.distances(fit).astype(jnp.float32))
+    is_perfect, fit = ~(fit.step > 0), fit.in_units_of(fit.step).profiled()
+    order = by_distance[argsort(fit.residuals[by_distance])]
+    is_long = len(order) > blocks.LONG
+    if not is_long:
+        fit, model = at_rows((fit, model), order)
+        coin_by_group = None if coin_by_group is None else coin_by_group[order]
+
+    parts, learned = fit.bahadur(), fit.score_noise.learned
+    # A learned score from format 1 is not quite the one that its fit minimised.
+    at_fit = 0 if learned is None else jnp.where(learned, fit.Z.correlate(parts.scores), 0)
+    height = height_of_draws(fit, parts.ranks, order if is_long else None)
+    return Draws(
+        fit=fit,
+        parts=parts,
+        newton=jnp.where(is_perfect, 0, parts.inverse_hessian),
+        direction_at_fit=at_fit,
+        coin_by_rank=invert(order) if is_long else None,
+        coin_by_group=coin_by_group,
+        height=height if fit.Z.effects is None else None,
+        rare=rare_rows(fit, parts.leverage),
+        model=model,
+    )

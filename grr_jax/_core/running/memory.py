@@ -1,0 +1,151 @@
+"""The ring of recent rows.
+
+`remember` writes a batch into it. `recent_rows` reads it as a weighted sample of the noise, whose
+distribution function is F(r) = the sum of the shares of the rows with residuals up to r.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from grr_jax._core.running.state import RunningState
+from grr_jax._support.arrays import normalised
+from grr_jax.ranking._order_statistics import count_below, masked
+from grr_jax.ranking._portable import runs_of_ties
+from grr_jax.ranking._ranks import argsort
+
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples fill (0, 1) evenly, and with no period.
+
+
+class BatchRows(NamedTuple):
+    """One output's rows, as vectors. A row that is left out is 0 in all three."""
+
+    predictions: jax.Array
+    targets: jax.Array
+    weights: jax.Array
+
+
+def _chosen_rows(count: jax.Array, slots: int) -> jax.Array:
+    """Which of `count` rows fill the slots: all if they fit, and else one from each equal stretch.
+
+    Its place in the stretch varies, or a batch of images could be read in one column alone.
+    """
+    slot = jnp.arange(slots, dtype=jnp.int32)
+    stretch, extra = jnp.divmod(jnp.maximum(count, slots), slots)
+    place = slot.astype(jnp.float32)
+    within = (place * _GOLDEN_RATIO % 1 * stretch.astype(jnp.float32)).astype(jnp.int32)
+    spare = (place / slots * extra.astype(jnp.float32)).astype(jnp.int32)
+    return slot * stretch + spare + jnp.minimum(within, stretch - 1)
+
+
+def _kept_rows(
+    batch: BatchRows, memory: int, axis_name: Hashable | None
+) -> tuple[BatchRows, jax.Array]:
+    """Up to `memory` rows of positive weight, from all shards in their order; and their number.
+
+    They lead the vectors. Each shard supplies its own, so no more than these are ever sent.
+    """
+    running_count = jnp.cumsum(batch.weights > 0, dtype=jnp.int32)
+    size = len(running_count)
+    own_count = running_count[-1]
+    if axis_name is None:
+        shards, earlier, count = 1, jnp.int32(0), own_count
+    else:
+        shards, shard = jax.lax.axis_size(axis_name), jax.lax.axis_index(axis_name)
+        counts = jax.lax.psum(jnp.where(jnp.arange(shards) == shard, own_count, 0), axis_name)
+        earlier = jnp.sum(jnp.where(jnp.arange(shards) < shard, counts, 0), dtype=jnp.int32)
+        count = jnp.sum(counts, dtype=jnp.int32)
+    slots = min(shards * size, memory)
+    wanted = _chosen_rows(count, slots) - earlier
+    index = count_below(running_count, size, wanted)
+    is_own = (wanted >= 0) & (wanted < own_count)
+    rows = BatchRows(*(jnp.where(is_own, values[index], 0) for values in batch))
+    if axis_name is not None:
+        rows = jax.lax.psum(rows, axis_name)
+    return rows, jnp.minimum(count, slots)
+
+
+def remember(
+    state: RunningState,
+    batch: BatchRows,
+    usable: jax.Array,
+    *,
+    all_kept: bool,
+    axis_name: Hashable | None,
+) -> RunningState:
+    """The state with the batch in its ring, or unchanged if the batch is empty or not `usable`.
+
+    `all_kept` says that no row is masked, so that none need be searched for.
+    """
+    memory = len(state.targets)
+    if all_kept and axis_name is None and len(batch.targets) <= memory:
+        rows, count = batch, jnp.int32(len(batch.targets))
+    else:
+        rows, count = _kept_rows(batch, memory, axis_name)
+    count = jnp.where(usable, count, 0)
+    offsets = jnp.arange(len(rows.targets), dtype=jnp.int32)
+    slots = jnp.where(offsets < count, (state.position + offsets) % memory, memory)
+
+    def written(ring: jax.Array, values: jax.Array) -> jax.Array:
+        return ring.at[slots].set(values.astype(ring.dtype), mode="drop")
+
+    return state._replace(
+        predictions=written(state.predictions, rows.predictions),
+        targets=written(state.targets, rows.targets),
+        weights=written(state.weights, rows.weights),
+        position=(state.position + count) % memory,
+        steps=state.steps + (count > 0).astype(jnp.int32),
+    )
+
+
+class Recent(NamedTuple):
+    """The ring's rows in the order of their residuals, followed by its empty slots.
+
+    Attributes:
+        residuals: NaN in the empty slots.
+        shares: Weights that sum to 1, and are 0 in the empty slots.
+    """
+
+    residuals: jax.Array
+    predictions: jax.Array
+    targets: jax.Array
+    shares: jax.Array
+
+
+def recent_rows(state: RunningState) -> Recent:
+    filled = state.weights > 0
+    residuals, _ = masked(state.targets - state.predictions, filled)
+    order = argsort(residuals)
+    weights = normalised(state.weights, filled, residuals.dtype)
+    shares = weights / jnp.sum(weights)
+    return Recent(residuals[order], state.predictions[order], state.targets[order], shares[order])
+
+
+def quantiles(ordered: jax.Array, weights: jax.Array, levels: ArrayLike) -> jax.Array:
+    """The first of the sorted values at which the cumulative weight passes each level.
+
+    Any NaN comes last, and has no weight.
+    """
+    cumulative = jnp.cumsum(weights)
+    places = jnp.asarray(levels, weights.dtype) * cumulative[-1]
+    last = jnp.sum(~jnp.isnan(ordered), dtype=jnp.int32) - 1
+    return ordered[jnp.minimum(count_below(cumulative, len(ordered), places), last)]
+
+
+def quantiles_of_unsorted(values: jax.Array, weights: jax.Array, levels: ArrayLike) -> jax.Array:
+    order = argsort(values)
+    return quantiles(values[order], weights[order], levels)
+
+
+def effective_rows(recent: Recent) -> jax.Array:
+    """The number of independent rows that tell as much, 1 / sum of squared shares (Kish).
+
+    Rows with the same target count as one. They are one row met again in a later epoch, or else the
+    response is discrete; and either would pass for a sharp mode of the noise.
+    """
+    order = argsort(recent.targets)
+    groups = runs_of_ties(recent.targets, order)
+    return 1 / jnp.sum(jax.ops.segment_sum(recent.shares[order], groups, len(order)) ** 2)

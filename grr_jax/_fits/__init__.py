@@ -1,1 +1,0 @@
-"""The public fits: a file or a folder for each."""

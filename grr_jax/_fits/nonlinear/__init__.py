@@ -1,1 +1,0 @@
-"""`minimize`, for any differentiable model."""

@@ -1,1 +1,0 @@
-"""A linear fit with a ridge, for `fit` and `fit_adaptive`."""

@@ -1,1 +1,0 @@
-"""What all fits share: their data, results, errors and derivatives."""

@@ -1,1 +1,0 @@
-"""What can be said of a fit, given its data again: covariances, draws, tests and predictions."""

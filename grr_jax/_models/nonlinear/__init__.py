@@ -1,0 +1,1 @@
+"""Any differentiable model, for `minimize`. `stages.py` lists the steps."""

@@ -1,0 +1,1 @@
+"""A linear fit with a ridge."""

@@ -1,1 +1,0 @@
-"""Simulation studies, run from a TOML file by `grr-jax study`."""

@@ -1,0 +1,98 @@
+"""Whether the rows are enough: beyond a quantile, for each fixed effect, and in groups."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from grr_jax._calls.correlations import (
+    FEWEST_DF,
+    FEWEST_DF_UNCORRECTED,
+    few_groups_message,
+    few_rows_messages,
+    single_group_message,
+)
+from grr_jax._core.estimate import Estimate
+from grr_jax._support.text import listed, quoted
+from grr_jax._tables.analysis.errors import Errors
+from grr_jax._tables.analysis.inference import Inference
+from grr_jax._tables.formulas.model import Model
+from grr_jax.scores._classic import Quantile, Wilcoxon
+
+_FEWEST_BEYOND = 5  # Rows past a quantile, besides one for each slope.
+
+# Rows for each effect: on a quantile's thinner side, for any other score but Wilcoxon's, and for
+# classical errors. docs/panels.md has the study.
+_BEYOND, _FOR_OTHER_SCORES, _FOR_TAU = 6, 5, 10
+
+
+def _beyond(model: Model, tau: float) -> tuple[float, int]:
+    """The rows that lie beyond a quantile, and how many should."""
+    rows = min(tau, 1 - tau) * len(model.y) / np.mean(model.unit_weights**2)
+    return rows, _FEWEST_BEYOND + model.X.shape[1]
+
+
+def enough_beyond(model: Model, tau: float) -> bool:
+    rows, needed = _beyond(model, tau)
+    return rows >= needed
+
+
+def thin_tail(model: Model, fit: Estimate) -> str | None:
+    if not isinstance(fit.score, Quantile) or (tau := float(fit.score.tau)) == 0.5:
+        return None
+    if enough_beyond(model, tau):
+        return None
+    beyond, needed = _beyond(model, tau)
+    return (
+        f"Too few rows lie beyond the {tau:g} quantile for its intervals to hold: about "
+        f"{beyond:.1f}, where they need {needed}. Use more rows or a less extreme quantile."
+    )
+
+
+def short_panel(fit: Estimate, dummies: int, classical: bool) -> str | None:
+    """Effects tie residuals, or put one each on the quantile, which hides the noise's density."""
+    if (effects := dummies + (fit.absorbed.identified if fit.absorbed else 0)) < 2:
+        return None
+    rows = int(fit.nobs) / effects
+    needed: float = 0 if isinstance(fit.score, Wilcoxon) else _FOR_OTHER_SCORES
+    if isinstance(fit.score, Quantile):
+        needed = round(_BEYOND / min(float(fit.score.tau), 1 - float(fit.score.tau)))
+    found = f"There are {rows:.1f} rows for each fixed effect"
+    if rows < needed:
+        return f"{found}, and this score's errors and slopes need {needed}. Use score='wilcoxon'."
+    if classical and rows < _FOR_TAU:
+        return f"{found}, and classical errors need {_FOR_TAU}. Leave out cov_type."
+    return None
+
+
+def _own_effects(model: Model, errors: Errors) -> list[str]:
+    """The terms that give each group an effect of its own. No error is expected of those."""
+    if errors.df is None or not errors.n_clusters:
+        return []
+    unknown, count = np.isnan(errors.df[1:]), errors.n_clusters
+    return [
+        term
+        for term, own in model.terms.items()
+        if len(own) >= max(count - 1, 2) and unknown[own].any()
+    ]
+
+
+def group_notes(inference: Inference) -> Iterator[str]:
+    if terms := _own_effects(inference.model, inference.errors):
+        yield f"Levels of {listed(map(quoted, terms))} that rest on one group have no standard error."
+    if inference.errors.df is not None and inference.model.absorbed and inference.freedom.are_rough:
+        yield "The absorbed effects are too many to count in the degrees of freedom, so those are rough."
+
+
+def group_warnings(model: Model, errors: Errors, drawn: bool) -> Iterator[str | None]:
+    if errors.df is None:
+        return
+    expected = {j for term in _own_effects(model, errors) for j in model.terms[term]}
+    slopes = [j + 1 for j in range(model.X.shape[1]) if j not in expected]
+    places = slopes if model.terms else [0]
+    names, df = [quoted(model.names[j]) for j in places], errors.df[places]
+    if not errors.n_clusters:
+        yield from few_rows_messages(names, df)
+        return
+    yield single_group_message([names[j] for j in np.flatnonzero(np.isnan(df))])
+    fewest = FEWEST_DF_UNCORRECTED if drawn else FEWEST_DF
+    yield few_groups_message(names, df, errors.n_clusters, fewest)

@@ -1,0 +1,137 @@
+"""Whether rows that are far out in X drive a fit."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from grr_jax._calls.padding import SMALL_COLUMNS
+from grr_jax._support.axes import at_rows
+from grr_jax._support.text import quoted
+from grr_jax._tables.analysis.cautions.skew import in_tails
+from grr_jax._tables.analysis.dependence import noise_depends_on
+from grr_jax._tables.analysis.fitted import FittedModel, data_for, fit_of
+from grr_jax._tables.analysis.inference import Inference
+from grr_jax._tables.analysis.set_aside import screened
+from grr_jax._tables.formulas.model import Model
+from grr_jax.scores._score import Score
+
+_SCREENED_ROWS, _SUBSETS = 20_000, 64  # Enough to see a cluster, in a small part of a fit's time.
+_FAR_OUT = 7  # Median absolute deviations: 4.7 standard ones, for a normal column.
+_MOVED = 2  # Standard errors.
+
+
+def _measured_columns(model: Model) -> np.ndarray:
+    """Those of numbers with over two values. A rare category is meant to rest on its own rows."""
+    measured = np.ones(model.X.shape[1], bool)
+    measured[[j for columns in model.categorical_terms.values() for j in columns]] = False
+    for j in np.flatnonzero(measured):
+        column = model.X[:, j]
+        measured[j] = any(len(np.unique(part)) > 2 for part in (column[:100], column))
+    return measured
+
+
+def _has_far_out_values(X: np.ndarray) -> bool:
+    sizes = np.abs(X - np.median(X, axis=0))
+    usual = np.median(sizes, axis=0)
+    return bool(np.any((sizes.max(axis=0) > _FAR_OUT * usual) & (usual > 0)))
+
+
+class _Trial:
+    """A model's rows, or those at the places `rows`, on which to try leaving some out."""
+
+    def __init__(self, inference: Inference, score: Score | str, rows: np.ndarray) -> None:
+        self._inference, self._score, self.rows = inference, score, rows
+        self.is_whole = len(rows) == len(inference.model.y)
+        self.model = inference.model if self.is_whole else inference.model.at_rows(rows)
+
+    def move(self, outlying: np.ndarray) -> str | None:
+        """What leaving out those rows does to a slope, if that is 2 standard errors or more."""
+        model, fit, kept = self.model, self._inference.fit, np.ones(len(self.rows), bool)
+        kept[outlying] = False
+        if kept.all() or kept.sum() < len(fit.coef) + 3:
+            return None
+        try:
+            without = fit_of(model, data_for(model, kept), self._score)
+            base = fit if self.is_whole else fit_of(model, data_for(model), self._score)
+        except ValueError:  # Those rows alone determine a slope; the bootstrap reports such rows.
+            return None
+        with np.errstate(all="ignore"):
+            # It is NaN for a slope that has no error.
+            widening = np.maximum(self._inference.std_errors[1:] / fit.std_error, 1)
+            change = np.abs(without.coef - base.coef) - 1e-8 * np.abs(base.coef)
+            moves = np.nan_to_num(change / np.maximum(without.std_error * widening, 1e-300))
+        if moves[j := int(np.argmax(moves))] <= _MOVED:
+            return None
+        name = quoted(model.names[j + 1])
+        return f"the coefficient of {name} is {without.coef[j]:.4g}, not {fit.coef[j]:.4g}"
+
+
+def _masking_each_other(fitted: FittedModel, trial: _Trial, measured: np.ndarray) -> np.ndarray:
+    """The trial's rows that a resistant fit finds far out and off its line, the farthest first."""
+    X, residuals = trial.model.X, fitted.residuals[trial.rows]
+    columns = (measured if X.shape[1] > SMALL_COLUMNS else True) & np.any(X != X[0], axis=0)
+    if not 0 < (own := measured & columns).sum() <= SMALL_COLUMNS:
+        return np.zeros(0, int)
+    # A line that runs through a cluster leaves the other rows' residuals sloping.
+    Z = at_rows(fitted.near.Z.of_columns(own), trial.rows)
+    if not (_has_far_out_values(X[:, own]) or noise_depends_on(Z, residuals)):
+        return np.zeros(0, int)
+    X = X[:, columns]  # A wide model's dummies keep the slopes that they have.
+    kept, distances, _ = screened(X, residuals + X @ fitted.fit.coef[columns], _SUBSETS)
+    far = np.flatnonzero(~kept & (distances > 1))
+    return far[np.argsort(-distances[far])]
+
+
+def _suspects(
+    inference: Inference, score: Score | str, measured: np.ndarray
+) -> Iterator[tuple[_Trial, np.ndarray]]:
+    """The rows of high leverage; and then any cluster of rows that mask each other."""
+    fitted, n = inference.fitted, len(inference.model.y)
+    leverage = fitted.near.Z.of_columns(measured).variances() * np.minimum(fitted.near.weights, 1)
+    high = np.flatnonzero(leverage > min(0.4, 5 * (measured.sum() + 2) / n))
+    yield _Trial(inference, score, rows := np.arange(n)), high[np.argsort(-leverage[high])]
+    if n > _SCREENED_ROWS:  # They are spread evenly over the residuals, whatever the rows' order.
+        rows = np.argsort(fitted.residuals)[:: 1 + n // _SCREENED_ROWS]
+    trial = _Trial(inference, score, rows)
+    yield trial, _masking_each_other(fitted, trial, measured)
+
+
+class LeverageFinding(NamedTuple):
+    """A warning of rows that drive the fit; or, if they are only a long tail, a hint."""
+
+    warning: str | None = None
+    hint: str | None = None
+
+
+def leverage_check(inference: Inference, score: Score | str) -> LeverageFinding:
+    """Says so if leaving out rows that are far out in X moves a slope by 2 standard errors.
+
+    A row that has pulled the fit to itself has a small residual, so only the others can show it.
+    """
+    model, hint = inference.model, None
+    can_refit = inference.fitted.aside is None and model.absorbed is None and not model.is_censored
+    if not can_refit or not (measured := _measured_columns(model)).any():
+        return LeverageFinding()
+    for trial, outlying in _suspects(inference, score, measured):
+        if not (moved := trial.move(outlying)):
+            continue
+        tails, main = in_tails(
+            trial.model.X if measured.all() else trial.model.X[:, measured], outlying
+        )
+        if tails.any():
+            name = quoted(model.names[np.flatnonzero(measured)[main] + 1])
+            hint = hint or (
+                f"The fit leans on the long tail of {name}: without its farthest rows, {moved}. "
+                "A transform of it, such as a log, may suit better."
+            )
+            if not (moved := trial.move(outlying := outlying[~tails])):
+                continue
+        count = len(outlying) * len(model.y) // len(trial.rows)
+        return LeverageFinding(
+            f"{'' if trial.is_whole else 'About '}{count:,} high-leverage row(s) drive the fit (highest: "
+            f"{trial.model.row_names(outlying[:3])}). Without them {moved}. Rank regression "
+            "does not resist outliers in X: resistant=True (in the command, --resistant) sets "
+            "aside those that are also far from the line."
+        )
+    return LeverageFinding(hint=hint)

@@ -1,0 +1,192 @@
+"""A fit as a table, for a terminal and for a notebook."""
+
+import html
+import textwrap
+import unicodedata
+from typing import Any
+
+import numpy as np
+
+from grr_jax._models.censored.censoring import Censoring
+from grr_jax._support.text import printable
+from grr_jax._tables.analysis.diagnostics import rsquared
+from grr_jax._tables.analysis.fitted import FittedModel
+from grr_jax._tables.analysis.hypotheses import FTest
+from grr_jax._tables.analysis.inference import Inference
+from grr_jax._tables.score_names import score_name
+from grr_jax.scores._classic import Quantile
+
+_WIDTH = 96
+
+
+class Summary(str):
+    """Text that a notebook shows as an HTML table."""
+
+    _html = ""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def _p_value(p: float) -> str:
+    return "<1e-16" if p < 1e-16 else f"{p:.2g}" if p < 1e-3 else f"{p:.4f}"
+
+
+def _censored(censoring: Censoring) -> str:
+    counts = [(np.sum(flags), side) for side, flags in censoring._asdict().items()]
+    sides = [f"{n:,} {side} ({n / len(censoring.above):.0%})" for n, side in counts if n]
+    return ", ".join(sides) or "no row"
+
+
+def _test_of_all_slopes(inference: Inference) -> str | None:
+    slopes = np.eye(len(inference.params))[1:]
+    if not len(slopes) or inference.too_many(len(slopes)) or inference.fit.tau == 0:
+        return None
+    if inference.stuck.any():
+        name, test = "score test", inference.score_test(slopes)
+    else:
+        name, test = "Wald", inference.wald_test(slopes)
+    return None if np.isnan(test.statistic) else f"{name} {_described(test)}"
+
+
+def _meaning_of_a_slope(fitted: FittedModel) -> str:
+    score, response = fitted.fit.score, fitted.model.response
+    if isinstance(score, Quantile):
+        what = f"the {'median' if score.tau == 0.5 else f'{score.tau:g} quantile'} of {response}"
+    else:
+        what = f"a typical {response}" + (", uncensored," if fitted.model.is_censored else "")
+    return f"how far {what} moves for one unit of a term, with the others held fixed"
+
+
+def _facts(formula: str, inference: Inference) -> list[tuple[str, str]]:
+    fit, model, fitted = inference.fit, inference.model, inference.fitted
+    ended = "converged" if fit.converged else "did NOT converge"
+    rows = f"{int(fit.nobs):,} used, {model.n_dropped:,} dropped for missing values"
+    if model.absorbed and model.absorbed.n_singletons:
+        rows += f", {model.absorbed.n_singletons:,} as the only row of their level"
+    if model.weights is not None:
+        rows += f"; weighted, with {model.n_weightless:,} left out at weight 0"
+    facts = [
+        ("Model", formula),
+        ("Score", f"{score_name(fit)}; {ended} in {fit.n_iter} steps"),
+        ("Rows", rows),
+    ]
+    if model.censoring:
+        facts.append(("Censored", _censored(model.censoring)))
+    if fitted.aside is not None:
+        facts.append(("Set aside", fitted.aside.described()))
+    if model.absorbed is not None:
+        factors = zip(model.absorbed.names, model.absorbed.levels, strict=True)
+        facts.append(
+            ("Absorbed", ", ".join(f"{name} ({len(own):,} levels)" for name, own in factors))
+        )
+    facts.append(("Std errors", inference.errors.described(inference.draws)))
+    if not model.is_censored:
+        within = " within the effects" if model.absorbed else ""
+        facts.append(("Fit", f"robust R-squared {rsquared(fitted):.3f}{within}"))
+        in_units = f"tau {float(fit.tau):.5g}, in the units of {model.response}"
+        facts.append(("Noise", f"{in_units}; it stands where least squares has the residual sd"))
+    if len(fit.coef):
+        facts.append(("Slopes", _meaning_of_a_slope(fitted)))
+    if fit.errors.past_median is not None:
+        facts.append(("Intercept", "the Hodges-Lehmann estimate, for symmetric noise"))
+    if test := _test_of_all_slopes(inference):
+        facts.append(("All slopes", test))
+    return [(name, printable(fact)) for name, fact in facts]
+
+
+def _table(found: Inference, alpha: float) -> list[list[str]]:
+    level = f"{100 * (1 - alpha):g}%"
+    numbers = found.params, found.std_errors, *found.intervals(alpha).T
+    titles = "estimate", "std error", f"{level} lower", f"{level} upper"
+    columns = {"term": [*map(printable, found.model.names)]}
+    columns |= {
+        title: [f"{x:.6g}" for x in own] for title, own in zip(titles, numbers, strict=True)
+    }
+    columns["t"] = [f"{t:.2f}" if abs(t) < 1e6 else f"{t:.2g}" for t in found.t]
+    if found.errors.df is not None:
+        columns["df"] = [f"{df:.0f}" if df >= 100 else f"{df:.1f}" for df in found.df]
+    columns["p-value"] = [*map(_p_value, found.pvalues)]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def _cells(text: str) -> int:
+    """The width of text in a terminal."""
+    if text.isascii():
+        return len(text)
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)
+
+
+def _aligned(table: list[list[str]]) -> list[str]:
+    widths = [max(map(_cells, column)) for column in zip(*table, strict=True)]
+    return [
+        name
+        + " " * (widths[0] - _cells(name))
+        + "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths[1:], strict=True))
+        for name, *cells in table
+    ]
+
+
+def _described(test: FTest) -> str:
+    F, p, *df = test
+    return f"F({df[0]}, {round(df[1], 1):.10g}) = {F:.4g}, p-value {_p_value(p)}"
+
+
+def by_quantile(table: Any, test: FTest | None, level: float) -> str:
+    """A table from `Results.quantiles`, as text that goes on from a summary."""
+    ends = [f"{100 * level:g}% {end}" for end in ("lower", "upper")]
+    rows = [["term", "quantile", "estimate", "std error", *ends, "p-value"]]
+    for term, own in table.groupby(level="term", sort=False):
+        for (tau, _), *numbers, p in own.itertuples():
+            rows.append([printable(term), *(f"{x:.6g}" for x in (tau, *numbers)), _p_value(p)])
+    head, *body = _aligned(rows)
+    equal = [] if test is None else [f"Equal slopes at all these quantiles: {_described(test)}"]
+    return "\n".join(["", "By quantile", rule := "-" * len(head), head, rule, *body, rule, *equal])
+
+
+def _wrapped(line: str, indent: int) -> str:
+    if len(line) <= _WIDTH:
+        return line.rstrip()
+    return textwrap.fill(line, _WIDTH, subsequent_indent=" " * indent)
+
+
+def _as_text(facts: list[tuple[str, str]], table: list[list[str]], notes: list[str]) -> str:
+    body = _aligned(table)
+    rule = "-" * len(body[0])
+    head = [_wrapped(f"{name + ':':12}{fact}", indent=12) for name, fact in facts]
+    foot = [_wrapped(note, indent=2) for note in notes]
+    return "\n".join(
+        ["Generalized rank regression", *head, rule, body[0], rule, *body[1:], rule, *foot]
+    )
+
+
+def _as_html(facts: list[tuple[str, str]], table: list[list[str]], notes: list[str]) -> str:
+    def tag(name: str, text: str, side: str = "left") -> str:
+        return f'<{name} style="text-align:{side}">{html.escape(text)}</{name}>'
+
+    head = "".join(f"<tr>{tag('th', key)}{tag('td', value)}</tr>" for key, value in facts)
+    body = "".join(
+        f"<tr>{tag('th', name)}{''.join(tag('td' if i else 'th', c, 'right') for c in cells)}</tr>"
+        for i, (name, *cells) in enumerate(table)
+    )
+    foot = "".join(tag("p", note) for note in notes)
+    # The classes stop a notebook from reading the text between two dollar signs as LaTeX.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore"><table><caption>Generalized rank regression'
+        f"</caption>{head}</table><table>{body}</table>{foot}</div>"
+    ).replace("$", "<span>$</span>")
+
+
+def summarise(
+    formula: str, inference: Inference, warnings: list[str], remarks: list[str], alpha: float
+) -> Summary:
+    notes = [f"Warning: {printable(warning)}" for warning in warnings]
+    notes += [f"Note: {printable(remark)}" for remark in remarks]
+    parts = (_facts(formula, inference), _table(inference, alpha), notes)
+    summary = Summary(_as_text(*parts))
+    summary._html = _as_html(*parts)
+    return summary

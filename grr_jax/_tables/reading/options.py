@@ -1,0 +1,52 @@
+"""What the user has said about a file."""
+
+import dataclasses
+import unicodedata
+
+from grr_jax._support.text import quoted
+from grr_jax._tables.reading.errors import ReadError
+
+_NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+_NAMED |= {"dot": ".", "point": ".", "apostrophe": "'"}
+
+
+@dataclasses.dataclass
+class Options:
+    """The arguments of `read_table`, checked."""
+
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    thousands: str | None
+    header_row: int | None
+    sheet: str | int | None
+    na: tuple[str, ...]
+    categorical: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        self.delimiter = _character("--delimiter", self.delimiter, "\t ,;:|!#$%&*+/=@\\^_~\x01\x1f")
+        self.decimal = _character("--decimal", self.decimal, ".,")
+        self.thousands = _character("--thousands", self.thousands, ",.'’ \xa0\u202f")
+        if self.thousands and self.thousands == self.decimal:
+            raise ReadError("--decimal and --thousands must differ.")
+        self.decimal = self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
+        if self.header_row is not None and self.header_row < 1:
+            raise ReadError("--header-row counts lines from 1.")
+
+    def is_categorical(self, name: str) -> bool:
+        return name_key(name) in map(name_key, self.categorical)
+
+
+def name_key(name: str) -> str:
+    """Equal for names that look the same, however their accents and spaces are stored."""
+    return " ".join(unicodedata.normalize("NFKC", name).split())
+
+
+def _character(option: str, value: str | None, allowed: str) -> str | None:
+    if value is None:
+        return None
+    value = _NAMED.get(value.lower(), value)
+    if len(value) != 1 or value not in allowed:
+        examples = ", ".join(map(quoted, allowed[:4]))
+        raise ReadError(f"{option} takes a character such as {examples}, not {quoted(value)}.")
+    return value

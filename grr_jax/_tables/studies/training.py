@@ -1,0 +1,190 @@
+"""The running loss against the usual ones, in training a small network.
+
+With simulated noise, the error is the root mean square distance of the raw predictions from the
+true function. On a real table it is their mean absolute error on a quarter of the rows, which are
+held out and keep their true labels.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from grr_jax._support.text import quoted
+from grr_jax._tables.studies import networks
+from grr_jax._tables.studies.config import one_of
+from grr_jax._tables.studies.study import Repeat, Row, Study, dot_plot
+from grr_jax._tables.studies.tables import numbers_of, paths_in
+
+Generator = np.random.Generator
+_TEST_ROWS = 4000  # For the error against a simulated function.
+
+# Each draws noise for the rows of X. Its median, or that of its sound rows, is 0.
+NOISES: dict[str, Callable[[Generator, np.ndarray], np.ndarray]] = {
+    "normal": lambda random, X: random.normal(size=len(X)),
+    "t3": lambda random, X: random.standard_t(3, len(X)),
+    "cauchy": lambda random, X: 0.5 * random.standard_cauchy(len(X)),
+    "heteroscedastic": lambda random, X: random.normal(0, 0.2 + 0.8 * np.abs(X[:, 0])),
+    "two_modes": lambda random, X: random.normal(random.choice([-1.5, 1.5], len(X)), 0.2),
+    "uniform": lambda random, X: random.uniform(-2, 2, len(X)),
+    "lognormal": lambda random, X: random.lognormal(size=len(X)) - 1,
+    "too_high": lambda random, X: random.normal(4 * (random.random(len(X)) < 0.3), 0.5),
+}
+
+
+def _shuffled(random: Generator, y: np.ndarray) -> np.ndarray:
+    spoiled = y.copy()
+    chosen = random.random(len(y)) < 0.3
+    spoiled[chosen] = random.permutation(y[chosen])
+    return spoiled
+
+
+# Each spoils the training labels, whose standard deviation is 1.
+LABELS: dict[str, Callable[[Generator, np.ndarray], np.ndarray]] = {
+    "clean": lambda random, y: y,
+    "shuffled": _shuffled,
+    "raised": lambda random, y: y + 3 * (random.random(len(y)) < 0.2),
+}
+
+
+class _Task(NamedTuple):
+    """Batches to train on, along a leading axis of steps, and the rows to test on."""
+
+    X: np.ndarray
+    y: np.ndarray
+    X_test: np.ndarray
+    y_test: np.ndarray
+
+
+def _true_function(X: np.ndarray) -> np.ndarray:
+    return 3 + np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2]
+
+
+def _standardised_table(path: Path) -> np.ndarray:
+    values = numbers_of(path).to_numpy(float)
+    if values.shape[1] < 2 or not values.std(axis=0).all():
+        raise ValueError(
+            f"{quoted(path.name)} needs the response and a column or more, and none constant."
+        )
+    return (values - values.mean(axis=0)) / values.std(axis=0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Training(Study):
+    steps: int = dataclasses.field(default=4000, metadata={"least": 1})
+    batch: int = dataclasses.field(default=128, metadata={"least": 1})
+    rate: float = 0.01
+
+    def _task(
+        self,
+        random: Generator,
+        X: np.ndarray,
+        y: np.ndarray,
+        X_test: np.ndarray,
+        y_test: np.ndarray,
+    ) -> _Task:
+        batches = random.integers(len(y), size=(self.steps, self.batch))
+        return _Task(
+            *(part.astype(np.float32) for part in (X[batches], y[batches], X_test, y_test))
+        )
+
+    def _compared(
+        self,
+        repeat: Repeat,
+        tasks: Mapping[tuple[str, str], Callable[[Generator], _Task]],
+        error: Callable[[np.ndarray], float],
+    ) -> Iterator[Row]:
+        """A row for each task: the mean errors, and the running loss's over the best rival's."""
+
+        def once(draw: Callable[[Generator], _Task], random: Generator) -> Row:
+            task = draw(random)
+            key = jax.random.key(random.integers(2**31))
+            errors = {}
+            for name, train in trainers.items():
+                layers, _ = train(key, task.X, task.y).trained
+                errors[name] = error(
+                    np.asarray(networks.predict(layers, task.X_test)) - task.y_test
+                )
+            return errors
+
+        with jax.enable_x64(False):  # Networks are trained in float32.
+            trainers = {
+                name: jax.jit(functools.partial(networks.train, make(), self.rate))
+                for name, make in networks.LOSSES.items()
+            }
+            runs = {
+                case: repeat.each(functools.partial(once, draw)) for case, draw in tasks.items()
+            }
+        for (source, noise), errors in runs.items():
+            means = errors.mean()
+            ratio = means["running"] / means[list(networks.RIVALS)].min()
+            yield {"data": source, "noise": noise, **means, "over_best_rival": ratio}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TrainingOnNoises(_Training):
+    noises: list[str] = one_of(NOISES, *NOISES)
+    sample_rows: int = dataclasses.field(default=20_000, metadata={"least": 1})
+
+    def cases(self) -> int:
+        return len(self.noises)
+
+    def _sample(self, noise: str, random: Generator) -> _Task:
+        X = random.uniform(-2, 2, (self.sample_rows, 3))
+        y = _true_function(X) + NOISES[noise](random, X)
+        X_test = random.uniform(-2, 2, (_TEST_ROWS, 3))
+        return self._task(random, X, y, X_test, _true_function(X_test))
+
+    def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
+        tasks = {("simulated", name): functools.partial(self._sample, name) for name in self.noises}
+        return self._compared(repeat, tasks, lambda misses: np.sqrt(np.mean(misses**2)))
+
+    def plot(self, table: pd.DataFrame, figure: Any) -> None:
+        errors = table.melt("noise", list(networks.LOSSES), "loss", "error")
+        ax = figure.subplots()
+        dot_plot(ax, errors, "error", "noise", "loss")
+        ax.set(xscale="log", title="Error against the true function")
+        figure.legend(loc="outside lower center", ncols=len(networks.LOSSES))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TrainingOnTables(_Training):
+    takes: ClassVar[str | None] = "a folder of tables"
+    labels: list[str] = one_of(LABELS, *LABELS)
+
+    def cases(self) -> int:
+        return len(self.labels)
+
+    def tables(self, data: str | None) -> int:
+        return len(paths_in(data))
+
+    def _sample(self, values: np.ndarray, labels: str, random: Generator) -> _Task:
+        train, test = np.split(random.permutation(values), [3 * len(values) // 4])
+        y = LABELS[labels](random, train[:, 0])
+        return self._task(random, train[:, 1:], y, test[:, 1:], test[:, 0])
+
+    def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
+        tables = {path.stem: _standardised_table(path) for path in paths_in(data)}
+        tasks = {
+            (name, labels): functools.partial(self._sample, values, labels)
+            for name, values in tables.items()
+            for labels in self.labels
+        }
+        return self._compared(repeat, tasks, lambda misses: np.mean(np.abs(misses)))
+
+    def digest(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Each loss's error over the best rival's: the mean and the worst over the tables."""
+        ratios = table[list(networks.LOSSES)].div(table[list(networks.RIVALS)].min(axis=1), axis=0)
+        return ratios.groupby(table.noise, sort=False).agg(["mean", "max"])
+
+    def plot(self, table: pd.DataFrame, figure: Any) -> None:
+        figure.set_size_inches(8, 1.8 + 0.35 * table.data.nunique())
+        ax = figure.subplots()
+        dot_plot(ax, table, "over_best_rival", "data", "noise")
+        ax.set_title("The running loss's absolute error, over the best rival's")
+        figure.legend(loc="outside lower center", ncols=len(LABELS))

@@ -1,6 +1,0 @@
-"""The running loss, for training in batches.
-
-`loss` is one call. It averages the function rho of `curve` over a batch, and adds the batch to
-`memory`. Now and then `refresh` redraws rho from the memory, about the `centre` of its residuals
-and with the score of `adaptive`. `state` holds all that passes from one call to the next.
-"""
