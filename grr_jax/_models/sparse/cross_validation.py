@@ -86,8 +86,8 @@ def cross_validated_penalty(
             others, scoring = without(fold)
             fit = roughly_penalised(others, scoring, penalty, fit, norm, path.spread)
             ordered, weights = sort_weighted(others.residuals(fit.theta), scoring.weights)
-            level = weighted_quantile(ordered, weights, scoring.count, score._quantile)
-            return fit, jnp.where(fold, problem.residuals(fit.theta) - level, 0)
+            height = weighted_quantile(ordered, weights, scoring.count, score._quantile)
+            return fit, jnp.where(fold, problem.residuals(fit.theta) - height, 0)
 
         fits, residuals = jax.vmap(of_fold)(held_out, norms, path.fits)
         reach = _GROSS * problem.response.scale

@@ -104,7 +104,7 @@ def _wide_problem(data: Observed) -> WideProblem:
     eps = float(jnp.finfo(rows.dtype).eps)
     usable = jnp.all(varies(variance, mean, columns.origin / columns.unit, eps)) & (rows.count >= 2)
     deviation = nan_unless(usable, jnp.sqrt(variance))
-    return WideProblem(ScaledColumns(**vars(rows), deviation=deviation), data.response())
+    return WideProblem(ScaledColumns(**vars(rows), mean=mean, deviation=deviation), data.response())
 
 
 def sparse_fit(

@@ -41,15 +41,19 @@ _GAIN_ROUNDINGS = 4
 
 @pytree
 class ScaledColumns(Predictors):
-    """Z = values / deviation: the columns standardised, since they may be too many to whiten."""
+    """Z = (values - mean) / deviation. The columns may be too many to whiten."""
 
+    mean: ByColumn
     deviation: ByColumn
 
     def apply(self, theta: jax.Array) -> jax.Array:
-        return self.columns.values @ (theta / self.deviation)
+        coef = theta / self.deviation
+        return self.columns.values @ coef - self.mean @ coef
 
     def correlate(self, values: jax.Array) -> jax.Array:
-        return values @ self.columns.values / self.deviation / self.count
+        return (
+            (values @ self.columns.values - values.sum() * self.mean) / self.deviation / self.count
+        )
 
     def to_coef(self, theta: jax.Array) -> jax.Array:
         return theta / self.deviation / self.columns.unit
