@@ -25,7 +25,7 @@ from grr_jax._core.design import Design
 from grr_jax._core.estimate import Estimate, FactorCodes, Uncertainty
 from grr_jax._core.height import HodgesLehmannHeight, QuantileHeight
 from grr_jax._core.learning import Learning
-from grr_jax._core.linearised import Linearised, ScoreNoise, parameter_map
+from grr_jax._core.linearised import Linearised, ScoreNoise, parameter_map, snapped
 from grr_jax._core.loss import Scoring
 from grr_jax._core.precision import precision_of
 from grr_jax._core.problem import FittedLine, Observed, Problem, RankProblem, linear_problem
@@ -158,12 +158,6 @@ def conclude(
     return fit if is_plain and is_exact else _with_sandwich(problem, fit, line)
 
 
-def _snapped(residuals: jax.Array, tie: jax.Array) -> jax.Array:
-    """Residuals rounded to multiples of `tie`, so that no solver's last digits order tied ones."""
-    steps = jnp.round(residuals / tie)
-    return jnp.where(jnp.isfinite(steps), steps * tie, residuals)
-
-
 def _height(fit: Estimate, design: Design) -> QuantileHeight:
     errors, quantile = fit.errors, jnp.asarray(fit.score._quantile, design.dtype)
     parts = quantile, errors.height_std_error, effective_size(design.weights, design.count)
@@ -193,7 +187,7 @@ def linearise(problem: Problem, fit: Estimate, line: FittedLine) -> Linearised:
     to_coef = design.whitener / design.columns.unit[:, None]
     plain = Linearised(
         Z=design,
-        residuals=_snapped(line.residuals, tie),
+        residuals=snapped(line.residuals, tie),
         scoring=problem.scoring(fit.score),
         tau=fit.tau,
         spread=spread(line.ordered, count),

@@ -21,7 +21,7 @@ from grr_jax._core.effects import Effects, Factors, Labels, sums_of_squares
 from grr_jax._support import blocks, control
 from grr_jax._support.arrays import namespace, nan_unless, times
 from grr_jax._support.axes import AmongColumns, ByColumn, ByRow, Matrix
-from grr_jax._support.types import AnyArray, Array, PyTree, as_argument, pytree
+from grr_jax._support.types import AnyArray, Array, PyTree, pytree
 
 # What a pass of demeaning leaves is real if it is this many times what the pass may have missed.
 _SURE, _MOST_PASSES = 1e4, 5
@@ -157,12 +157,10 @@ class Design(Predictors):
         """The slopes of Z, from those of X. The whitener's inverse is whitener.T @ covariance."""
         return (self.covariance @ (coef * self.columns.unit)) @ self.whitener
 
-    def of_columns(self, marks: AnyArray) -> Self:
+    def of_columns(self, marks: jax.Array) -> Self:
         """The design in which only the marked columns are fitted."""
-        xp = namespace(self.covariance)
-        covariance = xp.where(marks[:, None] & marks[None], self.covariance, xp.eye(len(marks)))
-        whitener = xp.linalg.inv(xp.linalg.cholesky(covariance)).T * marks[None]
-        return replace(self, covariance=covariance, whitener=whitener, fitted=as_argument(marks))
+        covariance, whitener = _whitening(self.covariance, marks)
+        return replace(self, covariance=covariance, whitener=whitener, fitted=marks)
 
     def _block(self, values: jax.Array, used: jax.Array) -> jax.Array:
         return namespace(values).where(used[:, None], values - self.mean[None], 0) @ self.whitener
@@ -288,6 +286,14 @@ def _has_full_rank(design: Design, is_varying: jax.Array) -> jax.Array:
     return is_sound & control.cond(is_close, varies_by_row, lambda: jnp.bool(True))
 
 
+def _whitening(covariance: jax.Array, fitted: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The covariance, with the identity for the columns that are not fitted; and its whitener."""
+    identity = jnp.eye(len(fitted), dtype=covariance.dtype)
+    covariance = jnp.where(fitted[:, None] & fitted[None], covariance, identity)
+    whitener = solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True).T
+    return covariance, jnp.where(fitted[None], whitener, 0)
+
+
 def whiten(rows: Predictors, only: jax.Array | None, absorb: tuple[Labels, ...] | None) -> Design:
     """The design of the columns that `only` marks, if not all. The others keep a slope of zero.
 
@@ -302,15 +308,13 @@ def whiten(rows: Predictors, only: jax.Array | None, absorb: tuple[Labels, ...] 
     mean, covariance = moments(values, weights, rows.used)
 
     fitted = jnp.ones(p, bool) if only is None else only
-    identity = jnp.eye(p, dtype=rows.dtype)
-    covariance = jnp.where(fitted[:, None] & fitted[None], covariance, identity)
-    whitener = solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True).T
+    covariance, whitener = _whitening(covariance, fitted)
     design = Design(
         **vars(rows),
         values=values,
         mean=mean,
         covariance=covariance,
-        whitener=jnp.where(fitted[None], whitener, 0),
+        whitener=whitener,
         fitted=fitted,
         column_means=columns.origin + columns.unit * own_mean,
         effects=effects,

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from grr_jax._core.design import Design
+from grr_jax._core.design import Design, moments
 from grr_jax._core.dummies import SweptDummies, inverse_root, is_nested, n_levels
 from grr_jax._support import blocks
 from grr_jax._support.blocks import row_blocks
@@ -70,12 +70,14 @@ class HatMatrix:
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """The sum over the rows of weight * (the columns' products)."""
-
-        def products(Z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-            rows = np.column_stack([np.ones(len(Z)), Z]) * np.sqrt(weights)[:, None]
-            return rows.T @ rows
-
-        Z, gram = self._Z, self._Z.summed(products, weights)
+        Z, total = self._Z, weights.sum()
+        mean, covariance = moments(
+            np.asarray(Z.values), weights * (len(weights) / total), np.asarray(Z.used)
+        )
+        offset = np.append(1, (mean - Z.mean) @ Z.whitener)
+        gram = total * (
+            np.pad(Z.whitener.T @ covariance @ Z.whitener, (1, 0)) + np.outer(offset, offset)
+        )
         if self._dummies is None:
             return gram
         of_constant = self._dummies.correlate(weights)

@@ -1,7 +1,4 @@
-"""Whether the noise depends on X, as the learner of a score must know.
-
-Score matching assumes independence. Without it a learned score picks up bumps that belong to
-groups of rows, each score estimates slopes of its own, and the fit follows the learner's noise.
+"""Whether the noise depends on X, as the learner of a score and the choice of errors must know.
 
 Under independence the residuals' ranks u_i are in random order, whatever X is. So for any function
 h of a row, the linear rank statistics
@@ -9,22 +6,36 @@ h of a row, the linear rank statistics
     sum of sqrt(2) cos(k pi u_i) h(x_i),    k = 1, 2, ...
 
 are uncorrelated and near normal, and their squares sum to a chi-squared (Neyman's smooth test).
-Rows in order of residual go in, and the strongest of several such tests comes out.
+
+`evidence` serves the learner. Score matching assumes independence, and without it a learned score
+picks up bumps that belong to groups of rows. `by_slope` serves the choice of errors, for which a
+dependence matters even if it is in a few rows, so it reads them all.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy.special import chdtrc
 
+from grr_jax._core.bahadur import mid_ranks
 from grr_jax._core.design import Design
-from grr_jax._support.arrays import namespace
+from grr_jax._core.linearised import Linearised, Move, snapped
+from grr_jax._core.loss import Scoring
+from grr_jax._support.arrays import in_floats, namespace, reciprocal, times
+from grr_jax._support.axes import ByColumn
 from grr_jax._support.types import Array, Count, Scalar
-from grr_jax.ranking._order_statistics import thin
+from grr_jax.ranking._order_statistics import count_below, thin
+from grr_jax.ranking._ranks import sort
 
 _ROWS = 8192  # Spread evenly over the ranks. Dependence that these cannot show does no harm.
 _WAVES = (3, 9, 33)  # Cosines of the rank: a trend in X's mean, a few bumps, and many.
 _REMOTENESS_WAVES = 4
+_WAVES_BY_SLOPE = 4
+# A feature whose variance is under this share of its squares is constant, as a balanced dummy's is.
+_ROUNDING = 1e-4
 
 
 class Ranked(NamedTuple):
@@ -98,3 +109,79 @@ def evidence(rows: Ranked, density: jax.Array, counted: jax.Array, p: jax.Array)
 
     df = jnp.append(df_in_mean, jnp.asarray(_REMOTENESS_WAVES, dtype))
     return jnp.max(normal_deviate(jnp.append(in_mean, in_dispersion), df))
+
+
+def _waves_after_a_fit(residuals: jax.Array, scoring: Scoring) -> jax.Array:
+    """Mixes of the ranks' cosines, a column each, of variance at most 1 with the fit's error counted.
+
+    That error moves each cosine in proportion to its slope, which skewed noise makes large. It is
+    known from Wilcoxon's score, whose statistic the fit has set to zero.
+    """
+    count, dtype = scoring.count, residuals.dtype
+    n, ordered = count.astype(dtype), sort(residuals)
+    index, distinct = thin(count, min(len(ordered), _ROWS), dtype)
+    shares = distinct.astype(dtype) / jnp.sum(distinct, dtype=dtype)
+
+    def cosines_and_wilcoxon(shift: jax.Array) -> jax.Array:
+        values = ordered[index] + shift
+        ends = count_below(ordered, count, jnp.stack([jnp.nextafter(values, -jnp.inf), values]))
+        ranks = jnp.mean(ends.astype(dtype), axis=0) / n
+        return jnp.vstack([rank_cosines(ranks, _WAVES_BY_SLOPE), 12**0.5 * (ranks - 0.5)])
+
+    step = (ordered[3 * count // 4] - ordered[count // 4]) / jnp.sqrt(n)
+    below, scores, above = jax.vmap(cosines_and_wilcoxon)(jnp.array([-1, 0, 1], dtype) * step)
+    slopes = (above - below) @ shares
+    with_error = scores[:-1] - jnp.outer(slopes[:-1], scores[-1]) / jnp.maximum(slopes[-1], 1 / n)
+    with_error -= (with_error @ shares)[:, None]
+    variances, directions = jnp.linalg.eigh(with_error * shares[None] @ with_error.T * n / (n - 1))
+    ranks = mid_ranks(residuals, Scoring(scoring.cells, count)) / n
+    return rank_cosines(ranks, _WAVES_BY_SLOPE).T @ (
+        directions / jnp.maximum(variances, 1)[None] ** 0.5
+    )
+
+
+class BySlope(NamedTuple):
+    """What `by_slope` found for each slope.
+
+    Attributes:
+        chi_squared: The larger of its two features' statistics, on `_WAVES_BY_SLOPE` degrees.
+        unevenness: The norm of the cosines' means, with each row weighted by z^2. That is how the
+            rows count in the slope's robust error, whose meat and bread it so bounds.
+    """
+
+    chi_squared: ByColumn
+    unevenness: ByColumn
+
+    def pvalue(self) -> float:
+        """That of the strongest statistic on the host, with Bonferroni's correction."""
+        return 2 * len(self.chi_squared) * chdtrc(_WAVES_BY_SLOPE, np.max(self.chi_squared))
+
+
+def by_slope(fit: Linearised, to_wilcoxon: Move) -> BySlope:
+    """Whether the mean or spread of what informs a slope changes with the rank of Wilcoxon's residual.
+
+    What informs it is z: the part of its column that the others do not explain, at variance 1. Its
+    features are arcsinh(z) and log(1 + z^2), in both of which far-out rows count less.
+    """
+    Z, n = fit.Z, fit.n
+    waves = _waves_after_a_fit(snapped(fit.residuals - to_wilcoxon.by_row, fit.tie), fit.scoring)
+    waves = jnp.where(Z.used[:, None], waves - (Z.used.astype(Z.dtype) @ waves / n)[None], 0)
+    to_z = times(reciprocal(jnp.linalg.norm(Z.whitener, axis=1)), Z.whitener)
+
+    def sums(z: jax.Array, waves: jax.Array) -> tuple[jax.Array, ...]:
+        z, waves = in_floats((z, waves), jnp.float32)  # A test needs no more digits.
+        features = jnp.hstack(
+            [jnp.sign(z) * jnp.log(jnp.abs(z) + jnp.sqrt(1 + z**2)), jnp.log(1 + z**2)]
+        )
+        ones = jnp.ones(len(z), z.dtype)
+        found = waves.T @ features, ones @ features, ones @ features**2, waves.T @ z**2
+        return in_floats(found, Z.dtype)
+
+    statistics, totals, squares, by_square = replace(Z, whitener=Z.whitener @ to_z.T).summed(
+        sums, waves
+    )
+    variances = jnp.maximum(squares - totals**2 / n, _ROUNDING * squares)
+    chi_squared = jnp.sum(statistics**2, axis=0) * reciprocal(variances)
+    return BySlope(
+        jnp.max(chi_squared.reshape(2, -1), axis=0), jnp.linalg.norm(by_square, axis=0) / n
+    )

@@ -16,7 +16,8 @@ from grr_jax._calls.linearisation import Linearisation, linearisation
 from grr_jax._core.correlation import Correlation, Independent
 from grr_jax._core.dummies import EffectsLeverage
 from grr_jax._core.estimate import Estimate
-from grr_jax._core.linearised import Linearised, Move, excess_loss
+from grr_jax._core.independence import BySlope, by_slope
+from grr_jax._core.linearised import Linearised, Move, excess_loss, variances_in
 from grr_jax._support.arrays import to_host
 from grr_jax._support.guest import warn
 from grr_jax._support.text import quoted
@@ -27,7 +28,9 @@ from grr_jax.scores._classic import Wilcoxon
 from grr_jax.scores._score import Score
 from grr_jax.solvers._default import Default
 
-_excess_loss = data_program(excess_loss)
+FALSE_ALARMS = 0.04  # The level of the rank test that the noise depends on X.
+_excess_loss, _by_slope = data_program(excess_loss), data_program(by_slope)
+_variances = data_program(variances_in)
 
 
 def _redundant_term(model: Model, error: ColumnError) -> ValueError:
@@ -98,7 +101,10 @@ class FittedModel:
 
     def counting_doubt(self) -> Self:
         """The same, with errors that count the doubt about any rows that were set aside."""
-        return replace(self, fit=self.aside.counting_doubt(self.fit)) if self.aside else self
+        if self.aside is None:
+            return self
+        vars(self.data).pop("observed", None)  # The other fit needs the memory of this copy of X.
+        return replace(self, fit=self.aside.counting_doubt(self.fit))
 
     @functools.cached_property
     def _under_wilcoxon(self) -> Self:
@@ -138,6 +144,21 @@ class FittedModel:
     def excess_loss(self, move: np.ndarray) -> float:
         """How far the loss rises if each row's fitted value moves by so much."""
         return float(self.linearisation.run(_excess_loss, Move(as_argument(move))))
+
+    def variances_in(self, columns: np.ndarray) -> np.ndarray:
+        """Each row's leverage in the marked columns and the constant, before any weights."""
+        found = self.linearisation.run(_variances, self.data.by_column(columns))
+        return np.asarray(found)[: len(self.model.y)]
+
+    @functools.cached_property
+    def by_slope(self) -> BySlope:
+        """The rank test that the noise depends on X."""
+        move = Move(as_argument(self.under_wilcoxon.from_slopes - self.from_slopes))
+        return to_host(self.linearisation.run(_by_slope, move))
+
+    @property
+    def noise_depends_on_X(self) -> bool:
+        return self.by_slope.pvalue() < FALSE_ALARMS
 
     @property
     def has_errors(self) -> bool:

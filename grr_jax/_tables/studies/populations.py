@@ -10,13 +10,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from grr_jax._calls.data import take_data
-from grr_jax._calls.diagnosis import design_program
-from grr_jax._support.arrays import to_host
+from grr_jax._calls.linearisation import taken_with_data
+from grr_jax._core.independence import BySlope, by_slope
+from grr_jax._core.linearised import Move
 from grr_jax._support.text import quoted
-from grr_jax._tables.analysis.dependence import CLEARLY_LARGER, noise_depends_on
+from grr_jax._tables.analysis.dependence import CLEARLY_LARGER
+from grr_jax._tables.analysis.fitted import FALSE_ALARMS
 from grr_jax._tables.score_names import score_from_text
 from grr_jax._tables.studies.intervals import KINDS, covers, fitted, intervals
 from grr_jax._tables.studies.study import Repeat, Row, batched, dot_plot
@@ -31,9 +33,9 @@ def _method(name: str) -> Any:
 
 def _infer(score: Any, draws: int, key: jax.Array, X: jax.Array, y: jax.Array) -> Row:
     result = fitted(score, key, X, y)
-    return {"coef": result.coef, "converged": result.converged} | intervals(
-        key, result, X, y, draws
-    )
+    test = by_slope(taken_with_data(result, X, y, ()).padded, Move(jnp.zeros_like(y)))
+    found = {"coef": result.coef, "converged": result.converged, "test": test}
+    return found | intervals(key, result, X, y, draws)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -70,15 +72,12 @@ class Populations(Sampled):
                 raise ValueError(
                     f"In samples of {quoted(table)}, a column is constant or collinear."
                 )
-            dependent = [
-                noise_depends_on(to_host(take_data(X, y).run(design_program)), y - X @ coef)
-                for (X, y), coef, kept in zip(
-                    repeat.samples(sample), found["wilcoxon"]["coef"], usable, strict=True
-                )
-                if kept
-            ]
             found = jax.tree.map(lambda leaf, usable=usable: leaf[usable], found)
-            baseline = found["wilcoxon"]["coef"].std(axis=0, ddof=1)
+            baseline, tests = (
+                found["wilcoxon"]["coef"].std(axis=0, ddof=1),
+                found["wilcoxon"]["test"],
+            )
+            dependent = [BySlope(*own).pvalue() < FALSE_ALARMS for own in zip(*tests, strict=True)]
             for name, own in found.items():
                 for term, row in zip(terms, _by_slope(own, baseline, dependent), strict=True):
                     yield {"table": table, "score": name, "term": term, **row}

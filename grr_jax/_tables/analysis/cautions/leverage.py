@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from grr_jax._calls.padding import SMALL_COLUMNS
-from grr_jax._support.axes import at_rows
+from grr_jax._core.curvature import MAD_TO_DEVIATION
 from grr_jax._support.text import quoted
 from grr_jax._tables.analysis.cautions.skew import in_tails
-from grr_jax._tables.analysis.dependence import noise_depends_on
 from grr_jax._tables.analysis.fitted import FittedModel, data_for, fit_of
 from grr_jax._tables.analysis.inference import Inference
 from grr_jax._tables.analysis.set_aside import screened
@@ -32,9 +32,11 @@ def _measured_columns(model: Model) -> np.ndarray:
 
 
 def _has_far_out_values(X: np.ndarray) -> bool:
-    sizes = np.abs(X - np.median(X, axis=0))
-    usual = np.median(sizes, axis=0)
-    return bool(np.any((sizes.max(axis=0) > _FAR_OUT * usual) & (usual > 0)))
+    """Whether one is past `_FAR_OUT`, and further than so many normal values reach 1 time in 100."""
+    columns = np.ascontiguousarray(X.T)
+    sizes = np.abs(columns - np.median(columns, axis=1, keepdims=True))
+    usual, far = np.median(sizes, axis=1), max(_FAR_OUT, -MAD_TO_DEVIATION * ndtri(0.005 / X.size))
+    return bool(np.any((sizes.max(axis=1) > far * usual) & (usual > 0)))
 
 
 class _Trial:
@@ -51,6 +53,9 @@ class _Trial:
         kept[outlying] = False
         if kept.all() or kept.sum() < len(fit.coef) + 3:
             return None
+        categories = self._inference.model.own_rows().categories.values()
+        if not all(np.bincount(codes[self.rows], kept).all() for codes in categories):
+            return None  # Those rows alone hold a category.
         try:
             without = fit_of(model, data_for(model, kept), self._score)
             base = fit if self.is_whole else fit_of(model, data_for(model), self._score)
@@ -74,8 +79,7 @@ def _masking_each_other(fitted: FittedModel, trial: _Trial, measured: np.ndarray
     if not 0 < (own := measured & columns).sum() <= SMALL_COLUMNS:
         return np.zeros(0, int)
     # A line that runs through a cluster leaves the other rows' residuals sloping.
-    Z = at_rows(fitted.near.Z.of_columns(own), trial.rows)
-    if not (_has_far_out_values(X[:, own]) or noise_depends_on(Z, residuals)):
+    if not (_has_far_out_values(X[:, own]) or fitted.noise_depends_on_X):
         return np.zeros(0, int)
     X = X[:, columns]  # A wide model's dummies keep the slopes that they have.
     kept, distances, _ = screened(X, residuals + X @ fitted.fit.coef[columns], _SUBSETS)
@@ -88,7 +92,7 @@ def _suspects(
 ) -> Iterator[tuple[_Trial, np.ndarray]]:
     """The rows of high leverage; and then any cluster of rows that mask each other."""
     fitted, n = inference.fitted, len(inference.model.y)
-    leverage = fitted.near.Z.of_columns(measured).variances() * np.minimum(fitted.near.weights, 1)
+    leverage = fitted.variances_in(measured) * np.minimum(fitted.near.weights, 1)
     high = np.flatnonzero(leverage > min(0.4, 5 * (measured.sum() + 2) / n))
     yield _Trial(inference, score, rows := np.arange(n)), high[np.argsort(-leverage[high])]
     if n > _SCREENED_ROWS:  # They are spread evenly over the residuals, whatever the rows' order.

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from grr_jax._tables.analysis.dependence import noise_depends_on
 from grr_jax._tables.analysis.fitted import FittedModel
 from grr_jax._tables.analysis.set_aside import SetAside
 from grr_jax.scores._classic import Wilcoxon
@@ -55,7 +54,7 @@ def unsuited_score(fitted: FittedModel) -> str | None:
 def misfit(fitted: FittedModel, aside: SetAside) -> str | None:
     """Errors stand apart, and leave a line that suits the rest."""
     many = aside.doubtful.sum() > max(_SHARE * len(aside.kept), _FEW)
-    if not many or not noise_depends_on(fitted.near.Z, fitted.residuals):
+    if not many or not fitted.noise_depends_on_X:
         return None
     return (
         f"The {1 - aside.kept.mean():.0%} of rows set aside look like a model that does not suit, "
