@@ -6,18 +6,16 @@ from typing import TYPE_CHECKING, Any
 from grr_jax import _as_command as _as_command  # It must come first.
 from grr_jax import _old_names as _old_names
 from grr_jax import ranking, schedules, scores, solvers, theory
-from grr_jax._calls.bootstrap import bootstrap
-from grr_jax._calls.bootstrap_result import Bootstrap
+from grr_jax._calls.bootstrap import Bootstrap, bootstrap
 from grr_jax._calls.censored import fit_censored, gehan_loss
 from grr_jax._calls.covariance import robust_cov
 from grr_jax._calls.fit import fit, fit_adaptive
 from grr_jax._calls.fit_result import Fit
 from grr_jax._calls.losses import grr_loss, intercept
-from grr_jax._calls.minimize import minimize
+from grr_jax._calls.minimize import Solution, minimize
 from grr_jax._calls.quantiles import Quantiles, fit_quantiles
 from grr_jax._calls.resistant import fit_resistant
 from grr_jax._calls.running_loss import RunningLoss, running_loss
-from grr_jax._calls.solution import Solution
 from grr_jax._calls.sparse import fit_sparse
 
 if TYPE_CHECKING:

@@ -12,20 +12,10 @@ from types import ModuleType
 from typing import Any
 
 # The modules that are gone, with all that was under them.
-_GONE = (
-    *(
-        "_adaptive",
-        "_bootstrap",
-        "_data",
-        "_fit",
-        "_hypotheses",
-        "_minimize",
-        "_result",
-        "_scoring",
-    ),
-    *("_sparse", "_frames", "_loss", "_fits", "_inference", "_analysis", "_formulas", "_training"),
-    *("_plots", "_cli", "_support.censoring"),
-)
+_GONE = """
+_adaptive _analysis _bootstrap _cli _data _fit _fits _formulas _frames _hypotheses _inference _loss
+_minimize _plots _result _scoring _sparse _support.censoring _training
+""".split()
 _NOW_IN = {
     "_core.estimate": "Uncertainty FactorCodes",
     "_core.learning": "Learning",
@@ -33,8 +23,7 @@ _NOW_IN = {
     "_core.running.state": "RunningState",
     "_models.censored.censoring": "Censoring",
     "_models.nonlinear.rows": "Rows",
-    "_calls.messages": "FitWarning",
-    "_calls.diagnosis": "ColumnError",
+    "_calls.diagnosis": "ColumnError FitWarning",
     "_tables.analysis.errors": "Errors",
     "_tables.analysis.hypotheses": "FTest",
     "_tables.analysis.set_aside": "SetAside",

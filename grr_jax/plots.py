@@ -5,13 +5,10 @@ Each returns its figure. Those that take `ax` draw on it, and otherwise on a new
 
 from typing import Any
 
-from grr_jax._tables.analysis.results import Results
-from grr_jax._tables.plots.bands import prediction
-from grr_jax._tables.plots.estimates import bootstrap, coefficients
-from grr_jax._tables.plots.fitting import convergence, score
-from grr_jax._tables.plots.page import page
-from grr_jax._tables.plots.quantiles import quantiles
-from grr_jax._tables.plots.rows import outliers, residuals
+from grr_jax import Results
+from grr_jax._tables.plots import page
+from grr_jax._tables.plots.estimates import bootstrap, coefficients, convergence, quantiles, score
+from grr_jax._tables.plots.rows import outliers, prediction, residuals
 
 __all__ = [
     "bootstrap",

@@ -6,15 +6,21 @@ import jax
 import numpy as np
 
 from grr_jax._calls.data import take_data
+from grr_jax._calls.diagnosis import shortfall
 from grr_jax._calls.fit import checked_ridge, estimated, is_adaptive
 from grr_jax._calls.fit_result import Fit, as_fit, estimate_of
-from grr_jax._calls.messages import shortfall
 from grr_jax._calls.resistant import resistant_fit, unprotected_message
 from grr_jax._calls.sparse import fitted_sparse
-from grr_jax._calls.weights import check_weights, weight_array
 from grr_jax._core.collinearity import constant_columns, redundant_columns
 from grr_jax._support import randomness
-from grr_jax._support.checks import check_not_times, flag, header, whole_number
+from grr_jax._support.checks import (
+    check_not_times,
+    check_weights,
+    flag,
+    header,
+    weight_array,
+    whole_number,
+)
 from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.pickling import Stored
 from grr_jax._tables.extras import require

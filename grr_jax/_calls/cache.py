@@ -80,15 +80,6 @@ def mark_used(name: str) -> None:
             os.utime(place / f"{name}{_SUFFIX}", ns=(time.time_ns(),) * 2)
 
 
-def recent(prefix: str, count: int) -> list[str]:
-    """The names of the entries last used, in the order of their use."""
-    if (place := folder()) is not None:
-        with contextlib.suppress(OSError):
-            paths = sorted(place.glob(f"{prefix}*{_SUFFIX}"), key=lambda path: path.stat().st_mtime)
-            return [path.stem for path in paths[-count:]]
-    return []
-
-
 def _make_room(place: Path, room: float) -> None:
     entries = []
     for path in place.iterdir():

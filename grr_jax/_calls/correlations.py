@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from grr_jax._calls.data import Data
-from grr_jax._calls.labels import codes_of, columns_of_codes, combined, labels_of
-from grr_jax._calls.times import as_times
+from grr_jax._calls.labels import as_times, codes_of, columns_of_codes, combined, labels_of
 from grr_jax._core.correlation import Clustered, Correlation, Independent, Serial, TwoWay
 from grr_jax._core.effects import Labels
 from grr_jax._core.freedom import DegreesOfFreedom

@@ -16,12 +16,12 @@ from grr_jax._calls.correlations import (
     serial_correlation,
 )
 from grr_jax._calls.data import check_aligned, data_program
+from grr_jax._calls.diagnosis import OUT_OF_RANGE, is_underflow
 from grr_jax._calls.fit_result import Fit
+from grr_jax._calls.labels import check_in_order
 from grr_jax._calls.linearisation import Linearisation, taken_with_data
-from grr_jax._calls.messages import OUT_OF_RANGE, is_underflow
+from grr_jax._calls.minimize import Solution
 from grr_jax._calls.padding import SMALL_ROWS
-from grr_jax._calls.solution import Solution
-from grr_jax._calls.times import check_in_order
 from grr_jax._core.correlation import Correlation
 from grr_jax._core.linearised import Linearised
 from grr_jax._core.sandwich import Sandwich, sandwich

@@ -22,15 +22,20 @@ from grr_jax._calls.labels import columns_of_codes, labels_of, without_singleton
 from grr_jax._calls.padding import SMALL_ROWS, pad, padded, padded_shape, resized
 from grr_jax._calls.programs import program, runs_at_once
 from grr_jax._calls.waiting import awaited, signed_up, ticket
-from grr_jax._calls.weights import check_weights, in_range_of, weight_array
 from grr_jax._core.design import Columns
-from grr_jax._core.observation import Exact, Observation
-from grr_jax._core.problem import Observed
-from grr_jax._support.arrays import rows_kept, to_host
+from grr_jax._core.problem import Exact, Observation, Observed
+from grr_jax._support.arrays import data_dtype, jax_holds, rows_kept, to_host
 from grr_jax._support.blocks import row_blocks
-from grr_jax._support.checks import header, is_traced, mask_array, real_array
-from grr_jax._support.compiling import compiled
-from grr_jax._support.dtypes import data_dtype, jax_holds
+from grr_jax._support.checks import (
+    check_weights,
+    header,
+    in_range_of,
+    is_traced,
+    mask_array,
+    real_array,
+    weight_array,
+)
+from grr_jax._support.control import compiled
 from grr_jax._support.guest import transfers_allowed
 from grr_jax._support.types import AnyArray, PyTree, Unchecked, as_argument
 

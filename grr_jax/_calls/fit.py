@@ -1,5 +1,9 @@
 """`fit` and `fit_adaptive`: taking in their arguments, and choosing the program to run."""
 
+import dataclasses
+from collections.abc import Callable
+from dataclasses import replace
+
 import jax
 import numpy as np
 from jax.typing import ArrayLike
@@ -7,14 +11,14 @@ from jax.typing import ArrayLike
 from grr_jax._calls.data import Data, data_program, take_data
 from grr_jax._calls.diagnosis import vetted
 from grr_jax._calls.fit_result import Fit, announced, as_fit
-from grr_jax._calls.ordering import in_own_order
 from grr_jax._core.estimate import Estimate
 from grr_jax._core.fit import adaptive_fit, linear_fit
 from grr_jax._models.ridge.fit import ridge_fit
+from grr_jax._support.arrays import to_host
 from grr_jax._support.checks import in_range, is_traced, real_array, whole_number
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.randomness import random_key
-from grr_jax._support.types import AnyArray, Scalar, Unchecked
+from grr_jax._support.types import AnyArray, Scalar, Unchecked, as_argument
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._score import Score
 from grr_jax.solvers._default import Default, as_solver
@@ -53,6 +57,41 @@ def _check_ridge_options(data: Data, solver: Solver) -> None:
         raise ValueError("ridge needs the default solver: the paper's algorithms have no penalty.")
 
 
+def _in_own_order(data: Data, fit_of: Callable[[Data], Estimate]) -> Estimate:
+    """`fit_of(data)`, with the rows sorted for it and the levels numbered as they then come.
+
+    With absorbed effects the solver stops near the minimum, at a point that depends on how its sums
+    were rounded. A fixed score's errors hardly notice, but a learned score may be sharp enough.
+    What goes by row in the result is in the caller's order. Under `jit` nothing is sorted.
+    """
+    if data.absorb is None or not data.at_once:
+        return fit_of(data)
+    X, y, codes = to_host((data.X, data.y, data.absorb))
+    where = np.ones(len(y), bool) if data.where is None else np.asarray(data.where)
+    weights = None if data.weights is None else np.asarray(data.weights)
+    with np.errstate(all="ignore"):
+        mix = np.einsum("ij,j->i", X, np.sqrt(np.arange(2, X.shape[1] + 2)))
+    order = np.lexsort([*codes.T, *([] if weights is None else [weights]), mix, y, ~where])
+
+    def renumbered(column: np.ndarray) -> np.ndarray:
+        first_rows = np.unique(column, return_index=True)[1]
+        return np.argsort(np.argsort(first_rows)).astype(np.int32)[column]
+
+    fit = fit_of(
+        dataclasses.replace(
+            data,
+            X=X[order],
+            y=y[order],
+            where=None if data.where is None else where[order],
+            weights=None if weights is None else weights[order],
+            absorb=np.column_stack([renumbered(column) for column in codes[order].T]),
+        )
+    )
+    assert fit.absorbed is not None and fit.effects is not None
+    absorbed = replace(fit.absorbed, codes=as_argument(np.asarray(codes)))
+    return replace(fit, effects=fit.effects[np.argsort(order)], absorbed=absorbed)
+
+
 def estimated(
     data: Data,
     score: Score | str,
@@ -70,7 +109,7 @@ def estimated(
         found = data.run(_ridge_program, ridge, given, solver, init, monotone=monotone)
         return vetted(data, found, given, full_rank=False, varying=False)
     if given is None:
-        found = in_own_order(
+        found = _in_own_order(
             data, lambda own: own.run(_adaptive_program, solver, monotone=monotone)
         )
         return vetted(data, found, None)

@@ -12,11 +12,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._calls.data import Data, take_data
-from grr_jax._calls.messages import FitWarning, message_of, shortfall
+from grr_jax._calls.diagnosis import FitWarning, message_of, shortfall
 from grr_jax._calls.programs import on_host
 from grr_jax._core.estimate import Estimate, FactorCodes, Uncertainty
 from grr_jax._core.learning import Learning
-from grr_jax._core.observation import Exact, Observation
+from grr_jax._core.problem import Exact, Observation
 from grr_jax._support.arrays import namespace
 from grr_jax._support.checks import header, in_range, is_traced, real_array
 from grr_jax._support.guest import own_transfers, warn

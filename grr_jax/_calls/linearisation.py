@@ -17,11 +17,10 @@ from jax.typing import ArrayLike
 
 from grr_jax._calls.correlations import group_messages
 from grr_jax._calls.data import Data, data_program
-from grr_jax._calls.diagnosis import raise_cause
+from grr_jax._calls.diagnosis import message_of, raise_cause
 from grr_jax._calls.fit_result import Fit, data_of, estimate_of
-from grr_jax._calls.messages import message_of
+from grr_jax._calls.minimize import Solution
 from grr_jax._calls.parameters import FlatParameters, flat_function, flat_parameters
-from grr_jax._calls.solution import Solution
 from grr_jax._core.bootstrap.draws import DrawnModel
 from grr_jax._core.conclusion import linearised_on
 from grr_jax._core.correlation import Correlation
@@ -33,7 +32,7 @@ from grr_jax._models.nonlinear.curved import Solved, linearised_solution
 from grr_jax._models.nonlinear.stages import MOST_WITH_ERRORS
 from grr_jax._support.arrays import to_host
 from grr_jax._support.checks import is_traced
-from grr_jax._support.compiling import compiled
+from grr_jax._support.control import compiled
 from grr_jax._support.guest import transfers_allowed
 from grr_jax._support.types import PyTree, Unchecked
 

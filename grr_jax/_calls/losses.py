@@ -13,10 +13,9 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from grr_jax._calls.padding import pad, padded_rows, tabulated
 from grr_jax._calls.programs import program, runs_at_once
-from grr_jax._calls.weights import check_weights, in_range_of, weight_array
 from grr_jax._core.loss import LossInputs, intercept_of, loss_of
 from grr_jax._support.arrays import float_dtype, namespace, rows_kept, to_host
-from grr_jax._support.checks import mask_array, real_array
+from grr_jax._support.checks import check_weights, in_range_of, mask_array, real_array, weight_array
 from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.types import AnyArray, PyTree
 from grr_jax.scores._classic import as_score

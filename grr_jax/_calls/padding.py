@@ -14,9 +14,8 @@ from jax.typing import ArrayLike, DTypeLike
 from grr_jax._calls.programs import program
 from grr_jax._core.effects import Labels
 from grr_jax._support.arrays import to_host
-from grr_jax._support.axes import with_arrays
-from grr_jax._support.types import AnyArray, Flag, as_argument, pytree
-from grr_jax.ranking._weighted import Cells
+from grr_jax._support.types import AnyArray, Flag, as_argument, pytree, with_arrays
+from grr_jax.ranking._portable import Cells
 from grr_jax.scores._classic import Normal, Quantile, Sinusoidal, Wilcoxon
 from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
@@ -68,7 +67,8 @@ def resized(record: T, rows: int, columns: int, **others: int) -> T:
         array = np.asarray(array)
         named = [sizes.get(axis, own) for axis, own in zip(axes, array.shape, strict=False)]
         shape = *named, *array.shape[len(axes) :]
-        return array if shape == array.shape else pad(array[tuple(map(slice, shape))], *shape)
+        cut = array[tuple(map(slice, shape))]
+        return cut if cut.shape == shape else pad(cut, *shape)
 
     return with_arrays(record, of_array)
 

@@ -7,9 +7,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._calls.data import Data, data_program, take_data
-from grr_jax._calls.diagnosis import raise_cause
+from grr_jax._calls.diagnosis import FitWarning, raise_cause
 from grr_jax._calls.fit_result import new_rows
-from grr_jax._calls.messages import FitWarning
 from grr_jax._calls.programs import on_host
 from grr_jax._models.quantiles import quantile_lines
 from grr_jax._support.arrays import matmul, namespace

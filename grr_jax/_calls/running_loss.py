@@ -10,13 +10,19 @@ from jax.typing import ArrayLike
 
 from grr_jax._calls.fit import score_or_none
 from grr_jax._calls.programs import program
-from grr_jax._calls.weights import check_weights, weight_array
 from grr_jax._core.running.curve import CELLS
 from grr_jax._core.running.refresh import stage_one_slopes
 from grr_jax._core.running.state import RunningState
 from grr_jax._core.running.step import running_step
 from grr_jax._support.arrays import float_dtype
-from grr_jax._support.checks import is_traced, mask_array, real_array, whole_number
+from grr_jax._support.checks import (
+    check_weights,
+    is_traced,
+    mask_array,
+    real_array,
+    weight_array,
+    whole_number,
+)
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.types import AnyArray
 from grr_jax.scores._custom import Values

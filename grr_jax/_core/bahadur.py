@@ -26,9 +26,9 @@ from grr_jax._core.design import Design
 from grr_jax._core.loss import Scoring
 from grr_jax._support import control
 from grr_jax._support.arrays import times
-from grr_jax._support.axes import ByRow
 from grr_jax._support.blocks import summed
-from grr_jax.ranking._weighted import Cells
+from grr_jax._support.types import ByRow
+from grr_jax.ranking._portable import Cells
 
 # A window's half-width, in standard errors. A wider one flattens the density, a narrower is noisy.
 _WINDOW = 1.5

@@ -33,7 +33,7 @@ from grr_jax._core.sandwich import sandwich
 from grr_jax._support import control
 from grr_jax._support.arrays import in_floats, spoiled_by
 from grr_jax._support.types import Flag
-from grr_jax.ranking._order_statistics import effective_size, spread
+from grr_jax.ranking._ranks import effective_size, spread
 from grr_jax.scores._score import Score
 from grr_jax.solvers._solver import Outcome
 

@@ -17,17 +17,17 @@ import jax.numpy as jnp
 from grr_jax._core.loss import Scoring
 from grr_jax._support import control
 from grr_jax._support.types import Count, Scalar, pytree
-from grr_jax.ranking._order_statistics import (
+from grr_jax.ranking._ranks import (
     at_rank,
     count_below,
     evenly_weighted,
     sample_quantile,
+    sort,
     spacing,
     spread,
     stretched,
     thin,
 )
-from grr_jax.ranking._ranks import sort
 
 _Z = 1.959963984540054  # The 0.975 quantile of the standard normal.
 MAD_TO_DEVIATION = 1.4826  # Under normal noise.

@@ -20,8 +20,16 @@ from jax.scipy.linalg import solve_triangular
 from grr_jax._core.effects import Effects, Factors, Labels, sums_of_squares
 from grr_jax._support import blocks, control
 from grr_jax._support.arrays import namespace, nan_unless, times
-from grr_jax._support.axes import AmongColumns, ByColumn, ByRow, Matrix
-from grr_jax._support.types import AnyArray, Array, PyTree, pytree
+from grr_jax._support.types import (
+    AmongColumns,
+    AnyArray,
+    Array,
+    ByColumn,
+    ByRow,
+    Matrix,
+    PyTree,
+    pytree,
+)
 
 # What a pass of demeaning leaves is real if it is this many times what the pass may have missed.
 _SURE, _MOST_PASSES = 1e4, 5

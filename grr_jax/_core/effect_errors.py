@@ -20,13 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from grr_jax._core.correlation import Correlation, Serial
-from grr_jax._core.dummies import n_levels
 from grr_jax._core.effects import Labels
+from grr_jax._core.hat import n_levels
 from grr_jax._core.linearised import Linearised
 from grr_jax._support.arrays import reciprocal
-from grr_jax._support.axes import ByRow
-from grr_jax.ranking._order_statistics import count_below, interpolate
-from grr_jax.ranking._ranks import argsort
+from grr_jax._support.types import ByRow
+from grr_jax.ranking._ranks import argsort, count_below, interpolate
 
 _NARROWEST = 0.05  # Times tau: the least half-width of the window in which psi' is measured.
 _LEAST_SLOPE = 0.2  # Of psi, over the level's scale. A score that falls can show none.

@@ -16,8 +16,7 @@ import numpy as np
 
 from grr_jax._support import blocks, control
 from grr_jax._support.arrays import reciprocal, times
-from grr_jax._support.axes import Axes, ByRow
-from grr_jax._support.types import STATIC, Array, PyTree, pytree
+from grr_jax._support.types import STATIC, Array, Axes, ByRow, PyTree, pytree
 from grr_jax.ranking._ranks import argsort
 
 _MOST_STEPS = 10_000  # Balanced factors take one, and workers who seldom change firms hundreds.

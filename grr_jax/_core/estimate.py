@@ -14,8 +14,15 @@ from scipy.special import stdtrit
 
 from grr_jax._core.learning import Learning
 from grr_jax._support.arrays import matmul, namespace
-from grr_jax._support.axes import AmongColumns, ByColumn, ByRow, Covariance
-from grr_jax._support.types import AnyArray, PyTree, pytree
+from grr_jax._support.types import (
+    AmongColumns,
+    AnyArray,
+    ByColumn,
+    ByRow,
+    Covariance,
+    PyTree,
+    pytree,
+)
 from grr_jax.scores._score import Score
 
 _INVERSE_DF = np.append(np.linspace(1e-15, 1 / 500, 200)[:-1], 1 / np.arange(500, 0, -1))

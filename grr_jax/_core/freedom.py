@@ -27,10 +27,9 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from grr_jax._core.correlation import Correlation
-from grr_jax._core.dummies import n_levels
-from grr_jax._core.hat import LIGHT, HatMatrix, condensed
+from grr_jax._core.hat import LIGHT, HatMatrix, condensed, n_levels
 from grr_jax._core.linearised import Linearised
-from grr_jax._support.axes import at_rows
+from grr_jax._support.types import at_rows
 
 _CROSSED, _CROSSED_CELLS = 128, 1024  # The most groups, and groups times contrasts, in the pairs.
 # The residuals show nothing of a direction that one group alone determines. A contrast with more

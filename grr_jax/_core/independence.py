@@ -25,10 +25,8 @@ from grr_jax._core.design import Design
 from grr_jax._core.linearised import Linearised, Move, snapped
 from grr_jax._core.loss import Scoring
 from grr_jax._support.arrays import in_floats, namespace, reciprocal, times
-from grr_jax._support.axes import ByColumn
-from grr_jax._support.types import Array, Count, Scalar
-from grr_jax.ranking._order_statistics import count_below, thin
-from grr_jax.ranking._ranks import sort
+from grr_jax._support.types import Array, ByColumn, Count, Scalar
+from grr_jax.ranking._ranks import count_below, sort, thin
 
 _ROWS = 8192  # Spread evenly over the ranks. Dependence that these cannot show does no harm.
 _WAVES = (3, 9, 33)  # Cosines of the rank: a trend in X's mean, a few bumps, and many.
@@ -135,9 +133,9 @@ def _waves_after_a_fit(residuals: jax.Array, scoring: Scoring) -> jax.Array:
     with_error -= (with_error @ shares)[:, None]
     variances, directions = jnp.linalg.eigh(with_error * shares[None] @ with_error.T * n / (n - 1))
     ranks = mid_ranks(residuals, Scoring(scoring.cells, count)) / n
-    return rank_cosines(ranks, _WAVES_BY_SLOPE).T @ (
-        directions / jnp.maximum(variances, 1)[None] ** 0.5
-    )
+    mixes = directions / jnp.maximum(variances, 1)[None] ** 0.5
+    ranks, mixes = in_floats((ranks, mixes), jnp.float32)  # A test needs no more digits.
+    return rank_cosines(ranks, _WAVES_BY_SLOPE).T @ mixes
 
 
 class BySlope(NamedTuple):
@@ -165,23 +163,21 @@ def by_slope(fit: Linearised, to_wilcoxon: Move) -> BySlope:
     """
     Z, n = fit.Z, fit.n
     waves = _waves_after_a_fit(snapped(fit.residuals - to_wilcoxon.by_row, fit.tie), fit.scoring)
-    waves = jnp.where(Z.used[:, None], waves - (Z.used.astype(Z.dtype) @ waves / n)[None], 0)
+    waves = jnp.where(
+        Z.used[:, None], waves - jnp.mean(waves, 0, where=Z.used[:, None], keepdims=True), 0
+    )
     to_z = times(reciprocal(jnp.linalg.norm(Z.whitener, axis=1)), Z.whitener)
 
     def sums(z: jax.Array, waves: jax.Array) -> tuple[jax.Array, ...]:
-        z, waves = in_floats((z, waves), jnp.float32)  # A test needs no more digits.
-        features = jnp.hstack(
-            [jnp.sign(z) * jnp.log(jnp.abs(z) + jnp.sqrt(1 + z**2)), jnp.log(1 + z**2)]
-        )
-        ones = jnp.ones(len(z), z.dtype)
-        found = waves.T @ features, ones @ features, ones @ features**2, waves.T @ z**2
-        return in_floats(found, Z.dtype)
+        z = z.astype(waves.dtype)
+        features = jnp.sign(z) * jnp.log(jnp.abs(z) + jnp.sqrt(1 + z**2)), jnp.log(1 + z**2)
+        products = jnp.stack([waves.T @ feature for feature in features])
+        squares = jnp.stack([jnp.sum(feature**2, axis=0) for feature in features])
+        return in_floats((products, squares, waves.T @ z**2), Z.dtype)
 
-    statistics, totals, squares, by_square = replace(Z, whitener=Z.whitener @ to_z.T).summed(
-        sums, waves
-    )
-    variances = jnp.maximum(squares - totals**2 / n, _ROUNDING * squares)
-    chi_squared = jnp.sum(statistics**2, axis=0) * reciprocal(variances)
-    return BySlope(
-        jnp.max(chi_squared.reshape(2, -1), axis=0), jnp.linalg.norm(by_square, axis=0) / n
-    )
+    # A first wave of ones gives each feature's total.
+    waves = jnp.pad(waves, ((0, 0), (1, 0)), constant_values=1)
+    products, squares, by_square = replace(Z, whitener=Z.whitener @ to_z.T).summed(sums, waves)
+    variances = jnp.maximum(squares - products[:, 0] ** 2 / n, _ROUNDING * squares)
+    chi_squared = jnp.sum(products[:, 1:] ** 2, axis=1) * reciprocal(variances)
+    return BySlope(jnp.max(chi_squared, axis=0), jnp.linalg.norm(by_square[1:], axis=0) / n)

@@ -20,11 +20,9 @@ from grr_jax._core import independence
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Problem
 from grr_jax._support.arrays import times
-from grr_jax._support.axes import ByColumn
 from grr_jax._support.control import choose
-from grr_jax._support.types import Count, pytree
-from grr_jax.ranking._order_statistics import evenly_weighted
-from grr_jax.ranking._ranks import argsort, sort
+from grr_jax._support.types import ByColumn, Count, pytree
+from grr_jax.ranking._ranks import argsort, evenly_weighted, sort
 from grr_jax.scores import _blend
 from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._grid import Grid, lay_out

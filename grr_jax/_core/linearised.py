@@ -23,8 +23,7 @@ from grr_jax._core.design import Design
 from grr_jax._core.height import HodgesLehmannHeight, QuantileHeight
 from grr_jax._core.loss import Scoring
 from grr_jax._support.arrays import nan_unless
-from grr_jax._support.axes import ByParameter, ByRow, Covariance
-from grr_jax._support.types import pytree
+from grr_jax._support.types import ByParameter, ByRow, Covariance, pytree
 
 _WINDOW = 0.5  # Times tau n^(-1/5), the usual half-width for a density.
 _LEAST_SLOPE = 0.02  # Times c_H. An effect whose rows are all far off still has a mean.

@@ -19,19 +19,18 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._support.arrays import float_dtype, nan_unless, normalised, rows_kept
-from grr_jax._support.axes import ByRow, with_rows
 from grr_jax._support.derivatives import partial_jvp
-from grr_jax._support.types import AnyArray, Count, PyTree, pytree
+from grr_jax._support.types import AnyArray, ByRow, Count, PyTree, pytree, with_rows
 from grr_jax._support.unstable import is_symbolic_zero, zero_tangent
-from grr_jax.ranking import _weighted
-from grr_jax.ranking._order_statistics import masked, weighted_quantile
+from grr_jax.ranking._portable import Cells, along
 from grr_jax.ranking._ranks import (
     differentiable_scores,
+    masked,
     rank_scores,
     sort_weighted,
+    weighted_quantile,
     weighted_scores,
 )
-from grr_jax.ranking._weighted import Cells
 from grr_jax.ranking._windows import Windows
 from grr_jax.scores._score import NO_JUMP, Score
 
@@ -107,7 +106,7 @@ class Scoring:
         """Each row's mean score over its window, and that mean's slope; in the windows' order."""
         weights = windows.weights(self.weights)
         density = windows.density(weights)
-        integrals, phi = _weighted.along(density * windows.lengths, self.cells, self.count)
+        integrals, phi = along(density * windows.lengths, self.cells, self.count)
         divisor = jnp.where(density > 0, density, 1)  # Dividing by 0 would spoil a derivative.
         mean, slope = windows.mean_and_slope(phi, jnp.where(density > 0, integrals / divisor, 0))
         return weights * mean, weights * slope

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from grr_jax._core.curvature import ROUNDINGS
 from grr_jax._core.problem import FittedLine, Problem
 from grr_jax._support.types import Count
-from grr_jax.ranking._order_statistics import sample_quantile, spread
+from grr_jax.ranking._ranks import sample_quantile, spread
 
 _ABSORBED_TIE = (
     2e-3  # How far apart absorbed effects leave tied rows, as a share of the middle 90%.

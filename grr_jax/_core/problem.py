@@ -9,21 +9,69 @@ Those are the paper's loss and its sub-gradient, in coordinates where X has iden
 
 import dataclasses
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 
 from grr_jax._core.design import Columns, Design, Predictors, centre, whiten
 from grr_jax._core.effects import Labels
-from grr_jax._core.loss import Scoring
-from grr_jax._core.observation import Exact, Observation
+from grr_jax._core.linearised import Linearised
+from grr_jax._core.loss import Scoring, scoring_of
 from grr_jax._support.arrays import nan_unless, normalised, spoiled_by
-from grr_jax._support.axes import ByColumn, ByRow, Matrix
-from grr_jax._support.types import Count, PyTree, Scalar, pytree
-from grr_jax.ranking._order_statistics import masked, sample_quantile, spread, weighted_quantile
-from grr_jax.ranking._ranks import sort, sort_weighted
+from grr_jax._support.types import ByColumn, ByRow, Count, Flag, Matrix, PyTree, Scalar, pytree
+from grr_jax.ranking._ranks import (
+    masked,
+    sample_quantile,
+    sort,
+    sort_weighted,
+    spread,
+    weighted_quantile,
+)
 from grr_jax.scores._score import Score
+
+
+class Observation(Protocol):
+    """What was seen of each row's response. Every kind is a pytree.
+
+    It is all that a model of the response may change in a linear fit: how the rows get their
+    scores, and so what the fit looks like near its solution. Solvers, errors and draws follow.
+    """
+
+    @property
+    def exact(self) -> Flag:
+        """The rows whose response is known."""
+
+    def scoring(
+        self, score: Score, count: Count, like: jax.Array, weights: jax.Array | None
+    ) -> Scoring:
+        """How the rows get their scores. The arguments are those of `scoring_of`."""
+
+    def determines_slopes(self, design: Design) -> Flag:
+        """Whether what was seen bounds every slope of a design that has full rank."""
+
+    def linearised(self, plain: Linearised) -> Linearised:
+        """The fit near its solution, from how it would look if each response were exact."""
+
+
+@pytree
+class Exact:
+    """The usual observation: each response is known, and is ranked as it stands."""
+
+    @property
+    def exact(self) -> Flag:
+        return True
+
+    def scoring(
+        self, score: Score, count: Count, like: jax.Array, weights: jax.Array | None
+    ) -> Scoring:
+        return scoring_of(score, count, like, weights)
+
+    def determines_slopes(self, design: Design) -> Flag:
+        return True
+
+    def linearised(self, plain: Linearised) -> Linearised:
+        return plain
 
 
 class Point(NamedTuple):

@@ -21,8 +21,7 @@ from grr_jax._core.linearised import Linearised, parameter_map
 from grr_jax._core.loss import scoring_of
 from grr_jax._support import control
 from grr_jax._support.arrays import nan_unless, times
-from grr_jax._support.axes import Axes, Covariance
-from grr_jax._support.types import PyTree, Scalar
+from grr_jax._support.types import Axes, Covariance, PyTree, Scalar
 from grr_jax.scores._classic import wilcoxon
 
 # The errors are the sandwich's or this share of the classical variance, whichever is larger in each

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from grr_jax._core.correlation import Correlation
 from grr_jax._core.linearised import Linearised
 from grr_jax._core.sandwich import RowTerms
-from grr_jax._support.axes import AmongColumns, ByColumn
+from grr_jax._support.types import AmongColumns, ByColumn
 
 
 class ScoreParts(NamedTuple):

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 
 from grr_jax._core.loss import Scoring
 from grr_jax._support.types import Scalar
+from grr_jax.ranking._portable import Cells
 from grr_jax.ranking._ranks import argsort, invert
-from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._isotonic import isotonic
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from grr_jax._core.conclusion import conclude
 from grr_jax._core.problem import Observed, linear_problem
 from grr_jax._support.arrays import nan_unless
-from grr_jax._support.axes import Axes
 from grr_jax._support.derivatives import without_derivative
+from grr_jax._support.types import Axes
 from grr_jax.scores._classic import Quantile
 from grr_jax.solvers._default import Default
 from grr_jax.solvers._solver import Outcome

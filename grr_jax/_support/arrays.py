@@ -1,8 +1,9 @@
-"""Everyday steps on arrays. Most serve JAX's and NumPy's alike.
+"""Everyday steps on arrays, and the precision that a call computes in. Most serve NumPy's too.
 
 A compiled program cannot raise, so its answer to bad input is NaN, which `spoiled_by` passes on.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from grr_jax._support.checks import tracing
 from grr_jax._support.types import Array
 
 T = TypeVar("T")
@@ -88,3 +90,36 @@ def in_floats(tree: T, dtype: Any) -> T:
         return jnp.asarray(leaf, dtype) if is_float else leaf
 
     return jax.tree.map(converted, tree)
+
+
+def _without_float64() -> bool:
+    return jax.default_backend() == "tpu" and not jax.enable_x64.value
+
+
+def data_dtype(*arrays: Any, others: Any = ()) -> np.dtype:
+    """`float_dtype`, except that NumPy data keeps NumPy's float64 when JAX's x64 flag is off.
+
+    That is impossible inside a transformation, whose values would mix with ours; and a TPU only
+    imitates float64.
+    """
+    on_host = [x.dtype for x in arrays if isinstance(x, np.ndarray)]
+    wide = any(d.itemsize > 4 or (d.itemsize == 4 and d.kind in "iu") for d in on_host)
+    no_floats = not any(jnp.issubdtype(x.dtype, jnp.floating) for x in arrays)
+    if (wide or (on_host and no_floats)) and not tracing(arrays, others) and not _without_float64():
+        return np.dtype(np.float64)
+    return float_dtype(*arrays)
+
+
+def jax_holds(dtype: np.dtype) -> bool:
+    return dtype != np.float64 or jax.enable_x64.value
+
+
+def in_dtype(dtype: np.dtype, compute: Callable[[], Any]) -> Any:
+    """Runs `compute`, with float64 enabled for this thread if `dtype` needs that.
+
+    The result then holds NumPy arrays, since JAX would round its own at their next use.
+    """
+    if jax_holds(dtype):
+        return compute()
+    with jax.enable_x64(True):
+        return to_host(compute())

@@ -1,4 +1,4 @@
-"""JAX's loops and branches, in a form that also works inside `jax.shard_map`.
+"""JAX's loops, branches and `jit`, in a form that also works inside `jax.shard_map`.
 
 There, each array's type says along which mesh axes it varies. A loop's state must keep its type,
 and two branches must agree, so a constant is first marked as varying like the program's data.
@@ -6,11 +6,13 @@ and two branches must agree, so a constant is first marked as varying like the p
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from grr_jax._support.unstable import varying_axes
 
@@ -75,3 +77,31 @@ def cond(condition: Any, this: Callable[..., T], that: Callable[..., T], *operan
 def choose(condition: jax.Array, this: T, that: T) -> T:
     """`this` if `condition` holds and otherwise `that`, for two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
+
+
+def under_our_rules(function: Callable[..., T]) -> Callable[..., T]:
+    """The function, with full-precision products on GPUs and the compiler in charge of sharding.
+
+    Its arrays are passed by position, and its static options by keyword.
+    """
+
+    @functools.wraps(function)
+    def traced(*args: Any, **options: Any) -> Any:
+        body = functools.partial(function, **options)
+        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
+        meshes += [option.abstract_mesh for option in options.values() if isinstance(option, Mesh)]
+        meshes.append(jax.sharding.get_abstract_mesh())
+        explicit = next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
+        with jax.default_matmul_precision("highest"), working_on(args):
+            if explicit is None:
+                return body(*args)
+            with jax.sharding.use_abstract_mesh(explicit):
+                everywhere = NamedSharding(explicit, PartitionSpec())
+                return jax.sharding.auto_axes(body, out_sharding=everywhere)(*args)
+
+    return traced
+
+
+def compiled(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
+    """`jax.jit` of the function under those rules."""
+    return jax.jit(under_our_rules(function), static_argnames=static)

@@ -37,7 +37,9 @@ if _bind_lapack is not None:
 
 
 def can_store_executables() -> bool:
-    return None not in (_serialize, _deserialize) and hasattr(type(jax.config), "values")
+    return None not in (_serialize, _deserialize, _bind_lapack) and hasattr(
+        type(jax.config), "values"
+    )
 
 
 def settings() -> dict[str, Any]:

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from grr_jax.ranking import _native
-from grr_jax.ranking._handlers import PORTABLE
+from grr_jax.ranking._portable import PORTABLE
 
 _VARIABLE = "GRR_JAX_RANKING"
 

@@ -20,7 +20,7 @@ from jax.interpreters.batching import primitive_batchers
 from jax.interpreters.mlir import lower_fun, register_lowering
 
 from grr_jax._support.control import varying_like
-from grr_jax.ranking._handlers import PORTABLE
+from grr_jax.ranking._portable import PORTABLE
 
 _FACTORS = [*"ijklmnopqrstuvwxyz", *(f"z_{k}" for k in range(1, 50))]  # As Shardy names them.
 

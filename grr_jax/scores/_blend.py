@@ -20,7 +20,7 @@ import jax.numpy as jnp
 
 from grr_jax._support import control
 from grr_jax._support.types import Count
-from grr_jax.ranking._order_statistics import interpolate
+from grr_jax.ranking._ranks import interpolate
 from grr_jax.scores._grid import BINS, Grid
 from grr_jax.scores._isotonic import isotonic
 from grr_jax.scores._kernel import KernelScores, kernel_scores

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._support.checks import in_range
 from grr_jax._support.types import AnyArray, Flag, pytree
-from grr_jax.ranking._weighted import Cells
+from grr_jax.ranking._portable import Cells
 from grr_jax.scores._score import Score, jumping_cells, normal_quantile
 
 

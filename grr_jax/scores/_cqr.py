@@ -16,7 +16,7 @@ from jax.typing import ArrayLike, DTypeLike
 from grr_jax._support.checks import in_range, is_traced, real_array
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.types import AnyArray, pytree
-from grr_jax.ranking._weighted import Cells
+from grr_jax.ranking._portable import Cells
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._custom import check_varies
 from grr_jax.scores._score import Score, jumping_cells, standardise

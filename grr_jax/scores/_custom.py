@@ -13,11 +13,10 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from scipy.special import expit
 
-from grr_jax._support.axes import ByRow
 from grr_jax._support.checks import is_traced, real_array
 from grr_jax._support.guest import own_transfers
-from grr_jax._support.types import STATIC, AnyArray, Count, pytree
-from grr_jax.ranking._order_statistics import interpolate
+from grr_jax._support.types import STATIC, AnyArray, ByRow, Count, pytree
+from grr_jax.ranking._ranks import interpolate
 from grr_jax.scores._score import Score, positions, standardise
 from grr_jax.scores._snapshot import ScoreFunction, snapshot
 

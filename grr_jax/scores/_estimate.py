@@ -10,13 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from grr_jax._support.arrays import spoiled_by
+from grr_jax._support.arrays import data_dtype, in_dtype, spoiled_by
 from grr_jax._support.checks import is_traced, mask_array, real_array
-from grr_jax._support.compiling import compiled
-from grr_jax._support.dtypes import data_dtype, in_dtype
+from grr_jax._support.control import compiled
 from grr_jax._support.guest import own_transfers, warn
-from grr_jax.ranking._order_statistics import masked
-from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._ranks import masked, sort
 from grr_jax.scores._blend import BEST, MIN_ROWS, WILCOXON, as_table, evaluate, learn
 from grr_jax.scores._custom import Values
 from grr_jax.scores._grid import lay_out

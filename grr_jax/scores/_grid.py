@@ -15,8 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._support.types import Count, pytree
-from grr_jax.ranking._order_statistics import at_rank, masked, spread, thin
-from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._ranks import at_rank, masked, sort, spread, thin
 
 BINS = 2048
 _BANDWIDTHS = (0.015, 0.03, 0.06, 0.12, 0.24)  # Times the sparsity,

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 
 from grr_jax._support import control
 from grr_jax._support.types import AnyArray, Unchecked, pytree
-from grr_jax.ranking._order_statistics import interpolate
+from grr_jax.ranking._ranks import interpolate
 from grr_jax.scores._custom import Curve
 from grr_jax.scores._law import Floats, tabulate, unit_grid
 from grr_jax.scores._score import Score, positions, standardise

@@ -25,7 +25,7 @@ from grr_jax._support.checks import real_array, whole_number
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.pickling import Stored
 from grr_jax._support.types import AnyArray, Flag, Scalar
-from grr_jax.ranking._weighted import Cells
+from grr_jax.ranking._portable import Cells
 
 NO_JUMP = -1  # In `Cells.knots`, it marks a cell that rises evenly.
 

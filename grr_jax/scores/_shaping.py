@@ -13,8 +13,8 @@ from jax.typing import ArrayLike, DTypeLike
 from grr_jax._support.checks import in_range, is_traced
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.types import AnyArray, pytree
-from grr_jax.ranking._order_statistics import interpolate
-from grr_jax.ranking._weighted import Cells
+from grr_jax.ranking._portable import Cells
+from grr_jax.ranking._ranks import interpolate
 from grr_jax.scores._classic import as_score
 from grr_jax.scores._isotonic import isotonic
 from grr_jax.scores._score import Score, positions, standardise

@@ -28,8 +28,7 @@ from grr_jax._support import control
 from grr_jax._support.arrays import times
 from grr_jax._support.blocks import LONG
 from grr_jax._support.control import choose
-from grr_jax.ranking._order_statistics import weighted_quantile
-from grr_jax.ranking._ranks import argsort, sort_weighted
+from grr_jax.ranking._ranks import argsort, sort_weighted, weighted_quantile
 from grr_jax.solvers._loop import Descended, Log, iterate
 
 _MOST_ITERATIONS = 60  # Of Mehrotra's method, for one linear program.

@@ -22,8 +22,7 @@ from grr_jax._support.arrays import spoiled_by
 from grr_jax._support.checks import whole_number
 from grr_jax._support.control import choose
 from grr_jax._support.types import STATIC, pytree
-from grr_jax.ranking._order_statistics import spread
-from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._ranks import sort, spread
 from grr_jax.solvers._loop import Log, iterate, new_log
 from grr_jax.solvers._neighbourhood import neighbourhood
 from grr_jax.solvers._solver import Learned, Outcome, Solver, surrogate

@@ -22,8 +22,7 @@ from grr_jax._core.problem import Point
 from grr_jax._support.arrays import spoiled_by
 from grr_jax._support.control import choose
 from grr_jax._support.types import Count, Scalar
-from grr_jax.ranking._order_statistics import spread
-from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._ranks import sort, spread
 from grr_jax.solvers._loop import Log, Minimised, Objective, StoppingRule, iterate
 from grr_jax.solvers._quasi_newton import bfgs_update
 from grr_jax.solvers._r_algorithm import r_algorithm

@@ -14,8 +14,7 @@ from grr_jax._core.effects import Labels
 from grr_jax._core.problem import Problem
 from grr_jax._support import control
 from grr_jax._support.arrays import reciprocal, times
-from grr_jax.solvers._absorbed import centre_and_width
-from grr_jax.solvers._joint import JointProblem
+from grr_jax.solvers._absorbed import JointProblem, centre_and_width
 
 _GROSS = 1e6  # A response this many interquartile ranges from the median is left out.
 _MOST_PASSES = 30

@@ -24,7 +24,7 @@ from grr_jax._support import control
 from grr_jax._support.control import choose
 from grr_jax._support.types import Count, Scalar
 from grr_jax.solvers import _absorbed
-from grr_jax.solvers._joint import JointProblem, joint_problem
+from grr_jax.solvers._absorbed import JointProblem, joint_problem
 from grr_jax.solvers._loop import Log, StoppingRule, new_log
 from grr_jax.solvers._neighbourhood import neighbourhood
 from grr_jax.solvers._shortcuts import shortcut_for

@@ -1,29 +1,32 @@
-"""How many draws run side by side, and seeing a batch of them through to its slowest.
+"""Running many draws: batch after batch on each device, and the devices side by side.
 
-Draws settle after different numbers of steps. Under one `vmap`, all would wait for the last. So
-once most of a wide batch is done, those still going take turns in a narrower one.
+Draw b has the key `fold_in(key, b)`, so it depends on nothing but the key and b.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from grr_jax._support import control
+from grr_jax._core.bootstrap.draws import Batch, DrawnModel, Draws, draws_of
+from grr_jax._core.correlation import Correlation
+from grr_jax._core.linearised import Linearised
+from grr_jax._support.arrays import nan_unless
 
-T = TypeVar("T")
 # On a CPU a batch should stay in the cache, and one of more draws than this gains nothing.
 _CACHED_VALUES, _MOST_ON_CPU = 1 << 18, 50
 _LONGEST_PAIRED = 1 << 20  # Rows. Past this, one draw's sort keeps the cores busy.
 # An accelerator's budget in bytes, if it reports no limit; and else the share of that limit.
 BUDGET, _SHARE_OF_LIMIT = 2 << 30, 0.5
 _VALUES_PER_ROW = 16  # What a draw holds at its peak. benchmarks/batches.py checks it.
-# A wide batch goes on while this share of it is at work. Its stragglers then take turns in one that
-# is this many times narrower, and theirs in a third.
-_WIDE, _BUSY, _NARROWER = 64, 0.75, 8
+
+Shared = TypeVar("Shared")
+Found = TypeVar("Found")
 
 
 def size_on_cpu(rows: int) -> int:
@@ -40,58 +43,83 @@ def size_on_accelerator(rows: int, dtype: np.dtype, n_draws: int) -> int:
     return math.ceil(n_draws / math.ceil(n_draws / most))
 
 
-class Effort(NamedTuple):
-    """What a batch cost. benchmarks/batches.py reports it.
+def _in_batches(
+    of_batch: Callable[[Shared, jax.Array], Found],
+    shared: Shared,
+    size: int,
+    *,
+    n_draws: int,
+    wanted: jax.Array | None,
+    mesh: Mesh | None,
+) -> Found:
+    """`of_batch(shared, the draws' numbers)`, for batches of this size, joined up.
 
-    Attributes:
-        rounds: The steps that were taken one after another.
-        slots: The batch's width, summed over those rounds.
-        steps: How many of the slots went to a draw that had not yet settled.
+    Every device gets all of `shared`. If only the first `wanted` draws are needed, the batches
+    after those are left at zero.
     """
+    n_devices = 1 if mesh is None else mesh.size
+    with_spares = n_draws + -n_draws % (size * n_devices)
+    numbers = jnp.arange(with_spares, dtype=jnp.int32).reshape(-1, size)
 
-    rounds: jax.Array
-    slots: jax.Array
-    steps: jax.Array
+    def on_device(shared: Shared, numbers: jax.Array) -> Found:
+        work = jax.jit(functools.partial(of_batch, shared))  # So that it is traced once.
 
-    def by_draw(self, size: int) -> Self:
-        """An equal share for each of the batch's draws, so that it joins up as their results do."""
-        return jax.tree.map(lambda total: jnp.full(size, total, jnp.float32) / size, self)
+        def if_wanted(numbers: jax.Array) -> Found:
+            assert wanted is not None
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, numbers))
+            return jax.lax.cond(numbers[0] < wanted, work, lambda _: blank, numbers)
+
+        found = jax.lax.map(work if wanted is None else if_wanted, numbers)
+        return found if mesh is None else jax.lax.all_gather(found, mesh.axis_names, tiled=True)
+
+    if mesh is None:
+        found = on_device(shared, numbers)
+    else:
+        automatic = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+        whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+        found = jax.shard_map(
+            on_device, mesh=automatic, in_specs=(whole, split), out_specs=whole, check_vma=False
+        )(shared, numbers)
+    return jax.tree.map(lambda x: x.reshape(numbers.size, *x.shape[2:])[:n_draws], found)
 
 
-def step_until_settled(
-    step: Callable[[T], T], going: Callable[[T], jax.Array], batch: T, size: int
-) -> tuple[T, Effort]:
-    """Steps each of a batch's `size` members while it is going. None depends on the others."""
+class Plan(NamedTuple):
+    """What the draws are compiled for."""
 
-    def step_if_going(member: T) -> T:
-        is_going = going(member)
-        # What a step passes on untouched needs no choosing.
-        return jax.tree.map(
-            lambda new, old: old if new is old else jnp.where(is_going, new, old),
-            step(member),
-            member,
+    n_draws: int
+    size_on_cpu: int  # Of a batch.
+    size_elsewhere: int
+
+
+def _of_batch(shared: tuple[Draws, jax.Array, jax.Array], numbers: jax.Array) -> Batch:
+    draws, key, first = shared
+    return draws.batch(jax.vmap(jax.random.fold_in, (None, 0))(key, first + numbers))
+
+
+def all_draws(
+    fit: Linearised,
+    correlation: Correlation,
+    model: DrawnModel,
+    key: jax.Array,
+    first: jax.Array,
+    wanted: jax.Array | None,
+    *,
+    plan: Plan,
+    mesh: Mesh | None,
+) -> Batch:
+    """The plan's draws, numbered from `first`. Only the first `wanted` are run, if that is given."""
+    shared = draws_of(fit, correlation, model), key, first
+
+    def with_size(size: int) -> Batch:
+        return _in_batches(_of_batch, shared, size, n_draws=plan.n_draws, wanted=wanted, mesh=mesh)
+
+    if plan.size_on_cpu == plan.size_elsewhere:
+        found = with_size(plan.size_on_cpu)
+    else:
+        found = jax.lax.platform_dependent(
+            cpu=lambda: with_size(plan.size_on_cpu), default=lambda: with_size(plan.size_elsewhere)
         )
-
-    def at_width(state: tuple[T, Effort], width: int, fewest: int) -> tuple[T, Effort]:
-        """Steps `width` members at a time, those still going first, while `fewest` are."""
-
-        def one_round(state: tuple[T, Effort]) -> tuple[T, Effort]:
-            batch, effort = state
-            at_work = jnp.minimum(jnp.sum(jax.vmap(going)(batch), dtype=jnp.int32), width)
-            effort = Effort(effort.rounds + 1, effort.slots + width, effort.steps + at_work)
-            if width == size:
-                return jax.vmap(step_if_going)(batch), effort
-            _, chosen = jax.lax.top_k(jax.vmap(going)(batch).astype(jnp.int32), width)
-            moved = jax.vmap(step_if_going)(jax.tree.map(lambda leaf: leaf[chosen], batch))
-            return jax.tree.map(lambda old, new: old.at[chosen].set(new), batch, moved), effort
-
-        return control.while_loop(
-            lambda state: jnp.sum(jax.vmap(going)(state[0])) >= fewest, one_round, state
-        )
-
-    state = batch, Effort(jnp.int32(0), jnp.int32(0), jnp.int32(0))
-    if size < _WIDE:
-        return at_width(state, size, fewest=1)
-    for width in (size, size // _NARROWER):
-        state = at_width(state, width, fewest=int(_BUSY * width))
-    return at_width(state, size // _NARROWER**2, fewest=1)
+    is_sound = correlation.is_usable & ~jnp.all(jnp.isnan(fit.params))
+    return found._replace(
+        params=nan_unless(is_sound, found.params), converged=found.converged & is_sound
+    )

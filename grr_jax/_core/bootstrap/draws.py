@@ -10,6 +10,7 @@ printed algorithm in two ways: the ranks R_i are weighted by the multipliers too
 Newton's, H^-1, in place of a constant. docs/method.md gives the reasons.
 """
 
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import jax
@@ -18,16 +19,14 @@ from jax.typing import DTypeLike
 from scipy.special import ndtri
 
 from grr_jax._core.bahadur import Bahadur
-from grr_jax._core.bootstrap import batches
 from grr_jax._core.bootstrap.heights import LinearHeightOfDraw, QuantileOfDraw, height_of_draws
 from grr_jax._core.bootstrap.multipliers import RareRows, coins_of_groups, kept_rows, rare_rows
 from grr_jax._core.correlation import Correlation
 from grr_jax._core.linearised import Linearised
 from grr_jax._core.loss import Scoring
-from grr_jax._support import blocks
-from grr_jax._support.arrays import times
-from grr_jax._support.axes import Axes, at_rows
-from grr_jax._support.types import PyTree, Scalar, pytree
+from grr_jax._support import blocks, control
+from grr_jax._support.arrays import namespace, times
+from grr_jax._support.types import AnyArray, Axes, PyTree, Scalar, at_rows, pytree
 from grr_jax.ranking._ranks import argsort, invert
 
 _MAX_STEPS = 25  # Newton's steps settle in 2 or 3. A draw that takes this many is adrift.
@@ -57,7 +56,6 @@ class Batch(NamedTuple):
 
     params: Annotated[jax.Array, Axes("draws", "parameters")]  # The intercept comes first.
     converged: Annotated[jax.Array, Axes("draws")]
-    effort: batches.Effort  # The batch's, spread evenly over its draws.
 
 
 def _normals(key: jax.Array, dtype: DTypeLike) -> jax.Array:
@@ -118,10 +116,10 @@ class Draws:
         kept, signs = jax.vmap(self._coins)(keys)
         first_moves, put_back = self._linear_moves(kept, signs)
         started = jax.vmap(self._start)(keys, kept, first_moves)
-        ended, effort = batches.step_until_settled(self._step, self._is_going, started, len(keys))
+        ended = jax.vmap(partial(control.while_loop, self._is_going, self._step))(started)
         params = jax.vmap(self._params)(keys, ended, put_back)
         converged = jax.vmap(self._is_settled)(ended) & self.rare.identified(ended.kept)
-        return Batch(params, converged, effort.by_draw(len(keys)))
+        return Batch(params, converged)
 
     def _coins(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The rows whose multiplier is 2; and a second coin for each row, whatever its group."""
@@ -221,3 +219,18 @@ def draws_of(fit: Linearised, correlation: Correlation, model: DrawnModel) -> Dr
         rare=rare_rows(fit, parts.leverage),
         model=model,
     )
+
+
+def percentile_intervals(draws: AnyArray, level: float, t: AnyArray | None = None) -> jax.Array:
+    """Those of draws of shape `(..., n_draws, k)`, with their two ends along a last axis.
+
+    Where the draws' spread rests on few groups, `t` is Student's quantile at this level, and they
+    widen as it does on the normal's.
+    """
+    xp = namespace(draws)
+    points = xp.asarray([1 - level, 1 + level, 1], draws.dtype) / 2
+    found = xp.moveaxis(xp.quantile(draws, points, axis=-2), 0, -1)
+    ends, median = found[..., :2], found[..., 2:]
+    if t is None:
+        return ends
+    return median + t[..., None] / float(ndtri((1 + level) / 2)) * (ends - median)

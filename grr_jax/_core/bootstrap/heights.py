@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from grr_jax._core.curvature import SortedResiduals, tied_at
 from grr_jax._core.linearised import Linearised
 from grr_jax._support.types import pytree
-from grr_jax.ranking._order_statistics import at_rank
+from grr_jax.ranking._ranks import at_rank
 
 _BLOCK = 32
 

@@ -22,7 +22,7 @@ from grr_jax._core.running.curve import (
     wilcoxon_slopes,
 )
 from grr_jax._core.running.memory import Recent, effective_rows, quantiles, quantiles_of_unsorted
-from grr_jax.ranking._order_statistics import at_rank, count_below, interpolate
+from grr_jax.ranking._ranks import at_rank, count_below, interpolate
 from grr_jax.scores._blend import BEST, MIN_ROWS, learn, shapes
 from grr_jax.scores._grid import BINS, Grid, lay_out
 

@@ -13,9 +13,8 @@ from jax.typing import ArrayLike
 
 from grr_jax._core.running.state import RunningState
 from grr_jax._support.arrays import normalised
-from grr_jax.ranking._order_statistics import count_below, masked
 from grr_jax.ranking._portable import runs_of_ties
-from grr_jax.ranking._ranks import argsort
+from grr_jax.ranking._ranks import argsort, count_below, masked
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples fill (0, 1) evenly, and with no period.
 

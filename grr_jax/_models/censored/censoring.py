@@ -15,8 +15,7 @@ from grr_jax._core.loss import LossInputs, loss_of, scoring_of
 from grr_jax._models.censored.gehan import GehanScoring
 from grr_jax._models.censored.linearised import CensoredLinearised
 from grr_jax._support.arrays import nan_unless, rows_kept
-from grr_jax._support.axes import ByRow
-from grr_jax._support.types import Count
+from grr_jax._support.types import ByRow, Count
 from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._score import Score
 

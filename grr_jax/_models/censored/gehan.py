@@ -19,8 +19,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._core.loss import Scoring
-from grr_jax._support.axes import ByRow
-from grr_jax._support.types import pytree
+from grr_jax._support.types import ByRow, pytree
 from grr_jax.ranking._ranks import argsort
 from grr_jax.ranking._windows import Windows
 

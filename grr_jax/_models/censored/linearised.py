@@ -24,8 +24,7 @@ from grr_jax._models.censored import law
 from grr_jax._models.censored.gehan import GehanScoring
 from grr_jax._support.arrays import spoiled_by, times
 from grr_jax._support.types import pytree
-from grr_jax.ranking._order_statistics import at_rank
-from grr_jax.ranking._ranks import argsort, sort
+from grr_jax.ranking._ranks import argsort, at_rank, sort
 
 _BINS = 256  # With fewer rows than this, each has a bin of its own.
 _KINDS = 3  # Of row: exact, censored below and censored above, as in `law.Weights`.

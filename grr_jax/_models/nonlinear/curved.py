@@ -22,8 +22,7 @@ from grr_jax._core.loss import Scoring
 from grr_jax._models.nonlinear.approximation import Minimum, approximation
 from grr_jax._models.nonlinear.rows import ExplicitFunction, Rows, mode_for
 from grr_jax._support.arrays import reciprocal, spoiled_by
-from grr_jax._support.axes import ByRow
-from grr_jax._support.types import STATIC, PyTree, Scalar, pytree
+from grr_jax._support.types import STATIC, ByRow, PyTree, Scalar, pytree
 
 
 @pytree

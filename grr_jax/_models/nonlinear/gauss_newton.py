@@ -25,8 +25,7 @@ from grr_jax._models.nonlinear.signed import SignedScoring
 from grr_jax._support.arrays import spoiled_by, times
 from grr_jax._support.control import choose
 from grr_jax._support.types import Count, Scalar
-from grr_jax.ranking._order_statistics import masked, sample_quantile, spread
-from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._ranks import masked, sample_quantile, sort, spread
 from grr_jax.solvers._loop import Log, Minimised, StoppingRule, iterate
 from grr_jax.solvers._neighbourhood import neighbourhood
 from grr_jax.solvers._stage import descend, step_and_spread

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._core.loss import Scoring
-from grr_jax._core.observation import Exact, Observation
+from grr_jax._core.problem import Exact, Observation
 from grr_jax._models.nonlinear.gauss_newton import ResidualModel
 from grr_jax._models.nonlinear.modes import (
     Mode,

@@ -22,12 +22,11 @@ from grr_jax._core.correlation import Clustered, Correlation
 from grr_jax._core.effects import Labels
 from grr_jax._core.linearised import Linearised
 from grr_jax._core.loss import Scoring, scoring_of
-from grr_jax._core.observation import Exact
+from grr_jax._core.problem import Exact
 from grr_jax._support.arrays import namespace, times
-from grr_jax._support.axes import ByRow, with_rows
-from grr_jax._support.types import Count, Flag, pytree
+from grr_jax._support.types import ByRow, Count, Flag, pytree, with_rows
+from grr_jax.ranking._portable import Cells
 from grr_jax.ranking._ranks import argsort, invert
-from grr_jax.ranking._weighted import Cells
 from grr_jax.scores._classic import sign
 from grr_jax.scores._score import Score
 

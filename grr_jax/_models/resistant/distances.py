@@ -18,8 +18,7 @@ from jax.typing import DTypeLike
 
 from grr_jax._core.curvature import MAD_TO_DEVIATION
 from grr_jax._support.types import Scalar
-from grr_jax.ranking._order_statistics import masked, sample_quantile, thin
-from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._ranks import masked, sample_quantile, sort, thin
 
 _FARTHEST = 1e8  # Robust deviations. Fourth powers stay within float32.
 _COMMON = 0.4  # With this share of the rows at one value, a column marks a category.

@@ -24,8 +24,7 @@ import jax.numpy as jnp
 
 from grr_jax._models.resistant.distances import Scatter, chi_squared_at
 from grr_jax._support.types import Scalar
-from grr_jax.ranking._order_statistics import masked, sample_quantile
-from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._ranks import masked, sample_quantile, sort
 
 # The fence is the nearer of these multiples of the half-ranges that leave these shares of the
 # residuals in each tail. Both are 3 deviations of normal noise.

@@ -20,8 +20,7 @@ from jax.scipy.linalg import cho_solve
 from grr_jax._support import control, randomness
 from grr_jax._support.arrays import in_floats
 from grr_jax._support.types import Count
-from grr_jax.ranking._order_statistics import count_below, thin
-from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._ranks import count_below, sort, thin
 
 # Up to this many columns, a subset is clean 99 times in 100 where bad rows hold 20% of the shares.
 MOST_PROTECTED = 20

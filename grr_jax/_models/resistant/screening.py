@@ -19,9 +19,9 @@ from grr_jax._models.resistant.outlying import DeletedResiduals, Rules
 from grr_jax._models.resistant.refitting import capped_weights, inverse_gram_root, settled_rules
 from grr_jax._models.resistant.s_estimate import BisquareProblem, Line, resistant_line
 from grr_jax._models.resistant.subsample import AllRows, Subsample, all_rows, subsample_of
-from grr_jax._support.axes import ByRow
 from grr_jax._support.blocks import by_row, summed
-from grr_jax.ranking._order_statistics import thin
+from grr_jax._support.types import ByRow
+from grr_jax.ranking._ranks import thin
 
 # The search from subsets reads this many rows of the subsample, evenly spread.
 _SEARCHED_ROWS = 512

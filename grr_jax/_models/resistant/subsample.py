@@ -16,8 +16,7 @@ from grr_jax._core.problem import Observed
 from grr_jax._models.resistant.distances import Units, inverse_root, median, start_weights, units_of
 from grr_jax._support.blocks import by_row, fold
 from grr_jax._support.types import Count, pytree
-from grr_jax.ranking._order_statistics import thin
-from grr_jax.ranking._ranks import argsort
+from grr_jax.ranking._ranks import argsort, thin
 
 _MOST_ROWS = 8192
 _ATOM = 0.3  # With this share of the response at its median, a level line fits those rows exactly.

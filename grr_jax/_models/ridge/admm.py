@@ -31,8 +31,7 @@ from grr_jax._models.ridge.problem import RidgeProblem
 from grr_jax._support import control
 from grr_jax._support.arrays import times
 from grr_jax._support.types import Count, Scalar
-from grr_jax.ranking._order_statistics import sample_quantile, spread
-from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._ranks import sample_quantile, sort, spread
 from grr_jax.solvers._loop import Log, StoppingRule, iterate, new_log
 from grr_jax.solvers._r_algorithm import r_algorithm
 

@@ -22,7 +22,7 @@ from grr_jax._core.height import QuantileHeight
 from grr_jax._core.problem import Observed
 from grr_jax._models.ridge.admm import RidgeState
 from grr_jax._models.ridge.problem import RidgeProblem
-from grr_jax.ranking._order_statistics import effective_size
+from grr_jax.ranking._ranks import effective_size
 from grr_jax.solvers._smoothing import smoothed
 from grr_jax.solvers._stage import step_and_spread
 

@@ -27,8 +27,7 @@ from grr_jax._support import control
 from grr_jax._support.arrays import in_floats, nan_unless, spoiled_by
 from grr_jax._support.control import choose
 from grr_jax._support.types import Count
-from grr_jax.ranking._order_statistics import spread
-from grr_jax.ranking._ranks import sort
+from grr_jax.ranking._ranks import sort, spread
 from grr_jax.scores._blend import MIN_ROWS
 from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._custom import Values

@@ -20,8 +20,7 @@ from grr_jax._core.design import Predictors
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Point, RankProblem
 from grr_jax._support import control
-from grr_jax._support.axes import ByColumn, with_arrays
-from grr_jax._support.types import pytree
+from grr_jax._support.types import ByColumn, pytree, with_arrays
 from grr_jax.solvers._loop import Log, Minimised, StoppingRule
 from grr_jax.solvers._r_algorithm import r_algorithm, steps_allowed
 from grr_jax.solvers._stage import step_and_spread

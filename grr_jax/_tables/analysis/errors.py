@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grr_jax._calls.bootstrap_result import Bootstrap
+from grr_jax._calls.bootstrap import Bootstrap
 from grr_jax._calls.correlations import check_one_kind, checked_lags, clustered_by, group_codes
-from grr_jax._calls.labels import labels_of
-from grr_jax._calls.times import check_in_order
+from grr_jax._calls.labels import check_in_order, labels_of
 from grr_jax._core.correlation import Correlation, Independent, Serial
 from grr_jax._support.text import nearest, quoted
 from grr_jax._support.types import as_argument

@@ -14,15 +14,16 @@ from grr_jax._calls.diagnosis import ColumnError, vetted
 from grr_jax._calls.fit import estimated, fit_program
 from grr_jax._calls.linearisation import Linearisation, linearisation
 from grr_jax._core.correlation import Correlation, Independent
-from grr_jax._core.dummies import EffectsLeverage
 from grr_jax._core.estimate import Estimate
+from grr_jax._core.hat import EffectsLeverage
 from grr_jax._core.independence import BySlope, by_slope
 from grr_jax._core.linearised import Linearised, Move, excess_loss, variances_in
+from grr_jax._models.resistant.screening import Screening
 from grr_jax._support.arrays import to_host
 from grr_jax._support.guest import warn
 from grr_jax._support.text import quoted
 from grr_jax._support.types import as_argument
-from grr_jax._tables.analysis.set_aside import SetAside
+from grr_jax._tables.analysis.set_aside import SetAside, screened
 from grr_jax._tables.formulas.model import Model, NewRows
 from grr_jax.scores._classic import Wilcoxon
 from grr_jax.scores._score import Score
@@ -174,6 +175,13 @@ class FittedModel:
     def kept(self) -> np.ndarray:
         """Which rows of `whole` were fitted."""
         return np.ones(len(self.model.y), bool) if self.aside is None else self.aside.kept
+
+    @property
+    def screening(self) -> Screening:
+        """What a resistant fit found of the rows; or for a plain fit, what one would find."""
+        if (aside := self.aside) is None:
+            return screened(self.model.X, self.model.y)
+        return Screening(aside.kept, aside.distances, aside.doubtful)
 
     def refuse_if_censored(self, what: str, advice: str = "") -> None:
         if self.model.is_censored:

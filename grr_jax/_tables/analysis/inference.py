@@ -11,18 +11,17 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.special import chdtrc, stdtr, stdtrit
 
-from grr_jax._calls.bootstrap import as_bootstrap, draw_range
-from grr_jax._calls.bootstrap_result import Bootstrap
+from grr_jax._calls.bootstrap import Bootstrap, as_bootstrap, draw_range
 from grr_jax._calls.waiting import watched_by
-from grr_jax._core.bootstrap.intervals import percentile_intervals
+from grr_jax._core.bootstrap.draws import percentile_intervals
 from grr_jax._core.correlation import Correlation
 from grr_jax._core.freedom import DegreesOfFreedom
 from grr_jax._support import randomness
 from grr_jax._support.arrays import to_host
 from grr_jax._support.guest import warn
-from grr_jax._tables.analysis.dummy_terms import as_if_absorbed
 from grr_jax._tables.analysis.errors import Errors
 from grr_jax._tables.analysis.fitted import FittedModel
+from grr_jax._tables.analysis.fixed_effects import as_if_absorbed
 from grr_jax._tables.analysis.hypotheses import (
     FTest,
     ScoreStatistic,

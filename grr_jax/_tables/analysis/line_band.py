@@ -11,11 +11,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from grr_jax._calls.data import data_program
-from grr_jax._core.dummies import EffectsLeverage
 from grr_jax._core.effect_errors import effect_errors, level_scores
+from grr_jax._core.hat import EffectsLeverage
 from grr_jax._support import blocks
 from grr_jax._support.arrays import to_host
-from grr_jax._tables.analysis.dummy_terms import AllAbsorbed, all_absorbed, codes_of_effects
+from grr_jax._tables.analysis.fixed_effects import AllAbsorbed, all_absorbed, codes_of_effects
 from grr_jax._tables.analysis.inference import Inference
 from grr_jax._tables.formulas.model import NewRows
 

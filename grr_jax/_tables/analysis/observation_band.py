@@ -1,23 +1,124 @@
-"""Where a new observation falls: in a band of one width, or one that follows X if the noise does."""
+"""Where a new observation falls: in a band of one width, or in one that follows X.
 
+The first has the quantiles of (a held-out residual) + s * (a standard normal value), for the line's
+standard error s at the new row. The second is two quantile fits, moved out by held-out rows: the
+method of Romano, Patterson and Candès (2019), with folds in place of one split.
+"""
+
+import contextlib
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
+from grr_jax._calls.quantiles import Quantiles, fitted_quantiles
+from grr_jax._support.arrays import to_host
 from grr_jax._support.text import quoted
-from grr_jax._tables.analysis.conformal import conformal_band
 from grr_jax._tables.analysis.diagnostics import held_out_residuals
+from grr_jax._tables.analysis.fitted import data_for
 from grr_jax._tables.analysis.inference import Inference
 from grr_jax._tables.analysis.line_band import variances
-from grr_jax._tables.analysis.new_residuals import margins_with_error
-from grr_jax._tables.formulas.model import NewRows
+from grr_jax._tables.formulas.model import Model, NewRows
+
+_TAIL_ROWS = 5  # Past the last residual, the tail falls off exponentially as these do.
+_POINTS = 1000  # Of the discrete law that stands for the residuals'.
+_ERRORS = 24  # Values of s at which the ends are found. Between them they are interpolated.
+_HALVINGS = 20  # Of the search for each end.
+
+_FOLDS = 5
+_GOLDEN = 0.6180339887498949  # Its multiples spread evenly, and follow no period in the data.
 
 _ROWS_PER_PARAMETER = 5  # docs/panels.md has the study.
 # The spread depends on X if a test at this level says so, and it is enough to matter: at this
 # correlation of ranks, the scale changes by about a third over a column's range.
 _FALSE_SPREADS, _NOTICEABLE = 0.01, 0.08
+
+
+def new_quantiles(residuals: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The quantiles of a new residual. Past the outermost rows, the tails are taken as exponential.
+
+    It is equally likely to fall in each of the n + 1 gaps between n others.
+    """
+    order = np.argsort(residuals)
+    e, shares = residuals[order], weights[order] / weights.sum()
+    n = 1 / (shares @ shares)  # Kish's effective number of rows.
+    places = (n * (np.cumsum(shares) - shares / 2) + 0.5) / (n + 1)  # i / (n + 1), unweighted.
+    k = min(_TAIL_ROWS, len(e) // 2)
+    lower_scale, upper_scale = np.mean(e[k] - e[:k]), np.mean(e[-k:] - e[-k - 1])
+    found = np.interp(levels, places, e)
+    found -= lower_scale * np.log(np.maximum(places[0] / levels, 1))
+    return found + upper_scale * np.log(np.maximum((1 - places[-1]) / (1 - levels), 1))
+
+
+def margins_with_error(
+    residuals: np.ndarray, weights: np.ndarray, errors: np.ndarray, alpha: float
+) -> np.ndarray:
+    """The two ends of an interval for a residual plus a normal error, for each size in `errors`."""
+    tails = np.array([alpha / 2, 1 - alpha / 2])
+    plain = new_quantiles(residuals, weights, tails)
+    largest = np.max(errors, where=np.isfinite(errors), initial=0)
+    if largest == 0 or plain[0] == plain[1]:
+        return plain + errors[:, None] * ndtri(tails)
+
+    # The residuals' law, as masses at points. Its levels are evenly spread as normal deviates,
+    # which reaches far into the tails.
+    edges = ndtr(np.linspace(-1, 1, _POINTS + 1) * (2 - ndtri(alpha / 2)))
+    masses = np.diff(np.r_[0, edges[1:-1], 1])
+    points = new_quantiles(residuals, weights, (edges[1:] + edges[:-1]) / 2)
+
+    # For sizes s that are spread evenly near 0 and geometrically further out, bisect for the x at
+    # which the sum of mass * Phi((x - point) / s) equals each of the two tails.
+    unit = (plain[1] - plain[0]) / 8
+    sizes = unit * np.sinh(np.linspace(0, np.arcsinh(largest / unit), _ERRORS + 1))[1:, None]
+    reach = 2 * (plain[1] - plain[0] - ndtri(alpha / 4) * sizes)
+    low, high = plain - reach, plain + reach
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        short = ndtr((middle[..., None] - points) / sizes[..., None]) @ masses < tails
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    ends = np.vstack([plain, (low + high) / 2])
+    margins = np.column_stack([np.interp(errors, np.append(0, sizes), end) for end in ends.T])
+    return np.where(np.isinf(errors)[:, None], [-np.inf, np.inf], margins)
+
+
+class Band(NamedTuple):
+    lines: Quantiles
+    margins: np.ndarray
+
+    def ends(self, X: np.ndarray) -> np.ndarray:
+        return np.sort(np.asarray(self.lines.predict(X)) + self.margins, axis=1)
+
+
+def _folds(model: Model, groups: np.ndarray | None) -> np.ndarray:
+    """They hold whole groups, and go by the response, so that row order and names do not count."""
+    ranks = np.empty(len(model.y))
+    ranks[np.lexsort([*np.abs(model.X - model.X.mean(axis=0)).T[:1], model.y])] = np.arange(
+        len(ranks)
+    )
+    if groups is not None:
+        codes = groups[:, np.argmin(groups.max(axis=0))]
+        means = np.bincount(codes, ranks) / np.bincount(codes)
+        ranks = np.argsort(np.argsort(means))[codes]
+    return (ranks * _GOLDEN % 1 * _FOLDS).astype(int)
+
+
+def conformal_band(model: Model, groups: np.ndarray | None, alpha: float) -> Band | None:
+    """None if there are too few rows beyond the quantiles, or to fit without each fold."""
+    taus = np.array([alpha / 2, 1 - alpha / 2])
+    if model.absorbed or not model.has_enough_beyond(alpha / 2):
+        return None
+    folds, past = _folds(model, groups), np.full((len(model.y), 2), np.nan)
+    for held in (folds == fold for fold in range(_FOLDS)):
+        with contextlib.suppress(ValueError):  # The fold holds every row of a rare category.
+            lines = fitted_quantiles(data_for(model, ~held), taus)
+            past[held] = model.y[held, None] - np.asarray(lines.predict(model.X[held]))
+    if (known := ~np.isnan(past[:, 0])).mean() < 0.5:
+        return None
+    weights = model.unit_weights[known]
+    margins = [new_quantiles(past[known, side], weights, taus)[side] for side in range(2)]
+    return Band(to_host(fitted_quantiles(data_for(model), taus)), np.array(margins))
 
 
 def _standard_ranks(values: np.ndarray) -> np.ndarray:

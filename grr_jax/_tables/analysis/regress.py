@@ -11,8 +11,8 @@ from grr_jax._tables.analysis.cautions.gathering import cautions
 from grr_jax._tables.analysis.dependence import dependence
 from grr_jax._tables.analysis.errors import checked_cov_type, requested_errors
 from grr_jax._tables.analysis.fitted import FittedModel, data_for, fit_of
+from grr_jax._tables.analysis.fixed_effects import without_spanned_margins
 from grr_jax._tables.analysis.inference import infer
-from grr_jax._tables.analysis.margins import without_spanned_margins
 from grr_jax._tables.analysis.results import Results
 from grr_jax._tables.analysis.set_aside import set_aside
 from grr_jax._tables.analysis.stuck import stuck_at_estimate, stuck_near_zero

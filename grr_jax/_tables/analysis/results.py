@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from grr_jax._calls.diagnosis import remarks
 from grr_jax._calls.fit_result import as_fit, estimate_of
-from grr_jax._calls.messages import remarks
 from grr_jax._support.checks import in_range
 from grr_jax._support.guest import warn
 from grr_jax._support.pickling import State, Stored
@@ -18,19 +18,20 @@ from grr_jax._tables.analysis import diagnostics
 from grr_jax._tables.analysis.cautions.few_rows import group_notes
 from grr_jax._tables.analysis.cautions.gathering import Cautions
 from grr_jax._tables.analysis.comparing.contrasts import contrast_table
-from grr_jax._tables.analysis.comparing.nesting import (
+from grr_jax._tables.analysis.comparing.pairwise import compare
+from grr_jax._tables.analysis.comparing.terms import (
+    anova,
+    drop_to,
     dropped_contrasts,
     reduced_basis,
     restrictions,
 )
-from grr_jax._tables.analysis.comparing.pairwise import compare
-from grr_jax._tables.analysis.comparing.terms import anova, drop_to
 from grr_jax._tables.analysis.errors import Errors
 from grr_jax._tables.analysis.fitted import FittedModel, data_for
+from grr_jax._tables.analysis.fixed_effects import margin_notes
 from grr_jax._tables.analysis.hypotheses import FTest
 from grr_jax._tables.analysis.inference import Inference
 from grr_jax._tables.analysis.line_band import line_margins
-from grr_jax._tables.analysis.margins import margin_notes
 from grr_jax._tables.analysis.observation_band import ObservationBand
 from grr_jax._tables.analysis.quantiles import equal_slopes_test, slopes_table
 from grr_jax._tables.analysis.summary import Summary, summarise

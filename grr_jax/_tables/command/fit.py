@@ -1,12 +1,15 @@
-"""`grr-jax fit`."""
+"""`grr-jax fit`, and its report as text or JSON."""
 
 import argparse
+import json
+import math
 import textwrap
 import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from grr_jax import ranking
 from grr_jax._support.checks import in_range
 from grr_jax._support.text import printable, quoted
 from grr_jax._tables.analysis.hypotheses import FTest
@@ -15,16 +18,73 @@ from grr_jax._tables.analysis.regress import analyse
 from grr_jax._tables.analysis.results import Results
 from grr_jax._tables.analysis.summary import by_quantile
 from grr_jax._tables.command.models import from_formula, from_response, sampling_of, with_absorbed
-from grr_jax._tables.command.report import as_json
 from grr_jax._tables.extras import require
 from grr_jax._tables.files import save_figure
 from grr_jax._tables.limits import check_draws
-from grr_jax._tables.plots.page import page
+from grr_jax._tables.plots import page
 from grr_jax._tables.reading.predictors import choose_predictors
 from grr_jax._tables.reading.read import read_table
-from grr_jax._tables.score_names import score_from_text
+from grr_jax._tables.score_names import score_from_text, score_name
 
 _READING = "encoding delimiter decimal thousands header_row sheet na categorical"
+
+
+def as_json(
+    results: Results,
+    level: float,
+    left_out: dict[str, str],
+    notes: list[str],
+    table: Any,
+    test: FTest | None,
+) -> str:
+    def number(value: Any) -> float | None:
+        return float(value) if math.isfinite(value) else None
+
+    ends, draws = results.conf_int(1 - level), results.bootstrap
+    keys = (
+        "estimate",
+        "std_error",
+        "lower",
+        "upper",
+        "p_value",
+        *["df"] * (results._errors.df is not None),
+    )
+    columns = (results.params, results.bse, ends[0], ends[1], results.pvalues, results.df_inference)
+    report = {
+        "response": results._model.response,
+        "score": score_name(results._fitted.fit),
+        "level": level,
+        "cov_type": results.cov_type,
+        "n_groups": results._errors.n_groups,
+        "coefficients": [
+            {"term": term, **dict(zip(keys, map(number, values), strict=False))}
+            for term, *values in zip(results.params.index, *columns, strict=True)
+        ],
+        "nobs": results.nobs,
+        "n_dropped": results.n_dropped,
+        "n_singletons": results.n_singletons,
+        "absorbed": {name: len(effects) for name, effects in results.fixed_effects.items()},
+        "set_aside": aside.whole.index[~aside.kept].tolist() if (aside := results._aside) else [],
+        "converged": results.converged,
+        "tau": number(results.tau),
+        "rsquared": None if results._model.is_censored else number(results.rsquared),
+        "n_draws": 0 if draws is None else len(draws.draws),
+        "n_unsettled": 0 if draws is None else int(draws.n_unsettled),
+        "left_out": left_out,
+        "warnings": results.warnings,
+        "notes": [*results._remarks, *notes],
+        "ranking": ranking.backend(),
+    }
+    if censoring := results._model.censoring:
+        report["n_censored"] = {side: int(own.sum()) for side, own in censoring._asdict().items()}
+    if table is not None:
+        report["quantiles"] = [
+            {"tau": tau, "term": term, **dict(zip(keys, map(number, values), strict=False))}
+            for (tau, term), *values in table.itertuples()
+        ]
+        names = "statistic", "p_value", "df_num", "df_denom"
+        report["equal_slopes"] = test and dict(zip(names, map(number, test), strict=True))
+    return json.dumps(report, indent=2)
 
 
 def _taus(text: str | None) -> Any:

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from grr_jax import ranking
-from grr_jax._calls.executables import load_recent
 from grr_jax._support.text import printable
 
 _INTERRUPTED = 130
@@ -83,14 +82,10 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(
-    parser: argparse.ArgumentParser, arguments: argparse.Namespace, whole_process: bool
-) -> None:
+def _run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     if arguments.version:
         print(f"grr-jax {importlib.metadata.version('grr-jax')}, {ranking.backend()} ranking")
     elif arguments.command == "fit":
-        if whole_process:
-            load_recent()  # Meanwhile the imports below take as long.
         from grr_jax._tables.command.fit import fit_file
 
         fit_file(arguments)
@@ -103,13 +98,13 @@ def _run(
         parser.error("give a command, fit or study")
 
 
-def main(argv: Sequence[str] | None = None, whole_process: bool = False) -> int:
+def main(argv: Sequence[str] | None = None) -> int:
     """Runs the command and returns its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a header's letters.
     parser = _parser()
     try:
-        _run(parser, parser.parse_args(argv), whole_process)
+        _run(parser, parser.parse_args(argv))
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -127,7 +122,7 @@ def command() -> NoReturn:
     """`main`, as a process of its own."""
     # The collector would otherwise walk all of JAX again in each later import, and at the end.
     gc.freeze()
-    status = main(whole_process=True)
+    status = main()
     if status == _INTERRUPTED:  # A normal exit would wait for a program that could not be stopped.
         sys.stderr.flush()
         os._exit(status)

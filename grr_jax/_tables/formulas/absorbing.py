@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
 
 from grr_jax._calls.labels import combined, numbered, without_singletons
-from grr_jax._core.dummies import dummies_of
+from grr_jax._core.hat import dummies_of
 from grr_jax._support.text import quoted
 from grr_jax._tables.formulas.frame import prepared
 from grr_jax._tables.formulas.values import Value

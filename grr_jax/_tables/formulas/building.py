@@ -9,20 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from grr_jax._calls.times import as_times
-from grr_jax._calls.weights import check_weights
+from grr_jax._calls.labels import as_times
+from grr_jax._support.checks import check_weights
 from grr_jax._support.guest import own_transfers
 from grr_jax._support.text import quoted
 from grr_jax._tables.formulas import encoding, values
 from grr_jax._tables.formulas import formula as formulas
 from grr_jax._tables.formulas.absorbing import absorb, codes_of
-from grr_jax._tables.formulas.censoring import censoring_of
 from grr_jax._tables.formulas.context import check_known, gather
 from grr_jax._tables.formulas.frame import column_names, prepared, select, with_index_levels
 from grr_jax._tables.formulas.model import Model
-from grr_jax._tables.formulas.rowwise import gaps
-from grr_jax._tables.formulas.sampling import Sampling, as_weights
-from grr_jax._tables.formulas.units import crosses_units, crossing_warning
+from grr_jax._tables.formulas.operation import gaps
+from grr_jax._tables.formulas.pitfalls import crosses_units, crossing_warning
+from grr_jax._tables.formulas.sampling import Sampling, as_weights, censoring_of
 
 
 def _check_sides(left: Any, right: Any, after: Any, labels: Mapping[str, str]) -> None:

@@ -5,6 +5,7 @@ import builtins
 import copy
 import dataclasses
 import functools
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,14 +14,50 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from grr_jax._support.text import quoted
-from grr_jax._tables.formulas import operation, transforms
+from grr_jax._tables.formulas import operation
 from grr_jax._tables.formulas.formula import free_names, name_called, python_of
 from grr_jax._tables.formulas.frame import aligned
-from grr_jax._tables.formulas.rowwise import LABELLED, along, gaps, has_rows, is_summary, unwrapped
+from grr_jax._tables.formulas.operation import (
+    LABELLED,
+    along,
+    gaps,
+    has_rows,
+    is_summary,
+    unwrapped,
+)
+from grr_jax._tables.limits import check_design
+
+_BASES = [TRANSFORMS[name] for name in ("bs", "cc", "cr", "poly")]
 
 _OPERATIONS = (ast.Call, ast.Compare, ast.BinOp, ast.UnaryOp, ast.Attribute, ast.Subscript)
 _PUNCTUATION = (ast.Tuple, ast.List, ast.Dict, ast.Slice, ast.Starred)
 _UNLABELLING = {"values", "to_numpy", "array", "asarray"}  # They ask for rows by position.
+
+
+def _check_width(function: Any, arguments: tuple[Any, Any], n: int, source: str) -> None:
+    """Refuses a basis that is past the size limit, before any of it is built.
+
+    Each has about as many columns as its second argument, its `df` or `degree`, or its knots.
+    """
+    if function not in _BASES:
+        return
+    given, named = arguments
+    sizes = [*given[1:4], *(named.get(name) for name in ("df", "degree", "knots"))]
+    widths = [size if isinstance(size, numbers.Integral) else np.size(size) for size in sizes]
+    check_design(n, int(max(widths)), f"Give {quoted(source)} fewer columns.")
+
+
+def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> Any:
+    """The hashes as categories. formulaic gives each a column, and those sum to the intercept."""
+    labels = pd.Series(data)
+    # A whole number has one hash, though a gap in its column has made it a float.
+    plain = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
+    codes = TRANSFORMS["hashed"]([*map(str, plain)], levels, **options)
+    codes = pd.Series(np.asarray(codes), labels.index, "Int64").mask(labels.isna().to_numpy())
+    return TRANSFORMS["C"](codes, contrasts)
+
+
+_MENDED = {"hashed": _hashed}
 
 
 @dataclasses.dataclass
@@ -70,7 +107,7 @@ class Evaluation(ast.NodeTransformer):
     def __init__(
         self, columns: Mapping[str, Any], index: Any, context: Mapping[str, Any], memory: Memory
     ) -> None:
-        self._functions = {**vars(builtins), **TRANSFORMS, **transforms.MENDED, **context}
+        self._functions = {**vars(builtins), **TRANSFORMS, **_MENDED, **context}
         self._names, self._columns = {**self._functions, **columns}, set(columns)
         self._index, self._memory, self._values = index, memory, dict(memory.summaries)
         self._found: list[Any] = []
@@ -179,9 +216,7 @@ class Evaluation(ast.NodeTransformer):
             data = aligned(data, self._index, quoted(source))
         if not has_rows(data, len(self._index)):
             return run(operands)
-        transforms.check_width(
-            function, _run(_as_arguments(call), {"_": operands}), len(data), source
-        )
+        _check_width(function, _run(_as_arguments(call), {"_": operands}), len(data), source)
         present, values = ~gaps(data), np.zeros(data.shape)
         values[present] = np.asarray(data[present], np.float64)
         on = functools.partial(

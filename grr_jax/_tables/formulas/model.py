@@ -97,6 +97,18 @@ class Model:
             return np.ones(len(self.y))
         return (relative := self.weights / self.weights.max()) / relative.mean()
 
+    def rows_beyond(self, tau: float) -> float:
+        """The effective number of rows on the thinner side of a quantile."""
+        return min(tau, 1 - tau) * len(self.y) / np.mean(self.unit_weights**2)
+
+    @property
+    def rows_needed_beyond(self) -> int:
+        """For a quantile's intervals to hold: five, and one for each slope."""
+        return 5 + self.X.shape[1]
+
+    def has_enough_beyond(self, tau: float) -> bool:
+        return self.rows_beyond(tau) >= self.rows_needed_beyond
+
     @property
     def exact(self) -> np.ndarray:
         """The rows that are not censored."""

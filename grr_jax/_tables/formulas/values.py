@@ -13,7 +13,7 @@ from grr_jax._support.text import printable, quoted
 from grr_jax._tables.formulas.expressions import Evaluation, Memory
 from grr_jax._tables.formulas.formula import is_lookup, name_called, names_in, python_of
 from grr_jax._tables.formulas.frame import aligned, check_not_numbers, prepared
-from grr_jax._tables.formulas.rowwise import along, gaps, unwrapped
+from grr_jax._tables.formulas.operation import along, gaps, unwrapped
 
 _PARTS = (slice(0, None, 2), slice(1, None, 2), slice(-3, None))  # Each row loses its neighbours.
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from grr_jax import Results
 from grr_jax._calls.fit_result import Fit
 from grr_jax._support.text import printable
-from grr_jax._tables.analysis.results import Results
 from grr_jax._tables.extras import require
 
 MAX_TERMS, MAX_POINTS = 60, 20_000

@@ -1,12 +1,12 @@
-"""Plots of the slopes and their draws."""
+"""Plots of the slopes, their draws and their quantiles; and of how the fit was made."""
 
 from typing import Any
 
 import numpy as np
 
-from grr_jax._calls.bootstrap_result import Bootstrap
+from grr_jax import Results
+from grr_jax._calls.bootstrap import Bootstrap
 from grr_jax._calls.fit_result import Fit
-from grr_jax._tables.analysis.results import Results
 from grr_jax._tables.plots.canvas import (
     MAX_TERMS,
     fit_in,
@@ -15,8 +15,11 @@ from grr_jax._tables.plots.canvas import (
     ready_axes,
     slope_names,
 )
+from grr_jax._tables.score_names import score_name
+from grr_jax.scores._classic import as_score, wilcoxon
+from grr_jax.scores._score import Score
 
-_MAX_PANELS = 24
+MOST_PANELS, ACROSS, HEIGHT = 24, 4, 2.4
 
 
 def coefficients(
@@ -71,7 +74,7 @@ def bootstrap(result: Results | Bootstrap, *, level: float = 0.95, terms: Any = 
     names = slope_names(result, values.shape[1])
     if unknown := set(terms or ()) - set(names):
         raise ValueError(f"The model has no slope named {sorted(unknown)}.")
-    shown = [names.index(term) for term in terms] if terms else range(min(len(names), _MAX_PANELS))
+    shown = [names.index(term) for term in terms] if terms else range(min(len(names), MOST_PANELS))
     across = max(min(len(shown), 4), 1)
     down = -(-len(shown) // across)
     figure = new_figure(max(3 * across, 6), 2.1 * down + 0.6)
@@ -92,3 +95,89 @@ def bootstrap(result: Results | Bootstrap, *, level: float = 0.95, terms: Any = 
         f"{len(values):,} bootstrap draws, with {100 * level:g}% intervals dashed{part}"
     )
     return figure
+
+
+def panel_rows(result: Results) -> int:
+    return -(-min(result.df_model, MOST_PANELS) // ACROSS)
+
+
+def draw_quantiles(result: Results, table: Any, level: float, figure: Any) -> None:
+    names, ends = result.params.index[1 : MOST_PANELS + 1], result.conf_int(1 - level)
+    for place, name in enumerate(names, 1):
+        ax = ready_axes(figure.add_subplot(panel_rows(result), min(len(names), ACROSS), place))
+        own = table.xs(name, level="term")
+        ax.axhspan(*ends.loc[name].fillna(result.params[name]), color="C1", alpha=0.12, linewidth=0)
+        ax.axhline(
+            result.params[name], color="C1", label=f"main fit ({score_name(result._fitted.fit)})"
+        )
+        ax.fill_between(own.index, own.lower, own.upper, color="C0", alpha=0.25, linewidth=0)
+        ax.plot(own.index, own.estimate, "o-", color="C0", markersize=3, label="by quantile")
+        if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
+            ax.axhline(0, color="0.6", linewidth=0.8)
+        ax.set(xlim=(0, 1), xlabel="quantile" if place > len(names) - ACROSS else None)
+        ax.set_title(plain_label(name, 30), fontsize="medium")
+        if place == 1:
+            ax.legend(frameon=False, fontsize="small")
+    part = f" ({len(names)} of {result.df_model})" if len(names) < result.df_model else ""
+    figure.suptitle(f"Slopes{part} by quantile, with {100 * level:g}% intervals")
+
+
+def quantiles(result: Results, taus: Any = None, *, level: float = 0.95) -> Any:
+    """Each of the first 24 slopes against the quantile, with the main fit's estimate as a line.
+
+    By default `taus` are those multiples of 0.05 that have enough rows beyond them.
+    """
+    if not isinstance(result, Results):
+        raise TypeError("This plot needs the Results of regress, which hold their data.")
+    if not result.df_model:
+        raise ValueError("The model has no slopes to plot.")
+    if taus is None:
+        taus = [tau for tau in np.arange(1, 20) / 20 if result._model.has_enough_beyond(tau)]
+        taus = taus if len(taus) > 2 else [0.25, 0.5, 0.75]
+    table = result.quantiles(taus, 1 - level)
+    across, down = min(result.df_model, ACROSS), panel_rows(result)
+    figure = new_figure(max(3.2 * across, 6), max(HEIGHT * down + 0.6, 3.8))
+    draw_quantiles(result, table, level, figure)
+    return figure
+
+
+def score(result: Results | Fit | Score | str, *, ax: Any = None) -> Any:
+    """A fit's score, or any score, beside Wilcoxon's."""
+    fit = fit_in(result) if isinstance(result, Results | Fit) else None
+    phi = as_score(result) if fit is None else fit.score  # type: ignore[arg-type]
+    ax, u = ready_axes(ax), np.arange(1, 1000) / 1000
+    ax.plot(u, phi(u), label="learned" if fit is not None and fit.learned else "this score")
+    ax.plot(u, wilcoxon()(u), "--", color="0.4", linewidth=1, label="Wilcoxon")
+    ax.axhline(0, color="0.85", linewidth=0.8, zorder=0)
+    ax.set(
+        xlabel="residual's place, from lowest (0) to highest (1)",
+        ylabel="its pull on the fit (score)",
+        title="Weight of each rank",
+    )
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def convergence(result: Results | Fit, *, ax: Any = None) -> Any:
+    """The loss at each recorded step, as its excess over the least loss of its stage."""
+    fit, ax = fit_in(result), ready_axes(ax)
+    losses = np.asarray(fit.history)[: int(fit.n_iter)]
+    steps = np.append(np.arange(1, len(losses)), int(fit.n_iter))[: len(losses)]
+    first = steps <= int(fit.stage_one_steps)
+    least = [np.min(losses[stage], initial=np.inf) for stage in (first, ~first)]
+    excess = losses - np.where(first, *least)
+    # A stage's best step has no excess, and is drawn at the foot of the logarithmic axis.
+    excess = np.maximum(excess, np.min(excess, where=excess > 0, initial=1e-3) / 2)
+    for stage, name in ((first, "first, a rough fit"), (~first, "then, the final fit")):
+        ax.plot(steps[stage], excess[stage], ".-", linewidth=1, markersize=4, label=name)
+    ax.set_yscale("log")
+    ax.axvline(int(fit.stage_one_steps) + 0.5, color="0.6", linewidth=0.8)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ended = "Converged" if fit.converged else "Not converged"
+    ax.set(
+        xlabel="step",
+        ylabel="loss still to lose",
+        title=f"{ended} in {int(fit.n_iter)} steps",
+    )
+    ax.legend(frameon=False)
+    return ax.figure

@@ -16,10 +16,9 @@ from grr_jax._tables.extras import require
 from grr_jax._tables.reading.cells import PADDING, mask, trimmed
 from grr_jax._tables.reading.column import Column
 from grr_jax._tables.reading.encoding import find_encoding, undecodable
-from grr_jax._tables.reading.errors import ReadError
 from grr_jax._tables.reading.header import HEAD_ROWS, Row, find_header, later_rows
 from grr_jax._tables.reading.numerals import Numerals, is_number, shared_decimal
-from grr_jax._tables.reading.options import Options
+from grr_jax._tables.reading.options import Options, ReadError
 from grr_jax._tables.reading.table import Table
 
 _BLOCK = 1 << 23  # Characters parsed at a time. Only the first block's numbers are kept as text.

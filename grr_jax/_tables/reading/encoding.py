@@ -6,8 +6,7 @@ import io
 import re
 from typing import IO
 
-from grr_jax._tables.reading.errors import ReadError, flag
-from grr_jax._tables.reading.source import peek
+from grr_jax._tables.reading.options import ReadError, flag
 
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,6 +23,14 @@ _SCRIPTS = (
     ("cp932", "cp932", "[々ぁ-ヿ一-鿿]+"),
 )
 _BLOCK = 1 << 22
+
+
+def peek(file: IO[bytes], size: int = 16) -> bytes:
+    """Returns the first bytes of `file`, and rewinds it."""
+    file.seek(0)
+    start = file.read(size)
+    file.seek(0)
+    return start
 
 
 def find_encoding(file: IO[bytes], given: str | None, notes: list[str]) -> str:

@@ -9,13 +9,10 @@ import pyarrow as pa
 
 from grr_jax._support.text import nearest, printable, quoted
 from grr_jax._tables.reading.column import Column
-from grr_jax._tables.reading.errors import ReadError
 from grr_jax._tables.reading.header import HEAD_ROWS, Row, find_header
-from grr_jax._tables.reading.options import Options
-from grr_jax._tables.reading.sheets import Cell, Sheets, Unusable
+from grr_jax._tables.reading.options import Options, ReadError
 from grr_jax._tables.reading.table import Table
-from grr_jax._tables.reading.xls import open_xls
-from grr_jax._tables.reading.xlsx import open_xlsx
+from grr_jax._tables.reading.workbooks import Cell, Sheets, Unusable, open_xls, open_xlsx
 
 
 def read_excel(file: IO[bytes], options: Options, *, legacy: bool) -> Table:

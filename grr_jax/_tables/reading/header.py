@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from grr_jax._support.text import quoted
 from grr_jax._tables.reading.cells import MISSING
-from grr_jax._tables.reading.errors import ReadError
 from grr_jax._tables.reading.numerals import is_number
+from grr_jax._tables.reading.options import ReadError
 
 HEAD_ROWS = 120  # The rows that are looked at to find the delimiter and the header.
 _HEAD_COLUMNS = 30

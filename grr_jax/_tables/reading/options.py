@@ -1,13 +1,23 @@
-"""What the user has said about a file."""
+"""What the user has said about a file, and the error for all that they can put right."""
 
 import dataclasses
+import shlex
 import unicodedata
 
-from grr_jax._support.text import quoted
-from grr_jax._tables.reading.errors import ReadError
+from grr_jax._support.text import printable, quoted
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _NAMED |= {"dot": ".", "point": ".", "apostrophe": "'"}
+
+
+class ReadError(ValueError):
+    """A file cannot be read as asked. The message says where, and what to do."""
+
+
+def flag(name: str, value: str) -> str:
+    """Spells an option so that it can be pasted into a shell."""
+    joint = "=" if value.startswith("-") else " "
+    return f"--{name}{joint}{printable(shlex.quote(value[:200]))}"
 
 
 @dataclasses.dataclass

@@ -11,8 +11,7 @@ from grr_jax._support.text import printable
 from grr_jax._tables.extras import require
 from grr_jax._tables.reading.cells import PADDING
 from grr_jax._tables.reading.column import Column, rounds
-from grr_jax._tables.reading.errors import ReadError
-from grr_jax._tables.reading.options import Options
+from grr_jax._tables.reading.options import Options, ReadError
 from grr_jax._tables.reading.table import Table
 
 

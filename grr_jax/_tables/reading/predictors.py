@@ -8,7 +8,7 @@ import pandas as pd
 
 from grr_jax._tables.reading.cells import matches
 from grr_jax._tables.reading.dates import TIME
-from grr_jax._tables.reading.errors import ReadError, flag
+from grr_jax._tables.reading.options import ReadError, flag
 from grr_jax._tables.reading.table import Table
 from grr_jax._tables.reading.variable import Variable
 

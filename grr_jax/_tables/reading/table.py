@@ -10,10 +10,9 @@ import pandas as pd
 from grr_jax._support.text import nearest, quoted
 from grr_jax._tables.reading.cells import PADDING, among
 from grr_jax._tables.reading.column import Column
-from grr_jax._tables.reading.errors import ReadError
 from grr_jax._tables.reading.header import unique_names
 from grr_jax._tables.reading.numerals import shared_decimal
-from grr_jax._tables.reading.options import Options, name_key
+from grr_jax._tables.reading.options import Options, ReadError, name_key
 from grr_jax._tables.reading.variable import Variable
 
 _TOTAL = r"(?i)((grand |overall )?totals?|sum|summe|gesamt|totale|totaal|итого|合计|合計|합계) ?:?"

@@ -12,7 +12,7 @@ import numpy as np
 
 from grr_jax import scores, solvers, theory
 from grr_jax._calls.fit import fit, fit_adaptive
-from grr_jax._tables.studies.config import check_choice, one_of
+from grr_jax._tables.studies.config import check_choice, config, one_of
 from grr_jax._tables.studies.simulation import (
     COEFFICIENTS,
     NOISES,
@@ -20,7 +20,7 @@ from grr_jax._tables.studies.simulation import (
     mean_error_at_unit_variance,
     paper_sample,
 )
-from grr_jax._tables.studies.study import Repeat, Row, batched, dot_plot
+from grr_jax._tables.studies.study import Dots, Repeat, Row, batched
 from grr_jax.scores._law import tabulate
 
 METHODS = ("SRR", "WRR", "ASM", "ORR(est)", "ORR(orc)", "Oracle MLE")
@@ -82,7 +82,7 @@ def _asymptotic_deviation(method: str, noise: str) -> float:
     return deviation if deviation < 100 else np.nan  # A median in an empty gap has no such limit.
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@config
 class Accuracy(Simulation):
     methods: list[str] = one_of(METHODS)
     solvers: list[str] = one_of(SOLVERS, "default")
@@ -101,9 +101,6 @@ class Accuracy(Simulation):
                 raise ValueError(
                     f"The noise {noise!r} has no smooth density for an oracle to know."
                 )
-
-    def cases(self) -> int:
-        return len(self.noises) * len(self.sizes) * len(self.methods) * len(self.solvers)
 
     def _printed(self, noise: str, method: str, n: int, p: int) -> float:
         triples = self.printed.get(noise, {}).get(method, [])
@@ -137,18 +134,10 @@ class Accuracy(Simulation):
                 }
 
     def plot(self, table: Any, figure: Any) -> None:
-        case = table.noise + ", n = " + table.n.astype(str) + ", p = " + table.p.astype(str)
-        base = table[table.method == (self.methods[0] if "WRR" not in self.methods else "WRR")]
-        table = table.assign(case=case).merge(
-            base, on=["noise", "n", "p", "solver"], suffixes=("", "_base")
+        base = table[table.method == ("WRR" if "WRR" in self.methods else self.methods[0])]
+        table = table.merge(base, on=["noise", "n", "p", "solver"], suffixes=("", "_base"))
+        table[ratio := f"mean error over {base.method.iloc[0]}'s"] = (
+            table.mean_error / table.mean_error_base
         )
-        table["ratio"] = table.mean_error / table.mean_error_base
-        figure.set_size_inches(4 + 4 * len(self.solvers), 1.6 + 0.26 * case.nunique())
-        axes = figure.subplots(1, len(self.solvers), sharex=True, sharey=True, squeeze=False)[0]
-        for ax, solver in zip(axes, self.solvers, strict=True):
-            dot_plot(ax, table[table.solver == solver], "ratio", "case", "method")
-            ax.set(xlabel=f"mean error over {base.method.iloc[0]}'s", title=f"{solver} solver")
-            if table.ratio.max() > 3:
-                ax.set_xscale("log", base=2)
-                ax.xaxis.set_major_formatter("{x:g}")
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+        case = "{noise}, n = {n}, p = {p}" + ", {solver} solver" * (len(self.solvers) > 1)
+        Dots([ratio], case, "method", [ratio] * int(table[ratio].max() > 3)).draw(table, figure)

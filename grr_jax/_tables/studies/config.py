@@ -2,8 +2,8 @@
 
 import dataclasses
 import typing
-from collections.abc import Collection, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, TypeVar, dataclass_transform
 
 from grr_jax._support.text import nearest, quoted
 
@@ -16,6 +16,22 @@ def one_of(choices: Collection[str], *default: str) -> Any:
     if not default:
         return dataclasses.field(metadata=metadata)
     return dataclasses.field(default_factory=lambda: list(default), metadata=metadata)
+
+
+def no_less_than(least: int, default: Any = dataclasses.MISSING) -> Any:
+    """A field holding a whole number, or a list of them."""
+    return dataclasses.field(default=default, metadata={"least": least})
+
+
+def each_read_by(read: Callable[[str], Any], *default: str) -> Any:
+    """A field holding a list of names. `read` raises for one that it does not know."""
+    factory: Any = (lambda: list(default)) if default else dataclasses.MISSING
+    return dataclasses.field(default_factory=factory, metadata={"read": read})
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def config(cls: type[T]) -> type[T]:
+    return dataclasses.dataclass(frozen=True, kw_only=True)(cls)
 
 
 def check_choice(key: str, name: Any, choices: Collection[str]) -> None:
@@ -43,11 +59,14 @@ def from_table(cls: type[T], table: Mapping[str, Any]) -> T:
         if not _has_type(value, kind):
             wanted = kind if typing.get_origin(kind) else getattr(kind, "__name__", kind)
             raise ValueError(f"In the config, {key!r} must be {wanted}, but is {value!r}.")
-        if kind is int and value < (least := fields[key].metadata.get("least", 0)):
-            raise ValueError(f"In the config, {key!r} must be at least {least}, but is {value}.")
-        if choices := fields[key].metadata.get("choices"):
-            for name in value if isinstance(value, list) else [value]:
-                check_choice(key, name, choices)
+        rules = fields[key].metadata
+        for own in value if isinstance(value, list) else [value]:
+            if type(own) is int and kind != list[float] and own < (least := rules.get("least", 0)):
+                raise ValueError(f"In the config, {key!r} must be at least {least}, but is {own}.")
+            if "choices" in rules:
+                check_choice(key, own, rules["choices"])
+            if "read" in rules:
+                rules["read"](own)
     for key, field in fields.items():
         if key not in table and field.default is field.default_factory is dataclasses.MISSING:
             raise ValueError(f"The config lacks the key {key!r}.")

@@ -5,7 +5,6 @@ is the one-compartment curve with first-order absorption, and each subject has i
 a little changed. What a fit estimates is taken from a fit to very many subjects.
 """
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
@@ -20,8 +19,8 @@ from grr_jax._calls.bootstrap import bootstrap
 from grr_jax._calls.covariance import robust_cov
 from grr_jax._calls.minimize import minimize
 from grr_jax._support.arrays import namespace
-from grr_jax._tables.studies.config import one_of
-from grr_jax._tables.studies.study import Repeat, Row, Study, batched, dot_plot
+from grr_jax._tables.studies.config import config, no_less_than, one_of
+from grr_jax._tables.studies.study import Dots, Repeat, Row, Study, batched
 
 _NAMES = ("log elimination", "log absorption", "log clearance")
 _TYPICAL = np.array([-2.5, 0.45, -3.2])
@@ -69,18 +68,15 @@ def _intervals(intercept: bool, draws: int, key: jax.Array, doses: jax.Array, y:
     }
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@config
 class Curves(Study):
-    subjects: list[int]
+    subjects: list[int] = no_less_than(2)
     noises: list[str] = one_of(_NOISES, *_NOISES)
-    draws: int = dataclasses.field(default=500, metadata={"least": 2})
+    draws: int = no_less_than(2, default=500)
+    dots = Dots(_KINDS, "{subjects} subjects, {noise}, intercept: {intercept}", "parameter")
 
-    def __post_init__(self) -> None:
-        if min(self.subjects) < 2:
-            raise ValueError("In the config, each of 'subjects' must be at least 2.")
-
-    def cases(self) -> int:
-        return 2 * len(self.subjects) * len(self.noises)
+    def cases(self, data: str | None) -> int:
+        return 2 * super().cases(data)
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
         for intercept in (True, False):
@@ -100,14 +96,3 @@ class Curves(Study):
         everyone = _sample(_POPULATION, noise, np.random.default_rng(self.seed))
         residuals = functools.partial(_residuals, *everyone)
         return np.asarray(minimize(residuals, _TYPICAL, intercept=intercept).params)
-
-    def plot(self, table: Any, figure: Any) -> None:
-        level = table.intercept.map({True: "", False: ", no intercept"})
-        table = table.assign(case=table.subjects.astype(str) + " subjects, " + table.noise + level)
-        figure.set_size_inches(11, 1.8 + 0.35 * table.case.nunique())
-        axes = figure.subplots(1, len(_KINDS), sharey=True)
-        for ax, kind in zip(axes, _KINDS, strict=True):
-            dot_plot(ax, table, kind, "case", "parameter")
-            ax.axvspan(0.92, 0.97, color="0.9", zorder=0)
-            ax.set_title(f"{kind} coverage")
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

@@ -1,6 +1,5 @@
 """The resistant fit's error and coverage, with and without rows of bad leverage."""
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ import numpy as np
 
 from grr_jax import theory
 from grr_jax._calls.resistant import fit_resistant
-from grr_jax._tables.studies.config import one_of
+from grr_jax._tables.studies.config import config, one_of
 from grr_jax._tables.studies.intervals import covers, fitted
 from grr_jax._tables.studies.simulation import (
     NOISES,
@@ -20,7 +19,7 @@ from grr_jax._tables.studies.simulation import (
     mean_error_at_unit_variance,
     paper_sample,
 )
-from grr_jax._tables.studies.study import Repeat, Row, batched, dot_plot
+from grr_jax._tables.studies.study import Dots, Repeat, Row, batched
 from grr_jax.scores._classic import NAMED
 
 COLUMNS = {
@@ -37,6 +36,7 @@ CLUSTERS = {
     "loose_far": (30, 1),
 }
 _TILT = 2.5  # The cluster lies on a line whose first slope is less by this much.
+_SHOWN = ("over_good_rows", "plain_over_good_rows", "coverage")
 
 
 def _sample(
@@ -74,12 +74,13 @@ def _fits(score: str, key: jax.Array, X: jax.Array, y: jax.Array, good: jax.Arra
     }
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@config
 class Leverage(Simulation):
     scores: list[str] = one_of([*NAMED, "adaptive"], "wilcoxon")
     columns: list[str] = one_of(COLUMNS, "normal")
     clusters: list[str] = one_of([*CLUSTERS, "mistyped"], "tight_far")
     percents: list[int]  # Of the rows, in the cluster.
+    dots = Dots(_SHOWN, "p = {p}, {columns}, {cluster} {percent}%", "noise")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -93,7 +94,7 @@ class Leverage(Simulation):
         pairs = itertools.product(self.clusters, filter(None, self.percents))
         return clean + [(self.columns[0], cluster, percent) for cluster, percent in pairs]
 
-    def cases(self) -> int:
+    def cases(self, data: str | None) -> int:
         return len(self.sizes) * len(self.scores) * len(self.noises) * len(self._designs())
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
@@ -117,17 +118,3 @@ class Leverage(Simulation):
                     "coverage": covers(found["ends"], 1).mean(),
                     "good_rows_set_aside": found["lost"].mean(),
                 }
-
-    def plot(self, table: Any, figure: Any) -> None:
-        parts = (table[name].astype(str) for name in ("p", "columns", "cluster", "percent"))
-        table = table.assign(
-            case=[f"p = {p}, {a}, {b} {k}%" for p, a, b, k in zip(*parts, strict=True)]
-        )
-        figure.set_size_inches(12, 1.8 + 0.3 * table.case.nunique())
-        axes = figure.subplots(1, 3, sharey=True)
-        for ax, column in zip(
-            axes, ("over_good_rows", "plain_over_good_rows", "coverage"), strict=True
-        ):
-            dot_plot(ax, table, column, "case", "noise")
-            ax.set_title(column.replace("_", " "))
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)

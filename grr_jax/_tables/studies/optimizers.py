@@ -12,8 +12,8 @@ import numpy as np
 from grr_jax._calls.fit import fit
 from grr_jax._calls.minimize import minimize
 from grr_jax._tables.extras import require
-from grr_jax._tables.studies.config import check_choice
-from grr_jax._tables.studies.study import Repeat, Row, Study, batched, dot_plot
+from grr_jax._tables.studies.config import check_choice, config
+from grr_jax._tables.studies.study import Dots, Repeat, Row, Study, batched
 
 _ROWS, _COLUMNS = 100, 3
 _RATE = 0.05
@@ -67,9 +67,10 @@ def _descend(optimizer: Any, _: jax.Array, X: jax.Array, y: jax.Array) -> tuple[
     return found.loss, found.converged
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@config
 class Optimizers(Study):
     only: list[str] = dataclasses.field(default_factory=list)
+    dots = Dots(["excess_loss"], "{optimizer}", "outcome", on_log_scale=["excess_loss"])
 
     def _chosen(self) -> dict[str, Callable[[], Any]]:
         makers = _makers()
@@ -77,7 +78,7 @@ class Optimizers(Study):
             check_choice("only", name, makers)
         return {name: makers[name] for name in self.only or makers}
 
-    def cases(self) -> int:
+    def cases(self, data: str | None) -> int:
         return len(self._chosen())
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
@@ -95,10 +96,3 @@ class Optimizers(Study):
 
     def digest(self, table: Any) -> Any:
         return table.groupby("outcome").excess_loss.agg(["size", "min", "max"])
-
-    def plot(self, table: Any, figure: Any) -> None:
-        figure.set_size_inches(8, 1.5 + 0.16 * len(table))
-        dot_plot(ax := figure.subplots(), table, "excess_loss", "optimizer", "outcome")
-        ax.set_xscale("symlog", linthresh=1e-9)
-        ax.set_title("Loss above the least, as a share of it")
-        figure.legend(loc="outside lower center")

@@ -10,23 +10,16 @@ from grr_jax._tables.extras import require
 from grr_jax._tables.files import save_figure, write_whole
 from grr_jax._tables.progress import meter
 from grr_jax._tables.studies.accuracy import Accuracy
-from grr_jax._tables.studies.censoring import Censored
 from grr_jax._tables.studies.config import check_choice, from_table
-from grr_jax._tables.studies.correlated import Correlated
-from grr_jax._tables.studies.coverage import Coverage
+from grr_jax._tables.studies.coverage import Correlated, Coverage, Panels
 from grr_jax._tables.studies.curves import Curves
-from grr_jax._tables.studies.defaults import Defaults
-from grr_jax._tables.studies.experiment import Experiment
+from grr_jax._tables.studies.known_effects import Censored, Experiment, Placebo, Ties
 from grr_jax._tables.studies.leverage import Leverage
 from grr_jax._tables.studies.optimizers import Optimizers
-from grr_jax._tables.studies.panels import Panels
-from grr_jax._tables.studies.placebo import Placebo
-from grr_jax._tables.studies.populations import Populations
-from grr_jax._tables.studies.selection import Selection
+from grr_jax._tables.studies.populations import Defaults, Populations
+from grr_jax._tables.studies.selection import Selection, SparsePrediction
 from grr_jax._tables.studies.seoul import Seoul
-from grr_jax._tables.studies.sparse_prediction import SparsePrediction
 from grr_jax._tables.studies.study import Repeat, Study
-from grr_jax._tables.studies.ties import Ties
 from grr_jax._tables.studies.training import TrainingOnNoises, TrainingOnTables
 
 KINDS: dict[str, type[Study]] = {
@@ -72,7 +65,7 @@ def run_study(config: str, data: str | None, out: str, repetitions: int | None) 
         if (data is None) != (study.takes is None):
             raise ValueError(f"This study takes {study.takes or 'no data'} after its config.")
         Path(out).mkdir(parents=True, exist_ok=True)
-        total = study.cases() * study.tables(data) * study.repetitions
+        total = study.cases(data) * study.repetitions
         with meter(name, "runs", total) as bar:
             table = pd.DataFrame(study.rows(Repeat(study, bar.update), data))
     shown, figure = table.dropna(axis=1, how="all"), figures.Figure(layout="constrained")

@@ -1,4 +1,4 @@
-"""How well `fit_sparse` finds the few columns that matter."""
+"""How well `fit_sparse` selects, and predicts."""
 
 import dataclasses
 import functools
@@ -10,10 +10,16 @@ import jax
 import numpy as np
 
 from grr_jax._calls.sparse import fit_sparse
+from grr_jax._support import randomness
+from grr_jax._tables.extras import require
+from grr_jax._tables.studies.config import config, no_less_than, one_of
 from grr_jax._tables.studies.simulation import NOISES, Simulation
-from grr_jax._tables.studies.study import Repeat, Row, batched, dot_plot
+from grr_jax._tables.studies.study import Dots, Repeat, Row, Study, batched
 
 _COEFFICIENTS = 2.0 * np.array([1, -1, 1, -1, 1])
+_FOUND = ("found_all", "false_columns", "mean_error")
+
+_DEGREES_OF_FREEDOM = {"t3": 3, "cauchy": 1}
 
 
 @batched
@@ -29,9 +35,12 @@ def _sample(n: int, p: int, rho: float, noise: str, random: np.random.Generator)
     return X, NOISES[noise].add(random, X, X[:, :5] @ _COEFFICIENTS)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@config
 class Selection(Simulation):
+    """How well `fit_sparse` finds the few columns that matter."""
+
     correlations: list[float] = dataclasses.field(default_factory=lambda: [0.0])
+    dots = Dots(_FOUND, "correlation {correlation}, n = {n}", "noise")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -39,9 +48,6 @@ class Selection(Simulation):
             raise ValueError(
                 "In the config, 'sizes' need p >= 5, and 'correlations' lie in (-1, 1)."
             )
-
-    def cases(self) -> int:
-        return len(self.sizes) * len(self.noises) * len(self.correlations)
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
         for (n, p), noise, rho in itertools.product(self.sizes, self.noises, self.correlations):
@@ -58,15 +64,39 @@ class Selection(Simulation):
                 ).mean(),
             }
 
-    def plot(self, table: Any, figure: Any) -> None:
-        table = table.assign(
-            case="correlation " + table.correlation.astype(str) + ", n = " + table.n.astype(str)
-        )
-        figure.set_size_inches(10, 1.8 + 0.35 * table.case.nunique())
-        axes = figure.subplots(1, 3, sharey=True)
-        for ax, column in zip(axes, ("found_all", "false_columns", "mean_error"), strict=True):
-            dot_plot(ax, table, column, "case", "noise")
-            ax.set(
-                title=column.replace("_", " "), xlim=(-0.05, max(1.05, 1.1 * table[column].max()))
-            )
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+
+def _explained(n: int, p: int, slopes: int, noise: str, random: np.random.Generator) -> Row:
+    """The share of the true function's variance that each fit explains, on new normal rows.
+
+    The test R^2 is that times the signal's share of the response, which Cauchy noise makes 0.
+    """
+    X, beta = random.normal(size=(n, p)), np.arange(p) < slopes
+    y = X @ beta + random.standard_t(_DEGREES_OF_FREEDOM[noise], n)
+    key = randomness.key_of(int(random.integers(2**31)))
+    coefs = {penalty: fit_sparse(key, X, y, penalty=penalty).coef for penalty in ("auto", "cv")}
+    coefs["LassoCV"] = require("sklearn.linear_model").LassoCV(max_iter=10_000).fit(X, y).coef_
+    return {
+        name: 1 - np.sum((np.asarray(coef) - beta) ** 2) / slopes for name, coef in coefs.items()
+    }
+
+
+@config
+class SparsePrediction(Study):
+    """How well `fit_sparse` predicts under each of its two penalties, beside scikit-learn's lasso."""
+
+    n: int = no_less_than(10, default=100)
+    p: int = no_less_than(1, default=200)
+    slopes: list[int]
+    noises: list[str] = one_of(_DEGREES_OF_FREEDOM, *_DEGREES_OF_FREEDOM)
+    dots = Dots(["median_explained"], "{slopes} slopes, {noise}", "method")
+
+    def __post_init__(self) -> None:
+        if not all(0 < count <= self.p for count in self.slopes):
+            raise ValueError("In the config, each of 'slopes' must be from 1 to 'p'.")
+
+    def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
+        for slopes, noise in itertools.product(self.slopes, self.noises):
+            found = repeat.each(functools.partial(_explained, self.n, self.p, slopes, noise))
+            for method, shares in found.items():
+                row = {"slopes": slopes, "noise": noise, "method": method}
+                yield row | {"mean_explained": shares.mean(), "median_explained": shares.median()}

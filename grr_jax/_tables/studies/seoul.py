@@ -1,6 +1,5 @@
 """The paper's study of the Seoul bike data: interval width and prediction error over splits."""
 
-import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -15,6 +14,7 @@ from grr_jax._calls.fit import fit, fit_adaptive
 from grr_jax._calls.fit_result import Fit
 from grr_jax._core.loss import scoring_of
 from grr_jax._tables.reading.read import read_table
+from grr_jax._tables.studies.config import config, no_less_than
 from grr_jax._tables.studies.study import Repeat, Row, Study, batched
 
 _METHODS = {"SRR": "sign", "WRR": "wilcoxon", "ORR(est)": "adaptive"}
@@ -62,14 +62,14 @@ def _papers_path(key: jax.Array, start: Fit, train: Any, test: Any, draws: int) 
     return jax.lax.scan(step, jnp.tile(start.coef, (draws + 1, 1)), length=_STAGE_TWO)[1]
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@config
 class Seoul(Study):
     takes: ClassVar[str | None] = "a data file"
-    test_rows: int = dataclasses.field(default=660, metadata={"least": 1})
-    draws: int = dataclasses.field(default=1000, metadata={"least": 2})
-    path_draws: int = dataclasses.field(default=10, metadata={"least": 2})
+    test_rows: int = no_less_than(1, default=660)
+    draws: int = no_less_than(2, default=1000)
+    path_draws: int = no_less_than(2, default=10)
 
-    def cases(self) -> int:
+    def cases(self, data: str | None) -> int:
         return len(_METHODS)
 
     def _split(

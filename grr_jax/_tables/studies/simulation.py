@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import log_ndtr
 
-from grr_jax._tables.studies.config import one_of
+from grr_jax._tables.studies.config import config, one_of
 from grr_jax._tables.studies.study import Study
 
 
@@ -105,7 +105,7 @@ def mean_error_at_unit_variance(n: int, p: int) -> float:
     return float(np.trapezoid(tail / np.sqrt(t), log_t) / (2 * np.sqrt(np.pi)))
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@config
 class Simulation(Study):
     sizes: list[list[int]]
     noises: list[str] = one_of(NOISES)

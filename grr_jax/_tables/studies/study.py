@@ -1,29 +1,73 @@
 """What all studies share: repetitions run in compiled batches, under a progress bar."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+import math
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
+from grr_jax._tables.studies.config import config, no_less_than
+
 Row = dict[str, Any]
+_BANDS = {"coverage": (0.93, 0.97), "size": (0.03, 0.07), "rejected": (0.03, 0.07)}
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+class Dots(NamedTuple):
+    """A study's plot: panels side by side, each with a line of dots for every case.
+
+    Attributes:
+        panels: The columns to show. A coverage or a test's size gets a band about its right value.
+        case: A format that makes a row into its case's label.
+        colour: The column that sets a dot's colour.
+        on_log_scale: Those of the panels that are.
+    """
+
+    panels: Sequence[str]
+    case: str
+    colour: str
+    on_log_scale: Collection[str] = ()
+
+    def draw(self, table: pd.DataFrame, figure: Any) -> None:
+        cases = pd.Series(
+            [self.case.format(**row) for row in table.to_dict("records")], table.index
+        )
+        places = {case: -i for i, case in enumerate(cases.unique())}
+        panels, groups = (
+            [name for name in self.panels if name in table],
+            table.groupby(self.colour, sort=False),
+        )
+        figure.set_size_inches(5 + 3 * len(panels), 1.8 + 0.3 * len(places))
+        axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+        for ax, column in zip(axes, panels, strict=True):
+            for k, (name, group) in enumerate(groups):
+                heights = cases[group.index].map(places) - 0.6 * ((k + 0.5) / len(groups) - 0.5)
+                ax.plot(group[column], heights, "o", markersize=4, label=name)
+            if band := _BANDS.get(column.rpartition("_")[2]):
+                ax.axvspan(*band, color="0.9", zorder=0)
+            if column in self.on_log_scale:
+                ax.set_xscale("log")
+            ax.set(title=column.replace("_", " "), yticks=[*places.values()], yticklabels=[*places])
+            ax.grid(axis="y", color="0.92")
+            ax.spines[["top", "right"]].set_visible(False)
+        keys = axes[0].get_legend_handles_labels()
+        figure.legend(*keys, loc="outside lower center", ncols=6, title=self.colour)
+
+
+@config
 class Study:
-    repetitions: int = dataclasses.field(metadata={"least": 2})
+    """Its fields are the keys of its config."""
+
+    repetitions: int = no_less_than(2)
     seed: int = 0
-
     takes: ClassVar[str | None] = None  # The data that it is given after its config.
+    dots: ClassVar[Dots]
 
-    def cases(self) -> int:
-        """How many times `rows` calls `repeat`, for each table of data."""
-        raise NotImplementedError
-
-    def tables(self, data: str | None) -> int:
-        return 1
+    def cases(self, data: str | None) -> int:
+        """How often `rows` calls `repeat`: by default, once for each mix of the listed values."""
+        return math.prod(len(value) for value in vars(self).values() if isinstance(value, list))
 
     def rows(self, repeat: "Repeat", data: str | None) -> Iterator[Row]:
         raise NotImplementedError
@@ -33,7 +77,7 @@ class Study:
         return None
 
     def plot(self, table: Any, figure: Any) -> None:
-        raise NotImplementedError
+        self.dots.draw(table, figure)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,15 +129,3 @@ def batched(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.lax.map(lambda arguments: once(*arguments), (numbers, *arrays))
 
     return jax.jit(run)
-
-
-def dot_plot(ax: Any, table: Any, value: str, rows: str, colours: str) -> None:
-    """One line of dots for each value of the column `rows`, coloured by the column `colours`."""
-    places = {name: -i for i, name in enumerate(dict.fromkeys(table[rows]))}
-    groups = table.groupby(colours, sort=False)
-    for k, (name, group) in enumerate(groups):
-        offset = 0.6 * ((k + 0.5) / len(groups) - 0.5)
-        ax.plot(group[value], group[rows].map(places) - offset, "o", markersize=4, label=name)
-    ax.set_yticks(list(places.values()), list(places))
-    ax.grid(axis="y", color="0.92")
-    ax.spines[["top", "right"]].set_visible(False)

@@ -1,6 +1,5 @@
 """Finding and reading the tables of a study."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from grr_jax._support.text import quoted
 from grr_jax._tables.reading.read import read_table
+from grr_jax._tables.studies.config import config, no_less_than
 from grr_jax._tables.studies.study import Study
 
 _LARGEST_SHARE = 0.2  # Of a table, in one sample. Larger samples overlap, and so seem too steady.
@@ -40,15 +40,21 @@ def numbers_of(path: Path) -> Any:
     return frame
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Sampled(Study):
-    """A study that draws samples from tables of numbers, each with the response first."""
+@config
+class OnTables(Study):
+    """A study of each table in a folder."""
 
     takes: ClassVar[str | None] = "a folder of tables"
-    sample_rows: int = dataclasses.field(default=400, metadata={"least": 5})
 
-    def tables(self, data: str | None) -> int:
-        return len(paths_in(data))
+    def cases(self, data: str | None) -> int:
+        return super().cases(data) * len(paths_in(data))
+
+
+@config
+class Sampled(OnTables):
+    """A study that draws samples from tables of numbers, each with the response first."""
+
+    sample_rows: int = no_less_than(5, default=400)
 
     def _load(self, path: Path) -> tuple[list[str], np.ndarray]:
         frame = numbers_of(path)

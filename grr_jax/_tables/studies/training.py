@@ -5,11 +5,10 @@ true function. On a real table it is their mean absolute error on a quarter of t
 held out and keep their true labels.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,9 +16,9 @@ import pandas as pd
 
 from grr_jax._support.text import quoted
 from grr_jax._tables.studies import networks
-from grr_jax._tables.studies.config import one_of
-from grr_jax._tables.studies.study import Repeat, Row, Study, dot_plot
-from grr_jax._tables.studies.tables import numbers_of, paths_in
+from grr_jax._tables.studies.config import config, no_less_than, one_of
+from grr_jax._tables.studies.study import Dots, Repeat, Row, Study
+from grr_jax._tables.studies.tables import OnTables, numbers_of, paths_in
 
 Generator = np.random.Generator
 _TEST_ROWS = 4000  # For the error against a simulated function.
@@ -74,10 +73,10 @@ def _standardised_table(path: Path) -> np.ndarray:
     return (values - values.mean(axis=0)) / values.std(axis=0)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@config
 class _Training(Study):
-    steps: int = dataclasses.field(default=4000, metadata={"least": 1})
-    batch: int = dataclasses.field(default=128, metadata={"least": 1})
+    steps: int = no_less_than(1, default=4000)
+    batch: int = no_less_than(1, default=128)
     rate: float = 0.01
 
     def _task(
@@ -126,13 +125,10 @@ class _Training(Study):
             yield {"data": source, "noise": noise, **means, "over_best_rival": ratio}
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@config
 class TrainingOnNoises(_Training):
     noises: list[str] = one_of(NOISES, *NOISES)
-    sample_rows: int = dataclasses.field(default=20_000, metadata={"least": 1})
-
-    def cases(self) -> int:
-        return len(self.noises)
+    sample_rows: int = no_less_than(1, default=20_000)
 
     def _sample(self, noise: str, random: Generator) -> _Task:
         X = random.uniform(-2, 2, (self.sample_rows, 3))
@@ -146,22 +142,13 @@ class TrainingOnNoises(_Training):
 
     def plot(self, table: pd.DataFrame, figure: Any) -> None:
         errors = table.melt("noise", list(networks.LOSSES), "loss", "error")
-        ax = figure.subplots()
-        dot_plot(ax, errors, "error", "noise", "loss")
-        ax.set(xscale="log", title="Error against the true function")
-        figure.legend(loc="outside lower center", ncols=len(networks.LOSSES))
+        Dots(["error"], "{noise}", "loss", on_log_scale=["error"]).draw(errors, figure)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class TrainingOnTables(_Training):
-    takes: ClassVar[str | None] = "a folder of tables"
+@config
+class TrainingOnTables(_Training, OnTables):
     labels: list[str] = one_of(LABELS, *LABELS)
-
-    def cases(self) -> int:
-        return len(self.labels)
-
-    def tables(self, data: str | None) -> int:
-        return len(paths_in(data))
+    dots = Dots(["over_best_rival"], "{data}", "noise")
 
     def _sample(self, values: np.ndarray, labels: str, random: Generator) -> _Task:
         train, test = np.split(random.permutation(values), [3 * len(values) // 4])
@@ -181,10 +168,3 @@ class TrainingOnTables(_Training):
         """Each loss's error over the best rival's: the mean and the worst over the tables."""
         ratios = table[list(networks.LOSSES)].div(table[list(networks.RIVALS)].min(axis=1), axis=0)
         return ratios.groupby(table.noise, sort=False).agg(["mean", "max"])
-
-    def plot(self, table: pd.DataFrame, figure: Any) -> None:
-        figure.set_size_inches(8, 1.8 + 0.35 * table.data.nunique())
-        ax = figure.subplots()
-        dot_plot(ax, table, "over_best_rival", "data", "noise")
-        ax.set_title("The running loss's absolute error, over the best rival's")
-        figure.legend(loc="outside lower center", ncols=len(LABELS))

@@ -18,30 +18,17 @@ from grr_jax._tables.analysis.inference import Inference
 from grr_jax._tables.formulas.model import Model
 from grr_jax.scores._classic import Quantile, Wilcoxon
 
-_FEWEST_BEYOND = 5  # Rows past a quantile, besides one for each slope.
-
 # Rows for each effect: on a quantile's thinner side, for any other score but Wilcoxon's, and for
 # classical errors. docs/panels.md has the study.
 _BEYOND, _FOR_OTHER_SCORES, _FOR_TAU = 6, 5, 10
 
 
-def _beyond(model: Model, tau: float) -> tuple[float, int]:
-    """The rows that lie beyond a quantile, and how many should."""
-    rows = min(tau, 1 - tau) * len(model.y) / np.mean(model.unit_weights**2)
-    return rows, _FEWEST_BEYOND + model.X.shape[1]
-
-
-def enough_beyond(model: Model, tau: float) -> bool:
-    rows, needed = _beyond(model, tau)
-    return rows >= needed
-
-
 def thin_tail(model: Model, fit: Estimate) -> str | None:
     if not isinstance(fit.score, Quantile) or (tau := float(fit.score.tau)) == 0.5:
         return None
-    if enough_beyond(model, tau):
+    if model.has_enough_beyond(tau):
         return None
-    beyond, needed = _beyond(model, tau)
+    beyond, needed = model.rows_beyond(tau), model.rows_needed_beyond
     return (
         f"Too few rows lie beyond the {tau:g} quantile for its intervals to hold: about "
         f"{beyond:.1f}, where they need {needed}. Use more rows or a less extreme quantile."

@@ -1,4 +1,4 @@
-"""Whether rows that are far out in X drive a fit."""
+"""Whether rows that are far out in X drive a fit, or are merely the tail of a skewed column."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,16 +9,48 @@ from scipy.special import ndtri
 from grr_jax._calls.padding import SMALL_COLUMNS
 from grr_jax._core.curvature import MAD_TO_DEVIATION
 from grr_jax._support.text import quoted
-from grr_jax._tables.analysis.cautions.skew import in_tails
 from grr_jax._tables.analysis.fitted import FittedModel, data_for, fit_of
 from grr_jax._tables.analysis.inference import Inference
 from grr_jax._tables.analysis.set_aside import screened
 from grr_jax._tables.formulas.model import Model
 from grr_jax.scores._score import Score
 
+_END = 0.05  # The share of the rows that lie past a side's reach.
+_GAP = 4  # A value that is this many times as far from the median as the next one is no tail.
+
 _SCREENED_ROWS, _SUBSETS = 20_000, 64  # Enough to see a cluster, in a small part of a fit's time.
 _FAR_OUT = 7  # Median absolute deviations: 4.7 standard ones, for a normal column.
 _MOVED = 2  # Standard errors.
+
+
+def _tail(column: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+    """The rows that lie further out on one side than the other side reaches, if they are a tail.
+
+    They are if even the `trusted` rows are skewed that way, beyond chance, and no gap breaks it.
+    """
+    low, middle, high = np.quantile(column[trusted], [_END, 0.5, 1 - _END])
+    out, reach = column - middle, min(high - middle, middle - low) * (1 + 1e-9)
+    above, below = np.sum(out[trusted] > reach), np.sum(out[trusted] < -reach)
+    out, more, fewer = (out, above, below) if above > below else (-out, below, above)
+    if more - fewer <= max(fewer, 3 * np.sqrt(more + fewer)):
+        return np.zeros(len(out), bool)
+    beyond = out > reach
+    ordered = np.sort(out[out >= np.quantile(out[beyond & trusted], 0.5, method="lower")])
+    return beyond & np.all(ordered[1:] <= _GAP * ordered[:-1])
+
+
+def in_tails(X: np.ndarray, suspects: np.ndarray) -> tuple[np.ndarray, int]:
+    """Whether each lies in a tail, in the column where it is furthest out; and the main column."""
+    trusted = np.ones(len(X), bool)
+    trusted[suspects] = False
+    moments = [(own.mean(), own.std()) for own in (column[trusted] for column in X.T)]
+    centre, spread = np.transpose(moments)
+    with np.errstate(all="ignore"):
+        sizes = np.nan_to_num(np.abs(X[suspects] - centre) / spread, posinf=1e100)
+    columns, found = sizes.argmax(axis=1), np.zeros(len(suspects), bool)
+    for j in np.unique(columns):
+        found |= (columns == j) & _tail(X[:, j], trusted)[suspects]
+    return found, int(np.argmax(np.bincount(columns, found * sizes.max(axis=1) ** 2)))
 
 
 def _measured_columns(model: Model) -> np.ndarray:
@@ -91,10 +123,18 @@ def _suspects(
     inference: Inference, score: Score | str, measured: np.ndarray
 ) -> Iterator[tuple[_Trial, np.ndarray]]:
     """The rows of high leverage; and then any cluster of rows that mask each other."""
-    fitted, n = inference.fitted, len(inference.model.y)
-    leverage = fitted.variances_in(measured) * np.minimum(fitted.near.weights, 1)
+    fitted, n, weights = inference.fitted, len(inference.model.y), inference.model.unit_weights
+    leverage = fitted.variances_in(measured) * np.minimum(weights, 1)
     high = np.flatnonzero(leverage > min(0.4, 5 * (measured.sum() + 2) / n))
-    yield _Trial(inference, score, rows := np.arange(n)), high[np.argsort(-leverage[high])]
+    # A row moves a slope by at most its score times the root of its leverage, in standard errors.
+    most = (
+        np.abs(fitted.near.scoring.table).max()
+        * np.sqrt(leverage[high])
+        @ np.maximum(weights[high], 1)
+    )
+    rows = np.arange(n)
+    if most > _MOVED / 2:
+        yield _Trial(inference, score, rows), high[np.argsort(-leverage[high])]
     if n > _SCREENED_ROWS:  # They are spread evenly over the residuals, whatever the rows' order.
         rows = np.argsort(fitted.residuals)[:: 1 + n // _SCREENED_ROWS]
     trial = _Trial(inference, score, rows)

@@ -1,25 +1,143 @@
-"""Testing a model's terms: by the drop in dispersion, by Wald's test or by the score test.
+"""Testing a reduced model, or each term: by the drop in dispersion, by Wald's or by the score test.
 
 A pair marks the columns of a larger model, and those of a smaller one within it.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 
 from grr_jax._support.guest import warn
-from grr_jax._support.text import listed, quoted
-from grr_jax._tables.analysis.comparing.nesting import anova_pairs, recoding
+from grr_jax._support.text import listed, nearest, quoted
+from grr_jax._tables.analysis.comparing.contrasts import linear_forms
 from grr_jax._tables.analysis.fitted import FittedModel, reduced_fit
+from grr_jax._tables.analysis.fixed_effects import spanned, within_effects
 from grr_jax._tables.analysis.hypotheses import FTest, chi_squared, drop_test
 from grr_jax._tables.analysis.inference import Inference
-from grr_jax._tables.analysis.margins import within_effects
+from grr_jax._tables.formulas import formula as formulas
+from grr_jax._tables.formulas.model import Model
 from grr_jax._tables.progress import showing_progress
 
 Pair = tuple[np.ndarray, np.ndarray]
 Row = tuple[int, float, float, float]  # Degrees of freedom, the reduction in dispersion, F and p.
+
+
+def _named_columns(model: Model, names: Any) -> list[int]:
+    """The columns of X that a list of terms or coefficients stands for."""
+    known = {name: [j] for j, name in enumerate(model.names[1:])} | model.terms
+    names = [names] if isinstance(names, str) else names
+    for name in names:
+        if name not in known:
+            raise ValueError(f"The model has no term {quoted(name)}.{nearest(name, known)}")
+    return sorted({j for name in names for j in known[name]})
+
+
+def is_names(model: Model, value: Any) -> bool:
+    if isinstance(value, str):
+        return value in [*model.terms, *model.names[1:]]
+    return isinstance(value, list | tuple) and all(
+        isinstance(name, str) and (name in model.names or "=" not in name) for name in value
+    )
+
+
+def _reduced_design(model: Model, reduced: Any) -> np.ndarray:
+    if isinstance(reduced, Model):
+        if not np.array_equal(reduced.y, model.y):
+            raise ValueError(
+                f"The two models have different responses or rows ({len(reduced.y)} and "
+                f"{len(model.y)}). Pass the reduced model's formula, which keeps this fit's rows."
+            )
+        if (reduced.absorbed and reduced.absorbed.names) != (
+            model.absorbed and model.absorbed.names
+        ):
+            raise ValueError("The reduced model must absorb the same effects as the full one.")
+        return reduced.X
+    if not isinstance(reduced, str) or "~" not in reduced:
+        raise ValueError(f"{quoted(reduced)} is neither a formula with a '~' nor a term to drop.")
+    left, right, after = formulas.parse(reduced, list(model.frame))
+    if after and set(after) != set(model.absorbed.terms if model.absorbed else ()):
+        raise ValueError("The reduced model must absorb the same effects as the full one.")
+    if left and [factor.expr for factor in formulas.factors(left)] != [model.response]:
+        raise ValueError(f"The reduced model must have the response {quoted(model.response)}.")
+    return model.design_of(right)[0]
+
+
+def recoding(columns: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """B such that design @ B is nearest to `columns`, but for a constant."""
+    if columns is design:
+        return np.eye(design.shape[1])
+    centred, size = design - design.mean(axis=0), design.std(axis=0)
+    return np.linalg.lstsq(centred / size, columns - columns.mean(axis=0))[0] / size[:, None]
+
+
+def reduced_basis(model: Model, reduced: Any) -> np.ndarray:
+    """B such that the reduced model is the slopes B @ anything: shape (p, fewer)."""
+    p = model.X.shape[1]
+    if reduced is None:
+        basis = np.zeros((p, 0))
+    elif is_names(model, reduced):
+        basis = np.delete(np.eye(p), _named_columns(model, reduced), axis=1)
+    else:
+        small, full = _reduced_design(model, reduced), model.X
+        if model.margins:  # The two are nested only once the absorbed effects are counted.
+            small = small[:, ~spanned(model, small)]
+            small, full = within_effects(model, small), within_effects(model, full)
+        basis, full = recoding(small, full), full - full.mean(axis=0)
+        if not np.all(np.std(full @ basis - small, axis=0) <= 1e-6 * small.std(axis=0)):
+            raise ValueError("The reduced model is not nested in the full one.")
+    if basis.shape[1] >= p:
+        raise ValueError("The reduced model is as large as the full one: there is nothing to test.")
+    return basis
+
+
+def dropped_contrasts(model: Model, reduced: Any) -> np.ndarray:
+    """R such that the reduced model is R @ params = 0."""
+    size = model.X.std(axis=0)
+    basis = reduced_basis(model, reduced) * size[:, None]
+    rows = null_space((basis / np.linalg.norm(basis, axis=0)).T).T * size
+    return np.pad(rows, ((0, 0), (1, 0)))
+
+
+def restrictions(model: Model, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
+    """R and q such that the hypothesis is R @ params = q."""
+    is_formula = isinstance(hypothesis, str) and "~" in hypothesis
+    if (
+        hypothesis is None
+        or is_formula
+        or isinstance(hypothesis, Model)
+        or is_names(model, hypothesis)
+    ):
+        rows = dropped_contrasts(model, hypothesis)
+        return rows, np.zeros(len(rows))
+    matrix, values = linear_forms(hypothesis, model.names)
+    if np.linalg.matrix_rank(matrix) < len(matrix):
+        raise ValueError("The hypothesis repeats itself: its restrictions are not independent.")
+    return matrix, values
+
+
+def anova_pairs(model: Model, typ: int) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+    """A design, and for each term the marks of its columns with that term and without."""
+    if typ not in (2, 3):
+        raise ValueError(f"typ must be 2 or 3, but is {typ!r}.")
+    X, columns = model.X, list(model.terms.values())
+    terms = [set(term.factors) for term in model.spec.formula if term.degree]
+    summed = typ == 3 and any(len(term) > 1 for term in terms)
+    if summed or model.margins:
+        X, columns = model.design_of(model.spec.formula, summed)
+    kept = ~spanned(model, X) if model.margins else np.ones(X.shape[1], bool)
+    pairs = []
+    for term, own in zip(terms, columns, strict=True):
+        larger = np.ones(X.shape[1], bool)
+        for other, theirs in zip(terms, columns, strict=True):
+            larger[theirs] = not (typ == 2 and term < other)
+        smaller = larger & ~np.isin(np.arange(len(larger)), own)
+        if kept[own].any():
+            pairs.append((larger[kept], smaller[kept]))
+    return X if kept.all() else X[:, kept], pairs
 
 
 def _excesses(fitted: FittedModel, X: np.ndarray, marks: list[np.ndarray]) -> list[float]:

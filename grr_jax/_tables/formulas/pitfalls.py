@@ -1,4 +1,4 @@
-"""Finding the terms that move along the rows and pass from one unit of a panel into the next.
+"""Terms that seldom mean what they say: a power that does nothing, and a lag that crosses units.
 
 `lag(x)` takes the row above, whatever its firm. A term stays within units if its values do not
 change when the units are put in another order, each keeping the order of its own rows.
@@ -9,13 +9,14 @@ import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import formulaic
 import numpy as np
 import pandas as pd
 
 from grr_jax._support.text import printable, quoted
 from grr_jax._tables.formulas import values
 from grr_jax._tables.formulas.expressions import Memory
-from grr_jax._tables.formulas.formula import is_lookup, name_called, names_in, python_of
+from grr_jax._tables.formulas.formula import escaped, is_lookup, name_called, names_in, python_of
 
 _RUNS, _RUN_LENGTH = 16, 256  # A long table is checked on this many runs of neighbouring rows.
 
@@ -82,3 +83,36 @@ def crossing_warning(source: str, unit: str) -> str:
         f"{quoted(source)} moves along the rows as they stand, so it carries values from one unit "
         f"into another. {advice} Each unit's rows must be in time order, with no gaps."
     )
+
+
+def _single_term(node: Any) -> str | None:
+    """The source of a part of a formula's tree, if it is one term."""
+    if not hasattr(node, "args"):
+        return str(node) if str(node).isidentifier() or node.kind.value != "name" else f"`{node}`"
+    parts = list(map(_single_term, node.args))
+    return " * ".join(map(str, parts)) if node.operator.symbol == ":" and all(parts) else None
+
+
+def idle_operators(formula: str) -> list[str]:
+    """Warnings of powers such as `x**2`, which in a formula cross a term with itself."""
+    if not set("*^:").intersection(formula):
+        return []
+
+    notes, nodes = [], [formulaic.parser.DefaultFormulaParser().get_ast(escaped(formula))]
+    while nodes:
+        if not hasattr(node := nodes.pop(), "args"):
+            continue
+        nodes += node.args
+        symbol, parts = node.operator.symbol, list(map(_single_term, node.args))
+        if symbol in ("**", "^") and parts[0]:
+            term, power = parts
+        elif symbol in ("*", ":") and parts[0] and parts[0] == parts[-1]:
+            term, power = parts[0], "2"
+        else:
+            continue
+        base = f"({term})" if " * " in str(term) else term
+        notes.append(
+            f"In a formula, {quoted(symbol)} crosses terms, so it leaves {quoted(term)} as it is. "
+            f"For a power, write {printable(f'I({base}**{power})')}."
+        )
+    return list(dict.fromkeys(notes))

@@ -1,16 +1,23 @@
-"""Excel workbooks, .xlsx."""
+"""The two kinds of Excel workbook, .xls and .xlsx, as sheets of cells."""
 
 import contextlib
+import datetime
 import functools
+import io
 import re
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from grr_jax._support.text import quoted
 from grr_jax._tables.extras import require
-from grr_jax._tables.reading.sheets import Cell, Sheets, as_cell, unusable
+from grr_jax._tables.reading.cells import PADDING
+
+Cell = str | float
+Sheets = dict[str, Callable[[], list[list[Cell]]]]  # Visible sheets come first.
+
+_ELAPSED = re.compile(r"\[(h+|m+|s+)\]", re.IGNORECASE)  # The formats of a duration.
 
 _UNCALCULATED = (
     "has a formula with no saved result. Open the workbook in a spreadsheet program, recalculate "
@@ -24,6 +31,62 @@ _STRICT = re.compile(
 # openpyxl drops the escape of a literal "_x", so it is given one that it leaves alone.
 _UNDERSCORE, _KEPT_UNDERSCORE = b"_x005F_", b"_x005f_"
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
+
+
+class Unusable(str):
+    """A cell with no value, and the `problem` that says why. As a header, it is just its text."""
+
+    problem = ""
+
+
+def unusable(text: object, problem: str) -> Unusable:
+    cell = Unusable(text)
+    cell.problem = problem
+    return cell
+
+
+def as_cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return "" if value is None else str(value).strip(PADDING)
+
+
+@contextlib.contextmanager
+def open_xls(file: IO[bytes]) -> Iterator[Sheets]:
+    xlrd = require("xlrd")
+
+    def time_of(cell: Any) -> Cell:
+        style = book.xf_list[cell.xf_index] if cell.xf_index is not None else None
+        with contextlib.suppress(OverflowError, ValueError):
+            if style and _ELAPSED.search(book.format_map[style.format_key].format_str):
+                return as_cell(datetime.timedelta(milliseconds=round(cell.value * 86_400_000)))
+            if cell.value >= 0:
+                moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+                return as_cell(moment.time() if cell.value < 1 else moment)
+        return unusable(
+            cell.value, f"is marked as a date, but no date has the number {cell.value:g}"
+        )
+
+    def value(cell: Any) -> Cell:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return time_of(cell)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return as_cell(xlrd.error_text_from_code.get(cell.value, "#VALUE!"))
+        return as_cell(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)
+
+    def grid(name: str) -> list[list[Cell]]:
+        return [list(map(value, row)) for row in book.sheet_by_name(name).get_rows()]
+
+    load = functools.partial(xlrd.open_workbook, file_contents=file.read(), logfile=io.StringIO())
+    try:
+        book = load(formatting_info=True)
+    except Exception:  # Damaged styles should not cost the values. Other damage shows again.
+        book = load()
+    with book:
+        sheets = sorted(book.sheets(), key=lambda sheet: sheet.visibility > 0)
+        yield {sheet.name: functools.partial(grid, sheet.name) for sheet in sheets}
 
 
 def _usual_form(archive: zipfile.ZipFile, copy: IO[bytes]) -> IO[bytes]:
