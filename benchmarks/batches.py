@@ -11,10 +11,10 @@ import pandas as pd
 from timing import heading, row
 
 import grr_jax as grr
-from grr_jax._inference.bootstrap import batches
-from grr_jax._inference.bootstrap.run import draw_range
-from grr_jax._inference.fit_data import data_of
-from grr_jax._linear.correlation import Independent
+from grr_jax._calls.bootstrap import draw_range
+from grr_jax._calls.fit_result import data_of
+from grr_jax._core.bootstrap import batches
+from grr_jax._core.correlation import Independent
 
 DRAWS, P, ROWS = 1000, 12, 400
 KEY = jax.random.key(0)

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from timing import heading, race, record, row
 
-from grr_jax._studies import networks
+from grr_jax._tables.studies import networks
 
 _STEPS, _RATE = 4000, 0.01
 

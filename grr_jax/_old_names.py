@@ -12,10 +12,10 @@ from types import ModuleType
 from typing import Any
 
 # The modules that are gone, with all that was under them.
-_GONE = """
-_adaptive _analysis _bootstrap _cli _data _fit _fits _formulas _frames _hypotheses _inference _loss
-_minimize _plots _result _scoring _sparse _support.censoring _training
-""".split()
+_GONE = (
+    "_adaptive _analysis _bootstrap _cli _data _fit _fits _formulas _frames _hypotheses _inference "
+    "_loss _minimize _plots _result _scoring _sparse _support.censoring _training"
+)
 _NOW_IN = {
     "_core.estimate": "Uncertainty FactorCodes",
     "_core.learning": "Learning",
@@ -51,7 +51,7 @@ def _today(old_module: str, name: str) -> Any:
 
 class _StandIns(MetaPathFinder, Loader):
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:  # type: ignore[override]
-        is_gone = any(f"{name}.".startswith(f"grr_jax.{module}.") for module in _GONE)
+        is_gone = any(f"{name}.".startswith(f"grr_jax.{module}.") for module in _GONE.split())
         return ModuleSpec(name, self, is_package=True) if is_gone else None
 
     def exec_module(self, module: ModuleType) -> None:

@@ -1,4 +1,3 @@
-import gc
 import os
 import tempfile
 from pathlib import Path
@@ -12,41 +11,9 @@ import numpy as np
 import pytest
 
 import grr_jax as grr
-from grr_jax._support import executables, padding
 
-# Compiling in parts wastes time where no core is idle, and the older emitters take half as long.
-_FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
-_FLAGS += ["--xla_cpu_use_fusion_emitters=false"] if jax.__version__.startswith("0.10.") else []
-os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
-# Tracing and compiling are most of the suite's time.
-jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(100_000, 20, 100)
-# A second padded size would compile every shared program twice. `both_sizes` brings it back.
-_TINY_ROWS, padding.TINY_ROWS = padding.TINY_ROWS, 0
-_OFTEN_RUN = {"fit_program", "_fit_adaptive", "_screen", "_bootstrap"}
-_usual_build = executables._built
-
-
-def _built(function, structure, leaves, facts, options):
-    """Optimising triples the time to compile. Only the plain programs of small tables repay it."""
-    if function.func.__name__ in _OFTEN_RUN:
-        data = jax.tree.unflatten(structure, leaves)[0]
-        is_plain = data.weights is None and data.absorb is None and data.censoring is None
-        if is_plain and len(data.y) == padding.SMALL_ROWS and data.y.dtype == np.float64:
-            options = options | {"xla_backend_optimization_level": 1}
-    return _usual_build(function, structure, leaves, facts, options)
-
-
-executables._built = _built
-
-
-@pytest.fixture
-def both_sizes(monkeypatch):
-    """Pads the smallest tables to their own size, as outside the tests."""
-    monkeypatch.setattr(padding, "TINY_ROWS", _TINY_ROWS)
 
 
 def pytest_configure(config):
@@ -103,3 +70,22 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def lowered(monkeypatch):
+    """Sets private thresholds, as in `lowered({"_support.blocks.LONG": 100})`, until the test ends.
+
+    No program that was traced under other values is used, in the test or after it.
+    """
+    from grr_jax._calls import programs
+
+    def lower(thresholds):
+        for name, value in thresholds.items():
+            monkeypatch.setattr(f"grr_jax.{name}", value)
+        monkeypatch.setattr(programs, "_loaded", type(programs._loaded)())
+        monkeypatch.setattr(programs, "_SOURCE", programs._SOURCE + repr(thresholds))
+        jax.clear_caches()
+
+    yield lower
+    jax.clear_caches()

@@ -16,8 +16,8 @@ from scipy import stats
 
 import grr_jax as grr
 from grr_jax import scores
+from grr_jax._calls.waiting import watched_by
 from grr_jax._support import randomness
-from grr_jax.ranking._waiting import watched_by
 from grr_jax.sklearn import GRRegressor
 
 

@@ -17,7 +17,7 @@ from scipy import stats
 
 import grr_jax as grr
 import grr_jax.sklearn
-from grr_jax._cli import main
+from grr_jax._tables.command.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

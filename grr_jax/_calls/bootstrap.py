@@ -20,7 +20,7 @@ from grr_jax._calls.minimize import Solution
 from grr_jax._calls.parameters import FlatParameters
 from grr_jax._calls.programs import on_host
 from grr_jax._core.bootstrap.batches import Plan, all_draws, size_on_accelerator, size_on_cpu
-from grr_jax._core.bootstrap.draws import Batch, DrawnModel, percentile_intervals
+from grr_jax._core.bootstrap.draws import Batch, DrawnModel, percentile_intervals, standard_errors
 from grr_jax._core.correlation import Correlation
 from grr_jax._core.estimate import t_quantile
 from grr_jax._support.arrays import namespace
@@ -100,13 +100,13 @@ class Bootstrap(Stored):
     @on_host
     def std_error(self) -> PyTree:
         """The standard deviation of each slope's draws; infinite for an unidentified parameter."""
-        return self._by_parameter(lambda draws: draws.std(axis=-2, ddof=1), np.inf)
+        return self._by_parameter(standard_errors, np.inf)
 
     @property
     @on_host
     def intercept_std_error(self) -> jax.Array:
         """The standard deviation of the intercept's draws."""
-        return self.intercept_draws.std(axis=-1, ddof=1)
+        return standard_errors(self.intercept_draws[..., None])[..., 0]
 
     @on_host
     def conf_int(self, level: float = 0.95) -> PyTree:

@@ -101,8 +101,8 @@ def curvature(e: SortedResiduals, table: jax.Array, kernel_share: Scalar = 0) ->
     index, _ = thin(e.count, min(len(table), _WINDOWS), dtype)
     rises = jnp.diff(table[index])
     # Each step's share, with its two neighbours, of the score's total variation: 1 at a lone jump.
-    padded = jnp.pad(jnp.abs(rises), 1)
-    share = (padded[:-2] + padded[1:-1] + padded[2:]) / jnp.sum(padded)
+    sizes = jnp.pad(jnp.abs(rises), 1)
+    share = (sizes[:-2] + sizes[1:-1] + sizes[2:]) / jnp.sum(sizes)
     place = (index[:-1] + index[1:]).astype(dtype) / 2
     narrow = jnp.maximum(
         jnp.minimum(jnp.minimum(place, n - place), jnp.sqrt(n) / 2), _FEWEST_SPACINGS

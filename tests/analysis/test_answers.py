@@ -9,9 +9,9 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import grr_jax as grr
-from grr_jax._inference.multiplicity import adjusted_pvalues
-from grr_jax._inference.prediction import observation_margins
-from grr_jax._inference.walsh import walsh_median
+from grr_jax._tables.analysis.comparing.multiplicity import adjusted_pvalues
+from grr_jax._tables.analysis.observation_band import margins_with_error
+from grr_jax._tables.analysis.walsh import walsh_median
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(high-leverage|noise depends on X)")
 
@@ -53,7 +53,7 @@ def test_a_new_observation_falls_outside_as_often_as_promised_on_each_side(rng, 
 
 def test_the_slopes_error_is_added_to_the_residuals_law():
     residuals, errors = stats.norm.ppf(np.arange(1, 4000) / 4000), np.array([0, 0.5, 3, 100])
-    found = observation_margins(residuals, np.ones(3999), errors, 0.1)
+    found = margins_with_error(residuals, np.ones(3999), errors, 0.1)
     np.testing.assert_allclose(found.T, stats.norm.interval(0.9, 0, np.hypot(1, errors)), rtol=0.01)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import grr_jax as grr
-from grr_jax._cli import main
+from grr_jax._tables.command.main import main
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

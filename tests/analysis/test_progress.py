@@ -4,12 +4,12 @@ import signal
 import subprocess
 import sys
 
-from grr_jax._support.meter import meter
+from grr_jax._tables.progress import meter
 
 # A score that does not increase leaves a wide model to the r-algorithm, which takes minutes here.
 SLOW = """
 import time, numpy as np, grr_jax as grr
-from grr_jax._analysis import progress
+from grr_jax._tables import progress
 progress._QUIET_SECONDS = 0.2
 rng = np.random.default_rng(0)
 data = {"g": np.arange(6000) % 600, "y": rng.logistic(size=6000).round(1)}

@@ -160,7 +160,7 @@ def test_anova_ignores_the_coding_and_matches_linear_programs(data):
 
 
 def test_bootstrap_in_parts_shows_progress_and_gives_the_same_draws(data, monkeypatch, capsys):
-    monkeypatch.setattr("grr_jax._analysis.fitting._VALUES_PER_PART", 60 * 70)
+    monkeypatch.setattr("grr_jax._tables.analysis.inference._VALUES_PER_PART", 60 * 70)
     results = grr.regress("y ~ g + x", data, n_draws=200)
     assert "200/200" in capsys.readouterr().err and "200 bootstrap draws" in results.summary()
     whole = grr.bootstrap(

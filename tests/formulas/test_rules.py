@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import grr_jax as grr
-from grr_jax._formulas.building import build
-from grr_jax._formulas.sampling import Sampling
+from grr_jax._tables.formulas.building import build
+from grr_jax._tables.formulas.sampling import Sampling
 
 N = 90
 NAMES, LEVELS = {"a": "a", "b": "b", "k": "k", "s": "s"}, {"p": "p", "q": "q", "r": "r"}

@@ -6,8 +6,8 @@ from oracles import BETA, KEY, N, P, sample
 from scipy import stats
 
 import grr_jax as grr
-from grr_jax._inference.bootstrap.level import quantile_rows
-from grr_jax._inference.bootstrap.multipliers import kept_rows
+from grr_jax._core.bootstrap.heights import quantile_rows
+from grr_jax._core.bootstrap.multipliers import kept_rows
 
 
 @pytest.mark.parametrize("grouped", [False, True])

@@ -1,5 +1,7 @@
 """The seam between the kinds of fit and the kinds of error."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,14 +10,14 @@ from oracles import KEY, N, sample
 from scipy.optimize import linprog
 
 import grr_jax as grr
-from grr_jax._fits.shared.conclusion import conclude
-from grr_jax._fits.shared.data import take_data
-from grr_jax._fits.shared.diagnosis import vetted
-from grr_jax._linear.correlation import Independent, RowTerms, Serial, clustered_by
-from grr_jax._linear.problem import linear_problem
-from grr_jax._linear.whitened import Whitened
-from grr_jax._support.labels import labels_of
-from grr_jax._support.runtime import program
+from grr_jax._calls.correlations import clustered_by
+from grr_jax._calls.data import data_program, take_data
+from grr_jax._calls.diagnosis import vetted
+from grr_jax._calls.fit_result import as_fit
+from grr_jax._calls.labels import labels_of
+from grr_jax._core.conclusion import conclude
+from grr_jax._core.correlation import Independent, Serial
+from grr_jax._core.problem import linear_problem
 from grr_jax.solvers._loop import new_log
 from grr_jax.solvers._solver import Outcome
 
@@ -23,12 +25,12 @@ ROWS = np.arange(N)
 KINDS = [{}, {"groups": ROWS // 6}, {"groups": np.c_[ROWS // 6, ROWS % 30]}, {"lags": 3}]
 
 
-@program
+@data_program
 def _fit_at(data, score, coef):
     problem = linear_problem(data)
     theta = problem.design.to_theta(coef)
     outcome = Outcome(theta, jnp.bool(True), new_log(theta.dtype), jnp.int32(0), jnp.bool(False))
-    return conclude(data, problem, score, outcome, is_wilcoxon=False)
+    return conclude(problem, score, outcome)
 
 
 def median_by_linear_program(X, y):
@@ -36,7 +38,8 @@ def median_by_linear_program(X, y):
     design = np.column_stack([np.ones(len(y)), X])
     dual = linprog(-y, A_eq=design.T, b_eq=np.zeros(design.shape[1]), bounds=(-1, 1))
     data, score = take_data(X, y), grr.scores.sign()
-    return vetted(data, data.run(_fit_at, score, data.by_column(-dual.eqlin.marginals[1:])), score)
+    found = data.run(_fit_at, score, data.by_column(-dual.eqlin.marginals[1:]))
+    return as_fit(vetted(data, found, score), data)
 
 
 def test_a_new_kind_of_fit_has_every_kind_of_error(rng):
@@ -50,15 +53,17 @@ def test_a_new_kind_of_fit_has_every_kind_of_error(rng):
 
 
 def test_each_correlation_sums_the_pairs_of_rows_that_it_allows(rng):
-    """With no leverage the meat is g'Kg, for the matrix K of which rows may be correlated."""
+    """The meat is g'Kg, for the matrix K of which rows may be correlated."""
     n, lags = 60, 3
-    terms, zeros = rng.normal(size=(n, 3)), jnp.zeros(n)
+    terms = rng.normal(size=(n, 3))
     terms += rng.normal(size=(12, 3))[np.arange(n) // 5]
     first, second = np.arange(n) // 5, rng.integers(0, 6, n)
     same_first, same_second = (codes[:, None] == codes for codes in (first, second))
     bartlett = np.maximum(1 - np.abs(first[:, None] - first) / (lags + 1), 0)
-    Z = Whitened(jnp.zeros((n, 2)), None, jnp.ones(n, bool), zeros.dtype)
-    rows = RowTerms(Z, lambda _, inputs: inputs[0], (terms,), zeros, lambda _: 1.0)
+    rows = SimpleNamespace(
+        products=lambda: terms.T @ terms,
+        totals=lambda groups: jnp.zeros((groups.size, 3)).at[groups.codes].add(terms),
+    )
     cases = [
         (Independent(), np.eye(n), 1),
         (clustered_by(first[:, None]), same_first, 1),
@@ -66,11 +71,8 @@ def test_each_correlation_sums_the_pairs_of_rows_that_it_allows(rng):
     ]
     for correlation, allowed, left_by_the_fit in cases:
         expected = terms.T @ allowed @ terms
-        np.testing.assert_allclose(
-            jax.jit(lambda c: c.meat(rows))(correlation), expected / left_by_the_fit
-        )
-        (totals,) = correlation.uncorrected_totals(terms)
-        np.testing.assert_allclose(totals.rows.T @ totals.rows, expected)
+        np.testing.assert_allclose(jax.jit(lambda c: c.meat(rows))(correlation), expected)
+        assert correlation.share_left(np.float64) == pytest.approx(left_by_the_fit)
     values, vectors = np.linalg.eigh(terms.T @ (same_first | same_second) @ terms)
     two_way = jax.jit(lambda c: c.meat(rows))(clustered_by(np.c_[first, second]))
     np.testing.assert_allclose(two_way, vectors * np.maximum(values, 0) @ vectors.T)

@@ -1,11 +1,30 @@
 """Degrees of freedom and leverage, against their definitions by n-by-n matrices."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy import stats
 
-from grr_jax._linear.dummies import EffectsLeverage
-from grr_jax._linear.freedom import DegreesOfFreedom
-from grr_jax._linear.hat import Sample
+from grr_jax._calls.correlations import clustered_by
+from grr_jax._calls.data import take_data
+from grr_jax._calls.fit import estimated
+from grr_jax._calls.linearisation import linearisation
+from grr_jax._core.correlation import Independent
+from grr_jax._core.freedom import DegreesOfFreedom
+from grr_jax._core.hat import EffectsLeverage
+
+
+def linearised(X, weights=None, factors=()):
+    """Degrees of freedom do not depend on the response."""
+    y = np.random.default_rng(1).normal(size=len(X))
+    data = take_data(X, y, None, weights, absorb=np.column_stack(factors) if factors else None)
+    return linearisation(data, estimated(data, "wilcoxon")).on_host
+
+
+def freedom_of(fit, groups=None):
+    correlation = Independent() if groups is None else clustered_by(groups[:, None])
+    return DegreesOfFreedom(fit, correlation)
 
 
 def by_definition(X, groups, R, weights=None):
@@ -50,7 +69,7 @@ def test_they_are_those_of_the_definition(rng, count, own, rtol):
         [groups >= 0, groups < 3, groups % 2]
     )
     X = np.column_stack([X, dummies([groups] * own, len(X))])
-    found, R = DegreesOfFreedom(Sample(X), [groups]), np.eye(X.shape[1] + 1)[1:]
+    found, R = freedom_of(linearised(X), groups), np.eye(X.shape[1] + 1)[1:]
     contrasts = np.vstack([R[:3], R[0] - 2 * R[2]])
     np.testing.assert_allclose(
         found.each(contrasts), [by_definition(X, groups, r[None]) for r in contrasts], rtol
@@ -69,19 +88,17 @@ def test_under_any_weights_groups_and_absorbed_factors(rng, weighted, grouped, a
     groups, factors = codes[grouped], [codes[name] for name in absorbed.split()]
     drawn = rng.lognormal(size=n)
     weights = {"not": np.ones(n), "by group": drawn[groups], "by row": drawn}[weighted]
-    X, kinds = rng.normal(size=(n, 2)), [] if grouped == "row" else [groups]
+    X, own = rng.normal(size=(n, 2)), None if grouped == "row" else groups
     whole = np.column_stack([X, dummies(factors, n)])
     R = np.eye(whole.shape[1] + 1)[1:3]
 
     def of(freedom, R):
         return [*freedom.each(R), freedom.together(R)]
 
-    found = of(
-        DegreesOfFreedom(Sample(within(X, factors, weights), weights, factors), kinds), R[:, :3]
-    )
+    found = of(freedom_of(linearised(X, weights, factors), own), R[:, :3])
     # Where weights vary within a group that has an effect, that effect is taken out first.
     effect_first = weighted == "by row" and grouped in absorbed
-    expected = of(DegreesOfFreedom(Sample(whole, weights), kinds), R)
+    expected = of(freedom_of(linearised(whole, weights), own), R)
     np.testing.assert_allclose(found, expected, rtol=0.05 if effect_first else 1e-6)
     if not effect_first:
         dense = [by_definition(whole, groups, r, weights) for r in (R[:1], R[1:], R)]
@@ -95,7 +112,7 @@ def test_one_treated_unit_has_none_and_one_heavy_unit_has_few(rng, units, absorb
     factors = [{"unit": unit, "time": time}[name] for name in absorbed.split()]
     weights = np.where(unit == 1, 12.0, 1)
     X = np.column_stack([(unit == 0) & (time > 3), rng.normal(size=len(unit))])
-    found = DegreesOfFreedom(Sample(within(X, factors, weights), weights, factors), [unit])
+    found = freedom_of(linearised(X, weights, factors), unit)
     law, x = found.each(np.eye(3)[1:])
     assert np.isnan(law) and 1 <= x < 5
 
@@ -117,7 +134,27 @@ def test_one_treated_unit_is_found_alone_though_the_effects_were_taken_out_rough
     treated = ((unit == 0) & (time > 3))[:, None] * 1.0
     left_in = 1e-4 * rng.normal(size=time.max() + 1)[time, None]
     left_in = within(left_in, [unit], np.ones(len(unit)))
+    fit = linearised(treated, None, [unit, time])
     for sign in (1, -1):
-        X = within(treated, [unit, time], np.ones(len(unit))) + sign * left_in
-        found = DegreesOfFreedom(Sample(X, None, [unit, time]), [unit])
-        assert np.isnan(found.each(np.eye(2)[1:])).all()
+        rough = replace(fit, Z=replace(fit.Z, values=fit.Z.values + sign * left_in))
+        assert np.isnan(freedom_of(rough, unit).each(np.eye(2)[1:])).all()
+
+
+def test_light_groups_leave_every_contrast_ample_degrees_of_freedom(rng):
+    groups = np.arange(4000) // 4
+    X = rng.normal(size=(4000, 2))
+    X[:, 0] = groups < 80  # Each of those has a leverage of over 1 / 80, and 1 / 50 is light.
+    freedom = freedom_of(linearised(X), groups)
+    assert freedom.are_ample and freedom.each(np.eye(3)).min() > 20
+    X[:, 0] = groups < 5
+    assert not freedom_of(linearised(X), groups).are_ample
+
+
+@pytest.mark.parametrize("size", [2, 8, 30])
+def test_leaving_out_crossed_effects_barely_moves_an_interval(rng, monkeypatch, size):
+    groups, years = np.arange(6000) // size, rng.integers(12, size=6000)
+    fit = linearised(rng.uniform(size=(6000, 2)), None, [years])
+    exact = freedom_of(fit, groups).each(np.eye(3))
+    monkeypatch.setattr("grr_jax._core.hat._MOST_DUMMIES", 0)
+    spared = freedom_of(fit, groups).each(np.eye(3))
+    np.testing.assert_allclose(stats.t.ppf(0.975, spared), stats.t.ppf(0.975, exact), rtol=1e-4)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import studentized_range
 
-from grr_jax._inference.multiplicity import adjusted_pvalues, critical_value
+from grr_jax._tables.analysis.comparing.multiplicity import adjusted_pvalues, critical_value
 
 
 @pytest.mark.parametrize("df", [1, 3, 40, 50_000])

@@ -11,8 +11,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from grr_jax._reading import ReadError, choose_predictors, delimited, libraries, read_table
 from grr_jax._support.text import nearest, printable
+from grr_jax._tables import reading
+from grr_jax._tables.reading import delimited
+from grr_jax._tables.reading.options import ReadError
+from grr_jax._tables.reading.predictors import choose_predictors
+from grr_jax._tables.reading.read import read_table
 
 CLEAN = "y,Temp [°C],site\n1200.5,-3,Orléans\n7,0.25,Nice\n1234567,12,Nice\n"
 VALUES = {
@@ -327,7 +331,7 @@ def test_text_helpers():
 def test_a_missing_package_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ModuleNotFoundError, match="pip install"):
-        runpy.run_path(libraries.__file__)
+        runpy.run_path(reading.__file__)
 
 
 def test_both_seoul_files_agree(shared):

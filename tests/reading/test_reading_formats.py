@@ -15,7 +15,9 @@ import pytest
 import xlsxwriter
 import xlwt
 
-from grr_jax._reading import ReadError, choose_predictors, read_table
+from grr_jax._tables.reading.options import ReadError
+from grr_jax._tables.reading.predictors import choose_predictors
+from grr_jax._tables.reading.read import read_table
 
 
 @pytest.fixture

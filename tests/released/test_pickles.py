@@ -78,7 +78,7 @@ def test_a_newer_format_is_a_clear_error_even_if_its_classes_are_unknown(load, m
     with monkeypatch.context() as future:
         future.setattr(pickling, "FORMAT", pickling.FORMAT + 1)
         stored = pickle.dumps(value)
-    for module in (b"_fits", b"_analysis", b"_formulas", b"_inference", b"scores"):
+    for module in (b"_core", b"_models", b"_calls", b"_tables", b"scores"):
         stored = stored.replace(b"grr_jax." + module, b"grr_jax." + module.upper())
     with pytest.raises(pickle.UnpicklingError, match=r"newer release.*Upgrade grr-jax"):
         pickle.loads(stored)

@@ -9,7 +9,7 @@ from scipy import sparse, stats
 from scipy.optimize import linprog
 
 import grr_jax as grr
-from grr_jax.scores._scoring import scoring_of
+from grr_jax._core.loss import scoring_of
 from grr_jax.solvers._smoothing import smoothed
 
 

@@ -3,11 +3,11 @@ import pandas as pd
 import pytest
 from oracles import ROOT
 
-from grr_jax._cli import main
-from grr_jax._studies import networks
-from grr_jax._studies.accuracy import _asymptotic_deviation
-from grr_jax._studies.run import load
-from grr_jax._studies.simulation import mean_error_at_unit_variance
+from grr_jax._tables.command.main import main
+from grr_jax._tables.studies import networks
+from grr_jax._tables.studies.accuracy import _asymptotic_deviation
+from grr_jax._tables.studies.run import load
+from grr_jax._tables.studies.simulation import mean_error_at_unit_variance
 
 SMALL = 'repetitions = 24\nsizes = [[300, 5]]\nnoises = ["cauchy"]\n'
 
@@ -76,7 +76,7 @@ def test_selection(study):
 
 
 def test_seoul(study, shared, monkeypatch):
-    monkeypatch.setattr("grr_jax._studies.seoul._METHODS", {"WRR": "wilcoxon"})
+    monkeypatch.setattr("grr_jax._tables.studies.seoul._METHODS", {"WRR": "wilcoxon"})
     text = 'kind = "seoul"\nrepetitions = 2\ndraws = 200\npath_draws = 3'
     table = study(text, shared / "SeoulBikeData.csv")
     assert (

@@ -5,12 +5,11 @@ import numpy as np
 from oracles import KEY, N, sample
 
 import grr_jax as grr
-from grr_jax._fits.resistant.screening import screen
-from grr_jax._fits.shared.data import take_data
-from grr_jax._support import blocks
+from grr_jax._calls.data import take_data
+from grr_jax._calls.resistant import screen
 
 
-def test_blocks_change_no_error_draw_derivative_or_row_set_aside(rng, monkeypatch):
+def test_blocks_change_no_error_draw_derivative_or_row_set_aside(rng, lowered):
     X, y = sample(rng)
     X[:9, 0] += 40
     fit = grr.fit(X, y, "sign", weights=rng.random(N), where=np.arange(N) % 9 > 0)
@@ -23,11 +22,9 @@ def test_blocks_change_no_error_draw_derivative_or_row_set_aside(rng, monkeypatc
             pull = jax.grad(lambda y: grr.fit(X, y).coef[0])(y)
             return *errors, drawn.draws, drawn.intercept_draws, kept, pull
 
-        jax.clear_caches()
         return jax.jit(job)(X, y)
 
     whole = answers()
-    monkeypatch.setattr(blocks, "LONG", 100)
+    lowered({"_support.blocks.LONG": 100})
     for found, expected in zip(answers(), whole, strict=True):
         np.testing.assert_allclose(found, expected, rtol=2e-3, atol=1e-5)
-    jax.clear_caches()

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import stat
 import subprocess
 import sys
@@ -10,11 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-from oracles import python
+from oracles import ROOT, python
 
 import grr_jax as grr
-from grr_jax._support import cache, executables
-from grr_jax._support.runtime import program
+from grr_jax._calls import cache, programs
+from grr_jax._calls.programs import program
 
 JOB = """
 import jax, numpy as np, grr_jax as grr
@@ -36,7 +37,7 @@ def compiles(tmp_path, monkeypatch, compilations):
     monkeypatch.setenv("GRR_JAX_CACHE_DIR", str(tmp_path / "cache"))
 
     def compiles(x=(1.0, 2.0)):
-        monkeypatch.setattr(executables, "_loaded", type(executables._loaded)())
+        monkeypatch.setattr(programs, "_loaded", type(programs._loaded)())
         compilations.clear()
         np.testing.assert_array_equal(tripled(np.array(x))["found"], 3 * np.array(x))
         return bool(compilations)
@@ -85,8 +86,8 @@ def test_whatever_could_change_the_code_changes_the_key(native, compiles, monkey
             assert compiles()
     else:
         target, value = {
-            "source": ("grr_jax._support.executables._SOURCE", "another"),
-            "machine": ("grr_jax._support.executables._machine", lambda: "another"),
+            "source": ("grr_jax._calls.programs._SOURCE", "another"),
+            "machine": ("grr_jax._calls.programs._machine", lambda: "another"),
             "kernel": ("grr_jax.ranking._native.digest", lambda: "another"),
         }[change]
         monkeypatch.setattr(target, value)
@@ -94,9 +95,24 @@ def test_whatever_could_change_the_code_changes_the_key(native, compiles, monkey
     assert len(entries()) == 2
 
 
+@pytest.mark.parametrize(
+    ("edited", "changes_key"),
+    [("_tables/analysis/summary.py", False), ("sklearn.py", False), ("_core/loss.py", True)],
+)
+def test_only_an_edit_to_a_programs_sources_changes_the_key(
+    tmp_path, monkeypatch, edited, changes_key
+):
+    root = shutil.copytree(ROOT / "grr_jax", tmp_path / "grr_jax")
+    monkeypatch.setattr(programs, "__file__", str(root / "_calls/programs.py"))
+    before = programs._source_digest()
+    with open(root / edited, "a") as file:
+        file.write("# An edit.\n")
+    assert (programs._source_digest() != before) == changes_key
+
+
 def test_the_machine_is_its_cpu_jax_and_xlas_flags(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--a_flag")
-    facts = executables._machine.__wrapped__()
+    facts = programs._machine.__wrapped__()
     assert "--a_flag" in facts and jax.__version__ in facts and os.uname().machine in facts
 
 
@@ -163,12 +179,12 @@ def test_the_least_recently_used_make_room_and_other_files_stay(compiles, monkey
 
 def test_memory_holds_only_so_many(compiles, monkeypatch):
     compiles()
-    monkeypatch.setattr(executables, "_MOST_IN_MEMORY", 3)
+    monkeypatch.setattr(programs, "_MOST_IN_MEMORY", 3)
     with ThreadPoolExecutor(4) as pool:
         found = list(
             pool.map(lambda n: tripled(np.ones(n % 6, np.float32))["found"].sum(), range(24))
         )
-    assert found == [3 * (n % 6) for n in range(24)] and len(executables._loaded) == 3
+    assert found == [3 * (n % 6) for n in range(24)] and len(programs._loaded) == 3
 
 
 def test_two_processes_at_once_and_then_a_third_that_compiles_nothing(compiles):
@@ -182,7 +198,7 @@ def test_two_processes_at_once_and_then_a_third_that_compiles_nothing(compiles):
 
 
 def test_an_entry_made_beside_jaxs_own_cache_holds_its_code(tmp_path):
-    job = "import numpy as np; from grr_jax._support.runtime import program\n"
+    job = "import numpy as np; from grr_jax._calls.programs import program\n"
     job += "print(program(lambda x: 3 * x + 1)(np.arange(3)))"
     own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
     own["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from grr_jax._support.files import write_whole
+from grr_jax._tables.files import write_whole
 
 
 def test_a_failed_write_leaves_the_old_file_and_names_it(tmp_path, monkeypatch):

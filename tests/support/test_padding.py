@@ -7,8 +7,8 @@ import pytest
 from oracles import KEY
 
 import grr_jax as grr
-from grr_jax._fits.shared.data import take_data
-from grr_jax._support.padding import resized
+from grr_jax._calls.data import take_data
+from grr_jax._calls.padding import resized
 
 
 def data(rng, n, p):
@@ -58,18 +58,18 @@ def test_a_selection_and_the_loss_are_unchanged(rng):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_the_two_small_sizes_give_one_answer(rng, request):
+def test_the_two_small_sizes_give_one_answer(rng, monkeypatch):
     X, y = data(rng, 150, 4)
     X[:8, 0] += 30
     frame = {"y": y, **{f"x{j}": X[:, j] for j in range(4)}}
 
     def answers():
         results = grr.regress("y ~ .", frame, cov_type="robust")
-        return take_data(X, y).padded, results.to_frame(), results.warnings
+        return take_data(X, y).padded_shape, results.to_frame(), results.warnings
 
-    larger, table, warnings = answers()
-    request.getfixturevalue("both_sizes")
     smaller, own_table, own_warnings = answers()
+    monkeypatch.setattr("grr_jax._calls.padding.TINY_ROWS", 0)
+    larger, table, warnings = answers()
     assert (smaller, larger) == ((256, 12), (1024, 32))
     np.testing.assert_allclose(own_table, table, rtol=1e-4, atol=1e-12)
     assert own_warnings == warnings and "high-leverage" in warnings[-1]
@@ -85,20 +85,29 @@ def test_another_shape_score_or_formula_compiles_nothing(rng, compilations):
         results = grr.regress("y ~ .", {"y": y, **{f"x{j}": X[:, j] for j in range(p)}}, score)
         results.summary(), results.anova(), results.drop_test()
 
-    analyse(50, 2, "wilcoxon")
+    analyse(50, 2, "wilcoxon"), analyse(500, 2, "wilcoxon")  # One table of each small size.
     compilations.clear()
     for n, p, score in (51, 1, "sign"), (1000, 30, "normal"), (200, 7, grr.scores.quantile(0.7)):
         analyse(n, p, score)
     assert compilations == []
 
 
+def test_naming_the_default_device_keeps_the_padded_program(rng, compilations):
+    usual = grr.fit(*(first := data(rng, 50, 2)))
+    compilations.clear()
+    with jax.default_device(jax.devices("cpu")[0]):
+        np.testing.assert_array_equal(grr.fit(*first).coef, usual.coef)
+        assert all(grr.fit(*data(rng, n, 3)).converged for n in (51, 52, 200))
+    assert compilations == []
+
+
 def test_a_record_is_padded_and_cut_back_along_the_axes_that_it_names(rng):
     X, y = rng.normal(size=(40, 2)), rng.normal(size=40)
     fit = jax.device_get(grr.fit(X, y, weights=rng.random(40)))
-    padded = resized(fit, {"rows": 64, "columns": 8, "parameters": 9})
+    padded = resized(fit, 64, 8)
     assert (
         padded.coef.shape == (8,) and padded.cov.shape == (8, 8) and padded.weights.shape == (64,)
     )
     assert padded.history.shape == fit.history.shape and not padded.coef[2:].any()
-    back = resized(padded, {"rows": 40, "columns": 2, "parameters": 3})
+    back = resized(padded, 40, 2)
     jax.tree.map(np.testing.assert_array_equal, back, fit)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from grr_jax._support.times import as_times
+from grr_jax._calls.labels import as_times
 
 MONTHS = pd.date_range("2014-06-01", periods=30, freq="MS")
 DAYS = pd.date_range("2014-12-20", periods=50)

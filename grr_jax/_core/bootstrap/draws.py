@@ -221,6 +221,11 @@ def draws_of(fit: Linearised, correlation: Correlation, model: DrawnModel) -> Dr
     )
 
 
+def standard_errors(draws: AnyArray) -> AnyArray:
+    """The standard deviation of each column of draws, which have the shape `(..., n_draws, k)`."""
+    return draws.std(axis=-2, ddof=1)
+
+
 def percentile_intervals(draws: AnyArray, level: float, t: AnyArray | None = None) -> jax.Array:
     """Those of draws of shape `(..., n_draws, k)`, with their two ends along a last axis.
 
