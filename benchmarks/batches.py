@@ -11,10 +11,7 @@ import pandas as pd
 from timing import heading, row
 
 import grr_jax as grr
-from grr_jax._calls.bootstrap import draw_range
-from grr_jax._calls.fit_result import data_of
 from grr_jax._core.bootstrap import batches
-from grr_jax._core.correlation import Independent
 
 DRAWS, P, ROWS = 1000, 12, 400
 KEY = jax.random.key(0)
@@ -48,37 +45,20 @@ def _errors(X: Any, y: Any, score: str) -> np.ndarray:
 
 
 def _populations(folder: Path) -> None:
-    heading(
-        f"{DRAWS:,} draws in one batch",
-        "rounds: median, most",
-        "steps wasted: mean, most",
-        "float32's errors, furthest from float64's: classical, robust, drawn",
-    )
+    heading("score", "float32's errors, furthest from float64's: classical", "robust", "drawn")
     tables = [
         pd.read_csv(path).sample(ROWS, random_state=0).to_numpy(float)
         for path in sorted(folder.glob("*.csv"))
     ]
     for score in ("wilcoxon", "sign"):
-        costs, gaps = [], []
+        gaps = []
         for table in tables:
-            fit = grr.fit(X := table[:, 1:], y := table[:, 0], score)
-            costs.append(
-                draw_range(
-                    KEY, fit, data_of(fit, X, y), Independent(), 0, DRAWS, None, DRAWS
-                ).effort
-            )
+            X, y = table[:, 1:], table[:, 0]
             double = _errors(X, y, score)
             with jax.enable_x64(False), grr.ranking.use("portable"):
                 single = _errors(jax.numpy.asarray(X), jax.numpy.asarray(y), score)
             gaps.append(np.max(np.abs(single / double - 1), axis=1))
-        rounds, slots, steps = np.array(costs).T
-        wasted = 1 - steps / slots
-        row(
-            score,
-            f"{np.median(rounds):.0f}, {rounds.max():.0f}",
-            f"{wasted.mean():.0%}, {wasted.max():.0%}",
-            ", ".join(f"{gap:.1%}" for gap in np.max(gaps, axis=0)),
-        )
+        row(score, *(f"{gap:.1%}" for gap in np.max(gaps, axis=0)))
 
 
 def run(data: Path) -> None:

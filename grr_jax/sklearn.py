@@ -144,11 +144,9 @@ class GRRegressor(Stored, RegressorMixin, BaseEstimator):
         self, X: np.ndarray, y: np.ndarray, weights: Any, columns: np.ndarray, ridge: Any
     ) -> tuple[Fit, np.ndarray]:
         key = randomness.key_of(check_random_state(self.random_state).randint(2**31 - 1))
-        score, adaptive, monotone = (
-            self.rank_score,
-            is_adaptive(self.rank_score),
-            bool(self.monotone),
-        )
+        score = self.rank_score
+        adaptive = is_adaptive(self.rank_score)
+        monotone = bool(self.monotone)
         if self.penalty is not None and len(columns):
             chooser = "wilcoxon" if adaptive else score
             fit, _ = fitted_sparse(

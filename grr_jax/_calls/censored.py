@@ -1,4 +1,4 @@
-"""`fit_censored` and `gehan_loss`: taking in the flags of the rows whose response is only a bound."""
+"""`fit_censored` and `gehan_loss`: taking in the flags of the responses that are only bounds."""
 
 import dataclasses
 

@@ -1,4 +1,4 @@
-"""`Fit`, the public result of a linear fit. It is the core's `Estimate`, with the rows that it used.
+"""`Fit`, the public result of a linear fit: the core's `Estimate`, with the rows that it used.
 
 Its private fields are a stored format, and no other file reads them.
 """

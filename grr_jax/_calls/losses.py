@@ -1,4 +1,4 @@
-"""`grr_loss` and `intercept`: taking in residuals of any shape, and running the core on each vector."""
+"""`grr_loss` and `intercept`: running the core on each vector of residuals of any shape."""
 
 import functools
 import math

@@ -156,7 +156,7 @@ def _announce(found: FlatSolution, parameters: FlatParameters, max_steps: int) -
         warn(
             f"The free intercept leaves {listed(names)} unidentified: the model can shift all its "
             "predictions alike, and the loss cannot see that. Pass intercept=False to let the "
-            "model set the level.",
+            "model set the height.",
             UserWarning,
         )
 
@@ -192,7 +192,7 @@ def minimize(
         where: A boolean mask of the residuals to use.
         weights: Sampling weights, one a residual and of any scale.
         key: A JAX random key, or None. It has no effect, since no score draws anything.
-        intercept: If False, the model sets the level. The loss is then the signed-rank loss, which
+        intercept: If False, the model sets the height. The loss is then the signed-rank loss, which
             is `grr_loss` of the residuals joined with their negatives, and assumes noise that is
             symmetric about 0. For `"sign"` and `scores.quantile(tau)` it is the pinball loss, which
             assumes only that this quantile of the noise is 0.

@@ -264,7 +264,7 @@ def moments(values: Array, weights: Array | None, used: Array) -> tuple[Array, A
 def _within_factors(
     factors: Factors, columns: Columns, mean: jax.Array, weights: jax.Array
 ) -> tuple[jax.Array, Effects, jax.Array]:
-    """What the factors leave of the columns; their effects; and whether each column has any left."""
+    """What the factors leave of the columns; their effects; and which columns have any left."""
     loadings, within, squares, *_ = _demeaned(factors, columns.values, mean, weights)
     count, eps = jnp.sum(weights), float(jnp.finfo(mean.dtype).eps)
     variance = sums_of_squares(columns.values, weights, mean[None]) / count

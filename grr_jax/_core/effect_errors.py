@@ -133,7 +133,7 @@ def _over_cells(
 def effect_errors(
     fit: Linearised, scores: LevelScores, levels: np.ndarray, correlation: Correlation
 ) -> EffectErrors:
-    """Those of one factor, whose codes are `levels`. Of two kinds of group, each takes the larger."""
+    """Those of one factor, whose codes are `levels`. Two kinds of group give the larger."""
     weights = np.asarray(fit.weights)
     lags = isinstance(correlation, Serial) and int(correlation.lags) > 0
     kinds: list[np.ndarray | None] = [np.asarray(groups.codes) for groups in correlation.partitions]

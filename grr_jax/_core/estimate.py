@@ -123,7 +123,7 @@ class Estimate:
 
     @property
     def cov(self) -> jax.Array:
-        """The slopes'. A variance that is too small for the dtype is NaN, and does not pass for 0."""
+        """The slopes'. A variance too small for the dtype is NaN, and does not pass for 0."""
         if self.errors.robust is not None:
             return self.errors.robust[..., 1:, 1:]
         xp, tau, inverse = namespace(self.coef), self.tau[..., None, None], self.errors.inverse_gram
@@ -156,7 +156,7 @@ class Estimate:
         return cov
 
     def conf_int(self, level: float) -> jax.Array:
-        """Student's intervals. Under absorbed effects the first factor's levels are the clusters."""
+        """Student's intervals. With absorbed effects, the first factor gives the clusters."""
         xp = namespace(self.coef)
         count = self.df_resid if self.absorbed is None else self.absorbed.codes[..., 0].max(axis=-1)
         df = xp.asarray(count, self.coef.dtype)

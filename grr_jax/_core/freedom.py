@@ -1,7 +1,7 @@
 """Degrees of freedom under robust and clustered errors. It runs on the host, in O(n p^2) time.
 
-A `Linearised` fit, its groups and some contrasts of the parameters go in. A clustered variance is a sum
-over groups, and a few of them may hold all that is known of a contrast. An independent row is a
+A `Linearised` fit, its groups and some contrasts of the parameters go in. A clustered variance is a
+sum over groups, and a few of them may hold all that is known of a contrast. An independent row is a
 group of one. The degrees of freedom are those of the chi-squared law with the same mean and
 variance (Bell and McCaffrey), or for several contrasts of the Wishart law (Pustejovsky and Tipton).
 They depend only on X, the weights and the groups, so those of least squares serve, under noise of

@@ -1,6 +1,7 @@
 """The height: a fit's intercept at the columns' means, and how each row moves it.
 
-The loss ignores a constant, so the height is estimated from the residuals afterwards. To first order
+The loss ignores a constant, so the height is estimated from the residuals afterwards. To first
+order
 
     height - its true value ~ (l_1 + ... + l_n) / n - (mean of z among the rows that set it)' theta,
 

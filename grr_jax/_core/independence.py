@@ -110,7 +110,7 @@ def evidence(rows: Ranked, density: jax.Array, counted: jax.Array, p: jax.Array)
 
 
 def _waves_after_a_fit(residuals: jax.Array, scoring: Scoring) -> jax.Array:
-    """Mixes of the ranks' cosines, a column each, of variance at most 1 with the fit's error counted.
+    """Columns that mix the ranks' cosines, of variance at most 1 with the fit's error counted.
 
     That error moves each cosine in proportion to its slope, which skewed noise makes large. It is
     known from Wilcoxon's score, whose statistic the fit has set to zero.
@@ -156,7 +156,7 @@ class BySlope(NamedTuple):
 
 
 def by_slope(fit: Linearised, to_wilcoxon: Move) -> BySlope:
-    """Whether the mean or spread of what informs a slope changes with the rank of Wilcoxon's residual.
+    """Whether the mean or spread of what informs a slope changes with the residual's rank.
 
     What informs it is z: the part of its column that the others do not explain, at variance 1. Its
     features are arcsinh(z) and log(1 + z^2), in both of which far-out rows count less.

@@ -150,8 +150,8 @@ class Linearised:
 
         An effect that rests on a few rows is never known well, however many groups there are. But
         the loss at the best effects is a sum over groups like any other. By the theorem of Frisch,
-        Waugh and Lovell, its Hessian in the slopes is that of Z - D (D'SD)^-1 D'SZ, for the effects'
-        dummies D and the diagonal S of the slopes psi'(e_i) of the rows' scores.
+        Waugh and Lovell, its Hessian in the slopes is that of Z - D (D'SD)^-1 D'SZ, for the
+        effects' dummies D and the diagonal S of the slopes psi'(e_i) of the rows' scores.
         """
         if self.Z.effects is None:
             return self

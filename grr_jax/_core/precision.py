@@ -34,7 +34,7 @@ class Precision(NamedTuple):
 
 
 def _with_absorbed_effects(ordered: jax.Array, count: Count) -> jax.Array:
-    """The resolution at which rows are tied, if a tenth of them lie within `_ABSORBED_TIE`; or 0."""
+    """The resolution at which rows tie, if a tenth of them lie within `_ABSORBED_TIE`; or 0."""
     quantiles = sample_quantile(ordered, count, jnp.linspace(0, 1, 21, dtype=ordered.dtype))
     reach = _ABSORBED_TIE * (quantiles[-2] - quantiles[1])
     return jnp.where(jnp.any(quantiles[2:] - quantiles[:-2] < reach), reach / ROUNDINGS, 0)

@@ -79,7 +79,7 @@ class RowTerms:
         return terms + _taken_up(terms, Z, weights / self._fit.n)
 
     def _left_by_effects(self, groups: Labels | None) -> Scalar:
-        """The share of the variance. Each effect takes a row's, unless it is nested in the groups."""
+        """The share of the variance. An effect takes a row's, unless nested in the groups."""
         Z, rows = self._fit.Z, self._fit.scoring.count
         if Z.effects is None:
             return 1

@@ -107,7 +107,7 @@ def _axes_by_field(record: type) -> dict[str, Axes | None]:
 
 
 def with_arrays(record: T, change: Callable[[Any, tuple[str, ...]], Any]) -> T:
-    """The record with `change(array, its axes' names)` for each array that has any, at any depth."""
+    """The record with `change(array, its axes' names)` for each array with axes, at any depth."""
     given: Any = record
     if type(given) is tuple:
         return cast(T, tuple(with_arrays(part, change) for part in given))

@@ -37,7 +37,7 @@ class Windows(NamedTuple):
     def mean_and_slope(
         self, values: jax.Array, integrals: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """A function's over each window, from its values at the edges and integrals between them."""
+        """A function's over each window, from its values at the edges and integrals between."""
         lower, upper = self.ends
         running = jnp.pad(jnp.cumsum(integrals), (1, 0))
         rise = jnp.maximum(values[upper] - values[lower], 0)

@@ -1,6 +1,6 @@
 """The named scores: the paper's Examples 1 to 4, and normal scores.
 
-A name or a quantile level goes in, and a `Score` comes out. Each phi has mean 0 and mean square 1
+A name or a quantile's tau goes in, and a `Score` comes out. Each phi has mean 0 and mean square 1
 on (0, 1), so it is a multiple of the paper's.
 """
 
@@ -34,7 +34,7 @@ class Wilcoxon(Score):
 
 @pytree
 class Quantile(Score):
-    """phi(u) = (tau - [u < tau]) / sqrt(tau (1 - tau)), a step at the level tau."""
+    """phi(u) = (tau - [u < tau]) / sqrt(tau (1 - tau)), a step at tau."""
 
     tau: float | AnyArray
 
@@ -110,10 +110,10 @@ def sign() -> Score:
 
 
 def quantile(tau: ArrayLike) -> Score:
-    """The single-level score, whose loss is the check loss with its intercept profiled out.
+    """The score of one quantile, whose loss is the check loss with its intercept profiled out.
 
     Args:
-        tau: The quantile level, in (0, 1).
+        tau: Which quantile, in (0, 1).
 
     Example:
         >>> print(grr.scores.quantile(0.2).values(5).round(2))

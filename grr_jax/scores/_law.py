@@ -107,11 +107,11 @@ def _starting_points(dist: Unchecked) -> tuple[_LogDensity, Floats]:
     """
     quantile = getattr(dist, "ppf", None) or getattr(dist, "icdf", None)
     if quantile is not None and hasattr(dist, "logpdf") and not _is_discrete(dist):
-        levels = np.union1d(expit(np.linspace(-30, 30, 61)), np.arange(1, 64) / 64)
+        taus = np.union1d(expit(np.linspace(-30, 30, 61)), np.arange(1, 64) / 64)
         points = []
-        for level in levels:
+        for tau in taus:
             with contextlib.suppress(ValueError, RuntimeError, OverflowError):
-                points.append(float(quantile(level)))  # Root-finders can fail far in a tail.
+                points.append(float(quantile(tau)))  # Root-finders can fail far in a tail.
         return dist.logpdf, np.append(points, dist.support())
     if callable(dist) and quantile is None:
         sizes = np.geomspace(_NEAREST, _FARTHEST, 12_000)  # Each is 0.6% past the last.

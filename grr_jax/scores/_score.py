@@ -82,7 +82,7 @@ class Score(Stored):
 
     @property
     def _quantile(self) -> float | AnyArray:
-        """The level of the residuals' quantile that serves as the intercept."""
+        """Which quantile of the residuals serves as the intercept."""
         return 0.5
 
     @property

@@ -133,7 +133,8 @@ def test_a_missing_extra_gets_the_install_command():
 
 def test_the_command_leaves_jaxs_settings_alone(table, tmp_path):
     table.to_csv(tmp_path / "a.csv", index=False)
-    code = "import sys, jax; from grr_jax._tables.command.main import main; before = dict(jax.config.values)\n"
+    code = "import sys, jax; from grr_jax._tables.command.main import main\n"
+    code += "before = dict(jax.config.values)\n"
     code += "assert main(['fit', sys.argv[1], '--response', '=1+1']) == 0\n"
     code += "print(before.items() <= dict(jax.config.values).items())"
     assert python("-c", code, tmp_path / "a.csv").stdout.endswith("True\n")

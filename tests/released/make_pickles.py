@@ -3,8 +3,8 @@
 Run it with a released commit installed, to add that release's format to the fixtures:
 
     python tests/released/make_pickles.py tests/released/pickles/v1  # at 106e27a
-    python tests/released/make_pickles.py tests/released/pickles/v2  # at c41b210
-    python tests/released/make_pickles.py tests/released/pickles/v3
+
+docs/contributing.md lists each format's commit.
 """
 
 import json

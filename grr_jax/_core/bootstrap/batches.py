@@ -107,7 +107,7 @@ def all_draws(
     plan: Plan,
     mesh: Mesh | None,
 ) -> Batch:
-    """The plan's draws, numbered from `first`. Only the first `wanted` are run, if that is given."""
+    """The plan's draws, numbered from `first`. Only the first `wanted` are run, if it is given."""
     shared = draws_of(fit, correlation, model), key, first
 
     def with_size(size: int) -> Batch:

@@ -1,8 +1,8 @@
 """The height of a draw: its intercept at the columns' means, less the fit's.
 
-A draw's weights and its shift in the whitened slopes go in. To first order its height is that of the
-fit's own residuals under those weights, less (the mean of z among the rows that set it)' shift. So
-no draw needs a sort for it.
+A draw's weights and its shift in the whitened slopes go in. To first order its height is that of
+the fit's own residuals under those weights, less (the mean of z among the rows that set it)' shift.
+So no draw needs a sort for it.
 """
 
 import jax
@@ -67,8 +67,9 @@ class QuantileOfDraw:
 class LinearHeightOfDraw:
     """The height of a draw, to first order: the sum of s_i l_i / n, for the draw's signs s_i.
 
-    That serves for the Hodges-Lehmann estimate, the median of all pairs' averages, and for any other
-    height that is no plain quantile. A row's multiplier is 1 + s_i, so s_i is 1 if it was kept.
+    That serves for the Hodges-Lehmann estimate, the median of all pairs' averages, and for any
+    other height that is no plain quantile. A row's multiplier is 1 + s_i, so s_i is 1 if it was
+    kept.
 
     Attributes:
         terms: l_i / n, as in `_core/height.py`.

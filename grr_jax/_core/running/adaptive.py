@@ -94,8 +94,8 @@ def disagreement(
     by_cell = cautious - jnp.mean(cautious * learned) * learned
     ranks = jnp.cumsum(recent.shares) - recent.shares / 2
     d = by_cell[jnp.minimum((ranks * CELLS).astype(jnp.int32), CELLS - 1)]
-    levels = jnp.arange(1, _GROUPS, dtype=rows.dtype) / _GROUPS
-    limits = quantiles_of_unsorted(recent.predictions, recent.shares, levels)
+    taus = jnp.arange(1, _GROUPS, dtype=rows.dtype) / _GROUPS
+    limits = quantiles_of_unsorted(recent.predictions, recent.shares, taus)
     groups = jnp.sum(recent.predictions[:, None] > limits[None], axis=1, dtype=jnp.int32)
     sums = jax.ops.segment_sum(recent.shares * d, groups, _GROUPS)
     squares = jax.ops.segment_sum(recent.shares * d**2, groups, _GROUPS)

@@ -47,6 +47,6 @@ def robust_centre(recent: Recent) -> Centre:
     weights = jnp.where(recent.shares > 0, recent.shares * outlier_discount(distances, scale), 0)
     standard_error = jnp.sqrt(jnp.sum(recent.shares**2)) / 2
     margin = jnp.minimum(4 * standard_error, 0.25)
-    levels = jnp.array([0.25, 0.5 - margin, 0.5 + margin, 0.75])
-    first_quartile, low, high, third_quartile = quantiles(recent.residuals, weights, levels)
+    taus = jnp.array([0.25, 0.5 - margin, 0.5 + margin, 0.75])
+    first_quartile, low, high, third_quartile = quantiles(recent.residuals, weights, taus)
     return Centre(jnp.clip(first_quartile / 2 + third_quartile / 2, low, high), scale)

@@ -28,14 +28,14 @@ class Lines(NamedTuple):
     slopes: jax.Array
 
 
-def cell_edges(level: Scalar, dtype: DTypeLike) -> jax.Array:
-    """The ranks from 0 to 1 that bound the cells, half of which lie on each side of `level`.
+def cell_edges(tau: Scalar, dtype: DTypeLike) -> jax.Array:
+    """The ranks from 0 to 1 that bound the cells, half of which lie on each side of `tau`.
 
-    A quantile's score jumps at its level, so its rho is exactly the check loss.
+    A quantile's score jumps at tau, so its rho is exactly the check loss.
     """
     half = jnp.linspace(0, 1, CELLS // 2 + 1, dtype=dtype)
-    level = jnp.asarray(level, dtype)
-    return jnp.concatenate([level * half, level + (1 - level) * half[1:]])
+    tau = jnp.asarray(tau, dtype)
+    return jnp.concatenate([tau * half, tau + (1 - tau) * half[1:]])
 
 
 def middles(edges: jax.Array) -> jax.Array:

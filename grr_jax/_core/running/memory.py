@@ -123,20 +123,20 @@ def recent_rows(state: RunningState) -> Recent:
     return Recent(residuals[order], state.predictions[order], state.targets[order], shares[order])
 
 
-def quantiles(ordered: jax.Array, weights: jax.Array, levels: ArrayLike) -> jax.Array:
-    """The first of the sorted values at which the cumulative weight passes each level.
+def quantiles(ordered: jax.Array, weights: jax.Array, taus: ArrayLike) -> jax.Array:
+    """The first of the sorted values at which the cumulative weight passes each share in `taus`.
 
     Any NaN comes last, and has no weight.
     """
     cumulative = jnp.cumsum(weights)
-    places = jnp.asarray(levels, weights.dtype) * cumulative[-1]
+    places = jnp.asarray(taus, weights.dtype) * cumulative[-1]
     last = jnp.sum(~jnp.isnan(ordered), dtype=jnp.int32) - 1
     return ordered[jnp.minimum(count_below(cumulative, len(ordered), places), last)]
 
 
-def quantiles_of_unsorted(values: jax.Array, weights: jax.Array, levels: ArrayLike) -> jax.Array:
+def quantiles_of_unsorted(values: jax.Array, weights: jax.Array, taus: ArrayLike) -> jax.Array:
     order = argsort(values)
-    return quantiles(values[order], weights[order], levels)
+    return quantiles(values[order], weights[order], taus)
 
 
 def effective_rows(recent: Recent) -> jax.Array:

@@ -46,7 +46,7 @@ def _edges(score: Score | None, dtype: DTypeLike) -> jax.Array:
 
 
 def _is_for_a_quantile(score: Score | None) -> Flag:
-    """Whether the score names its own centre. Any other has the level 1/2 only by default."""
+    """Whether the score names its own centre. Any other has the median only by default."""
     if score is None:
         return False
     return isinstance(score, Quantile) or score._quantile != 0.5
@@ -125,8 +125,8 @@ def _refreshed(score: Score | None, state: RunningState) -> RunningState:
     centre = robust_centre(recent)
     ordered = quantiles(recent.residuals, recent.shares, edges[1:-1])
     for_quantile = _is_for_a_quantile(score)
-    at_level = ordered[len(ordered) // 2]  # The middle edge is the score's level.
-    centre = centre._replace(location=jnp.where(for_quantile, at_level, centre.location))
+    at_quantile = ordered[len(ordered) // 2]  # The middle edge is the score's own quantile.
+    centre = centre._replace(location=jnp.where(for_quantile, at_quantile, centre.location))
     state = _with_stage(state, centre)
     knots = ordered - centre.location
 

@@ -174,9 +174,7 @@ class CensoredLinearised(Linearised):
         # density.
         half_width = bins.spread * jnp.sum(bins.totals[0]) ** -0.2
         lower, upper = (
-            jnp.minimum(
-                jnp.sum(bins.places[None] < (bins.places + shift)[:, None], axis=1), _BINS - 1
-            )
+            jnp.sum(bins.places[None] < (bins.places + shift)[:, None], axis=1).clip(max=_BINS - 1)
             for shift in (-half_width, half_width)
         )
         by_shift = (by_weight[:, lower] - by_weight[:, upper]) / (2 * half_width)

@@ -5,8 +5,8 @@ the moves that J determines,
 
     residuals(x + basis @ b) ~ residuals(x) - (J @ basis) b.
 
-That is a linear model in b, whose fit is b = 0. Its `Estimate` and `Linearised` are like any other's,
-and only the way back to the user's parameters goes through the basis.
+That is a linear model in b, whose fit is b = 0. Its `Estimate` and `Linearised` are like any
+other's, and only the way back to the user's parameters goes through the basis.
 """
 
 from collections.abc import Callable

@@ -211,7 +211,7 @@ def marquardt_stage(
         whitened = point.gradient @ W
         length = tangent.step
         if isinstance(scoring, SignedScoring):
-            # A level that is far off shows in the median |r|, and not in the residuals' density.
+            # A height that is far off shows in the median |r|, and not in the residuals' density.
             length = jnp.maximum(length, tangent.spread / 2)
         trial = objective(point.x - length * W @ whitened, point)
         accepted = trial.change < -_SUFFICIENT_DECREASE * length * whitened @ whitened

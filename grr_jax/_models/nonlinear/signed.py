@@ -1,8 +1,8 @@
-"""Scores for a model that sets its own level, from each residual and its mirror image.
+"""Scores for a model that sets its own height, from each residual and its mirror image.
 
-The loss of `_core/loss.py` ignores a shift. That of the 2n values (r, -r) does not, since a shift moves
-the two halves apart. It is the signed-rank loss, the mean of a+(rank of |r_i|) |r_i|, which is
-least where the residuals are symmetric about 0.
+The loss of `_core/loss.py` ignores a shift. That of the 2n values (r, -r) does not, since a shift
+moves the two halves apart. It is the signed-rank loss, the mean of a+(rank of |r_i|) |r_i|, which
+is least where the residuals are symmetric about 0.
 
 A quantile q other than the median has no such symmetry. Its loss is the pinball loss,
 

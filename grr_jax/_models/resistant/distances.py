@@ -37,7 +37,7 @@ def median(values: jax.Array, where: jax.Array) -> jax.Array:
 
 
 def chi_squared_at(deviate: float, df: jax.Array) -> jax.Array:
-    """The chi-squared quantile at the level Phi(deviate), by Wilson and Hilferty's formula."""
+    """The Phi(deviate) quantile of chi-squared, by Wilson and Hilferty's formula."""
     df = jnp.maximum(df, 1)
     variance = 2 / (9 * df)
     return df * (1 - variance + deviate * jnp.sqrt(variance)) ** 3

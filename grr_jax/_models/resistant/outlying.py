@@ -211,8 +211,8 @@ def is_harmful_run(white: jax.Array, on_line: jax.Array, signs: jax.Array) -> ja
 def centre_and_fence(residuals: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The midpoint of the kept residuals' quartiles, and how far from it is off the line."""
     values, count = masked(residuals, kept)
-    levels = jnp.array([[tail, 1 - tail] for tail in _FENCE_TAILS], values.dtype)
-    ends = sample_quantile(sort(values), count, levels)
+    taus = jnp.array([[tail, 1 - tail] for tail in _FENCE_TAILS], values.dtype)
+    ends = sample_quantile(sort(values), count, taus)
     inner, outer = jnp.array(_FENCE_MULTIPLES, values.dtype) * jnp.diff(ends)[:, 0] / 2
     # Where most residuals are equal, the rest are still no outliers.
     fence = jnp.where(inner <= _TIED * outer, outer, jnp.minimum(inner, outer))

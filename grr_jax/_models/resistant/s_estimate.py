@@ -35,7 +35,7 @@ _ROUGH_STEPS = 5  # Gradient steps, for each subset.
 _OVER_RELAXATION = 1.8  # Their length. Any under 2 still descends, since the columns are white.
 _EXACT_STEPS = 6  # Steps of reweighted least squares, for each finalist.
 _SCALE_STEPS = 3  # Steps after those that move only the scale, so that finalists can be compared.
-_RIDGE = 1e-3  # Rows. What a subset leaves open, such as a rare category's level, stays as it was.
+_RIDGE = 1e-3  # Rows. What a subset leaves open, such as a rare category's slope, stays as it was.
 _RIDGE_ROUNDINGS = 10  # Of the Gram matrix's trace, which keep it positive definite.
 _LARGEST = 1e15  # A residual whose square is within float32.
 

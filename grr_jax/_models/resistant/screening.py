@@ -48,7 +48,8 @@ class Screening(NamedTuple):
 def _s_estimate(sample: Subsample, n_slopes: jax.Array, subsets: jax.Array) -> Line:
     """Step 1: the S-estimate, searched for from this many random subsets of the rows.
 
-    With many columns it starts only from the line whose slopes are 0, and reads the whole subsample.
+    With many columns it starts only from the line whose slopes are 0, and reads the whole
+    subsample.
     """
     size, p = sample.standard.shape
     few_columns = p <= MOST_SEARCHED

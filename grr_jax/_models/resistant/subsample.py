@@ -19,7 +19,7 @@ from grr_jax._support.types import Count, pytree
 from grr_jax.ranking._ranks import argsort, thin
 
 _MOST_ROWS = 8192
-_ATOM = 0.3  # With this share of the response at its median, a level line fits those rows exactly.
+_ATOM = 0.3  # With this share of the response at its median, a flat line fits those rows exactly.
 _NOISE_ROUNDINGS = 1000  # Noise under this many rounding errors of the response is none.
 # A ridge of this many rounding errors of its trace keeps a Gram matrix definite.
 GRAM_ROUNDINGS = 10

@@ -55,10 +55,8 @@ def _has_strayed(
     problem: RidgeProblem, scoring: Scoring, pilot: RidgeState, end: RidgeState
 ) -> jax.Array:
     """Whether the fitted values left the neighbourhood of the pilot's."""
-    design, iqr = (
-        problem.design,
-        spread(sort(problem.response.values - pilot.fitted), scoring.count),
-    )
+    design = problem.design
+    iqr = spread(sort(problem.response.values - pilot.fitted), scoring.count)
     distance = jnp.sqrt(design.average((end.fitted - pilot.fitted) ** 2))[None]
     p = jnp.minimum(design.p, design.count)
     return neighbourhood(jnp.zeros_like(distance), scoring, iqr, p).excludes(distance)

@@ -79,7 +79,7 @@ def fit_of(model: Model, data: Data, score: Score | str) -> Estimate:
 
 
 def reduced_fit(data: Data, score: Score, columns: np.ndarray) -> Estimate:
-    """The fit of the marked columns. Marking them lets one program, and one copy of X, serve all."""
+    """The fit of the marked columns. Marks let one program, and one copy of X, serve all."""
     rows = replace(data.observed, only=as_argument(data.by_column(columns)))
     fit = to_host(data.fetched(data.call(fit_program, rows, score, Default(), None)))
     if not (fit := vetted(data, fit, score)).converged:

@@ -69,10 +69,8 @@ def all_absorbed(fitted: FittedModel) -> AllAbsorbed | None:
     model, fit, found = fitted.model, fitted.fit, _dummy_terms(fitted.model)
     if model.absorbed is None and max(map(len, found.values()), default=0) + 1 < _MANY_LEVELS:
         return None
-    terms, others = (
-        [*map(list, found)],
-        np.setdiff1d(range(len(fit.coef)), [*itertools.chain(*found.values())]),
-    )
+    terms = [*map(list, found)]
+    others = np.setdiff1d(range(len(fit.coef)), [*itertools.chain(*found.values())])
     codes, others = codes_of_effects(model, terms, model.own_rows()), others.astype(int)
     if not terms:
         return AllAbsorbed(terms, others, codes, fitted.linearisation)

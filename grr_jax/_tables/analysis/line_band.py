@@ -93,10 +93,8 @@ def line_errors(found: Inference, rows: NewRows) -> LineErrors:
     if effects is None:
         return _of_height_and_slopes(found, centred, np.arange(centred.shape[1]))
 
-    codes, absorbed = (
-        codes_of_effects(model, effects.terms, rows),
-        effects.linearisation.on_host.Z.effects,
-    )
+    codes = codes_of_effects(model, effects.terms, rows)
+    absorbed = effects.linearisation.on_host.Z.effects
     assert absorbed is not None
     within = centred[:, effects.others] - absorbed.explained(codes)
     hat = EffectsLeverage(effects.codes, model.unit_weights)

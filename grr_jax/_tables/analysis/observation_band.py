@@ -36,7 +36,7 @@ _ROWS_PER_PARAMETER = 5  # docs/panels.md has the study.
 _FALSE_SPREADS, _NOTICEABLE = 0.01, 0.08
 
 
-def new_quantiles(residuals: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def new_quantiles(residuals: np.ndarray, weights: np.ndarray, taus: np.ndarray) -> np.ndarray:
     """The quantiles of a new residual. Past the outermost rows, the tails are taken as exponential.
 
     It is equally likely to fall in each of the n + 1 gaps between n others.
@@ -47,9 +47,9 @@ def new_quantiles(residuals: np.ndarray, weights: np.ndarray, levels: np.ndarray
     places = (n * (np.cumsum(shares) - shares / 2) + 0.5) / (n + 1)  # i / (n + 1), unweighted.
     k = min(_TAIL_ROWS, len(e) // 2)
     lower_scale, upper_scale = np.mean(e[k] - e[:k]), np.mean(e[-k:] - e[-k - 1])
-    found = np.interp(levels, places, e)
-    found -= lower_scale * np.log(np.maximum(places[0] / levels, 1))
-    return found + upper_scale * np.log(np.maximum((1 - places[-1]) / (1 - levels), 1))
+    found = np.interp(taus, places, e)
+    found -= lower_scale * np.log(np.maximum(places[0] / taus, 1))
+    return found + upper_scale * np.log(np.maximum((1 - places[-1]) / (1 - taus), 1))
 
 
 def margins_with_error(
@@ -62,7 +62,7 @@ def margins_with_error(
     if largest == 0 or plain[0] == plain[1]:
         return plain + errors[:, None] * ndtri(tails)
 
-    # The residuals' law, as masses at points. Its levels are evenly spread as normal deviates,
+    # The residuals' law, as masses at points. Its ranks are evenly spread as normal deviates,
     # which reaches far into the tails.
     edges = ndtr(np.linspace(-1, 1, _POINTS + 1) * (2 - ndtri(alpha / 2)))
     masses = np.diff(np.r_[0, edges[1:-1], 1])

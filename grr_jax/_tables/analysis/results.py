@@ -68,12 +68,8 @@ class Results(Stored):
     """
 
     def __init__(self, formula: str, inference: Inference, cautions: Cautions) -> None:
-        model, fit, data, aside = (
-            inference.model,
-            inference.fit,
-            inference.fitted.data,
-            inference.fitted.aside,
-        )
+        model, fit = inference.model, inference.fit
+        data, aside = inference.fitted.data, inference.fitted.aside
         if aside is not None:  # As from `fit_resistant`, the fit goes with all the rows.
             data = replace(data, where=aside.kept, weights=aside.whole.weights)
         self.formula = formula

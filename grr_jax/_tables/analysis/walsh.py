@@ -79,9 +79,8 @@ def with_symmetric_intercept(fitted: FittedModel) -> FittedModel:
     """With the Hodges-Lehmann estimate as the intercept, and the height's error to match."""
     fit, residuals, weights = fitted.fit, fitted.residuals, fitted.model.unit_weights
     tau = fit.tau
-    if not isinstance(
-        fit.score, Wilcoxon
-    ):  # The estimate is Wilcoxon's, whatever found the slopes.
+    # The estimate is Wilcoxon's, whatever found the slopes.
+    if not isinstance(fit.score, Wilcoxon):
         n, p = len(residuals), len(fit.coef)
         no_columns = replace(fitted.data, X=np.zeros((n, 0)), y=residuals)
         tau = to_host(estimated(no_columns, Wilcoxon())).tau * np.sqrt(n / (n - p))

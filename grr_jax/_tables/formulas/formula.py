@@ -93,10 +93,8 @@ def _parsed(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any, Any]:
     with plain_errors():
         context = {"__formulaic_variables_available__": list(columns)}
         parsed = formulaic.Formula.from_spec(escaped(formula), context=context)
-    left, right = (
-        getattr(parsed, "lhs", ()),
-        getattr(parsed, "rhs", getattr(parsed, "root", parsed)),
-    )
+    left = getattr(parsed, "lhs", ())
+    right = getattr(parsed, "rhs", getattr(parsed, "root", parsed))
     right, *absorbed = right if isinstance(right, tuple) else [right]
     if len(absorbed) > 1 or not all(
         isinstance(s, formulaic.SimpleFormula) for s in (left or right, right)

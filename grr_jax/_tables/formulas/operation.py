@@ -157,10 +157,7 @@ def apply(
     holes, lacking = (
         np.any([none, *map(found.__getitem__, at)], axis=0) for at in (by_row, needed)
     )
-    if name in (
-        "map",
-        "apply",
-    ):  # Their types would depend on the gaps, and on a category's levels.
+    if name in ("map", "apply"):  # Their types would depend on gaps, and on a category's levels.
         result = on_rows(run, operands, by_row, ~lacking, index) if lacking.any() else run(operands)
         levels: Any = getattr(getattr(result, "dtype", None), "categories", None)
         numbers = kind_of(levels) in "fiu"

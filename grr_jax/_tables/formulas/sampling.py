@@ -36,8 +36,8 @@ def _at_limit(model: Model, side: str, given: Unchecked) -> np.ndarray:
         first = int(np.argmax(beyond))
         raise ValueError(
             f"{quoted(model.response)} is {side} the limit censored_{side}={limit:.10g} in "
-            f"{beyond.sum():,} row(s): it is {model.y[first]:.10g} in {model.row_names([first])}. The "
-            "limit applies to the response as the formula writes it. For limits that differ by "
+            f"{beyond.sum():,} row(s): it is {model.y[first]:.10g} in {model.row_names([first])}. "
+            "The limit applies to the response as the formula writes it. For limits that differ by "
             "row, pass a column of flags."
         )
     return at_limit

@@ -50,7 +50,7 @@ def _sample(n: int, beta: np.ndarray, noise: str, random: np.random.Generator) -
 
 @config
 class Coverage(Simulation):
-    """How often 95% intervals cover, how wide they are, and how often 5% tests reject a true null."""
+    """How often 95% intervals cover, how wide they are, and how often 5% tests reject wrongly."""
 
     scores: list[str] = one_of([*NAMED, "adaptive"])
     draws: int = no_less_than(2, default=500)

@@ -46,7 +46,7 @@ def _estimates(key: jax.Array, X: jax.Array, y: jax.Array) -> Row:
 
 @config
 class Experiment(Sampled):
-    """A known effect on real tables: a constant is added to a random half of each sample's responses.
+    """A known effect on real tables: a constant added to a random half of a sample's responses.
 
     A small spread can come from estimating nothing. Here the truth is known, so that cannot pay.
     """

@@ -78,20 +78,16 @@ class Populations(Sampled):
                     f"In samples of {quoted(table)}, a column is constant or collinear."
                 )
             found = jax.tree.map(lambda leaf, usable=usable: leaf[usable], found)
-            baseline, tests = (
-                found["wilcoxon"]["coef"].std(axis=0, ddof=1),
-                found["wilcoxon"]["test"],
-            )
+            baseline = found["wilcoxon"]["coef"].std(axis=0, ddof=1)
+            tests = found["wilcoxon"]["test"]
             dependent = [BySlope(*own).pvalue() < FALSE_ALARMS for own in zip(*tests, strict=True)]
             for name, own in found.items():
                 for term, row in zip(terms, _by_slope(own, baseline, dependent), strict=True):
                     yield {"table": table, "score": name, "term": term, **row}
 
     def digest(self, table: Any) -> Any:
-        groups, kinds = (
-            table.groupby("score", sort=False),
-            [k for k in KINDS if f"{k}_coverage" in table],
-        )
+        groups = table.groupby("score", sort=False)
+        kinds = [k for k in KINDS if f"{k}_coverage" in table]
         columns = {
             "spread": groups.over_wilcoxon.agg(lambda ratios: np.exp(np.log(ratios).mean())),
             "worst": groups.over_wilcoxon.max(),
@@ -132,7 +128,7 @@ def _judged(name: str, ends: Any, fitted: Any, y: Any) -> Row:
 
 @config
 class Defaults(Sampled):
-    """The intervals, bands and warnings of `regress` with no option, on samples from real tables."""
+    """The intervals, bands and warnings of `regress` with no option, on samples of real tables."""
 
     scores: list[str] = each_read_by(score_from_text, "wilcoxon")
     predictions: bool = False
@@ -140,10 +136,8 @@ class Defaults(Sampled):
 
     def _once(self, table: Any, score: str, random: np.random.Generator) -> Row:
         rows = random.permutation(len(table))
-        sample, new = (
-            table.iloc[rows[: self.sample_rows]],
-            table.iloc[rows[self.sample_rows :][:_NEW_ROWS]],
-        )
+        sample = table.iloc[rows[: self.sample_rows]]
+        new = table.iloc[rows[self.sample_rows :][:_NEW_ROWS]]
         if (sample.nunique() < 2).any():  # It lacks a rare value.
             return {}
         found = quietly("v0 ~ .", sample, score_from_text(score))
@@ -151,10 +145,8 @@ class Defaults(Sampled):
         row |= {"robust": found.cov_type == "robust", "warned": bool(found.warnings)}
         if self.predictions:
             fitted, *ends = found._intervals(new, _ALPHA, "observation")[0].to_numpy().T
-            y, even = (
-                new.v0.to_numpy(),
-                found._band.even_margins(found._model.design_for(new), _ALPHA),
-            )
+            y = new.v0.to_numpy()
+            even = found._band.even_margins(found._model.design_for(new), _ALPHA)
             row |= _judged("band", ends, fitted, y) | _judged("even", fitted + even.T, fitted, y)
         return row
 

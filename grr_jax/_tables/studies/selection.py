@@ -82,7 +82,7 @@ def _explained(n: int, p: int, slopes: int, noise: str, random: np.random.Genera
 
 @config
 class SparsePrediction(Study):
-    """How well `fit_sparse` predicts under each of its two penalties, beside scikit-learn's lasso."""
+    """How well `fit_sparse` predicts under each of its penalties, beside scikit-learn's lasso."""
 
     n: int = no_less_than(10, default=100)
     p: int = no_less_than(1, default=200)

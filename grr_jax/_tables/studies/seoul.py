@@ -48,10 +48,8 @@ def _errors(coef: jax.Array, train: Any, test: Any) -> Row:
 def _papers_path(key: jax.Array, start: Fit, train: Any, test: Any, draws: int) -> Row:
     """Algorithms 2 and 3 with the paper's constant step, measured after each iteration."""
     X, y = train[0] - train[0].mean(axis=0), train[1]
-    scoring, rate = (
-        scoring_of(start.score, len(y), y),
-        schedules.two_stage(1.0, _STAGE_ONE)(_STAGE_ONE),
-    )
+    scoring = scoring_of(start.score, len(y), y)
+    rate = schedules.two_stage(1.0, _STAGE_ONE)(_STAGE_ONE)
     # The first row of multipliers is all ones, and follows the fit itself.
     multipliers = (2.0 * jax.random.bernoulli(key, shape=(draws + 1, len(y)))).at[0].set(1)
 

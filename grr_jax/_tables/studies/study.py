@@ -35,10 +35,8 @@ class Dots(NamedTuple):
             [self.case.format(**row) for row in table.to_dict("records")], table.index
         )
         places = {case: -i for i, case in enumerate(cases.unique())}
-        panels, groups = (
-            [name for name in self.panels if name in table],
-            table.groupby(self.colour, sort=False),
-        )
+        panels = [name for name in self.panels if name in table]
+        groups = table.groupby(self.colour, sort=False)
         figure.set_size_inches(5 + 3 * len(panels), 1.8 + 0.3 * len(places))
         axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
         for ax, column in zip(axes, panels, strict=True):

@@ -1,5 +1,5 @@
 // Scores under weights: each value gets the integral of the score over its own stretch of the
-// cumulative weight. `_weighted.py` is the reference, and says how cells describe the score.
+// cumulative weight. `_portable.py` is the reference, and says how cells describe the score.
 #pragma once
 
 #include <algorithm>

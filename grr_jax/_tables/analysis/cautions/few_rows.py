@@ -65,9 +65,10 @@ def _own_effects(model: Model, errors: Errors) -> list[str]:
 
 def group_notes(inference: Inference) -> Iterator[str]:
     if terms := _own_effects(inference.model, inference.errors):
-        yield f"Levels of {listed(map(quoted, terms))} that rest on one group have no standard error."
+        names = listed(map(quoted, terms))
+        yield f"Levels of {names} that rest on one group have no standard error."
     if inference.errors.df is not None and inference.model.absorbed and inference.freedom.are_rough:
-        yield "The absorbed effects are too many to count in the degrees of freedom, so those are rough."
+        yield "The degrees of freedom are rough, as the absorbed effects are too many to count."
 
 
 def group_warnings(model: Model, errors: Errors, drawn: bool) -> Iterator[str | None]:

@@ -64,7 +64,7 @@ def _measured_columns(model: Model) -> np.ndarray:
 
 
 def _has_far_out_values(X: np.ndarray) -> bool:
-    """Whether one is past `_FAR_OUT`, and further than so many normal values reach 1 time in 100."""
+    """Whether one is past `_FAR_OUT`, and past what so many normal values reach 1 time in 100."""
     columns = np.ascontiguousarray(X.T)
     sizes = np.abs(columns - np.median(columns, axis=1, keepdims=True))
     usual, far = np.median(sizes, axis=1), max(_FAR_OUT, -MAD_TO_DEVIATION * ndtri(0.005 / X.size))
@@ -172,8 +172,9 @@ def leverage_check(inference: Inference, score: Score | str) -> LeverageFinding:
             if not (moved := trial.move(outlying := outlying[~tails])):
                 continue
         count = len(outlying) * len(model.y) // len(trial.rows)
+        about = "" if trial.is_whole else "About "
         return LeverageFinding(
-            f"{'' if trial.is_whole else 'About '}{count:,} high-leverage row(s) drive the fit (highest: "
+            f"{about}{count:,} high-leverage row(s) drive the fit (highest: "
             f"{trial.model.row_names(outlying[:3])}). Without them {moved}. Rank regression "
             "does not resist outliers in X: resistant=True (in the command, --resistant) sets "
             "aside those that are also far from the line."

@@ -1,4 +1,4 @@
-"""Linear combinations of the coefficients, as in "a = -1, b + 2 * c": reading and estimating them."""
+"""Reading and estimating linear combinations of the coefficients, as in "a = -1, b + 2 * c"."""
 
 import ast
 import itertools
@@ -104,10 +104,8 @@ def linear_forms(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndar
     else:
         is_pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
         given = hypothesis if is_pair else (hypothesis, 0)
-        matrix, values = (
-            np.atleast_2d(np.asarray(given[0], float)),
-            np.ravel(given[1]).astype(float),
-        )
+        matrix = np.atleast_2d(np.asarray(given[0], float))
+        values = np.ravel(given[1]).astype(float)
     if matrix.shape[1:] != (len(names),) or len(values) not in (1, len(matrix)):
         raise ValueError(
             f"R needs a column for each of the {len(names)} coefficients, and q a value for "
