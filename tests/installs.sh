@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the README's job outside the checkout, from a wheel, the sdist and a git URL of HEAD, with a
+# Runs a fit outside the checkout, from a wheel, the sdist and a git URL of HEAD, with a
 # compiler and without. Usage: tests/installs.sh PYTHON...
 set -euo pipefail
 repo=$(cd "$(dirname "$0")/.." && pwd)

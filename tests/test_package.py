@@ -104,7 +104,7 @@ def test_the_released_interface_has_only_grown(release):
 
 def test_collection_does_not_depend_on_the_clock(request):
     code = "import sys, time, pytest; now = time.time; time.time = lambda: now() + 1e7\n"
-    code += "sys.exit(pytest.main(['--collect-only', '-q', '-p', 'no:cacheprovider']))"
+    code += "sys.exit(pytest.main(['--collect-only', '-q', '-m', '', '-p', 'no:cacheprovider']))"
     later = set(python("-c", code, cwd=ROOT).stdout.split("\n"))
     assert {item.nodeid for item in request.session.items} <= later
 

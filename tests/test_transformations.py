@@ -68,12 +68,18 @@ def test_a_model_with_reverse_mode_alone_leaks_no_tracer():
     assert out.params.shape == ()
 
 
-@pytest.mark.parametrize("name", CALLS)
+FOR_DEVICES = CALLS | {
+    "censored": lambda X, y: grr.fit_censored(X, y, above=y > 1).conf_int(),
+    "ridge": lambda X, y: grr.fit(X, y, ridge=0.1).coef,
+}
+
+
+@pytest.mark.parametrize("name", FOR_DEVICES)
 @pytest.mark.filterwarnings("error")
 def test_lowers_for_cuda_at_full_precision_with_nothing_of_the_cpu(name):
     shapes = jax.ShapeDtypeStruct((N, P), "float32"), jax.ShapeDtypeStruct((N,), "float32")
     with jax.enable_x64(False), strictly():
-        traced = jax.jit(CALLS[name]).trace(*shapes)
+        traced = jax.jit(FOR_DEVICES[name]).trace(*shapes)
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert follows(name, traced.out_info, "float32")
     calls = re.findall(r"custom_call @(\w+)", text)

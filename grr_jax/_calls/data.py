@@ -19,7 +19,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._calls.labels import columns_of_codes, labels_of, without_singletons
-from grr_jax._calls.padding import SMALL_ROWS, pad, padded, padded_shape, resized
+from grr_jax._calls.padding import pad, padded, padded_shape, resized
 from grr_jax._calls.programs import program, runs_at_once
 from grr_jax._calls.waiting import awaited, signed_up, ticket
 from grr_jax._core.design import Columns
@@ -172,8 +172,7 @@ class Data:
         """A `data_program`'s result, still padded. `rows` are padded already, and `others` not."""
         with self._in_dtype():
             own_ticket = ticket() if self.at_once else None
-            result = program(own_ticket, rows, *map(self._padded, others), **options)
-            return result if len(self.y) <= SMALL_ROWS else awaited(result)
+            return awaited(program(own_ticket, rows, *map(self._padded, others), **options))
 
     def fetched(self, result: T, **other_sizes: int) -> T:
         """A program's result without its padding.

@@ -11,8 +11,7 @@ from typing import NoReturn
 import numpy as np
 
 from grr_jax._calls.data import Data, check_enough_rows, data_program
-from grr_jax._core.collinearity import constant_columns, redundant_columns
-from grr_jax._core.design import is_absorbed
+from grr_jax._core.collinearity import are_absorbed, constant_columns, redundant_columns
 from grr_jax._core.estimate import Estimate
 from grr_jax._core.learning import ROWS_AN_EFFECT
 from grr_jax._core.problem import design_of
@@ -174,12 +173,6 @@ def _check_columns(data: Data, X: np.ndarray, full_rank: bool) -> None:
         )
 
 
-def are_absorbed(within: np.ndarray, X: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Which columns of X are spanned by absorbed factors that leave `within` of them."""
-    eps = _LOOSER * float(np.finfo(dtype).eps)
-    return np.asarray(is_absorbed(within.var(axis=0) / _LOOSER, X.var(axis=0), X.mean(axis=0), eps))
-
-
 def _check_within_factors(data: Data, X: np.ndarray, rows: np.ndarray) -> None:
     """The same checks, of what the absorbed factors leave of those `rows`."""
     design = to_host(data.run(design_program))
@@ -188,7 +181,7 @@ def _check_within_factors(data: Data, X: np.ndarray, rows: np.ndarray) -> None:
     within = np.asarray(design.values, np.float64)[rows] * design.columns.unit
     if not np.isfinite(within).all():  # Taking out the effects did not converge.
         raise ValueError("The absorbed factors are too loosely joined to tell their effects apart.")
-    for j in np.flatnonzero(are_absorbed(within, X, data.dtype)).tolist():
+    for j in np.flatnonzero(are_absorbed(within, X, float(np.finfo(data.dtype).eps))).tolist():
         message = f"In X, {data.column(j)} does not vary within the absorbed factors. Drop it."
         raise ColumnError(message, j, absorbed=True)
     for j, partners in redundant_columns(within, _LOOSER * float(np.finfo(data.dtype).eps)):

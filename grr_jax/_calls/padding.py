@@ -81,7 +81,7 @@ class Tabulated(Score):
     """
 
     cells: Cells
-    quantile: AnyArray
+    height_quantile: AnyArray
     is_wilcoxon: Flag
 
     def _table(self, count: ArrayLike, size: int, dtype: DTypeLike) -> jax.Array:
@@ -92,7 +92,7 @@ class Tabulated(Score):
 
     @property
     def _quantile(self) -> float | AnyArray:
-        return self.quantile
+        return self.height_quantile
 
     @property
     def _is_wilcoxon(self) -> Flag:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from grr_jax._core.design import NEARLY_COLLINEAR, max_inflation, varies
+from grr_jax._core.design import NEARLY_COLLINEAR, is_absorbed, max_inflation, varies
 
 
 def _standardised(X: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
@@ -25,6 +25,11 @@ def _standardised(X: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
         constant = ~varies(variance / 4, mean, origin / size, eps)
     X /= np.sqrt(np.where(constant, 1, variance))
     return X, constant
+
+
+def are_absorbed(within: np.ndarray, X: np.ndarray, eps: float) -> np.ndarray:
+    """Which columns of X are spanned by absorbed factors that leave `within` of them."""
+    return np.asarray(is_absorbed(within.var(axis=0) / 4, X.var(axis=0), X.mean(axis=0), 4 * eps))
 
 
 def constant_columns(X: np.ndarray, eps: float) -> np.ndarray:

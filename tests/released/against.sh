@@ -15,6 +15,8 @@ git -C "$repo" archive "$commit" | tar -x -C "$work/release"
 rm -r "$work/release/grr_jax"
 cp -r "$repo/grr_jax" "$work/release/"
 cp "$repo/tests/released/public_only.py" "$work/"
+# A release's own fixtures may patch private names. Today's have the same names, and patch none.
+cp "$repo/tests/conftest.py" "$work/release/tests/"
 [ ! -d "$repo/../shared" ] || ln -s "$repo/../shared" "$work/shared"
 
 cd "$work/release"

@@ -45,6 +45,11 @@ class _StandIns(ast.NodeTransformer):
         return ast.parse("\n".join(lines)).body
 
 
+@pytest.fixture
+def both_sizes():
+    """Format 4's tests ask for the package's own padding by this name."""
+
+
 def pytest_configure(config):
     """Rewrites the copy of the release's tests, before any is collected."""
     if not hasattr(config, "workerinput"):

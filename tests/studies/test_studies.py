@@ -24,8 +24,9 @@ def study(tmp_path):
     return study
 
 
-def test_shipped_configs_load():
-    assert min(load(path).cases() for path in (ROOT / "configs").glob("*.toml")) > 0
+def test_shipped_configs_load(tmp_path):
+    (tmp_path / "table.csv").touch()
+    assert min(load(path).cases(tmp_path) for path in (ROOT / "configs").glob("*.toml")) > 0
 
 
 def test_table_1_figures_match_the_reference(shared):

@@ -8,6 +8,7 @@ from oracles import KEY
 
 import grr_jax as grr
 from grr_jax._calls.data import take_data
+from grr_jax._calls.fit_result import estimate_of
 from grr_jax._calls.padding import resized
 
 
@@ -103,11 +104,9 @@ def test_naming_the_default_device_keeps_the_padded_program(rng, compilations):
 
 def test_a_record_is_padded_and_cut_back_along_the_axes_that_it_names(rng):
     X, y = rng.normal(size=(40, 2)), rng.normal(size=40)
-    fit = jax.device_get(grr.fit(X, y, weights=rng.random(40)))
+    fit = jax.device_get(estimate_of(grr.fit(X, y, absorb=np.arange(40) % 4)))
     padded = resized(fit, 64, 8)
-    assert (
-        padded.coef.shape == (8,) and padded.cov.shape == (8, 8) and padded.weights.shape == (64,)
-    )
+    assert (padded.coef.shape, padded.cov.shape, padded.effects.shape) == ((8,), (8, 8), (64, 1))
     assert padded.history.shape == fit.history.shape and not padded.coef[2:].any()
     back = resized(padded, 40, 2)
     jax.tree.map(np.testing.assert_array_equal, back, fit)

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from grr_jax._calls.covariance import sandwich_of
-from grr_jax._calls.diagnosis import are_absorbed, design_program
+from grr_jax._calls.diagnosis import design_program
 from grr_jax._calls.linearisation import Linearisation, linearisation
+from grr_jax._core.collinearity import are_absorbed
 from grr_jax._core.correlation import Correlation
 from grr_jax._support.text import listed, quoted
 from grr_jax._support.types import at_columns
@@ -107,7 +108,7 @@ def within_effects(model: Model, columns: np.ndarray) -> np.ndarray:
 
 def spanned(model: Model, columns: np.ndarray) -> np.ndarray:
     """Which of those columns the absorbed effects span."""
-    return are_absorbed(within_effects(model, columns), columns, columns.dtype)
+    return are_absorbed(within_effects(model, columns), columns, float(np.finfo(float).eps))
 
 
 def without_spanned_margins(model: Model) -> Model:

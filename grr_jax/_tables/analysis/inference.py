@@ -148,7 +148,8 @@ class Inference:
         if self.draws is None:
             return estimates[:, None] + np.outer(errors * t, [-1, 1])
         moves = np.nan_to_num(self._drawn_params - self.params) @ R.T
-        ends = percentile_intervals(moves, 1 - alpha, None if self.errors.df is None else t)
+        is_widened = self.errors.df is not None or self.errors.n_groups is not None
+        ends = percentile_intervals(moves, 1 - alpha, t if is_widened else None)
         return np.where(np.isnan(errors)[:, None], np.nan, estimates[:, None] + ends)
 
     def intervals(self, alpha: float) -> np.ndarray:
