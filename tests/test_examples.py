@@ -21,26 +21,31 @@ def numbers(text, start):
     return [float(x) for x in re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", line)]
 
 
+@pytest.mark.slow
 def test_seoul_bike(shared):
     out = example("seoul_bike", shared / "SeoulBikeData.csv")
     estimate, lower, upper = numbers(out, "Hour")
     assert 0 < lower < estimate < upper and f"{grr.ranking.backend()} ranking" in out
 
 
+@pytest.mark.slow
 def test_neural_network_beats_squared_loss():
     out = example("neural_network", "--steps", 900)
     assert numbers(out, "grr")[0] < numbers(out, "squared")[0] / 2
 
 
+@pytest.mark.slow
 def test_features_learned_through_a_rank_head_beat_least_squares():
     out = example("feature_learning", "--steps", 200, "--seeds", 1)
     assert max(numbers(out, "wilcoxon") + numbers(out, "learned")) < numbers(out, "least")[0] / 2
 
 
+@pytest.mark.slow
 def test_equinox_model_recovers_its_bias():
     assert numbers(example("equinox_model", "--steps", 300), "root")[0] < 0.3
 
 
+@pytest.mark.slow
 def test_a_survival_network_beats_one_that_ignores_censoring():
     out = example("survival_network", "--steps", 800)
     assert numbers(out, "gehan")[0] < numbers(out, "ignoring")[0] / 2
@@ -48,16 +53,19 @@ def test_a_survival_network_beats_one_that_ignores_censoring():
     assert numbers(out, "median")[0] == pytest.approx(np.sqrt(np.log(2)), rel=0.2)
 
 
+@pytest.mark.slow
 def test_curve_fit():
     out = example("curve_fit")
     np.testing.assert_allclose(numbers(out, "grr"), numbers(out, "truth"), atol=0.1)
 
 
+@pytest.mark.slow
 def test_many_regressions():
     out = example("many_regressions", "--count", 200)
     assert "200 of 200 fits converged" in out and numbers(out, "95%")[0] > 0.9
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     out = example("two_processes")
     assert "2 processes" in out
@@ -65,11 +73,13 @@ def test_two_processes_agree_with_one():
         assert numbers(out, f"largest gap from one process, {name}")[0] < gap
 
 
+@pytest.mark.slow
 def test_paper_figures(tmp_path):
     example("paper_figures", "--out", tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == [f"figure{i}.png" for i in (1, 2, 3)]
 
 
+@pytest.mark.slow
 def test_a_skewed_experiment():
     out = example("experiment")
     (effect, error), truth = numbers(out, "adaptive"), numbers(out, "truth")[0]
@@ -83,6 +93,7 @@ def the_paper():
     return runpy.run_path(str(ROOT / "examples" / "the_paper.py"), run_name="__main__")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", ["wilcoxon", "sinusoidal"])
 def test_the_papers_algorithms_1_and_2_reach_the_fit(the_paper, score):
     X, y = the_paper["X"], the_paper["y"]

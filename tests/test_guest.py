@@ -41,6 +41,7 @@ def _eager_calls(X, rows, start, y, w, kept, groups):
     yield GRRegressor().fit(np.asarray(X), data["y"]).coef_
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_eager_calls_on_device_arrays_run_under_the_transfer_guard(rng):
     X, y = sample(rng)
@@ -61,6 +62,7 @@ def powered(u):
     return u**POWER
 
 
+@pytest.mark.slow
 def test_a_score_is_its_function_as_it_was_when_it_was_made(rng, monkeypatch):
     def expected(power, n):
         return standardised((np.arange(1, n + 1) / (n + 1)) ** power)
@@ -87,6 +89,7 @@ def test_a_score_sees_an_array_that_was_changed_in_place():
     np.testing.assert_allclose(found, standardised(np.arange(1, 6) ** 4))
 
 
+@pytest.mark.slow
 def test_a_score_may_close_over_traced_values(rng):
     r = rng.normal(size=9)
 
@@ -133,6 +136,7 @@ def test_the_draws_are_jaxs_own_by_default():
     np.testing.assert_array_equal(randomness.uniform(KEY, (5, 3)), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "partitionable"), [("rbg", True), ("threefry2x32", False)])
 def test_padding_changes_no_draw_with_any_generator(rng, kind, partitionable):
     X, y = sample(rng)
@@ -162,6 +166,7 @@ print(json.dumps([grr.ranking.backend(), loss, jax.grad(grr.grr_loss)(r, "sign")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "backend"),
     [
@@ -184,6 +189,7 @@ def test_unstable_names_stay_in_the_files_that_are_listed():
     assert users == {"unstable.py", "_primitive.py"} and all(name in page for name in users)
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_leaves_another_threads_alone(native, rng):
     X, y = sample(rng)
     solver = grr.solvers.paper(20_000, 20_000)

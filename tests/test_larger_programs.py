@@ -28,6 +28,7 @@ def by_rows(mesh, *arrays):
     return jax.device_put(arrays, NamedSharding(mesh, Spec("rows")))
 
 
+@pytest.mark.slow
 def test_a_data_parallel_training_step(path, rng, mesh):
     X, y = sample(rng)
 
@@ -47,6 +48,7 @@ def test_a_data_parallel_training_step(path, rng, mesh):
     chex.assert_trees_all_close(*jax.device_get((found, expected)), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_fit_of_each_shard_and_its_gradient(rng, mesh):
     X, y = sample(rng)
     each = jax.shard_map(
@@ -58,6 +60,7 @@ def test_a_fit_of_each_shard_and_its_gradient(rng, mesh):
     np.testing.assert_allclose(gradient @ X, [3, 3, 3], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_everything_traces_inside_shard_map_and_varies_only_with_its_data(name):
     mesh = jax.make_mesh((3, 1), ("rows", "model"), (AxisType.Auto,) * 2)
@@ -80,6 +83,7 @@ def test_each_device_ranks_its_own_part_of_a_batch(native, rng, mesh, weighted):
     assert re.search(r"f64\[2,50\].*custom_call_target=.grr_", text) and "[6,50]{" not in text
 
 
+@pytest.mark.slow
 def test_a_model_exports_with_any_batch_size_and_needs_no_kernel(rng):
     def model(r):
         return jax.value_and_grad(lambda r: grr.grr_loss(r, "sign").sum())(r), grr.intercept(r)
@@ -93,6 +97,7 @@ def test_a_model_exports_with_any_batch_size_and_needs_no_kernel(rng):
     np.testing.assert_allclose(coef, grr.fit(X, y).coef, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_stored_executable_finds_the_kernel_and_lapack_after_a_bare_import(native, tmp_path):
     r = np.array([4, 0, 1, 3], np.float32)
     x = np.array([2, 0, 0.5, 1.5], np.float32)
@@ -107,6 +112,7 @@ def test_a_stored_executable_finds_the_kernel_and_lapack_after_a_bare_import(nat
     assert float(python("-c", code, tmp_path / "loss").stdout) == pytest.approx(1.5 + 2, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["loss", "paper", "weighted", "bootstrap", "robust"])
 def test_float64_lowers_for_a_tpu_without_reading_its_bits(name):
     traced = jax.jit(CALLS[name]).trace(jnp.ones((N, P)), jnp.ones(N))
@@ -122,6 +128,7 @@ def test_the_keys_for_a_tpu_order_float64(rng):
     assert list(ranks[:-1]) == list(rankdata(values[:-1], "dense")) and ranks[-1] > ranks[:-1].max()
 
 
+@pytest.mark.slow
 def test_numpy_float64_stays_out_of_a_tpu_unless_asked_for(rng, monkeypatch):
     X, y = sample(rng)
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")

@@ -147,6 +147,7 @@ def test_only_the_calls_read_a_fits_private_fields():
     assert uses("_core _models _tables solvers sklearn", private) == []
 
 
+@pytest.mark.slow
 def test_importing_loads_no_table_but_registers_the_kernel(native):
     code = "import sys, grr_jax\n"
     code += "print(grr_jax.ranking.backend(), *(m for m in sys.modules if '._tables' in m))"

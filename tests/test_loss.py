@@ -13,6 +13,7 @@ from grr_jax import grr_loss, scores
 NAMES = ["wilcoxon", "sign", "sinusoidal", "normal"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_value_and_gradient_share_scores_across_ties(path, rng, name):
     r, m = rng.integers(0, 12, 40).astype(float), rng.uniform(size=40)
@@ -56,6 +57,7 @@ def test_one_ranking_serves_value_and_gradient(native):
         assert text.count('custom_call_target="grr_') == 1
 
 
+@pytest.mark.slow
 def test_hessian_and_scan(path, rng):
     r = rng.normal(size=(4, 7))
     np.testing.assert_array_equal(jax.hessian(grr_loss)(r[0]), 0)
@@ -66,6 +68,7 @@ def test_hessian_and_scan(path, rng):
     np.testing.assert_allclose(total[0], gradient)
 
 
+@pytest.mark.slow
 def test_masked_entries_may_hold_nan(path, rng):
     r, m, keep = rng.normal(size=(2, 3, 20)), rng.uniform(size=20), rng.uniform(size=(3, 20)) < 0.7
     options = {"multipliers": np.where(keep, m, np.nan), "where": keep}
@@ -90,6 +93,7 @@ def test_one_residual_has_no_loss(name):
     assert jax.value_and_grad(grr_loss)(jnp.array([3.0]), name) == (0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, jnp.float32])
 def test_low_precision_accumulates_in_float32(path, rng, dtype):
     r = jnp.asarray(rng.normal(size=70_000), dtype)
@@ -99,6 +103,7 @@ def test_low_precision_accumulates_in_float32(path, rng, dtype):
     np.testing.assert_allclose(value, exact, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradient_reaches_the_scores_values(path, rng):
     r, a, m = rng.integers(0, 6, 12).astype(float), rng.normal(size=12), rng.uniform(size=12)
     gradient = jax.grad(lambda s: grr_loss(r, s, multipliers=m))(scores.from_values(a))
@@ -150,12 +155,14 @@ def test_axis_names_the_entries_that_are_ranked_together(rng, axis):
     np.testing.assert_allclose(grr.intercept(r, where=keep, axis=axis), np.nanmedian(holed, axis))
 
 
+@pytest.mark.slow
 def test_weights_and_gradients_follow_the_axis(rng):
     r, w = rng.normal(size=(6, 2)), rng.uniform(size=6)
     found = jax.grad(lambda r: grr_loss(r, weights=w[:, None], axis=0).sum())(r)
     np.testing.assert_allclose(found, jax.grad(lambda r: grr_loss(r.T, weights=w).sum())(r))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [grr_loss, grr.intercept])
 def test_an_accidental_broadcast_gets_a_warning_and_the_same_result(rng, function):
     r = rng.normal(size=(4, 4))
@@ -170,6 +177,7 @@ def test_an_accidental_broadcast_gets_a_warning_and_the_same_result(rng, functio
         np.testing.assert_allclose(function(r[0], where=np.ones((4, 1), bool)), meant[0])
 
 
+@pytest.mark.slow
 def test_an_estimated_score_is_held_fixed(rng):
     r = jnp.asarray(rng.standard_cauchy(300))
     found = jax.grad(lambda r: grr_loss(r, scores.estimate(r)))(r)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import ROOT, python
+from oracles import KEY, ROOT, python
 from scipy import stats
 
 import grr_jax as grr
@@ -63,6 +63,47 @@ def test_the_api_page_lists_every_name():
     assert not [name for name in names if not re.search(rf"[`.]{name}[`(]", page)]
 
 
+def test_each_call_gives_its_public_class_and_finds_a_known_slope(rng):
+    x = rng.normal(size=200)
+    y = 1 + 2 * x + rng.standard_t(3, 200) / 10
+    fit, quantiles = grr.fit(x, y), grr.fit_quantiles(x, y, [0.25, 0.75])
+    draws, results = grr.bootstrap(KEY, fit, x, y), grr.regress("y ~ x", {"x": x, "y": y})
+    solution = grr.minimize(lambda slope: y - slope * x, 0.0)
+    kinds = {
+        grr.Fit: fit,
+        grr.Quantiles: quantiles,
+        grr.Bootstrap: draws,
+        grr.Results: results,
+        grr.Solution: solution,
+        grr.RunningLoss: grr.running_loss(),
+        grr.scores.Score: fit.score,
+        grr.solvers.Solver: grr.solvers.default(),
+    }
+    assert all(isinstance(value, kind) for kind, value in kinds.items())
+    slopes = fit.coef, quantiles.coef, draws.conf_int(), results.params["x"], solution.params
+    np.testing.assert_allclose(np.concatenate([*map(np.ravel, slopes)]), 2, atol=0.05)
+    lower, upper = draws.intercept_conf_int()
+    assert np.mean((lower <= draws.intercept_draws) & (draws.intercept_draws <= upper)) > 0.9
+    assert fit.stage_one_steps < fit.n_iter
+    assert fit.history[fit.n_iter - 1] == pytest.approx(fit.loss)
+
+
+def test_the_quick_tests_use_every_public_name():
+    def is_long(marks):
+        return re.search(r"mark\.(slow|study)", " ".join(map(ast.unparse, marks)))
+
+    used = set()
+    for path in (ROOT / "tests").rglob("test_*.py"):
+        body = ast.parse(path.read_text(encoding="utf-8")).body
+        if not is_long(node for node in body if ast.unparse(node).startswith("pytestmark")):
+            quick = [node for node in body if not is_long(getattr(node, "decorator_list", []))]
+            parts = (part for node in quick for part in ast.walk(node))
+            used |= {getattr(part, "attr", getattr(part, "id", None)) for part in parts}
+    names = {line.partition("(")[0].rpartition(".")[2] for line in interface()}
+    assert sorted(names - used) == []
+
+
+@pytest.mark.slow
 def test_importing_loads_no_extra_and_changes_no_setting():
     code = "import sys, jax; before = dict(jax.config.values); import grr_jax\n"
     code += "assert before.items() <= dict(jax.config.values).items(); print(*sys.modules)"
@@ -102,6 +143,7 @@ def test_the_released_interface_has_only_grown(release):
             )
 
 
+@pytest.mark.slow
 def test_collection_does_not_depend_on_the_clock(request):
     code = "import sys, time, pytest; now = time.time; time.time = lambda: now() + 1e7\n"
     code += "sys.exit(pytest.main(['--collect-only', '-q', '-m', '', '-p', 'no:cacheprovider']))"
@@ -118,6 +160,7 @@ def test_without_cmake_it_builds_without_the_kernel(tmp_path, hook):
     assert "portable JAX" in done.stderr and wheel.name.endswith("-none-any.whl")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "value", [pytest.param(v, id=n) for n, v in public() if ">>>" in v.__doc__]
 )
@@ -128,6 +171,7 @@ def test_docstring_examples(value):
         assert doctest.DocTestRunner().run(example).failed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*high-leverage")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_docs_runs_and_links_resolve(page, tmp_path, monkeypatch):

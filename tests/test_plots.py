@@ -24,6 +24,13 @@ def test_coefficients_show_the_intervals(results):
     assert len(grr.plots.coefficients(results.fit).axes[0].get_yticklabels()) == 3
 
 
+def test_outliers_marks_the_row_that_is_far_out_and_far_from_the_line(rng):
+    x, noise = rng.uniform(-1, 1, (2, 60))
+    x[0] = 30
+    results = grr.regress("y ~ x", {"x": x, "y": x * (x < 30) + noise}, resistant=True)
+    assert len(grr.plots.outliers(results).axes[0].collections[1].get_offsets()) == 1
+
+
 def test_score_is_drawn_beside_wilcoxons():
     own, wilcoxon = grr.plots.score("sign").axes[0].lines[:2]
     np.testing.assert_allclose(own.get_ydata(), np.sign(own.get_xdata() - 0.5))

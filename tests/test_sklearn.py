@@ -17,12 +17,14 @@ import grr_jax as grr
 from grr_jax.sklearn import GRRegressor
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_passes_scikit_learns_checks():
     outcomes = check_estimator(GRRegressor())
     assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40
 
 
+@pytest.mark.slow
 def test_grid_search_over_scores_and_pickling(rng):
     X, y = sample(rng, rng.standard_cauchy(300) / 10)
     grid = [
@@ -54,6 +56,7 @@ def test_a_full_set_of_dummies_in_a_pipeline(rng):
     np.testing.assert_allclose(pipeline.predict(X), y, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_sample_weights_are_repeated_rows(rng):
     (X, y), w = sample(rng), rng.integers(0, 4, 300)
     repeated = GRRegressor().fit(np.repeat(X, w, axis=0), np.repeat(y, w))

@@ -37,6 +37,7 @@ def follows(name, out, dtype):
     return name == "estimate" or {leaf.dtype.name for leaf in jax.tree.leaves(out)} == {dtype}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.filterwarnings("error", "ignore:The fit did not converge")  # The paper's few steps.
 def test_jit_agrees_with_eager_and_traces_once_under_strict_promotion(rng, name):
@@ -50,6 +51,7 @@ def test_jit_agrees_with_eager_and_traces_once_under_strict_promotion(rng, name)
     assert follows(name, out, "float64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.filterwarnings("error")
@@ -74,6 +76,7 @@ FOR_DEVICES = CALLS | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FOR_DEVICES)
 @pytest.mark.filterwarnings("error")
 def test_lowers_for_cuda_at_full_precision_with_nothing_of_the_cpu(name):
@@ -92,6 +95,7 @@ def mesh(request):
     return jax.make_mesh((3,), ("rows",), (request.param,))
 
 
+@pytest.mark.slow
 def test_row_sharded_data_keeps_global_ranks_and_is_not_gathered(rng, mesh):
     X, y = sample(rng)
     rows = jax.device_put((X, y), NamedSharding(mesh, PartitionSpec("rows")))
@@ -102,6 +106,7 @@ def test_row_sharded_data_keeps_global_ranks_and_is_not_gathered(rng, mesh):
     assert f"[{N // 3},{P}]" in program and not re.search(rf"\[({N},{P}|{P},{N})\]", program)
 
 
+@pytest.mark.slow
 def test_draws_on_a_mesh_are_those_of_one_device(rng, mesh):
     X, y = sample(rng)
     fit = jax.device_put(grr.fit(X, y), jax.devices()[0])

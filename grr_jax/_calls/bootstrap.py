@@ -104,7 +104,7 @@ class Bootstrap(Stored):
 
     @property
     @on_host
-    def intercept_std_error(self) -> jax.Array:
+    def intercept_std_error(self) -> AnyArray:
         """The standard deviation of the intercept's draws."""
         return standard_errors(self.intercept_draws[..., None])[..., 0]
 

@@ -47,7 +47,7 @@ def checked_censoring(
     """
     given = {"above": _flags("above", above, shape), "below": _flags("below", below, shape)}
     if is_traced(given, where):
-        first, second = given.values()
+        first, second = (flags.astype(np.float32) for flags in given.values())
         bad = ((first != 0) & (first != 1)) | ((second != 0) & (second != 1))
         return Censoring((first == 1) | bad, (second == 1) | bad)
 

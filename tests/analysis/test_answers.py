@@ -70,6 +70,7 @@ def test_intervals_for_observations_warn_of_a_changing_spread_and_of_few_rows(da
         grr.regress("y ~ x", data).predict_interval(kind="mean")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"groups": "site"}], ids=str)
 def test_pairwise_differences_under_each_adjustment(data, options):
     results = grr.regress("y ~ x + g", data, **options)
@@ -92,6 +93,7 @@ def test_many_pairs_read_tukeys_law_off_a_curve():
     np.testing.assert_allclose(adjusted_pvalues(t, 12, 50, "tukey")[::7], expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_pairwise_averages_over_interactions_whatever_the_coding(data):
     results = grr.regress("y ~ g * (h + x)", data)
     grid = pd.DataFrame([(g, h, data.x.mean()) for g in "ab" for h in (0, 1)], columns=list("ghx"))
@@ -120,6 +122,7 @@ def test_the_median_of_walsh_averages(rng, n):
         assert walsh_median(v, w / 3) == pytest.approx(np.median(repeated), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"cov_type": "robust"}, {"n_draws": 500}, {"weights": "w"}, {"score": "sign"}],

@@ -15,6 +15,7 @@ def widening(rng, n=600, spread=1.0):
     return pd.DataFrame({"x": x, "z": z, "y": z + (0.3 + spread * x) * rng.normal(size=n)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"cov_type": "robust"}, {"groups": np.arange(600) // 10}, {"n_draws": 99, "seed": 3}],
@@ -27,6 +28,7 @@ def test_the_table_is_each_quantiles_own_result(rng, options):
         np.testing.assert_allclose(table.loc[tau], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"cov_type": "robust"}, {"lags": 1, "time": "year"}, {"n_draws": 99}]
 )
@@ -67,6 +69,7 @@ def test_unequal_slopes_are_rejected(rng, kind):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("groups", [None, "g"])
 def test_the_band_follows_the_spread_whatever_the_row_order(rng, groups):

@@ -20,6 +20,7 @@ def data(rng):
     return frame.assign(capped=frame.y == 1).set_axis(range(1000, 1300))
 
 
+@pytest.mark.slow
 def test_limits_columns_and_arrays_give_the_fit_of_fit_censored(data):
     fit = grr.fit_censored(data.x, data.y, above=data.capped, below=data.y == -2)
     for above in (1, "capped", data.capped.to_numpy() * 1.0, data.capped[::-1]):
@@ -30,6 +31,7 @@ def test_limits_columns_and_arrays_give_the_fit_of_fit_censored(data):
     assert pickle.loads(pickle.dumps(results)).summary() == results.summary()
 
 
+@pytest.mark.slow
 def test_a_missing_flag_drops_its_row_and_flags_are_no_predictor(data):
     data["capped"] = data.capped.astype("boolean").mask(data.index == 1003)
     results = grr.regress("y ~ .", data, censored_above="capped", censored_below=-2)
@@ -42,6 +44,7 @@ def test_a_limit_that_no_row_reaches_gives_the_plain_fit(data):
     assert "Censored:   no row" in results.summary()
 
 
+@pytest.mark.slow
 def test_results_allow_for_censoring_or_refuse(data):
     results = grr.regress("y ~ x + arm", data, censored_above=1, censored_below=-2)
     assert results.resid.isna().equals(data.capped | (data.y == -2))
@@ -62,6 +65,7 @@ def test_results_allow_for_censoring_or_refuse(data):
             refused()
 
 
+@pytest.mark.slow
 def test_a_hidden_median_spares_the_tests_of_slopes(data, rng):
     data["y"] = np.minimum(rng.normal(size=300), -0.7)
     results = grr.regress("y ~ x + arm", data, censored_above=-0.7)
@@ -92,6 +96,7 @@ def test_errors_name_their_cause(data, formula, options, message):
         grr.regress(formula, data, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("above", ["1", "capped"])
 def test_the_command(data, tmp_path, capsys, above):
     data.to_csv(file := tmp_path / "data.csv", index=False)

@@ -31,6 +31,7 @@ def warned(*arguments, **options):
         return " ".join(grr.regress(*arguments, **options).warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cov_type", "df"),
     [
@@ -83,6 +84,7 @@ def test_influence_is_the_effect_of_leaving_a_row_out(data):
     np.testing.assert_allclose(np.sqrt((found**2).sum()), results.bse, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_weights_and_groups_follow_their_rows(data):
     holes = data.assign(x=data.x.mask(data.index % 9 == 0), w=data.w * (data.g != "c"))
     holes.loc[holes.x.isna(), ["w", "site"]] = np.nan
@@ -202,6 +204,7 @@ def test_a_score_that_rests_on_a_gap_between_modes(rng, score):
     assert "does not suit" not in warned("y ~ x", {"x": x, "y": rng.logistic(size=500)}, score)
 
 
+@pytest.mark.slow
 def test_the_summary_says_why_a_learned_score_was_held_back(rng):
     x = rng.uniform(size=900)
     results = grr.regress(

@@ -44,6 +44,7 @@ def assert_one_answer(found, expected):
     np.testing.assert_allclose(found.df_inference[1:], expected.df_inference[1:], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_the_paths_of_long_tables_give_the_answers_of_short_ones(rng, lowered, model):
     (formula, options), frame = MODELS[model], table(rng, 1000)
@@ -52,6 +53,7 @@ def test_the_paths_of_long_tables_give_the_answers_of_short_ones(rng, lowered, m
     assert_one_answer(grr.regress(formula, frame, **options), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_the_rows_order_changes_nothing(rng, model):
     (formula, options), frame = MODELS[model], table(rng, 1000)
@@ -60,6 +62,7 @@ def test_the_rows_order_changes_nothing(rng, model):
         assert_one_answer(grr.regress(formula, rows, **options), expected)
 
 
+@pytest.mark.slow
 def test_sparing_the_sandwich_on_even_noise_changes_no_choice_of_errors(rng, monkeypatch):
     frames = []
     for share in np.linspace(0, 0.6, 24):
@@ -74,6 +77,7 @@ def test_sparing_the_sandwich_on_even_noise_changes_no_choice_of_errors(rng, mon
     assert choices() == usual and set(usual) == {"classical", "robust"}
 
 
+@pytest.mark.slow
 def test_one_row_more_or_the_rows_reversed_give_one_error(rng):
     n = 40_000
     x, noise = rng.normal(size=n), rng.normal(size=n)
@@ -84,6 +88,7 @@ def test_one_row_more_or_the_rows_reversed_give_one_error(rng):
     np.testing.assert_allclose([own.bse["x"] for own in found], found[0].bse["x"], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_few_noisy_treated_rows_among_many_are_covered(rng):
     n, samples, covered = 200_000, 40, 0
     for _ in range(samples):

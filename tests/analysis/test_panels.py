@@ -28,6 +28,7 @@ def data(rng):
     return panel(rng).sample(frac=0.9, random_state=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", ["+ C(unit) + C(time)", "| unit + time"])
 def test_few_treated_units(data, effects):
     def fitted(k):
@@ -42,6 +43,7 @@ def test_few_treated_units(data, effects):
     assert 18 < fitted(12).df_inference.law <= 23
 
 
+@pytest.mark.slow
 def test_the_groups_own_dummies_get_one_note_and_no_test(data):
     results = grr.regress(DUMMIES, data, groups="unit")
     assert results.summary().count("'C(unit)'") == 1 and " df " in results.summary()
@@ -64,6 +66,7 @@ def test_a_joint_test_of_columns_that_are_by_group_holds(rng):
     assert np.mean(np.array(p) < 0.05) <= 0.1  # It is 5% and two standard errors.
 
 
+@pytest.mark.slow
 def test_two_kinds_of_group_count_both_and_their_overlap_once(rng):
     a, b = np.divmod(np.arange(900), 30)
     x, y = (rng.normal(size=30)[a] + rng.normal(size=30)[b] + rng.normal(size=900) for _ in "xy")
@@ -82,6 +85,7 @@ def test_two_kinds_of_group_count_both_and_their_overlap_once(rng):
         )
 
 
+@pytest.mark.slow
 def test_time_orders_the_rows_and_sums_those_that_share_one(rng):
     series = panel(rng, 1, 200).assign(time=pd.date_range("2020-01-01", periods=200))
     shuffled, expected = (
@@ -101,6 +105,7 @@ def test_time_orders_the_rows_and_sums_those_that_share_one(rng):
     np.testing.assert_allclose(summed.conf_int(), by_time.conf_int())
 
 
+@pytest.mark.slow
 def test_labels_in_every_form_give_the_same_errors(data):
     data = data.assign(unit=data.unit.astype("Int64").mask(np.arange(len(data)) == 5))
     expected, long = grr.regress("y ~ x", data.dropna(), groups="unit"), data.unit + 10**17
@@ -123,6 +128,7 @@ def test_labels_in_every_form_give_the_same_errors(data):
     assert grr.regress("y ~ x", data, weights=data.unit + 1).n_dropped == 1
 
 
+@pytest.mark.slow
 def test_shared_noise_does_not_pass_for_a_spread_that_depends_on_x(rng):
     groups, fired = np.repeat(np.arange(30), 20), []
     for _ in range(30):
@@ -133,6 +139,7 @@ def test_shared_noise_does_not_pass_for_a_spread_that_depends_on_x(rng):
     assert np.mean(fired) <= 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_absorbed_effects_are_the_dummies(rng, weights):
     errors = []
@@ -148,6 +155,7 @@ def test_absorbed_effects_are_the_dummies(rng, weights):
     assert ours.df_resid == theirs.df_resid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["AER.Fatalities", "plm.Cigar"])
 def test_on_real_panels_too(shared, name):
     data = pd.read_csv(shared / "panels" / f"{name}.csv")
@@ -175,6 +183,7 @@ def test_effects_predictions_and_rows_that_are_dropped(data):
         results.predict(data.tail(3))
 
 
+@pytest.mark.slow
 def test_absorbed_effects_ignore_names_order_and_their_own_size(data):
     expected = grr.regress(ABSORBED, data)
     other = data.assign(y=data.y + 1e4 * data.unit**2, unit=[f"u{-u}" for u in data.unit])[::-1]
@@ -187,6 +196,7 @@ def test_absorbed_effects_ignore_names_order_and_their_own_size(data):
         )
 
 
+@pytest.mark.slow
 def test_other_errors_with_absorbed_effects(rng):
     data = panel(rng, 40, 20)
     clustered = grr.regress(ABSORBED, data)
@@ -200,6 +210,7 @@ def test_other_errors_with_absorbed_effects(rng):
     assert stats.kstest(results.resid_studentized, "t", (4,)).statistic < 0.06
 
 
+@pytest.mark.slow
 def test_short_panels_fall_back_or_warn(rng):
     data = panel(rng, 200, 3)
     with pytest.warns(RuntimeWarning, match="3.0 rows for each fixed effect"):
@@ -210,6 +221,7 @@ def test_short_panels_fall_back_or_warn(rng):
         results.predict_interval()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
@@ -233,6 +245,7 @@ def firms(rng):
     return pd.DataFrame({"firm": firm, "year": year, "x": rng.normal(size=240)})
 
 
+@pytest.mark.slow
 def test_a_discrete_response_gets_the_p_value_and_the_warning_of_dummies(firms, rng):
     firms["x"], firms["y"] = firms.x > 0, rng.poisson(1, 240)
     with pytest.warns(RuntimeWarning, match="residuals are tied that the fit is stuck"):
@@ -242,18 +255,21 @@ def test_a_discrete_response_gets_the_p_value_and_the_warning_of_dummies(firms, 
     assert absorbed.pvalues.iloc[-1] == pytest.approx(dummies.pvalues.iloc[-1], abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_median_of_a_large_panel_has_about_its_limiting_error(rng):
     unit, (x, noise) = np.arange(20_000) // 16, rng.normal(size=(2, 20_000))
     fit = grr.fit(x, x + noise, "sign", absorb=unit)
     assert fit.std_error[0] == pytest.approx(np.sqrt(np.pi / 2 / (20_000 * 15 / 16)), rel=0.3)
 
 
+@pytest.mark.slow
 def test_draws_give_the_intercept_its_error_under_absorbed_effects(firms, rng):
     firms["y"] = firms.x + rng.normal(size=240)
     drawn, plain = (grr.regress("y ~ x | firm", firms, n_draws=n) for n in (400, 0))
     assert drawn.bse.Intercept == pytest.approx(plain.bse.Intercept, rel=0.2)
 
 
+@pytest.mark.slow
 def test_levels_that_no_rows_link_have_no_dummies_and_no_prediction(firms, rng):
     firms["year"], firms["y"] = firms.year + 100 * (firms.firm >= 15), rng.normal(size=240)
     with pytest.raises(ValueError, match="collinear"):
@@ -264,6 +280,7 @@ def test_levels_that_no_rows_link_have_no_dummies_and_no_prediction(firms, rng):
         results.predict({"x": [0.0], "firm": [0], "year": [100]})
 
 
+@pytest.mark.slow
 def test_blank_groups_are_gaps_and_an_index_or_lists_serve_as_labels(firms, rng):
     firms["y"], names = rng.normal(size=240), firms.firm.astype(str)
     assert grr.regress("y ~ x", firms, groups=names.mask(firms.firm == 3, " ")).n_dropped == 8

@@ -4,6 +4,8 @@ import signal
 import subprocess
 import sys
 
+import pytest
+
 from grr_jax._tables.progress import meter
 
 # A score that does not increase leaves a wide model to the r-algorithm, which takes minutes here.
@@ -24,6 +26,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 def test_a_long_fit_shows_progress_and_ctrl_c_stops_it(native):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     quickly = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}

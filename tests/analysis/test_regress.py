@@ -108,6 +108,7 @@ def test_new_rows_take_the_types_of_the_fit_and_series_align(data):
     np.testing.assert_allclose(aligned.params, results.params)
 
 
+@pytest.mark.slow
 def test_standard_errors_on_real_counts_match_row_resampling(rng):
     counts = sm.datasets.randhie.load_pandas().data
     X, y = counts[["lncoins", "disea", "physlm"]].to_numpy(), counts.mdvis.to_numpy(float)

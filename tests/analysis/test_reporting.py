@@ -67,6 +67,7 @@ def test_pairwise_by_compares_within_each_level_and_adjusts_there(data):
             results.pairwise("g", by=by)
 
 
+@pytest.mark.slow
 def test_a_table_puts_models_side_by_side(data):
     plain, absorbed = grr.regress("y ~ a", data), grr.regress("y ~ b + a | site", data, "normal")
     table = grr.table({"plain": plain, "within": absorbed})

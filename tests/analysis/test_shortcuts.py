@@ -62,6 +62,7 @@ def long_frame(rng, origin):
     return pd.DataFrame({"y": y, "a": X[:, 0], "b": X[:, 1] + origin, "c": rng.random(LONG) < 0.01})
 
 
+@pytest.mark.slow
 def test_a_long_design_gives_one_answer_wherever_its_origin_is():
     near, far = (
         grr.regress("y ~ .", long_frame(np.random.default_rng(0), origin), cov_type="robust")
@@ -72,6 +73,7 @@ def test_a_long_design_gives_one_answer_wherever_its_origin_is():
     assert near.warnings == far.warnings and "high-leverage" in near.warnings[-1]
 
 
+@pytest.mark.slow
 def test_a_long_design_is_found_perfect_or_collinear(rng):
     frame = long_frame(rng, 500)
     perfect = grr.regress("y ~ .", frame.assign(y=0.1 * frame.a + 0.7 * frame.b))
@@ -106,6 +108,7 @@ def test_counting_first_loses_no_large_median(rng):
     assert 0 < np.any(found, axis=1).mean() < 1
 
 
+@pytest.mark.slow
 def test_a_balanced_dummy_and_tied_residuals_raise_few_false_alarms(rng):
     # The dummy's square is constant, so all that float32 leaves of it is rounding.
     frames = ({"y": rng.poisson(1.5, 6000), "x": np.arange(6000) % 2} for _ in range(60))

@@ -21,6 +21,7 @@ def covered(intervals, truth):
     return (intervals.lower < truth) & (truth < intervals.upper)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_an_independent_row_is_a_group_of_one(rng, weights):
     data = panel(rng).eval("z = exp(2 * x)")
@@ -32,6 +33,7 @@ def test_an_independent_row_is_a_group_of_one(rng, weights):
     assert robust.df_inference.z < 20
 
 
+@pytest.mark.slow
 def test_intervals_hold_when_one_row_has_most_of_the_weight(rng):
     inside = []
     for _ in range(60):
@@ -48,6 +50,7 @@ def test_a_category_of_one_row_has_no_robust_error(rng):
     assert "a single row" in results.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"groups": "unit"}, {"groups": "unit", "weights": "w"}, {"cov_type": "robust"}],
@@ -78,6 +81,7 @@ def test_classical_intervals_for_the_line_are_those_of_dummies(rng):
     np.testing.assert_allclose(*variances, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [0, 0.6])
 def test_the_lines_interval_follows_each_units_own_noise(rng, rho):
     inside = []
@@ -103,6 +107,7 @@ def test_and_how_few_rows_link_the_levels(rng):
     assert np.all(np.mean(inside, axis=0) >= 0.85)  # It is 95% less three standard errors.
 
 
+@pytest.mark.slow
 def test_factors_that_move_together_give_only_the_sums_that_they_determine(rng):
     data = panel(rng, 12, 8).eval("age = time - unit").query("-9 < age < 6")
     results = grr.regress("y ~ x | unit + time + age", data[(data.unit != 3) | (data.time != 4)])
@@ -111,6 +116,7 @@ def test_factors_that_move_together_give_only_the_sums_that_they_determine(rng):
         results.predict({"x": [0], "unit": [3], "time": [4], "age": [2]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | unit"])
 def test_draws_ignore_the_groups_names_and_the_rows_order(rng, formula):
     data = panel(rng)
@@ -120,6 +126,7 @@ def test_draws_ignore_the_groups_names_and_the_rows_order(rng, formula):
     assert np.median(gaps) < 0.01 * ours.bse.x
 
 
+@pytest.mark.slow
 def test_a_learned_score_with_absorbed_effects_ignores_them_too(rng):
     data = panel(rng, 30, 30).assign(y=lambda d: d.line + rng.normal(size=900).round(1))
     renamed = data.assign(unit=rng.permutation(30)[data.unit]).sample(frac=1, random_state=0)
@@ -129,6 +136,7 @@ def test_a_learned_score_with_absorbed_effects_ignores_them_too(rng):
     assert np.std(ours.resid) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", ["unit", "unit + time"])
 def test_a_column_may_vary_far_less_within_levels_than_between_them(rng, factors):
     data = panel(rng).sample(frac=0.9, random_state=0).eval("visit = 1.5e9 + 1e7 * unit")

@@ -30,6 +30,7 @@ def revenue(rng):
     return frame.assign(arm=rng.choice(list("abc"), 1200), site=rng.integers(40, size=1200))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tied", [False, True])
 def test_with_one_factor_it_is_mann_whitney_or_kruskal_wallis(revenue, tied):
     data = revenue if tied else revenue.assign(y=revenue.x)
@@ -51,6 +52,7 @@ def test_with_covariates_it_regresses_the_ranks_of_the_reduced_fits_residuals(rn
         assert found == pytest.approx(198 * np.corrcoef(a, b)[0, 1] ** 2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_under_groups_copies_of_a_row_count_once(revenue):
     once = quietly("y ~ treated + x", revenue, cov_type="robust").score_test("treated")
     copies = revenue.assign(row=range(1200)).iloc[np.arange(1200).repeat(3)]
@@ -58,6 +60,7 @@ def test_under_groups_copies_of_a_row_count_once(revenue):
     assert thrice.statistic == pytest.approx(once.statistic, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"cov_type": "robust"}, {"groups": "site"}, {"lags": 2}, {"n_draws": 50}],
@@ -75,6 +78,7 @@ def test_a_stuck_slope_has_the_score_tests_p_value_no_interval_and_one_warning(r
     pd.testing.assert_series_equal(pickle.loads(pickle.dumps(results)).pvalues, results.pvalues)
 
 
+@pytest.mark.slow
 def test_the_other_tests_use_the_score_or_warn(revenue):
     results = quietly("y ~ arm + treated", revenue)
     assert results.anova().pvalue["arm"] == pytest.approx(results.score_test("arm").pvalue)
@@ -86,6 +90,7 @@ def test_the_other_tests_use_the_score_or_warn(revenue):
             test("treated")
 
 
+@pytest.mark.slow
 def test_with_a_covariate_the_verdict_is_the_score_tests_and_the_interval_agrees(rng):
     for _ in range(15):
         x, noise, spending = rng.normal(size=(3, 400))
@@ -104,6 +109,7 @@ def test_a_rare_event_with_draws_makes_no_claim(rng):
     assert np.isnan(results.bse["x"]) and "are tied" in results.warnings[0]
 
 
+@pytest.mark.slow
 def test_what_is_stuck_does_not_depend_on_units_or_row_order(revenue):
     results = quietly("y ~ treated + x", revenue)
     other = revenue.assign(y=1e6 + 1e3 * revenue.y, x=1e-5 * revenue.x - 3).iloc[::-1]
@@ -126,6 +132,7 @@ def test_a_cap_gets_one_warning_which_names_the_option(rng, share):
     assert f"censored_above={limit:g}" in warning and "resistant" not in warning
 
 
+@pytest.mark.slow
 def test_the_job_training_experiment(shared):
     data = pd.read_csv(shared / "tied/causaldata.nsw_mixtape.csv")
     results = quietly("re78 ~ treat", data)

@@ -66,6 +66,7 @@ def test_summary_says_what_was_left_out_and_a_plot_is_saved(run, table, tmp_path
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_panels_long_ids_and_quantiles(run, rng, suffix):
     unit, year = np.divmod(np.arange(600), 20)
@@ -115,6 +116,7 @@ def test_user_errors_print_one_line(run, table, arguments, message):
     assert (status, out, err.count("\n")) == (1, "", 1) and message in err
 
 
+@pytest.mark.slow
 def test_both_seoul_files_give_the_same_coefficients(run, shared):
     first, second = (
         estimates(run(shared / name, "--response", "Rented Bike Count", "--json")[1])
@@ -123,6 +125,7 @@ def test_both_seoul_files_give_the_same_coefficients(run, shared):
     assert first == second and "Temperature(°C)" in first
 
 
+@pytest.mark.slow
 def test_a_missing_extra_gets_the_install_command():
     code = "import sys, runpy; sys.modules['formulaic'] = None\n"
     code += "runpy.run_module('grr_jax', run_name='__main__')"
@@ -131,6 +134,7 @@ def test_a_missing_extra_gets_the_install_command():
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_the_command_leaves_jaxs_settings_alone(table, tmp_path):
     table.to_csv(tmp_path / "a.csv", index=False)
     code = "import sys, jax; from grr_jax._tables.command.main import main\n"
@@ -140,6 +144,7 @@ def test_the_command_leaves_jaxs_settings_alone(table, tmp_path):
     assert python("-c", code, tmp_path / "a.csv").stdout.endswith("True\n")
 
 
+@pytest.mark.slow
 def test_weights_and_groups_are_no_predictors_and_set_the_errors(run, table):
     frame = table.set_axis(list("abwy"), axis=1).assign(site=np.arange(60) // 3)
     frame.to_csv("a.csv", index=False)

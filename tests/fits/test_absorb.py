@@ -16,6 +16,7 @@ def labels(rng):
     return np.column_stack([np.arange(N) % 25, rng.integers(0, 5, N)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [0.5, 0.8])
 def test_a_quantile_nears_the_linear_programs_optimum(rng, labels, tau):
     X, y = sample(rng, rng.standard_cauchy(N) + 50 * labels[:, 0])
@@ -28,6 +29,7 @@ def test_a_quantile_nears_the_linear_programs_optimum(rng, labels, tau):
     assert fit.converged and e @ (tau - (e < 0)) == pytest.approx(-exact.fun, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_tolerance_trades_steps_for_nearness_to_the_optimum(rng, labels):
     X, y = sample(rng, rng.standard_cauchy(N))
     design, tau = np.hstack([X, dummies(labels)]), 0.9
@@ -44,6 +46,7 @@ def test_a_tolerance_trades_steps_for_nearness_to_the_optimum(rng, labels):
     assert gaps[0] > gaps[1] > gaps[2] and gaps[2] < 1e-8
 
 
+@pytest.mark.slow
 def test_gross_outliers_change_nothing(rng):
     (X, y), units = sample(rng), np.arange(N) // 3
     bad = np.arange(N) % 21 == 0
@@ -51,6 +54,7 @@ def test_gross_outliers_change_nothing(rng):
     assert far.converged and np.all(np.abs(near.coef - far.coef) < 0.02 * near.std_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_degrees_of_freedom_count_the_effects_that_are_identified(seed):
     rng = np.random.default_rng(seed)
@@ -60,6 +64,7 @@ def test_degrees_of_freedom_count_the_effects_that_are_identified(seed):
     assert fit.df_resid == N - 3 - np.linalg.matrix_rank(dummies(labels))
 
 
+@pytest.mark.slow
 def test_under_jit_with_a_mask_and_bad_labels(rng, labels):
     (X, y), where = sample(rng), rng.random(N) < 0.9
     labels[0, 0], where[:2] = 99, True
@@ -74,6 +79,7 @@ def test_under_jit_with_a_mask_and_bad_labels(rng, labels):
     assert np.isnan(bad.coef).all() and not bad.converged
 
 
+@pytest.mark.slow
 def test_the_learned_score_gains_on_long_panels(rng):
     X, units = rng.normal(size=(1000, 2)), np.arange(1000) % 20
     y = X.sum(axis=1) + units + rng.lognormal(size=1000)
@@ -83,6 +89,7 @@ def test_the_learned_score_gains_on_long_panels(rng):
     np.testing.assert_allclose(grr.robust_cov(plain, X, y)[1:, 1:], plain.cov, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_refusals(rng, labels):
     X, y = sample(rng)
     with pytest.raises(ValueError, match="column 3 does not vary within"):

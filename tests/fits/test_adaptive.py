@@ -19,6 +19,7 @@ def mean_errors(rng, respond, repetitions=40):
     return np.mean(errors, axis=0)
 
 
+@pytest.mark.slow
 def test_nears_the_cramer_rao_bound_on_narrow_modes(rng):
     learned, wilcoxon = mean_errors(
         rng, lambda s: s + rng.choice([-1.5, 1.5], ROWS) + rng.normal(0, 0.1, ROWS)
@@ -27,6 +28,7 @@ def test_nears_the_cramer_rao_bound_on_narrow_modes(rng):
     assert learned < 1.3 * bound and learned < 0.65 * wilcoxon
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["logistic", "rounded", "coded"])
 def test_loses_little_where_there_is_nothing_to_learn(rng, noise):
     respond = {
@@ -38,6 +40,7 @@ def test_loses_little_where_there_is_nothing_to_learn(rng, noise):
     assert learned < 1.1 * wilcoxon
 
 
+@pytest.mark.slow
 def test_equivalent_data_gives_the_same_fit(rng):
     X, y = sample(rng, rng.standard_cauchy(ROWS), ROWS)
     fit, order, scale = grr.fit_adaptive(KEY, X, y), rng.permutation(ROWS), np.array([1e-6, -2, 9])
@@ -49,6 +52,7 @@ def test_equivalent_data_gives_the_same_fit(rng):
     np.testing.assert_allclose(fit.tau, 2**0.5, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_monotone_learns_an_increasing_score(rng):
     X, y = sample(rng, rng.standard_cauchy(ROWS), ROWS)
     fit = grr.fit_adaptive(KEY, X, y, monotone=True, n_folds=5)
@@ -63,6 +67,7 @@ def test_too_few_rows_give_wilcoxons_fit_and_say_so(rng):
     np.testing.assert_allclose(fit.coef, grr.fit(X, y).coef, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_vmap_with_masks(rng):
     X, y = sample(rng, rng.standard_cauchy(ROWS + 50), ROWS + 50)
     masks = np.arange(ROWS + 50) < np.array([[ROWS], [30], [P]])
@@ -73,6 +78,7 @@ def test_vmap_with_masks(rng):
     assert fits.learned.tolist() == [True, False, False] and np.isnan(fits.coef[2]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too heavily tied")
 def test_degenerate_and_bad_data(rng):
     X, y = sample(rng, 0, ROWS)
@@ -87,6 +93,7 @@ def test_degenerate_and_bad_data(rng):
         grr.fit_adaptive(KEY, X, y, n_folds=1)
 
 
+@pytest.mark.slow
 def test_the_fall_back_is_wilcoxons_fit_under_jit_too(rng):
     X, _ = sample(rng)
     counts = rng.poisson(np.exp(X[:, 0])).astype(float)
@@ -95,12 +102,14 @@ def test_the_fall_back_is_wilcoxons_fit_under_jit_too(rng):
     np.testing.assert_allclose([*fit.coef, fit.tau], [*plain.coef, plain.tau], rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_key_does_not_move_the_fit(rng):
     X, y = sample(rng)
     first, second = (grr.fit_adaptive(jax.random.key(seed), X, y) for seed in (0, 1))
     assert np.array_equal(first.coef, second.coef) and first.message == "The fit converged."
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too heavily tied")
 @pytest.mark.parametrize(
     ("name", "most"),
@@ -119,6 +128,7 @@ def test_real_tables_lose_little_and_keep_their_gains(shared, rng, name, most):
     assert np.mean(np.abs(coef - np.median(coef, axis=0)) < 1.97 * np.array(errors)) > 0.9
 
 
+@pytest.mark.slow
 def test_a_learned_scores_robust_errors_are_never_far_wider_than_wilcoxons(shared, rng):
     ratios = []
     for X, y in population(shared, "Ecdat.VietNamI", rng, 60):

@@ -38,6 +38,7 @@ def censored(rng, n=150):
     return X, np.clip(y, lower, upper), y > upper, y < lower
 
 
+@pytest.mark.slow
 def test_the_loss_and_its_gradient_are_those_of_the_sum_over_pairs(rng, path):
     _, r, above, below = censored(rng, 40)
     w = rng.uniform(0.2, 3, 40)
@@ -50,6 +51,7 @@ def test_the_loss_and_its_gradient_are_those_of_the_sum_over_pairs(rng, path):
             np.testing.assert_allclose(found, expected, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_the_loss_takes_axes_and_masks_as_grr_loss_does(rng):
     r, above = rng.normal(size=(12, 3)), rng.random((12, 3)) < 0.3
     where = rng.random((12, 3)) < 0.8
@@ -67,6 +69,7 @@ def test_a_bad_flag_is_an_error_or_under_jit_nan():
     assert np.isnan(jax.jit(lambda flags: grr.gehan_loss(r, above=flags))(flags))
 
 
+@pytest.mark.slow
 def test_the_fit_reaches_the_linear_programs_optimum(rng):
     X, y, above, below = censored(rng)
     fit = grr.fit_censored(X, y, above=above, below=below)
@@ -75,6 +78,7 @@ def test_the_fit_reaches_the_linear_programs_optimum(rng):
     assert fit.loss == pytest.approx(reached)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cancer", "stanford2"])
 def test_survival_times_reach_the_optimum_and_kaplan_and_meiers_median(shared, name):
     table = np.loadtxt(shared / f"censored/survival.{name}.csv", delimiter=",", skiprows=1)
@@ -87,6 +91,7 @@ def test_survival_times_reach_the_optimum_and_kaplan_and_meiers_median(shared, n
     assert fit.intercept == pytest.approx(law.quantiles[law.probabilities >= 0.5][0], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_intercept_under_both_kinds_is_the_median_of_the_likeliest_law(rng):
     X, y, above, below = censored(rng, 80)
     fit = grr.fit_censored(X, y, above=above, below=below)
@@ -112,6 +117,7 @@ def test_with_no_row_censored_it_is_fit(rng):
         np.testing.assert_array_equal(getattr(found, name), getattr(plain, name))
 
 
+@pytest.mark.slow
 def test_the_fit_does_not_depend_on_order_units_masked_rows_or_which_way_is_up(rng):
     X, y, above, below = censored(rng)
     fit, order = grr.fit_censored(X, y, above=above, below=below), rng.permutation(len(y))
@@ -128,6 +134,7 @@ def test_the_fit_does_not_depend_on_order_units_masked_rows_or_which_way_is_up(r
     np.testing.assert_allclose(-1e4 * other.predict(X * 1e3 + 7), fit.predict(X), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_whole_weights_repeat_rows(rng):
     (X, y, above, below), w = censored(rng), rng.integers(1, 4, 150)
     weighted, rows = grr.fit_censored(X, y, above=above, below=below, weights=w), np.arange(150)
@@ -137,6 +144,7 @@ def test_whole_weights_repeat_rows(rng):
     np.testing.assert_allclose(weighted.intercept, repeated.intercept, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_estimates_are_centred_and_errors_match_their_spread(rng):
     tables = [(*sample(rng), rng.uniform(-1, 4, 300)) for _ in range(200)]
     fits = [grr.fit_censored(X, np.minimum(y, limit), above=y > limit) for X, y, limit in tables]
@@ -147,6 +155,7 @@ def test_estimates_are_centred_and_errors_match_their_spread(rng):
     assert np.all(np.abs(gaps.mean(axis=0)) < 4 * gaps.std(axis=0) / np.sqrt(200))
 
 
+@pytest.mark.slow
 def test_draws_agree_with_the_errors_and_copies_of_a_row_count_once_in_a_group(rng):
     X, y, above, below = censored(rng, 600)
     fit = grr.fit_censored(X, y, above=above, below=below)
@@ -158,6 +167,7 @@ def test_draws_agree_with_the_errors_and_copies_of_a_row_count_once_in_a_group(r
     np.testing.assert_allclose(clustered[1:], fit.std_error, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_absorbed_effects_are_dummies(rng):
     (X, y, above, below), level = censored(rng), np.arange(150) % 6
     absorbed = grr.fit_censored(X, y, above=above, below=below, absorb=level)
@@ -167,6 +177,7 @@ def test_absorbed_effects_are_dummies(rng):
         grr.fit_censored(X, y, above=above | (level == 2), absorb=level)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_give_the_same_fits_and_nan_for_a_table_with_no_exact_row(rng):
     X, y, above, _ = censored(rng)
     flags = np.stack([above, np.zeros(150, bool), np.ones(150, bool)])
@@ -186,6 +197,7 @@ def test_a_hidden_median_leaves_only_the_intercept_nan(rng):
     assert abs(fit.coef[0] - 0.1) < 3 * fit.std_error[0] < 0.3
 
 
+@pytest.mark.slow
 def test_bad_flags_and_slopes_that_bounds_leave_open_are_errors(rng):
     X, y, above, _ = censored(rng)
     for options, message in [

@@ -23,6 +23,7 @@ def along(X, y, w, score, dX, dy, dw):
     return jax.jvp(lambda X, y, w: fitted(X, y, w, score), (X, y, w), (dX, dy, dw))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "score", [grr.scores.wilcoxon(), grr.scores.quantile(0.5), grr.scores.sinusoidal()], ids=repr
 )
@@ -49,6 +50,7 @@ def test_identities_and_refits(rng, score):
         assert float(found[4]) == pytest.approx(float(expected[4]), rel=0.05, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", ["wilcoxon", "adaptive"])
 def test_reverse_mode_under_vmap_with_masked_and_failed_fits(rng, score):
     X, y = sample(rng)
@@ -62,6 +64,7 @@ def test_reverse_mode_under_vmap_with_masked_and_failed_fits(rng, score):
     np.testing.assert_allclose([dy[0].sum(), dw[0] @ w], [1, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_predictions_outside_jit_on_numpy_data_in_float32(rng):
     X, y = sample(rng)
     with jax.enable_x64(False):
@@ -87,6 +90,7 @@ def test_what_has_no_derivative_says_so_or_is_constant(rng):
     assert not jax.jit(jax.grad(errors))(y).any()
 
 
+@pytest.mark.slow
 def test_minimize_has_the_derivatives_of_refits(rng):
     t = np.linspace(0, 3, 2000)
     y, w = 3 * np.exp(-t) + 0.3 * np.sin(3 * t) + 0.2 * rng.standard_t(3, 2000), np.ones(2000)

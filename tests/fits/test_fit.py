@@ -41,6 +41,7 @@ def test_reference_data(shared, name):
         assert fit.converged and loss == pytest.approx(exact["mean_check_loss"], rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["continuous", "rounded", "binary"])
 def test_reaches_the_linear_programs_optimum(path, rng, kind):
     for _ in range(25):
@@ -54,12 +55,14 @@ def test_reaches_the_linear_programs_optimum(path, rng, kind):
         assert reached == pytest.approx(least_check_loss(X, y, [0.87], [1]), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_many_columns_reach_the_optimum(rng):
     X, y = rng.normal(size=(200, 60)), rng.standard_cauchy(200)
     reached = check_loss(np.asarray(y - grr.fit(X, y, "sign").predict(X)), 0.5)
     assert reached == pytest.approx(least_check_loss(X, y, [0.5], [1]), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", SCORES)
 @pytest.mark.parametrize("outliers", [False, True])
 def test_units_origins_and_row_order_change_nothing(rng, score, outliers):
@@ -76,6 +79,7 @@ def test_units_origins_and_row_order_change_nothing(rng, score, outliers):
             assert np.max(np.abs(coef - fit.coef) / fit.std_error) < 0.1
 
 
+@pytest.mark.slow
 def test_numpy_float64_keeps_its_accuracy_with_x64_off(rng):
     X, y = sample(rng)
     exact = grr.fit(X, y)
@@ -121,6 +125,7 @@ def test_lists_a_vector_of_integers_and_no_columns():
     assert grr.fit(np.zeros((6, 0)), y).intercept == 10.5
 
 
+@pytest.mark.slow
 def test_vmap_with_masks_matches_separate_fits(rng):
     X, y = sample(rng)
     masks = np.arange(N) < np.array([[N], [30], [4]])
@@ -139,6 +144,7 @@ def test_a_second_fit_compiles_nothing(rng, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_paper_solver_is_the_recipe_as_written(rng):
     X, y = sample(rng)
     X = X * [1, 2, 0.5] + 3
@@ -159,6 +165,7 @@ def test_paper_solver_is_the_recipe_as_written(rng):
     assert not grr.fit(X, 100 * y, "sinusoidal", solver=grr.solvers.paper()).converged
 
 
+@pytest.mark.slow
 def test_init_and_running_out_of_steps(rng):
     X, y = sample(rng)
     np.testing.assert_allclose(
@@ -181,6 +188,7 @@ def test_tau_is_koul_sievers_mckeans(rng):
     np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).conf_int(0.9).T, expected)
 
 
+@pytest.mark.slow
 def test_tau_estimates_the_inverse_curvature_of_any_score(rng):
     dist, n = stats.t(2), 50_000
     X, y = sample(rng, dist.rvs(size=n, random_state=rng), n)
@@ -205,6 +213,7 @@ def spoiled(X, y, fault):
     return X, y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize(
     ("fault", "message"),
@@ -245,6 +254,7 @@ def test_bad_shapes_and_arguments(rng):
             call()
 
 
+@pytest.mark.slow
 def test_a_loss_with_no_lower_bound_says_that_it_failed(rng):
     X, y = sample(rng)
     falling = grr.scores.from_values([1, 0, -1])
@@ -256,6 +266,7 @@ def test_a_loss_with_no_lower_bound_says_that_it_failed(rng):
     np.testing.assert_allclose([fit.coef, found.params], [BETA, BETA], atol=0.3)
 
 
+@pytest.mark.slow
 def test_every_fit_warns_if_it_has_not_converged(rng):
     (X, y), short, key = sample(rng), grr.solvers.default(max_steps=2), jax.random.key(0)
     for call in (

@@ -16,6 +16,7 @@ def least_weighted_deviations(A, b, above, below):
     return -dual.eqlin.marginals
 
 
+@pytest.mark.slow
 def test_the_signed_rank_and_pinball_optima_are_those_of_linear_programs(rng):
     X, y = sample(rng, n=60)
     X, y = np.c_[np.ones(60), X], y + 1e4  # The level starts far off.
@@ -43,6 +44,7 @@ def test_the_signed_rank_and_pinball_optima_are_those_of_linear_programs(rng):
     np.testing.assert_allclose(found.params, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_with_no_intercept_the_derivative_follows_the_model(rng):
     X, y = sample(rng)
     X = X + 2
@@ -57,6 +59,7 @@ def test_with_no_intercept_the_derivative_follows_the_model(rng):
     assert d_intercept == 0
 
 
+@pytest.mark.slow
 def test_parameters_that_the_intercept_takes_are_named_and_do_not_wander(rng):
     x = np.linspace(-3, 3, 100, dtype=np.float32)
     y = np.float32(0.1 + 2.2 / (1 + np.exp(-x)) + 0.03 * rng.normal(size=100))

@@ -13,6 +13,7 @@ import grr_jax as grr
 T = jnp.linspace(0.05, 4, 200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "tolerance"),
     [(None, 1e-8), (optax.adam(0.05), 1e-5), (optax.sgd(grr.schedules.two_stage(1.0, 20)), 1e-5)],
@@ -27,6 +28,7 @@ def test_a_linear_model_reaches_the_linear_programs_optimum(rng, optimizer, tole
     assert found.intercept + found.params["bias"] == pytest.approx(level)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "truth", "start"),
     [
@@ -43,6 +45,7 @@ def test_curves_under_vmap_with_outliers_in_float32(rng, model, truth, start):
     np.testing.assert_allclose(found.params, np.tile(truth, (8, 1)), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_masks_failures_and_bad_input(rng):
     y = np.asarray(3 * T + 0.01 * rng.normal(size=200))
     holed = np.where(T < 1, np.nan, y)
@@ -58,6 +61,7 @@ def test_masks_failures_and_bad_input(rng):
         grr.minimize(lambda a: y - a * T[:, None], 0.0)
 
 
+@pytest.mark.slow
 def test_slow_progress_is_not_convergence(rng):
     X, y = (np.float32(a) for a in sample(rng, n=60))
     found = grr.minimize(
@@ -72,6 +76,7 @@ def test_score_switches_with_the_schedule_under_jit(rng):
     np.testing.assert_allclose([loss(4), loss(5)], [grr.grr_loss(r), grr.grr_loss(r, "sign")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "arrives"),
     [
@@ -109,6 +114,7 @@ def test_convergence_is_judged_by_the_loss(rng, optimizer, arrives):
     assert converged == arrives == (loss < 1.001 * least_wilcoxon_loss(X, y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "size"),
     [(lambda p: p[0] * p[1] * T, 2), (lambda p: jnp.tanh(T[:, None] * p[:60]) @ p[60:], 120)],
@@ -119,6 +125,7 @@ def test_a_saddle_is_no_minimum(rng, model, size):
     assert not jax.jit(lambda p: grr.minimize(lambda p: y - model(p), p).converged)(jnp.zeros(size))
 
 
+@pytest.mark.slow
 def test_integers_and_keys_are_left_alone_unless_they_are_starting_values(rng):
     X, y = sample(rng)
     kept = {
@@ -140,6 +147,7 @@ def test_integers_and_keys_are_left_alone_unless_they_are_starting_values(rng):
     np.testing.assert_allclose(found.cov, fit.cov[kept["order"]][:, kept["order"]], rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", ["wilcoxon", "adaptive"])
 def test_errors_on_a_curve_cover(rng, score):
     t = np.linspace(0, 4, 300)
@@ -192,6 +200,7 @@ def solved_decay(rate):
     return odeint(lambda x, _, rate: -rate * x, jnp.exp(-rate * T[0]), T, rate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decay", [solved_decay, opaque_decay])
 def test_a_model_with_reverse_mode_alone_gives_the_fit_and_errors_of_its_formula(rng, decay):
     y = 3 * np.exp(-1.3 * T) + 0.05 * rng.standard_t(3, 200)
@@ -204,6 +213,7 @@ def test_a_model_with_reverse_mode_alone_gives_the_fit_and_errors_of_its_formula
     np.testing.assert_allclose(found.std_error, expected.std_error, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_traced_integers_that_a_model_closes_over_do_not_leak(rng):
     X, y = map(jnp.asarray, sample(rng))
 
@@ -215,6 +225,7 @@ def test_traced_integers_that_a_model_closes_over_do_not_leak(rng):
         assert jax.eval_shape(jax.grad(slope), y, jnp.arange(3)).shape == y.shape
 
 
+@pytest.mark.slow
 def test_each_stage_gets_the_schedule_afresh_and_a_spent_one_ends_the_run(rng):
     x = rng.uniform(0, 2, 400)
     y, score = x + (1 + x) * rng.normal(size=400), grr.scores.quantile(0.9)

@@ -24,6 +24,7 @@ def test_float32_agrees_with_float64_or_says_that_it_cannot(rng, slope):
         np.testing.assert_allclose(narrow.std_error, wide.std_error, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_variance_below_float32s_range_is_not_zero(rng):
     X, y = sample(rng)
     X, y = jnp.asarray(1e12 * X, jnp.float32), jnp.asarray(1e-8 * y, jnp.float32)
@@ -33,6 +34,7 @@ def test_a_variance_below_float32s_range_is_not_zero(rng):
         grr.robust_cov(fit, X, y)
 
 
+@pytest.mark.slow
 def test_exactly_collinear_dummies_are_always_refused(rng):
     for _ in range(300):
         units, times = rng.integers(8, 19), rng.integers(3, 7)

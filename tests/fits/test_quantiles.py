@@ -8,6 +8,7 @@ import grr_jax as grr
 TAUS = [0.1, 0.5, 0.9]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
 def test_each_row_is_the_single_fit_and_predictions_never_cross(rng, weighted):
     X, y = sample(rng)
@@ -20,6 +21,7 @@ def test_each_row_is_the_single_fit_and_predictions_never_cross(rng, weighted):
     np.testing.assert_allclose(found.predict(100 * X), np.sort(lines), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_bad_quantiles_give_nan(rng):
     X, y = sample(rng)
     taus = np.array([TAUS, TAUS[::-1], [0.1, 0.5, 1.5]])
@@ -38,6 +40,7 @@ def test_bad_quantiles(rng, taus, message):
         grr.fit_quantiles(*sample(rng), taus)
 
 
+@pytest.mark.slow
 def test_absorbed_effects_reach_the_check_loss_of_their_dummies(rng):
     labels = np.column_stack([np.arange(N) % 6, rng.integers(0, 3, N)])
     X, y = sample(rng, rng.standard_t(3, N) + 5 * labels[:, 0])

@@ -33,6 +33,7 @@ def test_it_is_about_as_accurate_as_a_fit_on_the_good_rows(rng, bad, distance, d
     assert np.divide(*np.mean(errors, axis=0)) < 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [3, 4])
 def test_a_loose_cluster_near_in_does_not_creep_back_under_heavy_tails(rng, distance):
     for _ in range(20):
@@ -59,6 +60,7 @@ def test_a_run_of_bad_responses_goes_if_it_tilts_the_line(rng, side):
         np.testing.assert_array_equal(fit.weights == 0, gone)
 
 
+@pytest.mark.slow
 def test_a_long_tail_gets_a_hint_and_a_resistant_fit_of_it_a_warning(rng):
     x = rng.lognormal(0, 1.2, N)
     data = {"x": x, "y": np.log(x) + 0.1 * rng.normal(size=N)}
@@ -97,6 +99,7 @@ def test_a_column_that_is_zero_in_almost_half_the_rows_is_not_far_out_in_the_res
     assert np.mean(np.asarray(grr.fit_resistant(KEY, X, y).weights) == 0) < 0.1
 
 
+@pytest.mark.slow
 def test_units_row_order_padding_and_masks_change_nothing(rng):
     X, y, _ = spoiled(rng, 75, 4, 1, rng.standard_t(2, N))
     fit, order, unit = grr.fit_resistant(KEY, X, y), rng.permutation(N), np.array([1e6, -1, 1e-4])
@@ -111,6 +114,7 @@ def test_units_row_order_padding_and_masks_change_nothing(rng):
     assert list(both.converged) == [True, False] and np.isnan(both.coef[1]).all()
 
 
+@pytest.mark.slow
 def test_under_jit_a_bad_weight_is_not_set_aside_with_its_row(rng):
     X, y, _ = spoiled(rng)
     slopes = jax.jit(lambda w: grr.fit_resistant(KEY, X, y, weights=w).coef)
@@ -118,6 +122,7 @@ def test_under_jit_a_bad_weight_is_not_set_aside_with_its_row(rng):
         assert np.isnan(slopes(np.r_[weight, np.ones(N - 1)])).all() == (weight != 2)
 
 
+@pytest.mark.slow
 def test_weights_draws_and_a_learned_score_go_by_the_rows_kept(rng):
     X, y, good = spoiled(rng, 30, noise=rng.uniform(-1, 1, N))
     w = rng.uniform(1, 2, N)
@@ -149,6 +154,7 @@ def test_degenerate_and_bad_data(rng):
         grr.fit_resistant(KEY, rng.normal(size=(N, 21)), y)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The noise depends on X")
 @pytest.mark.parametrize("distance", [4, 30])
 def test_the_warning_sees_a_masked_cluster_and_its_remedy_works(rng, distance):
@@ -182,6 +188,7 @@ def test_the_warning_sees_a_masked_cluster_and_its_remedy_works(rng, distance):
     assert "robust distance" in grr.plots.overview(found).axes[-1].get_xlabel()
 
 
+@pytest.mark.slow
 def test_the_estimator(rng):
     X, y, good = spoiled(rng)
     model = GRRegressor(resistant=True).fit(X, y, sample_weight=np.arange(N) < N - 1)

@@ -33,6 +33,7 @@ def dual_optimum(X, y, ridge, weights):
     return -found.fun / 1e4, by_row(found.x) @ X / ridge
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "p", "tolerance"), [(40, 6, 1e-8), (70, 200, 1e-4)])
 @pytest.mark.parametrize("ridge", [0.05, 2.0])
 def test_the_optimum_is_that_of_the_dual_whatever_the_columns(rng, n, p, tolerance, ridge):
@@ -58,6 +59,7 @@ def test_a_small_ridge_gives_the_plain_fit_and_none_compiles_nothing(rng, compil
     assert np.isfinite(grr.fit(X, y, ridge=0).std_error).all() and not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "p", "dtype", "step", "tolerance"),
     [(600, 24, np.float32, 0.2, None), (80, 160, np.float64, 1e-4, 1e-14)],
@@ -85,6 +87,7 @@ def test_derivatives_of_a_head_on_normalised_features(rng, n, p, dtype, step, to
         assert np.linalg.norm(found - secant) < 0.15 * np.linalg.norm(secant)
 
 
+@pytest.mark.slow
 def test_a_score_is_learned_on_collinear_columns(rng):
     X, y = sample(rng, rng.choice([-2, 2], 300) + 0.2 * rng.normal(size=300))
     plain, X = grr.fit_adaptive(KEY, X, y), np.c_[X, X[:, 0]]

@@ -20,6 +20,7 @@ def test_penalised_optimum_matches_a_linear_program(rng, penalty):
         assert reached == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", ["wilcoxon", "sinusoidal"])
 def test_finds_five_of_a_thousand_without_shrinking_them(rng, score):
     false = 0
@@ -36,6 +37,7 @@ def test_finds_five_of_a_thousand_without_shrinking_them(rng, score):
     assert fit.penalty == pytest.approx(1.01 * np.quantile(largest, 0.9), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_selected_model_refuses_inference(rng):
     X = rng.normal(size=(60, 8))
     y = 3 * X[:, 0] + rng.normal(size=60)
@@ -51,6 +53,7 @@ def test_a_selected_model_refuses_inference(rng):
         grr.fit_sparse(KEY, X, y)
 
 
+@pytest.mark.slow
 def test_cross_validation_predicts_where_the_default_finds_too_few(rng):
     X, beta = rng.normal(size=(100, 200)), np.arange(200) < 15
     y = X @ beta + rng.standard_t(3, 100)

@@ -27,6 +27,7 @@ def check_loss(e, w, tau):
     return min(np.average((e - b) * (tau - (e < b)), weights=w) for b in e)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("digits", [8, 0])
 def test_wilcoxons_loss_and_its_derivatives_are_those_of_the_weighted_pairs(path, rng, digits):
     e, w = rng.standard_t(2, 40).round(digits), rng.lognormal(0, 1.5, 40)
@@ -39,6 +40,7 @@ def test_wilcoxons_loss_and_its_derivatives_are_those_of_the_weighted_pairs(path
     np.testing.assert_allclose(ours[1][1], expected[1], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("taus", [[0.5], [0.013], [0.99], [0.2, 0.7]])
 def test_quantile_losses_are_weighted_check_losses(path, rng, taus):
     e, w = rng.standard_t(2, 40).round(1), rng.lognormal(0, 1.5, 40)
@@ -48,6 +50,7 @@ def test_quantile_losses_are_weighted_check_losses(path, rng, taus):
     assert ratio == pytest.approx(weighted / even, rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 2e-2)])
 def test_long_rows_keep_their_digits(path, rng, dtype, tolerance):
     n = 100_000
@@ -68,6 +71,7 @@ def test_intercept_is_that_of_repeated_rows(rng):
             assert grr.intercept(e, scores.quantile(tau), weights=w) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_fits_reach_the_linear_program_of_repeated_rows(path, rng):
     for _ in range(8):
         (X, y), w = sample(rng, n=30), rng.integers(0, 4, 30)
@@ -82,6 +86,7 @@ def test_fits_reach_the_linear_program_of_repeated_rows(path, rng):
         assert reached == pytest.approx(least_check_loss(*repeated, [0.77], [1]), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_equal_weights_scale_and_zeros(rng, name):
     (X, y), w, run = sample(rng), rng.uniform(0.5, 2, N), FITS[name]
@@ -97,6 +102,7 @@ def test_equal_weights_scale_and_zeros(rng, name):
     assert zeroed.nobs == kept.sum() and np.array_equal(masked.weights, w * kept)
 
 
+@pytest.mark.slow
 def test_minimize_agrees_with_fit(rng):
     (X, y), w = sample(rng), rng.exponential(size=N) * (np.arange(N) > 9)
     found, fit = grr.minimize(lambda b: y - X @ b, np.zeros(3), weights=w), grr.fit(X, y, weights=w)
@@ -105,6 +111,7 @@ def test_minimize_agrees_with_fit(rng):
     )
 
 
+@pytest.mark.slow
 def test_errors_are_those_of_sampling_weights(rng):
     z = []
     for _ in range(150):
@@ -118,6 +125,7 @@ def test_errors_are_those_of_sampling_weights(rng):
     np.testing.assert_allclose(grr.robust_cov(fit, X, y)[1:, 1:], fit.cov, rtol=1e-3, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_score_is_learned_from_the_rows_that_have_weight(rng):
     n = 900
     heavy = np.arange(n) < 600
@@ -130,6 +138,7 @@ def test_the_score_is_learned_from_the_rows_that_have_weight(rng):
     ) and fit.tau < 0.75 * stats.uniform.std(0, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bad", "message"),
     [

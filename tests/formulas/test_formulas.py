@@ -82,6 +82,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*works each row out")
 @pytest.mark.parametrize("term", CASES)
 def test_a_term_is_its_precomputed_column(data, term):
@@ -94,6 +95,7 @@ def test_a_term_is_its_precomputed_column(data, term):
     pd.testing.assert_series_equal(stored.predict(data), expected.predict(ready), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term",
     [

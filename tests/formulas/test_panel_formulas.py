@@ -21,6 +21,7 @@ def panel(rng):
     return frame.assign(y=frame.did + frame.lagged.fillna(0) + rng.normal(size=240) + firm / 9)
 
 
+@pytest.mark.slow
 def test_margins_that_the_effects_span_are_dropped_with_a_note(panel):
     results = grr.regress("y ~ treated * post + x | firm + year", panel)
     by_hand = grr.regress("y ~ x + did | firm + year", panel)
@@ -38,6 +39,7 @@ def test_margins_that_the_effects_span_are_dropped_with_a_note(panel):
         results.pairwise("post")
 
 
+@pytest.mark.slow
 def test_a_margin_that_varies_stays_and_any_other_spanned_column_is_an_error(panel):
     assert grr.regress("y ~ x * post | year", panel, groups="firm").df_model == 2
     with pytest.raises(ValueError, match="'treated' does not vary"):
@@ -95,6 +97,7 @@ def test_a_lag_across_units_warns_and_gives_a_spelling_that_is_right(
     np.testing.assert_array_equal(found.to_frame(), expected.to_frame())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "crosses"),
     [

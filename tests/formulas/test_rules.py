@@ -95,6 +95,7 @@ def test_names_and_row_order_change_nothing(case):
     pd.testing.assert_series_equal(*found)
 
 
+@pytest.mark.slow
 def test_a_row_with_a_gap_is_dropped_and_the_others_predict_alone(case):
     data = with_gaps(rng := np.random.default_rng(case[1]), table(rng))
     model = model_of(case[0].format(**NAMES, **LEVELS), data)
@@ -103,9 +104,9 @@ def test_a_row_with_a_gap_is_dropped_and_the_others_predict_alone(case):
         assert list(model.index) == list(data.dropna(subset=read).index)
     for size in (1, 2, 7):
         rows = rng.choice(len(model.index), size, replace=False)
-        X, _, leaning, _ = model.design_for(data.loc[model.index[rows]].reset_index(drop=True))
-        np.testing.assert_allclose(X, model.X[rows], atol=1e-12)
-        assert leaning == []
+        new = model.design_for(data.loc[model.index[rows]].reset_index(drop=True))
+        np.testing.assert_allclose(new.X, model.X[rows], atol=1e-12)
+        assert new.warnings == []
 
 
 def fill(values):
@@ -190,6 +191,7 @@ def test_a_prediction_that_depends_on_other_rows_warns(rng, term):
         results.predict(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms",
     ["C(g) + z + g:z", "g + z + C(g):z", "C(g, contr.sum) + z + I(g == 'u'):z + I(g == 'v'):z"],
@@ -212,6 +214,7 @@ def plain(rng):
     return frame.assign(h=rng.integers(0, 2**64 - 1, 60, dtype="uint64"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["a", "shift"])
 @pytest.mark.parametrize(

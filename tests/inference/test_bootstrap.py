@@ -10,6 +10,7 @@ from grr_jax._core.bootstrap.heights import quantile_rows
 from grr_jax._core.bootstrap.multipliers import kept_rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grouped", [False, True])
 def test_draws_are_refits_on_random_halves(path, rng, grouped):
     X, y = sample(rng)
@@ -27,6 +28,7 @@ def test_draws_are_refits_on_random_halves(path, rng, grouped):
         assert min(map(np.max, gaps)) < 0.4  # Twice the step at which a draw stops.
 
 
+@pytest.mark.slow
 def test_weighted_quantile_of_the_kept_rows(rng):
     for _ in range(5):
         weights = rng.integers(0, 3, 200) * (np.arange(200) < 170)
@@ -96,6 +98,7 @@ def test_a_perfect_fit_has_no_spread(rng):
     assert draws.converged.all() and np.abs(draws.draws - BETA).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_draws(rng):
     X, y = sample(rng, n=5000)
 
@@ -126,6 +129,7 @@ def test_bad_arguments(rng):
             call()
 
 
+@pytest.mark.slow
 def test_the_batch_size_changes_no_draw(rng):
     X, y = sample(rng, rng.standard_cauchy(N))
     fit = grr.fit(X, y, "sign")  # Its draws take uneven numbers of steps.
@@ -138,6 +142,7 @@ def test_the_batch_size_changes_no_draw(rng):
         grr.bootstrap(KEY, fit, X, y, batch_size=0)
 
 
+@pytest.mark.slow
 def test_a_gpu_gets_all_its_draws_in_one_batch():
     X, y = jax.ShapeDtypeStruct((8100, 3), "float32"), jax.ShapeDtypeStruct((8100,), "float32")
     traced = jax.jit(grr.bootstrap).trace(KEY, jax.eval_shape(grr.fit, X, y), X, y)

@@ -42,6 +42,7 @@ def median_by_linear_program(X, y):
     return as_fit(vetted(data, found, score), data)
 
 
+@pytest.mark.slow
 def test_a_new_kind_of_fit_has_every_kind_of_error(rng):
     X, y = sample(rng)
     new, usual = median_by_linear_program(X, y), grr.fit(X, y, "sign")
@@ -52,6 +53,7 @@ def test_a_new_kind_of_fit_has_every_kind_of_error(rng):
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_each_correlation_sums_the_pairs_of_rows_that_it_allows(rng):
     """The meat is g'Kg, for the matrix K of which rows may be correlated."""
     n, lags = 60, 3

@@ -21,6 +21,7 @@ def root_mean_square(z):
     return np.sqrt(np.mean(np.square(z), axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [0.5, 0.8])
 def test_quantiles_match_koenkers_sandwich(rng, tau):
     n = 200_000
@@ -35,6 +36,7 @@ def test_quantiles_match_koenkers_sandwich(rng, tau):
     )
 
 
+@pytest.mark.slow
 def test_two_samples_match_the_variance_of_hodges_and_lehmann(rng):
     n, share, wide = 100_000, 0.2, 4
     x = np.arange(n) < share * n
@@ -46,6 +48,7 @@ def test_two_samples_match_the_variance_of_hodges_and_lehmann(rng):
     assert fit.std_error[0] < 0.6 * variance**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", ["wilcoxon", "sign", "sinusoidal"])
 def test_independent_noise_gives_about_the_classical_errors(rng, score):
     ratios = []
@@ -84,6 +87,7 @@ def test_correlated_rows(rng, kind):
     assert root_mean_square(classical) > 1.3
 
 
+@pytest.mark.slow
 def test_real_noise_that_depends_on_x(shared, rng):
     coef, robust, classical = [], [], []
     for X, y in population(shared, "Ecdat.HI", rng, 200):
@@ -98,6 +102,7 @@ def test_real_noise_that_depends_on_x(shared, rng):
     )
 
 
+@pytest.mark.slow
 def test_labels_of_any_type_units_row_order_and_masks(rng):
     X, y = sample(rng, rng.normal(size=30)[GROUPS] + rng.normal(size=N))
     fit, order = grr.fit(X, y), rng.permutation(N)
@@ -121,6 +126,7 @@ def test_labels_of_any_type_units_row_order_and_masks(rng):
         )
 
 
+@pytest.mark.slow
 def test_single_rows_as_groups_and_no_lags_change_nothing(rng):
     X, y = sample(rng)
     fit = grr.fit(X, y, "sign")
@@ -130,6 +136,7 @@ def test_single_rows_as_groups_and_no_lags_change_nothing(rng):
     np.testing.assert_allclose(errors(fit, X, y), singly, rtol=0.005)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_bad_groups_give_nan(rng):
     X, y = sample(rng)
     fit = grr.fit(X, y)
@@ -144,6 +151,7 @@ def test_under_jit_and_vmap_bad_groups_give_nan(rng):
         assert jnp.isnan(found[1:]).all()
 
 
+@pytest.mark.slow
 def test_few_groups_widen_the_draws_and_warn(rng):
     X, y = sample(rng)
     fit, few = grr.fit(X, y), GROUPS // 3
@@ -167,6 +175,7 @@ def test_degenerate_fits(rng):
     assert errors(alone, X[:, :0], y) == pytest.approx(float(alone.intercept_std_error), rel=0.02)
 
 
+@pytest.mark.slow
 def test_bad_arguments(rng):
     X, y = sample(rng)
     fit = grr.fit(X, y)

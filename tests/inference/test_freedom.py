@@ -60,6 +60,7 @@ def panel(rng, units=12, times=7):
     return unit[kept], time[kept]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "own", "rtol"), [(12, False, 1e-7), (12, True, 1e-7), (300, False, 0.02)]
 )
@@ -78,6 +79,7 @@ def test_they_are_those_of_the_definition(rng, count, own, rtol):
     assert found.n_dummies == count * own and np.isnan(found.together(R)) == own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("absorbed", ["", "unit", "time", "unit time"])
 @pytest.mark.parametrize("grouped", ["row", "unit", "time"])
 @pytest.mark.parametrize("weighted", ["not", "by group", "by row"])
@@ -105,6 +107,7 @@ def test_under_any_weights_groups_and_absorbed_factors(rng, weighted, grouped, a
         np.testing.assert_allclose(found, np.minimum(dense, groups.max()), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("absorbed", ["time", "unit time"])
 @pytest.mark.parametrize("units", [3, 20])
 def test_one_treated_unit_has_none_and_one_heavy_unit_has_few(rng, units, absorbed):
@@ -140,6 +143,7 @@ def test_one_treated_unit_is_found_alone_though_the_effects_were_taken_out_rough
         assert np.isnan(freedom_of(rough, unit).each(np.eye(2)[1:])).all()
 
 
+@pytest.mark.slow
 def test_light_groups_leave_every_contrast_ample_degrees_of_freedom(rng):
     groups = np.arange(4000) // 4
     X = rng.normal(size=(4000, 2))
@@ -150,6 +154,7 @@ def test_light_groups_leave_every_contrast_ample_degrees_of_freedom(rng):
     assert not freedom_of(linearised(X), groups).are_ample
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 8, 30])
 def test_leaving_out_crossed_effects_barely_moves_an_interval(rng, monkeypatch, size):
     groups, years = np.arange(6000) // size, rng.integers(12, size=6000)

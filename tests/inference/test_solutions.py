@@ -31,6 +31,7 @@ def linear():
     return grr.minimize(residuals, start, **rows), residuals, grr.fit(X, y, **rows), X, y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"groups": np.c_[GROUPS, np.arange(N) % 25]}, {"lags": 2, "time": GROUPS}],
@@ -44,6 +45,7 @@ def test_a_linear_model_has_the_covariance_of_fit(linear, options):
     assert np.abs((found - expected) / np.outer(errors, errors)).max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_linear_model_has_the_draws_of_fit_over_a_mesh(linear):
     solution, residuals, fit, X, y = linear
     mesh = Mesh(np.array(jax.devices()), ("draws",))
@@ -59,6 +61,7 @@ def test_a_linear_model_has_the_draws_of_fit_over_a_mesh(linear):
     assert np.abs((ends - expected.conf_int()) / expected.std_error[:, None]).max() < 0.1
 
 
+@pytest.mark.slow
 def test_what_does_not_belong_together_is_refused(linear):
     solution, residuals, fit, X, y = linear
     with pytest.raises(ValueError, match="does not give back"):
@@ -71,6 +74,7 @@ def test_what_does_not_belong_together_is_refused(linear):
         grr.robust_cov(fit, residuals)
 
 
+@pytest.mark.slow
 def test_draws_descend_the_real_model_however_it_is_parametrised(rng):
     t = np.linspace(0.1, 3, 40)
     y = np.exp(-t) + 0.4 * rng.normal(size=40)
@@ -91,6 +95,7 @@ def test_draws_descend_the_real_model_however_it_is_parametrised(rng):
     assert np.median(np.abs(of_rate - of_log)) < 0.05 * found.std_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("score", [grr.scores.wilcoxon(), grr.scores.quantile(0.8)], ids=repr)
 def test_with_no_intercept_a_row_and_its_mirror_are_one_observation(rng, score):
     """Each kind of error is that of theory, tau^2 (X'X)^-1 for X as it is."""

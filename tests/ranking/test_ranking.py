@@ -34,6 +34,7 @@ def hard_inputs(rng, n, dtype):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2, 25, 1000, 70_000])
 @pytest.mark.parametrize(
     ("dtype", "x64"), [("float64", True), ("float32", True), ("float32", False)]
@@ -54,6 +55,7 @@ def test_nans_rank_last_and_tie(path):
     np.testing.assert_array_equal(rank_scores(values, np.arange(4.0)), [2.5, 1, 2.5, 0])
 
 
+@pytest.mark.slow
 def test_vmap_broadcasts_either_argument(path, rng):
     values, tables = rng.normal(size=(3, 40)), rng.normal(size=(2, 40))
     crossed = jax.vmap(jax.vmap(rank_scores, (0, None)), (None, 0))(values, tables)
@@ -70,6 +72,7 @@ def test_forcing_a_path_changes_the_compiled_program(native):
         grr.ranking.use("fast")
 
 
+@pytest.mark.slow
 def test_environment_variable_forces_portable():
     code = "import grr_jax; print(grr_jax.ranking.backend())"
     assert (
@@ -102,6 +105,7 @@ def test_kernel_from_several_threads(native, rng):
             np.testing.assert_array_equal(found, rankdata(values, axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(shutil.which("g++") is None, reason="g++ is not installed")
 def test_kernel_under_sanitizers(tmp_path):
     flags = "-std=c++17 -O1 -g -pthread -ffp-contract=off -fno-sanitize-recover=all"
@@ -113,6 +117,7 @@ def test_kernel_under_sanitizers(tmp_path):
     assert int(done.stdout) > 500
 
 
+@pytest.mark.slow
 def test_a_platform_list_without_a_cpu_is_no_fault_of_the_install(native):
     code = "import grr_jax as grr; print(grr.ranking.backend()); grr.ranking.use('native')"
     done = python("-c", code, env=os.environ | {"JAX_PLATFORMS": "cuda"}, check=False)

@@ -30,6 +30,7 @@ def load(folder):
     return lambda name: pickle.loads((folder / f"{name}.pickle").read_bytes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("folder", "name"), STORED, ids=lambda x: getattr(x, "name", x))
 def test_gives_its_released_answers_and_can_be_stored_again(folder, load, name):
     expected, stored = json.loads((folder / "answers.json").read_text())[name], load(name)
@@ -39,6 +40,7 @@ def test_gives_its_released_answers_and_can_be_stored_again(folder, load, name):
         np.testing.assert_allclose(answers(value), expected, rtol=2e-5, atol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fit", "fit_float32", "fit_masked", "fit_adaptive"])
 def test_a_stored_fit_takes_a_new_bootstrap(load, name):
     fit = load(name)
@@ -51,6 +53,7 @@ def test_a_stored_selection_still_refuses_errors(load):
         load("fit_sparse").conf_int()
 
 
+@pytest.mark.slow
 def test_stored_results_summarise_and_test(load):
     stored, new = load("results"), grr.regress("y ~ center(a) + b + g", frame())
     assert "center(a)" in stored.summary() and "50 bootstrap" in load("results_drawn").summary()

@@ -15,6 +15,7 @@ U = np.arange(1, 42) / 42
 MIXTURE = stats.Mixture([stats.Normal(mu=-1.5, sigma=0.1), stats.Normal(mu=1.5, sigma=0.1)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("score", "raw"),
     [
@@ -37,6 +38,7 @@ def test_values_follow_their_formulas(score, raw):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "score",
     [
@@ -66,6 +68,7 @@ def test_trimmed_ends_are_exactly_zero_for_a_lopsided_score():
     assert not a[:9].any() and not a[-9:].any() and abs(a.sum()) < 1e-12
 
 
+@pytest.mark.slow
 def test_monotone_matches_scipy_on_rough_values(rng):
     for _ in range(10):
         a = rng.normal(size=200) + np.linspace(0, 3, 200)
@@ -73,6 +76,7 @@ def test_monotone_matches_scipy_on_rough_values(rng):
         np.testing.assert_allclose(found, standardised(isotonic_regression(a).x), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_functions_that_jax_cannot_trace_and_that_hold_parameters(rng):
     np.testing.assert_allclose(
         scores.from_function(stats.norm.ppf).values(41), scores.normal().values(41), atol=1e-4
@@ -114,6 +118,7 @@ def test_to_cqr_inverts_from_cqr():
     np.testing.assert_allclose(again, scores.sinusoidal().values(41), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dist", "name"),
     [
@@ -133,6 +138,7 @@ def test_optimal_matches_the_closed_forms(dist, name):
     np.testing.assert_allclose(found(U[:20]), exact(U[:20]), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dist", [MIXTURE, lambda x: jax.nn.logsumexp(-50 * (x - jnp.array([-1.5, 1.5])) ** 2)]
 )
@@ -153,12 +159,14 @@ def test_optimal_for_a_jumping_density_rests_on_the_extremes():
     np.testing.assert_allclose(scores.optimal(stats.expon()).values(5), [-2, *[0.5] * 4], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dist", [stats.cauchy(), stats.norm(), stats.gumbel_r(), stats.t(3)])
 def test_estimate_approaches_the_optimal_score(rng, dist):
     score = scores.estimate(dist.rvs(size=20_000, random_state=rng))
     assert theory.relative_efficiency(score, dist, "mle") > 0.95
 
 
+@pytest.mark.slow
 def test_estimate_ignores_units_and_masked_values_and_can_be_monotone(rng):
     r = rng.standard_cauchy(2000)
     plain = scores.estimate(r)

@@ -5,6 +5,7 @@ import os
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from oracles import python, standardised
 from scipy import stats
 
@@ -33,6 +34,7 @@ def test_scores_that_differ_only_in_a_derivative_rule():
     assert [jax.grad(scores.from_function(with_slope(k)))(0.3) for k in (2.0, 3.0)] == [2, 3]
 
 
+@pytest.mark.slow
 def test_scores_that_differ_only_in_an_array_whichever_way_jax_holds_constants():
     code = """
 import jax, jax.numpy as jnp, grr_jax as grr

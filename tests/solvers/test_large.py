@@ -28,6 +28,7 @@ def panel(rng, groups=120, size=8):
     return X, X @ rng.normal(size=X.shape[1]) + noise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["continuous", "rounded", "weighted", "huge outliers"])
 def test_many_categories_reach_the_linear_programs_optimum_in_few_steps(rng, kind):
     X, y = panel(rng)
@@ -46,6 +47,7 @@ def test_many_categories_reach_the_linear_programs_optimum_in_few_steps(rng, kin
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("digits", [8, 0])
 def test_wilcoxon_agrees_with_the_r_algorithm_alone(rng, monkeypatch, digits):
     X, y = panel(rng)
@@ -67,6 +69,7 @@ def test_smoothed_scores_are_those_of_rows_spread_over_their_windows(rng):
     np.testing.assert_allclose(jax.jit(smoothed)(e, scoring, 0.3).scores, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_wage_panel(shared):
     frame = pd.read_csv(shared / "wagepan.csv")
     dummies = [pd.get_dummies(frame[name], drop_first=True) for name in ("year", "nr")]
@@ -81,6 +84,7 @@ def test_the_wage_panel(shared):
     assert reached == pytest.approx(least_check_loss(X, y, 0.5, np.ones(len(y))), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_wide_quantile_is_exact_on_thinned_rows(rng, monkeypatch):
     monkeypatch.setattr("grr_jax.solvers._interior.LONG", 0)
     monkeypatch.setattr("grr_jax.solvers._interior._ROWS_PER_COLUMN", 40)
@@ -93,6 +97,7 @@ def test_a_wide_quantile_is_exact_on_thinned_rows(rng, monkeypatch):
     assert reached == pytest.approx(least_check_loss(X, y, 0.9, np.ones(7000)), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["continuous", "heavy columns", "tied"])
 def test_a_quantile_of_long_data_is_screened_exactly(rng, kind):
     n = 70_000

@@ -24,11 +24,13 @@ def study(tmp_path):
     return study
 
 
+@pytest.mark.slow
 def test_shipped_configs_load(tmp_path):
     (tmp_path / "table.csv").touch()
     assert min(load(path).cases(tmp_path) for path in (ROOT / "configs").glob("*.toml")) > 0
 
 
+@pytest.mark.slow
 def test_table_1_figures_match_the_reference(shared):
     study = load(ROOT / "configs/table1.toml")
     for row in pd.read_csv(shared / "table1.csv").itertuples():
@@ -40,17 +42,20 @@ def test_table_1_figures_match_the_reference(shared):
             assert limit == pytest.approx(row.asymptotic_mean, rel=0.01)
 
 
+@pytest.mark.slow
 def test_accuracy(study, capsys):
     table = study(f'kind = "accuracy"\nmethods = ["WRR", "ORR(orc)", "Oracle MLE"]\n{SMALL}')
     assert (table.mean_error / table.asymptotic_mean).between(0.7, 1.4).all()
     assert "72/72" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_coverage(study):
     (row,) = study(f'kind = "coverage"\nscores = ["wilcoxon"]\ndraws = 100\n{SMALL}').itertuples()
     assert min(row.asymptotic_coverage, row.bootstrap_coverage) > 0.8 and row.drop_size < 0.25
 
 
+@pytest.mark.slow
 def test_populations(study, tmp_path, rng, capsys):
     (folder := tmp_path / "tables").mkdir()
     x, noise = rng.exponential(size=5000), rng.logistic(size=5000)
@@ -64,6 +69,7 @@ def test_populations(study, tmp_path, rng, capsys):
     assert study(text + "3000", folder) is None and "too few for samples" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_correlated(study):
     text = 'kind = "correlated"\nrepetitions = 60\ndraws = 100\nscores = ["wilcoxon"]\n'
     table = study(text + "groups = [[30, 10]]\nseries = [[300, 6]]")
@@ -72,10 +78,12 @@ def test_correlated(study):
     ).all() and table.robust_coverage.min() > 0.87
 
 
+@pytest.mark.slow
 def test_selection(study):
     assert study(f'kind = "selection"\n{SMALL}', "--repetitions", 2).found_all[0] == 1
 
 
+@pytest.mark.slow
 def test_seoul(study, shared, monkeypatch):
     monkeypatch.setattr("grr_jax._tables.studies.seoul._METHODS", {"WRR": "wilcoxon"})
     text = 'kind = "seoul"\nrepetitions = 2\ndraws = 200\npath_draws = 3'
@@ -101,6 +109,7 @@ def test_bad_configs(study, capsys, text, message):
     assert study(text) is None and message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_leverage(study):
     text = 'kind = "leverage"\nrepetitions = 20\nsizes = [[200, 2]]\nnoises = ["normal"]\n'
     clean, spoiled = study(text + "percents = [0, 20]").itertuples()
@@ -108,12 +117,14 @@ def test_leverage(study):
     assert max(clean.over_good_rows, spoiled.over_good_rows) < 1.1
 
 
+@pytest.mark.slow
 def test_optimizers(study):
     table = study('kind = "optimizers"\nrepetitions = 2\nonly = ["polyak_sgd", "contrib.dpsgd"]')
     assert list(table.outcome == "refused") == [False, True]
     assert -1e-9 < table.excess_loss[0] < 0.1
 
 
+@pytest.mark.slow
 def test_panels_and_placebo_laws(study, tmp_path, rng):
     table = study(
         'kind = "panels"\nrepetitions = 8\nscores = ["wilcoxon"]\nunits = [30]\nlengths = [4]'
@@ -126,6 +137,7 @@ def test_panels_and_placebo_laws(study, tmp_path, rng):
     assert list(table.no_error) == list(table.warned) == [1, 0] and table.df[1] == pytest.approx(18)
 
 
+@pytest.mark.slow
 def test_defaults(study, tmp_path, rng):
     (folder := tmp_path / "tables").mkdir()
     x = rng.uniform(0.1, 2, 3000)
@@ -134,6 +146,7 @@ def test_defaults(study, tmp_path, rng):
     assert row.band_worst_fifth > 0.8 > row.even_worst_fifth and row.band_score < 1
 
 
+@pytest.mark.slow
 def test_experiment(study, tmp_path, rng):
     (folder := tmp_path / "tables").mkdir()
     table = {"y": rng.lognormal(size=3000), "x": rng.normal(size=3000)}
@@ -142,6 +155,7 @@ def test_experiment(study, tmp_path, rng):
     assert learned.over_least_squares < wilcoxon.over_least_squares < 0.7
 
 
+@pytest.mark.slow
 def test_ties_and_censoring(study, tmp_path, rng):
     (folder := tmp_path / "tables").mkdir()
     table = {"y": rng.normal(size=3000), "x": rng.normal(size=3000)}
@@ -154,6 +168,7 @@ def test_ties_and_censoring(study, tmp_path, rng):
     assert unequal < -0.1 and abs(sound) < 4 * 0.12 / np.sqrt(40)  # Its standard error is 0.12.
 
 
+@pytest.mark.slow
 def test_training(study, tmp_path, rng, monkeypatch):
     settings = "repetitions = 2\nsteps = 1000\n"
     (row,) = study(f'kind = "training"\nnoises = ["cauchy"]\n{settings}').itertuples()

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from oracles import KEY, N, sample
 
 import grr_jax as grr
@@ -9,6 +10,7 @@ from grr_jax._calls.data import take_data
 from grr_jax._calls.resistant import screen
 
 
+@pytest.mark.slow
 def test_blocks_change_no_error_draw_derivative_or_row_set_aside(rng, lowered):
     X, y = sample(rng)
     X[:9, 0] += 40

@@ -153,6 +153,7 @@ def test_a_read_only_home_costs_only_time(compiles, monkeypatch, tmp_path, code)
     assert not compiles() and compiles((1.0, 2.0, 3.0)) and len(entries()) == 1
 
 
+@pytest.mark.slow
 def test_a_full_disk_costs_only_time_and_leaves_nothing(compiles):
     resource = pytest.importorskip("resource")
     code = "import numpy as np, resource, grr_jax as grr\n"
@@ -187,6 +188,7 @@ def test_memory_holds_only_so_many(compiles, monkeypatch):
     assert found == [3 * (n % 6) for n in range(24)] and len(programs._loaded) == 3
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_and_then_a_third_that_compiles_nothing(compiles):
     pair = [subprocess.Popen([sys.executable, "-c", JOB], stdout=subprocess.PIPE) for _ in range(2)]
     outputs = [process.communicate()[0].split() for process in pair]
@@ -197,6 +199,7 @@ def test_two_processes_at_once_and_then_a_third_that_compiles_nothing(compiles):
     assert {entry.suffix for entry in entries()} == {".program"}
 
 
+@pytest.mark.slow
 def test_an_entry_made_beside_jaxs_own_cache_holds_its_code(tmp_path):
     job = "import numpy as np; from grr_jax._calls.programs import program\n"
     job += "print(program(lambda x: 3 * x + 1)(np.arange(3)))"

@@ -27,6 +27,7 @@ def everything(X, y, weights, groups, score):
     return fit, jnp.column_stack([drawn.intercept_draws, drawn.draws]), cov
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sign", "adaptive", "weights and groups"])
 def test_padding_changes_no_result_and_no_draw(rng, kind):
     X, y = data(rng, 333, 4)
@@ -48,6 +49,7 @@ def test_padding_changes_no_result_and_no_draw(rng, kind):
     assert np.max(np.abs(draws - plain_draws) / errors) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_selection_and_the_loss_are_unchanged(rng):
     X, y = data(rng, 90, 40)
 
@@ -76,6 +78,7 @@ def test_the_two_small_sizes_give_one_answer(rng, monkeypatch):
     assert own_warnings == warnings and "high-leverage" in warnings[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_another_shape_score_or_formula_compiles_nothing(rng, compilations):
     def analyse(n, p, score):
@@ -102,6 +105,7 @@ def test_naming_the_default_device_keeps_the_padded_program(rng, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_a_record_is_padded_and_cut_back_along_the_axes_that_it_names(rng):
     X, y = rng.normal(size=(40, 2)), rng.normal(size=40)
     fit = jax.device_get(estimate_of(grr.fit(X, y, absorb=np.arange(40) % 4)))

@@ -53,6 +53,7 @@ def warm(rng):
     return WILCOXON(np.zeros(48), rng.normal(size=48), WILCOXON.init())[1]
 
 
+@pytest.mark.slow
 def test_the_gradient_is_the_score_at_the_rank_among_recent_residuals(rng):
     loss, r = grr.running_loss("normal"), np.linspace(-3, 3, 50)
     _, state = loss(np.zeros(4096), 7 + rng.logistic(size=4096), loss.init())
@@ -69,6 +70,7 @@ def test_a_quantile_score_gives_the_check_loss_from_the_first_row_on(rng, tau):
         assert value == pytest.approx(check_loss(r, tau) / np.sqrt(tau * (1 - tau)), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "least"), [(stats.norm(), 0.95), (stats.cauchy(), 0.9), (stats.gumbel_r(), 0.9)]
 )
@@ -78,6 +80,7 @@ def test_the_learned_score_is_nearly_optimal(rng, law, least):
     assert grr.theory.relative_efficiency(ADAPTIVE.score(state), law, "mle") > least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [1000, 50_000])
 def test_the_value_is_the_integral_of_the_gradient_and_is_least_at_each_mode(rng, rows):
     noise = rng.normal(np.resize([-1.5, 1.5], rows), 0.2)
@@ -92,6 +95,7 @@ def test_the_value_is_the_integral_of_the_gradient_and_is_least_at_each_mode(rng
     assert np.interp(lowest, r, values).max() < np.interp([-1.8, 1.8], r, values).min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [2.0**-40, 2.0**40])
 def test_units_scale_the_value_and_leave_the_gradient(rng, unit):
     noise, r = two_modes(rng), np.linspace(-3, 3, 50)
@@ -117,6 +121,7 @@ def test_two_groups_that_the_model_has_yet_to_tell_apart_are_drawn_across_the_ga
     assert (pulls[:17] < -0.1).all() and (pulls[-17:] > 0.1).all()
 
 
+@pytest.mark.slow
 def test_a_score_that_does_not_increase_starts_as_wilcoxons(rng):
     loss = grr.running_loss(trimmed := grr.scores.trim("wilcoxon", 0.25), memory=1024)
     np.testing.assert_allclose(loss.init().slopes, grr.scores.wilcoxon().values(256))
@@ -152,6 +157,7 @@ def test_the_centre_is_steady_between_modes_and_resists_outliers(rng):
     assert 0 < centre(raised) < 0.8 * np.median(raised)
 
 
+@pytest.mark.slow
 def test_given_the_state_it_is_a_weighted_mean_over_rows(rng, warm):
     predictions, targets, weights = *rng.normal(size=(2, 48)), rng.exponential(size=48)
     value, gradient = jax.value_and_grad(lambda p: WILCOXON(p, targets, warm, weights=weights)[0])(
@@ -162,6 +168,7 @@ def test_given_the_state_it_is_a_weighted_mean_over_rows(rng, warm):
     np.testing.assert_allclose(gradient, -shares * scores_at(WILCOXON, warm, r))
 
 
+@pytest.mark.slow
 def test_whole_weights_count_as_repeated_rows(rng):
     r, counts = rng.normal(size=12), np.array([2, *np.tile([1, 2, 4], 4)[1:]])
     loss = grr.running_loss("sign", memory=64)
@@ -171,6 +178,7 @@ def test_whole_weights_count_as_repeated_rows(rng):
     np.testing.assert_allclose(state.knots, expected - expected[127], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_masked_entries_may_hold_nan_and_change_nothing(rng, warm):
     images, kept = rng.normal(size=(2, 4, 4, 4)), rng.permutation(64).reshape(4, 4, 4) < 48
     predictions, targets = np.where(kept, images, np.nan)
@@ -183,6 +191,7 @@ def test_masked_entries_may_hold_nan_and_change_nothing(rng, warm):
     assert all(np.isfinite(g).all() and not g[~kept].any() for g in gradients)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["nan", "infinity", "negative weight", "all masked"])
 def test_a_bad_or_empty_batch_leaves_the_state(warm, fault):
     targets = np.array([1.0, {"nan": np.nan, "infinity": np.inf}.get(fault, 2.0)])
@@ -199,6 +208,7 @@ _weighted_step = jax.jit(
 )
 
 
+@pytest.mark.slow
 def test_a_batch_larger_than_the_memory_is_sampled_evenly():
     targets = np.arange(64 * 8.0).reshape(64, 8)
     _, state = WILCOXON(0 * targets, targets, WILCOXON.init())
@@ -206,6 +216,7 @@ def test_a_batch_larger_than_the_memory_is_sampled_evenly():
     assert list(rows) == list(range(64)) and np.ptp(np.bincount(columns, minlength=8)) <= 2
 
 
+@pytest.mark.slow
 def test_each_output_has_a_law_of_its_own(rng):
     targets, kept = rng.normal(size=(48, 2)) * [1, 1000], np.arange(48) < 40
     state = WILCOXON(0 * targets, targets, WILCOXON.init(outputs=2), where=kept)[1]
@@ -217,6 +228,7 @@ def test_each_output_has_a_law_of_its_own(rng):
     assert [score.values(5).shape for score in ADAPTIVE.score(ADAPTIVE.init(2))] == [(5,), (5,)]
 
 
+@pytest.mark.slow
 def test_no_gradient_reaches_the_state_or_passes_through_it(rng, warm):
     y = rng.normal(size=48)
 
@@ -229,6 +241,7 @@ def test_no_gradient_reaches_the_state_or_passes_through_it(rng, warm):
     assert not any(np.any(leaf) for leaf in jax.tree.leaves((of_value, of_state)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [48, 300], ids=["within the memory", "past it"])
 @pytest.mark.parametrize("how", ["shard_map", "vmap"])
 def test_shards_match_one_device(rng, warm, how, size):
@@ -258,6 +271,7 @@ def test_shards_match_one_device(rng, warm, how, size):
     chex.assert_trees_all_close(jax.device_get(found), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_learner_traces_inside_shard_map_with_one_state_or_one_a_shard():
     mesh, rows = jax.make_mesh((3,), ("b",)), jnp.ones(12)
     rows = jax.device_put(rows, NamedSharding(mesh, Spec("b")))
@@ -270,6 +284,7 @@ def test_the_learner_traces_inside_shard_map_with_one_state_or_one_a_shard():
     assert jax.eval_shape(each, rows).knots.shape == (12, 255)
 
 
+@pytest.mark.slow
 def test_sharded_rows_need_no_axis_name_under_jit(rng, warm):
     y = rng.normal(size=48)
     sharded = jax.device_put(y, NamedSharding(jax.make_mesh((3,), ("b",)), Spec("b")))
@@ -277,6 +292,7 @@ def test_sharded_rows_need_no_axis_name_under_jit(rng, warm):
     chex.assert_trees_all_close(jax.device_get(found), WILCOXON(0 * y, y, warm), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float32])
 def test_the_state_keeps_its_types(dtype, x64):
@@ -290,6 +306,7 @@ def test_the_state_keeps_its_types(dtype, x64):
         ]
 
 
+@pytest.mark.slow
 def test_a_whole_run_in_bfloat16_traces_once_and_finds_the_level(rng):
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 4000))
 
@@ -314,6 +331,7 @@ def test_a_whole_run_in_bfloat16_traces_once_and_finds_the_level(rng):
     assert state.settled and np.mean(values[-100:]) < np.mean(values[:100]) / 2
 
 
+@pytest.mark.slow
 def test_it_lowers_for_cuda_with_no_callback():
     y = jnp.ones((8, 2), jnp.float32)
     run = jax.value_and_grad(lambda p: ADAPTIVE(p, y, ADAPTIVE.init(2), weights=y), has_aux=True)
@@ -369,6 +387,7 @@ def _through_equinox(state, template, folder):
     return equinox.tree_deserialise_leaves(folder / "state.eqx", template)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through", [_through_orbax, _through_flax, _through_equinox])
 def test_a_resumed_run_equals_an_unbroken_one(rng, tmp_path, through):
     saved, later = learned_from(two_modes(rng)), two_modes(rng)

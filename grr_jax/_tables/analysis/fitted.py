@@ -181,7 +181,7 @@ class FittedModel:
         """What a resistant fit found of the rows; or for a plain fit, what one would find."""
         if (aside := self.aside) is None:
             return screened(self.model.X, self.model.y)
-        return Screening(aside.kept, aside.distances, aside.doubtful)
+        return Screening(*map(as_argument, (aside.kept, aside.distances, aside.doubtful)))
 
     def refuse_if_censored(self, what: str, advice: str = "") -> None:
         if self.model.is_censored:
