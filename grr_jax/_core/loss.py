@@ -6,7 +6,8 @@ For residuals r_i of rank R_i and a score a, the loss and its sub-gradient are
 
 The second follows from the first by the product rule, given `_clarke_jvp`: a(R_i) stays fixed as
 the residuals move. Tied rows share their mean score. Under weights, a row gets the integral of the
-score over its stretch of the cumulative weight. `scores/_score.py` defines a score's cells.
+score over its stretch of the cumulative weight. `scores/_score.py` explains a score's cells,
+and `ranking` does the sorting.
 """
 
 import dataclasses

@@ -5,7 +5,9 @@ algorithms repeat
 
     beta <- beta - eta_t g(beta),    g(beta) = -mean(a(R_i) X_i),
 
-on the raw columns. Only the storage is whitened: theta = A beta, for a fixed matrix A.
+on the raw columns, which that section standardises first. Only the storage is whitened: theta =
+A beta, for a fixed matrix A. Wilcoxon's score has mean square 1 here, and so is sqrt(12) times that
+of the paper's Example 1.
 """
 
 import dataclasses

@@ -5,9 +5,11 @@ from a least-squares start, each stage repeats
 
     theta <- theta - eta_t g(theta) / c_H,    g(theta) = -mean(a(R_i) Z_i).
 
-`stage_one` has Wilcoxon's scores and a decaying eta_t. Its answer is the pilot. `stage_two` goes on
-from there, with the target's scores and a constant eta_t. `_stage.py` takes the steps, and finishes
-where they stall. With absorbed effects `_absorbed.py` does, and a line search replaces eta_t.
+`stage_one` and `stage_two` give each stage's settings, and `TwoStages` runs them. The first has
+Wilcoxon's scores and a decaying eta_t, and its answer is the pilot. The second goes on from there,
+with the target's scores and a constant eta_t. `_stage.py` takes the steps, in a metric that BFGS
+learns, and finishes where they stall. With absorbed effects `_absorbed.py` does, and a line search
+replaces eta_t.
 """
 
 import functools
@@ -73,7 +75,7 @@ def stage_two(scoring: Scoring, tolerance: Scalar) -> Stage:
     It stops where |g|^2 <= 10 * tolerance. At a kink g does not vanish, so it also stops once the
     loss has ceased to fall by `tolerance` times tau.
     """
-    schedule = schedules.decaying(jnp.ones((), scoring.table.dtype), power=0)
+    schedule = schedules.decaying(jnp.ones((), scoring.table.dtype), power=0)  # A constant.
     return Stage(
         scoring=scoring,
         step_sizes=schedule(jnp.arange(MOST_SCHEDULED_STEPS)),

@@ -6,8 +6,8 @@ multiplier 1 + e for a random sign e, and then solves
     sum of (1 + e_i) w_i a(R_i) z_i = 0
 
 for the whitened slopes, by descending from the fit. `Draws.batch` is that loop. It departs from the
-printed algorithm in two ways: the ranks R_i are weighted by the multipliers too, and the step is
-Newton's, H^-1, in place of a constant. docs/method.md gives the reasons.
+printed algorithm chiefly in two ways: the ranks R_i are weighted by the multipliers too, and the
+step is Newton's, H^-1, in place of a constant. docs/method.md lists the rest, with the reasons.
 """
 
 from functools import partial
@@ -35,8 +35,8 @@ _OVERSHOOT = 0.3  # A move that undoes this share of the last one halves all lat
 # This share of the draws is reflected about the fit. Where a few far-out rows of X set a slope, the
 # draws' skew says only which of them this sample happens to hold, and often points the wrong way.
 _REFLECTED = 0.25
-# A draw's coins take its key's first numbers, and the rest are folded in from the far end. So
-# padding changes none.
+# A draw's coins take its key's first numbers. Its signs and normals come from keys folded with
+# these, which no row's number reaches. So padding changes none.
 _FOR_SIGNS, _FOR_NORMALS = 0xFFFFFFFF, 0xFFFFFFFE
 
 
@@ -91,7 +91,7 @@ class Draws:
             those would copy X.
         parts: Its Bahadur representation.
         newton: H^-1; or 0 for a perfect fit, whose draws do not move.
-        direction_at_fit: Z'a / n at the fit itself, where that is not quite a stationary point.
+        direction_at_fit: Z'a / n at the fit itself, if its score was learned; and otherwise 0.
         coin_by_rank: Each row's rank, or None if the rows are in order. A row's coin goes by its
             rank, so that the draws do not depend on the order of the rows.
         coin_by_group: None, or the coin that each row shares with its group.
@@ -205,7 +205,7 @@ def draws_of(fit: Linearised, correlation: Correlation, model: DrawnModel) -> Dr
         coin_by_group = None if coin_by_group is None else coin_by_group[order]
 
     parts, learned = fit.bahadur(), fit.score_noise.learned
-    # A learned score from format 1 is not quite the one that its fit minimised.
+    # In the oldest pickles, a learned score is not quite the one that its fit minimised.
     at_fit = 0 if learned is None else jnp.where(learned, fit.Z.correlate(parts.scores), 0)
     height = height_of_draws(fit, parts.ranks, order if is_long else None)
     return Draws(
