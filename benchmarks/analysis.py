@@ -78,6 +78,15 @@ def real_tables(data: Path) -> Iterator[Table]:
         yield Table("flights, 327,346 by 47", formula, frame.dropna(subset="arr_delay"))
 
 
+def tied_tables(data: Path) -> Iterator[Table]:
+    """Each with its first column alone, and with all of them. Their intervals invert a test."""
+    for path in sorted(data.glob("tied/*.csv")):
+        frame = pd.read_csv(path).dropna()
+        frame = frame.rename(columns={frame.columns[0]: "y"})
+        for own in (frame.iloc[:, :2], frame):
+            yield _all_columns(f"{path.stem}, {len(own):,} by {own.shape[1] - 1}", own)
+
+
 def classic_tables(data: Path) -> list[Table]:
     paths = sorted([*data.glob("reference/*.csv"), *data.glob("contaminated/*.csv")])
     frames = [pd.read_csv(path).filter(regex="^(?!lmrob)") for path in paths]
@@ -130,6 +139,18 @@ def run_classics(data: Path) -> None:
     if _can_run() and (classics := classic_tables(data)):
         name = f"each of {len(classics)} classic tables, with a drop test"
         _report(name, *_race(classics, drop_test=True))
+
+
+def run_ties(data: Path) -> None:
+    comparison_heading()
+    for name, formula, frame in tied_tables(data):
+        X, y = frame.iloc[:, 1:].to_numpy(float), frame.y.to_numpy(float)
+        with warnings.catch_warnings(action="ignore"):
+            ours, bare = race(
+                lambda formula=formula, frame=frame: grr.regress(formula, frame).summary(),
+                lambda X=X, y=y: grr.fit(X, y),
+            )
+        compare(name, ours, "`fit`", bare)
 
 
 def run(data: Path) -> None:

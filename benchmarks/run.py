@@ -24,6 +24,7 @@ GROUPS = {
     "fits": ("fits", "run", False),
     "classics": ("analysis", "run_classics", True),
     "analysis": ("analysis", "run", True),
+    "ties": ("analysis", "run_ties", True),
     "censoring": ("censoring", "run", False),
     "draws": ("draws", "run", False),
     "batches": ("batches", "run", True),

@@ -36,6 +36,7 @@ _WIDEST_TYPICAL = 0.17  # Times tau. With many columns, the errors outgrow the n
 _WIDEST_QUANTILE = 0.99  # Of the residuals' sizes. No row's window is wider.
 _BINS = 9  # m is constant over each of this many equal parts of the score's total variation.
 _RIDGE = 0.003  # Times c_H. A direction that no row's window informs has no finite error otherwise.
+_RANK_BINS = 256  # Of equal weight, where the g_i are wanted alone.
 # The windows start from the classical errors. They are widened to the robust ones, again and again
 # while one row holds over `_DOMINANT` of a direction or their mean square grows by `_GROWTH`.
 _ROUNDS, _DOMINANT, _GROWTH = 4, 0.2, 2.0
@@ -280,3 +281,37 @@ def bahadur(Z: Design, residuals: jax.Array, scoring: Scoring) -> Bahadur:
         leverage=Z.row_weights * classical,
     )
     return uncentred.with_mean_zero(Z)
+
+
+def terms_alone(Z: Design, residuals: jax.Array, scoring: Scoring) -> Bahadur:
+    """The g_i, from the ranks and with no density, so that they hold under ties. H is left NaN.
+
+    t_i is the sum of w_j z_j phi'(R_j) over the rows above row i, where a tied row counts half.
+    phi' is the score's rise across a row's bin and a window beyond, which evens out any step.
+    """
+    n, table, weights = Z.count, scoring.table, Z.row_weights
+    ranks = mid_ranks(residuals, scoring) / n
+    bins = jnp.minimum((ranks * _RANK_BINS).astype(jnp.int32), _RANK_BINS - 1)
+    sizes = _sums_by_bin(weights, bins, _RANK_BINS)
+    ends, window = jnp.cumsum(sizes), n**0.8 / 2
+    lower, upper = (
+        jnp.clip(place, 0, n - 1).astype(jnp.int32)
+        for place in (ends - sizes - window, ends + window)
+    )
+    slopes = (table[upper] - table[lower]) / jnp.maximum(upper - lower, 1).astype(Z.dtype)
+
+    def sums(Z: jax.Array, weights: jax.Array, bins: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(times(weights, Z), bins, _RANK_BINS)
+
+    by_bin = times(slopes, Z.summed(sums, weights, bins))
+    return Bahadur(
+        inverse_hessian=jnp.full_like(Z.whitener, jnp.nan),
+        scores=scoring(residuals),
+        weights=weights,
+        bins=bins,
+        means=jnp.zeros_like(by_bin),
+        offsets=jax.lax.cumsum(by_bin, reverse=True) - by_bin / 2,
+        hat=jnp.full_like(weights, jnp.nan),
+        ranks=ranks,
+        leverage=weights * Z.variances(),
+    ).with_mean_zero(Z)

@@ -11,7 +11,7 @@ their sum, which is the meat of the sandwich:
 It also says which rows share a bootstrap multiplier.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ import numpy as np
 
 from grr_jax._core.effects import Labels
 from grr_jax._support.arrays import namespace
-from grr_jax._support.types import Array, Flag, Scalar, pytree
+from grr_jax._support.types import Array, Flag, Scalar, as_argument, pytree
 
 
 class Terms(Protocol):
@@ -30,6 +30,18 @@ class Terms(Protocol):
 
     def totals(self, groups: Labels) -> jax.Array:
         """Each group's total G."""
+
+
+class GivenTerms(NamedTuple):
+    """`Terms` that are held whole on the host, with a row for each row of the data."""
+
+    by_row: np.ndarray
+
+    def products(self) -> jax.Array:
+        return as_argument(self.by_row.T @ self.by_row)
+
+    def totals(self, groups: Labels) -> jax.Array:
+        return as_argument(groups.sums(self.by_row))
 
 
 def at_least(matrix: Array, least: jax.Array | float) -> Array:

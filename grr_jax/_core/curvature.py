@@ -33,7 +33,7 @@ _Z = 1.959963984540054  # The 0.975 quantile of the standard normal.
 MAD_TO_DEVIATION = 1.4826  # Under normal noise.
 # Residuals are equal within this share of their spread, which is as closely as a solver reaches a
 # kink, or within `ROUNDINGS` times the rounding error of one.
-_TIE, ROUNDINGS = 1e-6, 64
+TIE, ROUNDINGS = 1e-6, 64
 # In interquartile ranges. A larger 1 / c_H says that the loss is flat, not how far to go.
 LONGEST_STEP = 8
 # Order statistics read for each estimate: enough that thinning adds far less than sampling does.
@@ -74,7 +74,7 @@ class SortedResiduals:
 
 def tie_distance(ordered: jax.Array, count: Count, resolution: jax.Array) -> jax.Array:
     """The distance within which residuals count as equal. `resolution` is their rounding error."""
-    return jnp.maximum(_TIE * spread(ordered, count), ROUNDINGS * resolution)
+    return jnp.maximum(TIE * spread(ordered, count), ROUNDINGS * resolution)
 
 
 def sorted_residuals(

@@ -16,7 +16,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from grr_jax._core.bahadur import Bahadur, bahadur, score_slopes
+from grr_jax._core.bahadur import Bahadur, bahadur, score_slopes, terms_alone
 from grr_jax._core.correlation import Correlation
 from grr_jax._core.curvature import LONGEST_STEP
 from grr_jax._core.design import Design
@@ -96,6 +96,10 @@ class Linearised:
     def bahadur(self) -> Bahadur:
         """H^-1 and the g_i. The residuals must be in units of tau: see `in_units_of`."""
         return bahadur(self.Z, self.residuals, self.scoring)
+
+    def terms_alone(self) -> Bahadur:
+        """The g_i for a score test, which has no use for H."""
+        return terms_alone(self.Z, self.residuals, self.scoring)
 
     def height_terms(self) -> jax.Array:
         """l_i, where the height's error at fixed slopes is the mean of the l_i."""

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from grr_jax._core.bahadur import Bahadur
 from grr_jax._core.correlation import Correlation, at_least
+from grr_jax._core.design import Design
 from grr_jax._core.effects import Labels
 from grr_jax._core.linearised import Linearised, parameter_map
 from grr_jax._core.loss import scoring_of
@@ -128,12 +129,12 @@ def _variance_taken_by_fit(fit: Linearised, parts: Bahadur) -> jax.Array:
     return fit.Z.summed(of_block, parts.hat, parts.weights, parts.bins)
 
 
-def _weights_root(fit: Linearised) -> jax.Array | None:
+def weights_root(Z: Design) -> jax.Array | None:
     """The square root of Z'W^2 Z / n, by which weights multiply the classical variance."""
-    if fit.scoring.weights is None:
+    if Z.weights is None:
         return None
-    gram = fit.Z.summed(lambda Z, weights: times(weights**2, Z).T @ Z, fit.weights) / fit.n
-    values, vectors = jnp.linalg.eigh(gram + jnp.diag((~fit.Z.fitted).astype(gram.dtype)))
+    gram = Z.summed(lambda Z, weights: times(weights**2, Z).T @ Z, Z.weights) / Z.count
+    values, vectors = jnp.linalg.eigh(gram + jnp.diag((~Z.fitted).astype(gram.dtype)))
     values = jnp.maximum(values, jnp.finfo(gram.dtype).eps * jnp.max(values, initial=0))
     return vectors * jnp.sqrt(values)[None] @ vectors.T
 
@@ -157,7 +158,7 @@ def _with_floor(cov: jax.Array, fit: Linearised, root: jax.Array | None) -> jax.
 def _sandwich(fit: Linearised, correlation: Correlation) -> Sandwich:
     """That of the fit's score, taken as it is."""
     fit = fit.in_units_of(fit.tau)
-    root = _weights_root(fit)
+    root = weights_root(fit.Z)
     fit = fit.profiled()
     parts = fit.bahadur()
     terms = RowTerms(fit, parts)

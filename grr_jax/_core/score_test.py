@@ -1,9 +1,9 @@
 """The aligned-rank test of a reduced model: the score test of rank regression.
 
-A fit of the reduced model goes in, with the full model's columns, the reduced model's first. Let
-a_i be the scores of its residuals, with tied rows sharing their mean score. Let Z be the tested
-columns, less their least-squares fit on the others, and whitened. If the reduced model is true,
-then
+Any number of responses go in, with the full model's columns, the reduced model's first. Each is
+fitted under the reduced model. Let a_i be the scores of its residuals, with tied rows sharing their
+mean score. Let Z be the tested columns, less their least-squares fit on the others, and whitened.
+If the reduced model is true, then
 
     U = Z'a / n
 
@@ -11,38 +11,82 @@ is near normal about 0, and U' Var(U)^-1 U is chi-squared. No density enters, so
 
 Where the noise is independent of X, Var(U) = s^2 I / n, for the scores' variance s^2 about their
 fit on the other columns. With one factor and Wilcoxon's score, that is the test of Mann and
-Whitney, or of Kruskal and Wallis, corrected for ties. Otherwise Var(U) is the meat of the sandwich.
+Whitney, or of Kruskal and Wallis, corrected for ties. Weights W put Z'W^2 Z / n in the place of I.
+Without that independence, Var(U) is the meat of the sandwich.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from grr_jax._core.conclusion import conclude, fitted_line, linearise
 from grr_jax._core.correlation import Correlation
 from grr_jax._core.linearised import Linearised
-from grr_jax._core.sandwich import RowTerms
-from grr_jax._support.types import AmongColumns, ByColumn
+from grr_jax._core.problem import Observed, Problem, design_of
+from grr_jax._core.sandwich import RowTerms, weights_root
+from grr_jax._support.types import AmongColumns, Axes
+from grr_jax.scores._score import Score
+from grr_jax.solvers._solver import Solver
 
 
 class ScoreParts(NamedTuple):
-    """U and its variance, for all the whitened columns."""
+    """For each response, U and its variance in all the whitened columns.
 
-    value: ByColumn
-    classical_variance: jax.Array  # s^2 / n.
-    meat: AmongColumns
+    Attributes:
+        value: U.
+        classical_variance: s^2 / n.
+        meat: None, where no correlation was given.
+        residuals: Those of the reduced fit.
+        tie: The distance within which they counted as equal.
+        converged: Whether that fit did.
+        weights_root: None, or the square root of Z'W^2 Z / n. The responses share it.
+    """
+
+    value: Annotated[jax.Array, Axes("responses", "columns")]
+    classical_variance: jax.Array
+    meat: Annotated[jax.Array, Axes("responses", "columns", "columns")] | None
+    residuals: Annotated[jax.Array, Axes("responses", "rows")]
+    tie: jax.Array
+    converged: jax.Array
+    weights_root: AmongColumns | None = None
 
 
-def score_parts(fit: Linearised, n_kept: jax.Array, correlation: Correlation) -> ScoreParts:
-    """`fit` is on all the columns, and has slopes for the first `n_kept` alone."""
-    fit = fit.in_units_of(fit.step)
-    Z, parts = fit.Z, fit.bahadur()
-    U = Z.correlate(parts.scores)
+def _meat(fit: Linearised, scores: jax.Array, correlation: Correlation) -> jax.Array:
+    parts = fit.terms_alone()._replace(scores=scores).with_mean_zero(fit.Z)
+    return RowTerms(fit, parts).meat(correlation)[1:, 1:]
 
-    # Whitening goes column by column, so Z's first columns span the reduced model. Its fit has made
-    # their part of U zero, unless ties hold a slope.
-    kept = jnp.arange(len(U), dtype=jnp.int32) < n_kept
-    scores = parts.scores - fit.weights * Z.apply(jnp.where(kept, U, 0))
-    meat = RowTerms(fit, parts._replace(scores=scores).with_mean_zero(Z)).meat(correlation)
-    df = fit.n - 1 - (Z.parameters - Z.rank) - n_kept.astype(U.dtype)
-    return ScoreParts(U, scores @ scores / (df * fit.n), meat[1:, 1:])
+
+def score_parts(
+    data: Observed, score: Score, solver: Solver, n_kept: jax.Array, correlation: Correlation | None
+) -> ScoreParts:
+    """`data.y` has a column for each response. The reduced model has the first `n_kept` of X."""
+    Z = design_of(data)
+    kept = jnp.arange(len(Z.mean), dtype=jnp.int32) < n_kept
+    reduced_design = Z.of_columns(kept)
+    df = Z.count - 1 - reduced_design.parameters
+
+    def of_response(y: jax.Array) -> ScoreParts:
+        full = Problem(Z, replace(data, y=y).response())
+        reduced = replace(full, design=reduced_design)
+        fit = conclude(reduced, score, solver._solve(reduced, reduced.scoring(score), None))
+        line = fitted_line(full, fit)
+        near = linearise(full, fit, line)
+        scores = near.scoring(near.residuals)
+        U = Z.correlate(scores)
+
+        # Whitening goes column by column, so Z's first columns span the reduced model. Its fit has
+        # made their part of U zero, unless ties hold a slope.
+        scores -= near.weights * Z.apply(jnp.where(kept, U, 0))
+        unweighted = scores / jnp.where(Z.used, near.weights, 1)
+        return ScoreParts(
+            value=U,
+            classical_variance=scores @ unweighted / (df * Z.count),
+            meat=None if correlation is None else _meat(near, scores, correlation),
+            residuals=line.residuals,
+            tie=near.tie,
+            converged=fit.converged,
+        )
+
+    return jax.lax.map(of_response, data.y.T)._replace(weights_root=weights_root(Z))

@@ -68,6 +68,7 @@ def test_robust_anova_ignores_the_coding_and_nears_the_drop_tests(data):
     recoded = grr.regress("y ~ x * C(g, contr.treatment('c'))", data, cov_type="robust")
     for typ in (2, 3):
         F = robust.anova(typ).F.to_numpy()
+        np.testing.assert_allclose(recoded.anova(typ), robust.anova(typ), rtol=1e-2)
         np.testing.assert_allclose(recoded.anova(typ).F, F, rtol=1e-3)
         np.testing.assert_allclose(
             F**0.5, grr.regress("y ~ x * g", data).anova(typ).F ** 0.5, atol=0.6
@@ -170,7 +171,7 @@ def test_the_default_is_robust_when_the_noise_depends_on_x_and_seldom_otherwise(
     assert independent <= 0.1 and dependent >= 0.8  # The former is 5% and two standard errors.
 
 
-def test_a_default_that_became_robust_says_so_and_keeps_its_drop_tests(rng):
+def test_a_default_that_became_robust_says_so_and_tests_its_terms_likewise(rng):
     data = {"x": (x := rng.uniform(-1, 1, 400)), "y": x * rng.normal(size=400)}
     results, robust = grr.regress("y ~ x", data), grr.regress("y ~ x", data, cov_type="robust")
     with pytest.warns(RuntimeWarning, match='Use cov_type="robust"'):
@@ -178,9 +179,10 @@ def test_a_default_that_became_robust_says_so_and_keeps_its_drop_tests(rng):
     pd.testing.assert_frame_equal(results.conf_int(), robust.conf_int())
     assert "Std errors: robust, as the noise depends on X" in results.summary()
     np.testing.assert_array_equal(results.fit.cov, classical.fit.cov)
-    for test in ("drop_test", "anova"):
-        with pytest.warns(RuntimeWarning, match="drop test does not hold"):
-            np.testing.assert_array_equal(getattr(results, test)(), getattr(classical, test)())
+    with pytest.warns(RuntimeWarning, match="drop test does not hold"):
+        assert results.drop_test() == classical.drop_test()
+    pd.testing.assert_frame_equal(results.anova(), robust.anova())
+    assert results.anova().pvalue["x"] == pytest.approx(results.pvalues["x"])
 
 
 @pytest.mark.study

@@ -246,13 +246,26 @@ def firms(rng):
 
 
 @pytest.mark.slow
-def test_a_discrete_response_gets_the_p_value_and_the_warning_of_dummies(firms, rng):
-    firms["x"], firms["y"] = firms.x > 0, rng.poisson(1, 240)
-    with pytest.warns(RuntimeWarning, match="residuals are tied that the fit is stuck"):
-        absorbed = grr.regress("y ~ x | firm", firms)
-    with pytest.warns(RuntimeWarning, match="residuals are tied that the fit is stuck"):
-        dummies = grr.regress("y ~ C(firm) + x", firms, groups="firm")
-    assert absorbed.pvalues.iloc[-1] == pytest.approx(dummies.pvalues.iloc[-1], abs=0.1)
+def test_a_discrete_response_gets_the_p_value_and_the_interval_of_dummies(firms, rng):
+    firms["x"] = firms.x > 0
+    firms["y"] = rng.poisson(3, 240) + firms.x
+    absorbed = grr.regress("y ~ x | firm", firms).contrast(np.eye(2)[1:]).iloc[0]
+    dummies = grr.regress("y ~ C(firm) + x", firms, groups="firm").contrast(np.eye(31)[-1:]).iloc[0]
+    assert stats.norm.isf(absorbed.pvalue) == pytest.approx(stats.norm.isf(dummies.pvalue), rel=0.2)
+    ends = ["estimate", "lower", "upper"]
+    np.testing.assert_allclose(absorbed[ends], dummies[ends], atol=0.05)
+
+
+@pytest.mark.slow
+def test_blocks_that_are_too_few_to_cluster_on_get_a_warning_that_names_the_cure(shared):
+    orchard = pd.read_csv(shared / "designs/datasets.OrchardSprays.csv")
+    formula = "decrease ~ treatment | rowpos + colpos"
+    results = grr.regress(formula, orchard)
+    for test in (results.anova, results.wald_test):
+        with pytest.warns(RuntimeWarning, match="'rowpos'.* too few .*cov_type="):
+            assert np.ravel(test().df_denom) == pytest.approx([1])
+    with warnings.catch_warnings(action="error"):
+        assert grr.regress(formula, orchard, cov_type="robust").anova().pvalue.item() < 1e-5
 
 
 @pytest.mark.slow
@@ -293,5 +306,7 @@ def test_blank_groups_are_gaps_and_an_index_or_lists_serve_as_labels(firms, rng)
 
 def test_with_draws_too_the_drop_test_says_where_it_does_not_hold(firms, rng):
     firms["y"] = firms.x**2 * rng.normal(size=240)
+    results = grr.regress("y ~ x", firms, n_draws=100)
     with pytest.warns(RuntimeWarning, match="drop test does not hold"):
-        grr.regress("y ~ x", firms, n_draws=100).anova()
+        results.drop_test()
+    assert results.anova().pvalue["x"] == pytest.approx(results.pvalues["x"])

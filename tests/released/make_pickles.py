@@ -156,7 +156,7 @@ def answers(value):
             value.conf_int(),
             value.pvalues,
         ]
-        if value.resid.isna().any() or value.bse.iloc[1:].isna().all():  # Censored, or stuck.
+        if value.resid.isna().any() or "score test" in value.summary():  # Censored, or stuck.
             parts += [value.score_test(["g"])]
         else:
             parts += [value.rsquared, value.wald_test(["g"]), value.resid_studentized.iloc[:5]]

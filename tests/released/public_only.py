@@ -5,6 +5,7 @@ The other tests in their files still run. A private name that is still there is 
 
 import ast
 import importlib
+import inspect
 import re
 from pathlib import Path
 
@@ -15,10 +16,11 @@ _LISTINGS = ("names_and_signatures_are_pinned", "api_page_lists_every_name", "te
 
 
 def _exists(module, name):
+    """The stand-ins that old pickles import have no file."""
     try:
-        return hasattr(importlib.import_module(module), name) or bool(
-            importlib.import_module(f"{module}.{name}")
-        )
+        found = getattr(importlib.import_module(module), name, None)
+        found = importlib.import_module(f"{module}.{name}") if found is None else found
+        return not inspect.ismodule(found) or hasattr(found, "__file__")
     except ImportError:
         return False
 
@@ -26,11 +28,16 @@ def _exists(module, name):
 def gone(name):
     """Stands for a private name, and skips the test that uses it."""
 
-    class Gone:
-        def __call__(self, *_, **__):
-            pytest.skip(f"it uses the private {name}")
+    def skip(*_, **__):
+        pytest.skip(f"it uses the private {name}", allow_module_level=True)
 
-    return Gone()
+    class Skipping(type):
+        __call__ = skip
+
+        def __getattr__(cls, attribute):
+            return super().__getattribute__(attribute) if attribute.startswith("_") else skip()
+
+    return Skipping("Gone", (Exception,), {})  # So it may also be passed to `pytest.raises`.
 
 
 class _StandIns(ast.NodeTransformer):

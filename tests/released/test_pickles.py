@@ -36,8 +36,12 @@ def test_gives_its_released_answers_and_can_be_stored_again(folder, load, name):
     expected, stored = json.loads((folder / "answers.json").read_text())[name], load(name)
     for value in (stored, pickle.loads(pickle.dumps(stored))):
         assert type(value) is type(stored) and repr(value)
+        found = np.array(answers(value))
+        if name == "results_stuck":  # Format 4 gave it no intervals.
+            assert np.isfinite(found[:-1]).all()
+            found[np.isnan(expected)] = np.nan
         # They were recorded with x64 off, which evaluates scores in float32.
-        np.testing.assert_allclose(answers(value), expected, rtol=2e-5, atol=2e-5)
+        np.testing.assert_allclose(found, expected, rtol=2e-5, atol=2e-5)
 
 
 @pytest.mark.slow

@@ -160,9 +160,9 @@ def test_ties_and_censoring(study, tmp_path, rng):
     (folder := tmp_path / "tables").mkdir()
     table = {"y": rng.normal(size=3000), "x": rng.normal(size=3000)}
     pd.DataFrame(table).to_csv(folder / "a.csv", index=False)
-    tied = study('kind = "ties"\nrepetitions = 3', folder).query("not covariates")
-    assert tied.groupby("table").stuck.mean()[["count", "a"]].tolist() == [1, 0]
-    assert tied.query("stuck == 1").eval("rejected == mann_whitney").all()
+    tied = study('kind = "ties"\nrepetitions = 3\nsample_rows = 200', folder)
+    assert tied.coverage.mean() > 0.85 and tied.placebo.mean() < 0.15 and tied.width.max() < 2
+    assert tied.query("design == 'alone' and table != 'a'").eval("power == mann_whitney").all()
     censored = study('kind = "censored"\nrepetitions = 40\ncut = [0.5]', folder)
     unequal, sound = censored.query("covariates").bias
     assert unequal < -0.1 and abs(sound) < 4 * 0.12 / np.sqrt(40)  # Its standard error is 0.12.

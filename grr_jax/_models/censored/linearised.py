@@ -150,6 +150,10 @@ class CensoredLinearised(Linearised):
         )
         return uncentred.with_mean_zero(Z)
 
+    def terms_alone(self) -> Bahadur:
+        """Gehan's g_i need no density as they are."""
+        return self.bahadur()
+
     def _median(self) -> jax.Array:
         """That of the residuals' law, allowing for the censoring; or NaN if that hides it."""
         above, below = self.scoring.above, self.scoring.below

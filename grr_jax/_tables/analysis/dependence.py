@@ -10,6 +10,8 @@ from grr_jax._core.correlation import Independent
 from grr_jax._core.freedom import DegreesOfFreedom
 from grr_jax._support.text import quoted
 from grr_jax._tables.analysis.fitted import FittedModel
+from grr_jax._tables.analysis.hypotheses import ScoreSetting, ScoreTest
+from grr_jax._tables.analysis.ties.stuck import has_atoms
 from grr_jax.scores._classic import Wilcoxon
 
 # Where the true error is this many times the one used, 95% intervals cover 90%.
@@ -52,6 +54,16 @@ def _ratios(fitted: FittedModel) -> np.ndarray:
         return np.nan_to_num(np.diag(fitted.independent_sandwich)[1:] ** 0.5 / fitted.fit.std_error)
 
 
+def _score_ratios(fitted: FittedModel) -> np.ndarray:
+    """The same ratios for each slope's score test. They need no density, and so suit ties."""
+    X, whitener = fitted.model.X, np.asarray(fitted.near.Z.whitener)
+    how = ScoreSetting(fitted, fitted.increasing_score, Independent())
+    parts = ScoreTest(how, X, X.shape[1]).parts(fitted.model.y[:, None])
+    assert parts.meat is not None
+    robust = np.vecdot(whitener @ parts.meat[0], whitener) / np.vecdot(whitener, whitener)
+    return np.sqrt(robust / parts.classical_variance[0])
+
+
 def _shuffled_gaps(plain: FittedModel) -> np.ndarray:
     """The logs of those ratios under independence: a row for each shuffle of the residuals.
 
@@ -90,18 +102,21 @@ def _beyond_chance(plain: FittedModel) -> bool:
     return bool(np.any(np.log(ratios[large]) > most))
 
 
-def dependence(fitted: FittedModel) -> Dependence | None:
+def dependence(fitted: FittedModel, is_stuck: bool) -> Dependence | None:
     """What shows that classical errors are too small for this noise, if anything does.
 
     A robust error must be clearly larger. And either the rank test must find that the noise depends
-    on X, or the gap between the two errors must itself be beyond chance.
+    on X, or the gap between the two errors must itself be beyond chance. Where the residuals have
+    atoms, only the first will do.
     """
     if fitted.model.absorbed is not None or not len(fitted.fit.coef) or not fitted.has_errors:
         return None
-    may_have_gap = len(fitted.model.y) >= _FEWEST_ROWS and fitted.by_slope.unevenness.max() > _EVEN
+    is_atomic = is_stuck and has_atoms(fitted)
+    is_long = len(fitted.model.y) >= _FEWEST_ROWS
+    may_have_gap = is_long and not is_atomic and fitted.by_slope.unevenness.max() > _EVEN
     if not (fitted.noise_depends_on_X or may_have_gap):
         return None
-    ratios = _ratios(fitted)
+    ratios = _score_ratios(fitted) if is_atomic else _ratios(fitted)
     if ratios[worst := int(np.argmax(ratios))] <= CLEARLY_LARGER:
         return None
     if not (fitted.noise_depends_on_X or _beyond_chance(fitted.under_wilcoxon)):

@@ -29,7 +29,8 @@ class Errors(NamedTuple):
         seed: That of any draws.
         df_count_effects: Whether `df` counts a single absorbed factor. Format 3's did not, and its
             tests go on agreeing with them.
-        stuck: None, or a flag for each coefficient that is stuck on ties, and so has no error.
+        stuck: None, or a flag for each coefficient that is stuck on ties. Format 4 may
+            flag only some of the slopes.
     """
 
     cov_type: str = "classical"
@@ -44,17 +45,18 @@ class Errors(NamedTuple):
     stuck: np.ndarray | None = None
     df_count_effects: bool = False
 
-    def described(self, draws: Bootstrap | None) -> str:
+    def described(self, draws: Bootstrap | None, is_censored: bool) -> str:
         groups = "" if self.n_groups is None else f" of {self.n_groups:,} groups"
         if draws is not None:
             return f"{len(draws.draws):,} bootstrap draws{groups}, {draws.n_unsettled} unsettled"
         groups += f", and by each of {self.more_groups:,}" if self.more_groups else ""
         times = f", with the rows of each of {self.n_times:,} times summed" if self.n_times else ""
+        robust = f"robust, as {self.reason}" if self.reason else "robust to noise that depends on X"
+        if is_censored:
+            robust = "a sandwich, for censored noise that is alike at all values of the predictors"
         return {
             "classical": "classical, for noise that is alike at all values of the predictors",
-            "robust": f"robust, as {self.reason}"
-            if self.reason
-            else "robust to noise that depends on X",
+            "robust": robust,
             "cluster": f"robust, and clustered by each{groups}",
             "hac": f"robust, and to serial correlation over {self.lags} lag(s) (HAC){times}",
         }[self.cov_type]

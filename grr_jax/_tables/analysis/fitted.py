@@ -119,6 +119,12 @@ class FittedModel:
         is_own = isinstance(self.fit.score, Wilcoxon) and self.aside is None
         return self if is_own else self._under_wilcoxon
 
+    @property
+    def increasing_score(self) -> Score:
+        """The fit's own; or Wilcoxon's if that falls anywhere, and so can miss a large effect."""
+        falls = np.diff(self.near.scoring.table) < -np.sqrt(np.finfo(float).eps)
+        return Wilcoxon() if falls.any() else self.fit.score
+
     @functools.cached_property
     def linearisation(self) -> Linearisation:
         return linearisation(self.data, self.fit)

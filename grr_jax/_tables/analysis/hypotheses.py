@@ -8,22 +8,28 @@ For q restrictions, both of these are about chi-squared on q degrees of freedom:
 So is the score statistic, which `_core/score_test.py` explains.
 """
 
+import dataclasses
+import functools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+from scipy.linalg import null_space
 from scipy.special import fdtrc
 
-from grr_jax._calls.data import data_program
-from grr_jax._calls.linearisation import linearisation
-from grr_jax._core.correlation import Correlation, Independent, at_least
+from grr_jax._calls.data import Data, data_program
+from grr_jax._calls.padding import pad
+from grr_jax._core.correlation import Correlation, at_least
 from grr_jax._core.estimate import Estimate
 from grr_jax._core.sandwich import LEAST_OF_CLASSICAL
-from grr_jax._core.score_test import score_parts
-from grr_jax._support.arrays import namespace
-from grr_jax._support.types import Scalar
-from grr_jax._tables.analysis.fitted import FittedModel, reduced_fit
+from grr_jax._core.score_test import ScoreParts, score_parts
+from grr_jax._support.arrays import namespace, to_host
+from grr_jax._support.guest import warn
+from grr_jax._support.types import Scalar, as_argument
+from grr_jax._tables.analysis.fitted import FittedModel
+from grr_jax.scores._score import Score
+from grr_jax.solvers._default import Default
 
 _score_parts = data_program(score_parts)
 
@@ -71,26 +77,77 @@ def drop_test(fit: Estimate, excess: float, df: int) -> FTest:
 
 
 class ScoreStatistic(NamedTuple):
-    """U for the tested columns, and U' Var(U)^-1 U."""
+    """What the score test found of one response.
+
+    Attributes:
+        value: U, for the tested columns.
+        chi_squared: U' Var(U)^-1 U.
+        residuals: Those of the reduced fit.
+        tie: The distance within which they counted as equal.
+    """
 
     value: np.ndarray
     chi_squared: float
+    residuals: np.ndarray
+    tie: float
 
 
-def score_statistic(
-    fitted: FittedModel, kept: np.ndarray, tested: np.ndarray, correlation: Correlation | None
-) -> ScoreStatistic:
-    """That of the columns `tested`, from a fit to the columns `kept` alone.
+class ScoreSetting(NamedTuple):
+    """How a model's score tests are run. With no correlation, the noise is independent of X."""
 
-    With no correlation, the noise is taken to be independent of X.
-    """
-    data, k = replace(fitted.data, X=np.column_stack([kept, tested])), kept.shape[1]
-    reduced = reduced_fit(data, fitted.fit.score, np.arange(data.X.shape[1]) < k)
-    found = linearisation(data, reduced).run(
-        _score_parts, np.int32(k), correlation or Independent()
-    )
-    U, classical = np.asarray(found.value[k:]), float(found.classical_variance)
-    if correlation is None:
-        return ScoreStatistic(U, chi_squared(U, classical * np.eye(len(U))))
-    variance = at_least(np.asarray(found.meat[k:, k:]), LEAST_OF_CLASSICAL * classical)
-    return ScoreStatistic(U, chi_squared(U, variance))
+    fitted: FittedModel
+    score: Score
+    correlation: Correlation | None
+
+
+@dataclasses.dataclass(frozen=True)
+class ScoreTest:
+    """The test of some `columns`, from a fit to the first `n_kept` of them alone."""
+
+    how: ScoreSetting
+    columns: np.ndarray
+    n_kept: int
+
+    @classmethod
+    def of_contrasts(cls, how: ScoreSetting, R: np.ndarray) -> Self:
+        """That of R @ params = 0, for contrasts of the slopes.
+
+        Taking b times a tested column from the response takes b from that contrast.
+        """
+        X = how.fitted.model.X
+        size = X.std(axis=0)
+        R = R[:, 1:] / size
+        lengths = np.linalg.norm(R, axis=1, keepdims=True)
+        mixes = np.column_stack([null_space(R / lengths), (R / lengths**2).T])
+        columns = (X - X.mean(axis=0)) @ (mixes / size[:, None])
+        return cls(how, columns, len(size) - len(R))
+
+    @functools.cached_property
+    def _data(self) -> Data:
+        data = self.how.fitted.data
+        return data if self.columns is data.X else replace(data, X=self.columns)
+
+    def parts(self, responses: np.ndarray) -> ScoreParts:
+        """For responses that stand side by side, as columns."""
+        data, score = self._data, self.how.score
+        padded = pad(responses, len(data.observed.y), responses.shape[1])
+        rows = replace(data.observed, y=as_argument(padded))
+        others = score, Default(), np.int32(self.n_kept), self.how.correlation
+        found = to_host(data.fetched(data.call(_score_parts, rows, *others)))
+        if not found.converged.all():
+            warn("A reduced model's fit did not converge.")
+        return found
+
+    def __call__(self, y: np.ndarray) -> ScoreStatistic:
+        found, k = self.parts(y[:, None]), self.n_kept
+        U, classical = np.asarray(found.value[0, k:]), float(found.classical_variance[0])
+        if found.meat is None:
+            variance = classical * np.eye(len(U))
+        else:  # As in the sandwich, the classical variance holds the meat up.
+            root = np.eye(len(U))
+            if found.weights_root is not None:
+                root = np.linalg.qr(found.weights_root[:, k:]).R.T
+            meat = np.linalg.solve(root, np.linalg.solve(root, found.meat[0, k:, k:]).T)
+            variance = root @ at_least(meat, LEAST_OF_CLASSICAL * classical) @ root.T
+        residuals = np.asarray(found.residuals[0])
+        return ScoreStatistic(U, chi_squared(U, variance), residuals, float(found.tie[0]))

@@ -4,11 +4,10 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.linalg import null_space
 from scipy.special import chdtrc, stdtr, stdtrit
 
 from grr_jax._calls.bootstrap import Bootstrap, as_bootstrap, draw_range
@@ -24,14 +23,17 @@ from grr_jax._tables.analysis.fitted import FittedModel
 from grr_jax._tables.analysis.fixed_effects import as_if_absorbed
 from grr_jax._tables.analysis.hypotheses import (
     FTest,
-    ScoreStatistic,
+    ScoreSetting,
+    ScoreTest,
     chi_squared,
     f_test,
-    score_statistic,
 )
-from grr_jax._tables.progress import meter
+from grr_jax._tables.analysis.ties.inversion import Inversion
+from grr_jax._tables.progress import meter, showing_progress
 
 _VALUES_PER_PART = 30_000_000  # Rows times draws between two updates of the progress bar.
+_SOLVED = 1e-7  # An estimate within this share of its classical error of 0 is the solver's noise.
+_ERROR_ALPHA = 0.05  # Under ties, a standard error is read from the interval at this level.
 
 
 class Contrasts(NamedTuple):
@@ -56,30 +58,52 @@ class Inference:
     """One fit of a model, with its errors or its draws. The intercept comes first in every vector.
 
     Attributes:
-        params: The estimates.
         df_resid: The most degrees of freedom that any contrast has.
         df: Each estimate's own; NaN for one that rests on a single group.
-        stuck: Which estimates are stuck on ties. Those have no error, and the score test's p-value.
+        stuck: Which estimates are stuck on ties. Their p-values and intervals are the score test's.
     """
 
     def __init__(self, fitted: FittedModel, errors: Errors, draws: Bootstrap | None) -> None:
         self.fitted, self.model, self.fit = fitted, fitted.model, fitted.fit
         self.errors, self.draws = errors, draws
-        self.params = np.append(self.fit.intercept, self.fit.coef)
         self.df_resid = int(min((errors.n_clusters or np.inf) - 1, int(self.fit.df_resid)))
+        self._each = np.eye(len(self.fit.coef) + 1)  # The contrasts that are the coefficients.
+
+    @functools.cached_property
+    def params(self) -> np.ndarray:
+        """The estimates, without the solver's noise about 0 or about a tie."""
+        params = np.append(self.fit.intercept, self.fit.coef)
+        if self.fitted.has_errors:
+            params[1:][np.abs(self.fit.coef) < _SOLVED * self.fit.std_error] = 0
+        for j in np.flatnonzero(self.stuck):
+            params[j] = self.inversion.estimate(self._each[j])
+        return params
 
     @property
     def df(self) -> np.ndarray:
-        df = np.full(len(self.params), np.inf) if self.errors.df is None else self.errors.df
+        df = np.full(len(self._each), np.inf) if self.errors.df is None else self.errors.df
         return np.minimum(df, self.df_resid)
 
     @property
     def stuck(self) -> np.ndarray:
-        return np.zeros(len(self.params), bool) if self.errors.stuck is None else self.errors.stuck
+        return np.zeros(len(self._each), bool) if self.errors.stuck is None else self.errors.stuck
 
     @functools.cached_property
     def correlation(self) -> Correlation:
         return self.errors.correlation(self.model)
+
+    @functools.cached_property
+    def _score_setting(self) -> ScoreSetting:
+        score = self.fitted.increasing_score if self.stuck.any() else self.fit.score
+        return ScoreSetting(self.fitted, score, None if self.is_classical else self.correlation)
+
+    @functools.cached_property
+    def inversion(self) -> Inversion:
+        return Inversion(self._score_setting)
+
+    def df_of_score(self, df: np.ndarray | float) -> np.ndarray | float:
+        """Those to which a score test refers. A classical one has no variance to estimate."""
+        return df + np.inf if self.is_classical else df
 
     @functools.cached_property
     def freedom(self) -> DegreesOfFreedom:
@@ -116,29 +140,68 @@ class Inference:
         return self.fit.classical_cov() if own is None else np.asarray(own)
 
     @property
-    def has_error(self) -> np.ndarray:
-        """Which estimates have a standard error."""
-        return ~(np.isnan(self.df) | self.stuck | np.isnan(self.params))
-
-    @property
-    def std_errors(self) -> np.ndarray:
+    def usual_errors(self) -> np.ndarray:
+        """The standard errors by the covariance or the draws, which take no account of ties."""
         if self.errors.cov is None and self.draws is None:  # An infinite tau leaves cov NaN.
             errors = np.append(self.fit.intercept_std_error, self.fit.std_error)
         else:
             errors = np.sqrt(np.diag(self.cov))
-        return np.where(self.has_error, errors, np.nan)
+        return np.where(np.isnan(self.df + self.params), np.nan, errors)
+
+    def _with_inverted(self, usual: np.ndarray, find: Callable[..., Any]) -> np.ndarray:
+        """A value for each coefficient. For a stuck one it is `find(its contrast, 0, its df)`."""
+        found = usual.copy()
+        with showing_progress("Rank tests"):
+            for j in np.flatnonzero(self.stuck):
+                found[j] = find(self._each[j], 0.0, self.df[j])
+        return found
+
+    def inverted_interval(
+        self, row: np.ndarray, null: float, df: float, alpha: float
+    ) -> np.ndarray:
+        """The values of row @ params that the score test does not reject."""
+        return self.inversion.interval(row, null, stdtrit(self.df_of_score(df), 1 - alpha / 2))
+
+    def inverted_error(self, row: np.ndarray, null: float, df: float) -> float:
+        """The standard error that would give an interval as wide as that test's."""
+        lower, upper = self.inverted_interval(row, null, df, _ERROR_ALPHA)
+        return (upper - lower) / (2 * stdtrit(self.df_of_score(df), 1 - _ERROR_ALPHA / 2))
+
+    def inverted_t(self, row: np.ndarray, null: float, df: float) -> float:
+        return np.nan if np.isnan(df) else self.inversion.deviate(row, null)
+
+    def inverted_pvalue(self, row: np.ndarray, null: float, df: float) -> float:
+        return 2 * stdtr(self.df_of_score(df), -abs(self.inverted_t(row, null, df)))
+
+    @property
+    def std_errors(self) -> np.ndarray:
+        return self._with_inverted(self.usual_errors, self.inverted_error)
+
+    @property
+    def cov_of_estimates(self) -> np.ndarray:
+        """The covariance whose diagonal is `std_errors` squared. Ties leave it its correlations."""
+        errors, usual = self.std_errors, self.usual_errors
+        cov = self.cov
+        if self.stuck.any():
+            with np.errstate(all="ignore"):
+                correlations = np.where(self._each, 1, cov / np.outer(usual, usual))
+                cov = correlations * np.outer(errors, errors)
+            cov[np.isnan(cov)] = 0  # That of an error of 0.
+        return np.where(np.isnan(errors + errors[:, None]), np.nan, cov)
+
+    @property
+    def _usual_t(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.params / (self.usual_errors if self.fit.tau > 0 else np.nan)
 
     @property
     def t(self) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return self.params / (self.std_errors if self.fit.tau > 0 else np.nan)
+        return self._with_inverted(self._usual_t, self.inverted_t)
 
-    @functools.cached_property
+    @property
     def pvalues(self) -> np.ndarray:
-        pvalues = 2 * stdtr(self.df, -np.abs(self.t))
-        for j in np.flatnonzero(self.stuck)[1:]:
-            pvalues[j] = self.score_test(np.eye(len(pvalues))[[j]]).pvalue
-        return pvalues
+        usual = 2 * stdtr(self.df, -np.abs(self._usual_t))
+        return self._with_inverted(usual, self.inverted_pvalue)
 
     def _ends(
         self, estimates: np.ndarray, errors: np.ndarray, df: np.ndarray, R: np.ndarray, alpha: float
@@ -153,7 +216,8 @@ class Inference:
         return np.where(np.isnan(errors)[:, None], np.nan, estimates[:, None] + ends)
 
     def intervals(self, alpha: float) -> np.ndarray:
-        return self._ends(self.params, self.std_errors, self.df, np.eye(len(self.params)), alpha)
+        usual = self._ends(self.params, self.usual_errors, self.df, self._each, alpha)
+        return self._with_inverted(usual, functools.partial(self.inverted_interval, alpha=alpha))
 
     def df_of(self, contrasts: Callable[[], np.ndarray]) -> np.ndarray | float:
         """The degrees of freedom of each. They are made only if the errors are not classical."""
@@ -195,14 +259,15 @@ class Inference:
         each = [self.contrasts(row[None]) for row in R]
         estimates = np.array([one.estimates[0] for one in each]) - values
         df = np.broadcast_to(self.df_of(lambda: R), len(R)).astype(float)
-        stuck = np.array([self.involves_stuck(row[None]) for row in R])
-        unknown = np.where(stuck | np.isnan(df), np.nan, 0)
-        errors = np.sqrt([one.cov[0, 0] for one in each]) + unknown
+        errors = np.where(np.isnan(df), np.nan, np.sqrt([one.cov[0, 0] for one in each]))
         lower, upper = self._ends(estimates, errors, df, R, alpha).T
         with np.errstate(all="ignore"):
             pvalues = 2 * stdtr(df, -np.abs(estimates) / np.where(errors > 0, errors, np.nan))
-        for k in np.flatnonzero(stuck & (values == 0) & (R[:, 0] == 0)):
-            pvalues[k] = self.score_test(R[[k]]).pvalue
+        for k in (k for k in range(len(R)) if self.involves_stuck(R[[k]])):
+            tested = R[k], values[k], df[k]
+            estimates[k] = self.inversion.estimate(R[k]) - values[k]
+            lower[k], upper[k] = self.inverted_interval(*tested, alpha) - values[k]
+            errors[k], pvalues[k] = self.inverted_error(*tested), self.inverted_pvalue(*tested)
         return Estimates(estimates, errors, lower, upper, df, pvalues)
 
     def wald_test(self, R: np.ndarray, values: np.ndarray | float = 0) -> FTest:
@@ -221,28 +286,20 @@ class Inference:
         if self.involves_stuck(R):
             warn(f"{what} does not hold for a slope that is stuck on ties. Use score_test.")
 
-    def score_statistic(self, kept: np.ndarray, tested: np.ndarray) -> ScoreStatistic:
-        """That of the columns `tested` beside those `kept`, under this kind of errors."""
-        correlation = None if self.is_classical else self.correlation
-        return score_statistic(self.fitted, kept, tested, correlation)
+    def score_test(self, R: np.ndarray, columns: np.ndarray | None = None) -> FTest:
+        """That of R @ params = 0, for contrasts of the slopes.
 
-    def score_of_contrasts(self, R: np.ndarray) -> ScoreStatistic:
-        """That of the hypothesis R @ params = 0, for contrasts of the slopes."""
-        X = self.model.X
-        size = X.std(axis=0)
-        standardised, R = (X - X.mean(axis=0)) / size, R[:, 1:] / size
-        R = R / np.linalg.norm(R, axis=1, keepdims=True)
-        return self.score_statistic(standardised @ null_space(R), standardised @ R.T)
-
-    def referred(self, R: np.ndarray, score: ScoreStatistic) -> FTest:
-        """A score statistic's test. With no variance to estimate, its law is chi-squared."""
-        if self.is_classical:
-            q = len(R)
-            return FTest(score.chi_squared / q, float(chdtrc(q, score.chi_squared)), q, np.inf)
-        return self.test(R, score.chi_squared)
-
-    def score_test(self, R: np.ndarray) -> FTest:
-        return self.referred(R, self.score_of_contrasts(R))
+        If the larger model is not the whole one, `columns` are its own, with the tested ones last.
+        """
+        q, how = len(R), self._score_setting
+        if columns is None:
+            test = ScoreTest.of_contrasts(how, R)
+        else:
+            test = ScoreTest(how, columns, columns.shape[1] - q)
+        statistic = test(self.model.y).chi_squared
+        if self.is_classical:  # With no variance to estimate, its law is chi-squared.
+            return FTest(statistic / q, float(chdtrc(q, statistic)), q, np.inf)
+        return self.test(R, statistic)
 
 
 def _draws(found: Inference, n_draws: int) -> Bootstrap:
@@ -283,5 +340,5 @@ def infer(fitted: FittedModel, errors: Errors, n_draws: int) -> Inference:
     else:
         found.errors = errors._replace(cov=_covariance(found))
     if errors.cov_type != "classical" and errors.df is None:
-        found.errors = found.errors._replace(df=found.freedom.each(np.eye(len(found.params))))
+        found.errors = found.errors._replace(df=found.freedom.each(np.eye(len(found.df))))
     return found

@@ -107,10 +107,10 @@ def line_errors(found: Inference, rows: NewRows) -> LineErrors:
 
 def line_margins(found: Inference, rows: NewRows, alpha: float) -> tuple[np.ndarray, list[str]]:
     """How far below and above the fit the true line may lie at each row; and what to warn of."""
-    if found.stuck.any():
-        return np.full((len(rows.X), 2), np.nan), [
-            "The fit is stuck on ties, so its line has no interval."
-        ]
     errors = line_errors(found, rows)
     half_widths = np.sqrt(errors.variances) * stdtrit(errors.df, 1 - alpha / 2)
+    if found.stuck.any():  # It widens as much as ties have widened any coefficient's interval.
+        with np.errstate(all="ignore"):
+            ratios = found.std_errors / found.usual_errors
+        half_widths *= np.max(ratios, where=np.isfinite(ratios), initial=1)
     return np.outer(half_widths, [-1, 1]), errors.warnings

@@ -14,43 +14,28 @@ Wald's test, cancels.
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from grr_jax._calls.diagnosis import shortfall
 from grr_jax._calls.quantiles import checked_taus
-from grr_jax._core.correlation import Correlation, at_least
-from grr_jax._core.effects import Labels
+from grr_jax._core.correlation import Correlation, GivenTerms, at_least
 from grr_jax._core.height import half_window
 from grr_jax._core.linearised import Linearised
 from grr_jax._core.sandwich import LEAST_OF_CLASSICAL
 from grr_jax._support.arrays import times
-from grr_jax._support.types import as_argument
 from grr_jax._tables.analysis.cautions.few_rows import short_panel, thin_tail
-from grr_jax._tables.analysis.cautions.ties import ties
+from grr_jax._tables.analysis.cautions.piles import pile_warning
 from grr_jax._tables.analysis.fitted import FittedModel
 from grr_jax._tables.analysis.hypotheses import FTest, chi_squared, f_test
 from grr_jax._tables.analysis.inference import Inference, infer
-from grr_jax._tables.analysis.stuck import stuck_at_estimate
+from grr_jax._tables.analysis.ties.stuck import stuck_flags
 from grr_jax._tables.progress import showing_progress
 from grr_jax.scores._classic import quantile
 
 _COLUMNS = ["estimate", "std_error", "lower", "upper", "pvalue"]
 _TIED = "The residuals are too tied at one of these quantiles for a test."
-
-
-class _Terms(NamedTuple):
-    """The rows' terms of several sums, for a `Correlation` to add up."""
-
-    by_row: np.ndarray
-
-    def products(self) -> jax.Array:
-        return as_argument(self.by_row.T @ self.by_row)
-
-    def totals(self, groups: Labels) -> jax.Array:
-        return as_argument(groups.sums(self.by_row))
 
 
 class _Step(NamedTuple):
@@ -91,7 +76,7 @@ def _hotelling(terms: np.ndarray, correlation: Correlation) -> FTest:
     if n <= q:
         raise ValueError(f"A test of {q} restrictions needs more groups than that.")
     # As in the sandwich: few rows lie beyond a far quantile and in a rare category.
-    cov = at_least(correlation.meat(_Terms(terms)), LEAST_OF_CLASSICAL)
+    cov = at_least(correlation.meat(GivenTerms(terms)), LEAST_OF_CLASSICAL)
     # The terms are not centred, so this is Hotelling's statistic as a share of its most.
     share = total @ np.linalg.solve(cov, total) / n
     return f_test((n - q) * share / max(1 - share, 1e-12), q, n - q)
@@ -147,14 +132,14 @@ def slopes_table(
     with showing_progress("Quantiles"):
         for tau in taus:
             fitted = inference.fitted.under(quantile(float(tau))).counting_doubt()
-            fit, stuck = fitted.fit, stuck_at_estimate(fitted)
+            fit, stuck = fitted.fit, stuck_flags(fitted)
             found = infer(fitted, inference.errors._replace(cov=None, stuck=stuck), n_draws)
-            of_ties = ties(fitted, stuck)
+            of_pile = pile_warning(fitted)
             columns = found.params, found.std_errors, found.intervals(alpha), found.pvalues
             blocks.append(np.column_stack(columns))
             notes.append(
                 [
-                    of_ties and f"At the {tau:g} quantile: {of_ties}",
+                    of_pile and f"At the {tau:g} quantile: {of_pile}",
                     shortfall(fit),
                     thin_tail(model, fit),
                     short_panel(fit, inference.n_dummies, classical=False),

@@ -15,7 +15,7 @@ from grr_jax._tables.analysis.fixed_effects import without_spanned_margins
 from grr_jax._tables.analysis.inference import infer
 from grr_jax._tables.analysis.results import Results
 from grr_jax._tables.analysis.set_aside import set_aside
-from grr_jax._tables.analysis.stuck import stuck_at_estimate, stuck_near_zero
+from grr_jax._tables.analysis.ties.stuck import stuck_flags
 from grr_jax._tables.analysis.walsh import with_symmetric_intercept
 from grr_jax._tables.formulas.building import build
 from grr_jax._tables.formulas.model import Model
@@ -79,15 +79,13 @@ def analyse(
     with showing_progress("Fitting"):
         fitted = FittedModel(kept, data, fit_of(kept, data, score), aside).counting_doubt()
         fitted = with_symmetric_intercept(fitted) if symmetric else fitted
-        stuck = stuck_at_estimate(fitted)
-        has_classical_errors = kind == "classical" and (stuck is None or not stuck.all())
-        found = dependence(fitted) if has_classical_errors else None
+        stuck = stuck_flags(fitted)
+        found = dependence(fitted, stuck is not None) if kind == "classical" else None
         # Classical errors that are too small give way to robust ones, unless they were asked for.
         # Draws hold as they are, but the drop test does not.
         if found is not None and (n_draws or cov_type is None):
             errors = errors._replace(cov_type=kind if n_draws else "robust", reason=found.reason)
         inference = infer(fitted, errors._replace(stuck=stuck), n_draws)
-        inference.errors = inference.errors._replace(stuck=stuck_near_zero(inference))
         return Results(formula, inference, cautions(formula, inference, score, found))
 
 

@@ -14,7 +14,8 @@ _DIGITS = 3  # Of a standard error. Its estimate is rounded at the same place.
 def _cell(estimate: float, error: float) -> str:
     """The estimate, and its error in brackets."""
     if not 0 < error < np.inf:
-        return "" if np.isnan(estimate) else f"{estimate:.{_DIGITS + 1}g} (no error)"
+        bracket = "no error" if np.isnan(error) else f"{error:g}"
+        return "" if np.isnan(estimate) else f"{estimate:.{_DIGITS + 1}g} ({bracket})"
     decimals = _DIGITS - 1 - int(np.floor(np.log10(error)))
     if not -6 <= decimals <= 8:
         return f"{estimate:.{_DIGITS}e} ({error:.{_DIGITS - 1}e})"

@@ -15,7 +15,7 @@ from grr_jax._support.guest import warn
 from grr_jax._support.pickling import State, Stored
 from grr_jax._support.types import Unchecked
 from grr_jax._tables.analysis import diagnostics
-from grr_jax._tables.analysis.cautions.few_rows import group_notes
+from grr_jax._tables.analysis.cautions.few_rows import blocks_warning, group_notes
 from grr_jax._tables.analysis.cautions.gathering import Cautions
 from grr_jax._tables.analysis.comparing.contrasts import contrast_table
 from grr_jax._tables.analysis.comparing.pairwise import compare
@@ -26,6 +26,7 @@ from grr_jax._tables.analysis.comparing.terms import (
     reduced_basis,
     restrictions,
 )
+from grr_jax._tables.analysis.comparing.win_probability import win_probabilities
 from grr_jax._tables.analysis.errors import Errors
 from grr_jax._tables.analysis.fitted import FittedModel, data_for
 from grr_jax._tables.analysis.fixed_effects import margin_notes
@@ -161,26 +162,29 @@ class Results(Stored):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates, as a data frame."""
-        known = np.where((found := self._inference).has_error, 0, np.nan)
-        return pd.DataFrame(found.cov + known + known[:, None], self._names, self._names)
+        return pd.DataFrame(self._inference.cov_of_estimates, self._names, self._names)
 
     @property
     def bse(self) -> pd.Series:
-        """The standard errors."""
+        """The standard errors. Under ties, each is its 95% interval's half-width over t."""
         return self._by_name(self._inference.std_errors.copy())
 
     @property
     def tvalues(self) -> pd.Series:
-        """The estimates over their standard errors. A perfect fit has none."""
+        """The estimates over their errors; or under ties, the score test's signed root."""
         return self._by_name(self._inference.t)
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from Student's t; or for a slope stuck on ties, from `score_test`."""
+        """Two-sided p-values from Student's t; or under ties, from `score_test`."""
         return self._by_name(self._inference.pvalues.copy())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """1 - alpha intervals, as a data frame with the lower ends in column 0 and upper in 1."""
+        """1 - alpha intervals, as a data frame with the lower ends in column 0 and upper in 1.
+
+        For a fit that is stuck on ties, each is the closed set of the values b that `score_test`
+        does not reject for y - b x.
+        """
         ends = self._inference.intervals(in_range("alpha", alpha, 0, 1))
         return pd.DataFrame(ends, self._names)
 
@@ -291,6 +295,27 @@ class Results(Stored):
         """
         return contrast_table(self._inference, expressions, in_range("alpha", alpha, 0, 1))
 
+    def win_probability(self, term: str, alpha: float = 0.05) -> pd.DataFrame:
+        """P(Y1 > Y0) + P(Y1 = Y0) / 2, for a row of each level against one of the reference level.
+
+        It suits an effect that is no shift, such as a change in the share of zeros. Alone it is
+        Mann and Whitney's U / (n1 n0), with Brunner and Munzel's error. Other terms are adjusted
+        for as by Gasparyan and others, which is meant for a randomised treatment. It takes the
+        result's weights, groups and lags.
+
+        Args:
+            term: A factor, or a column of 0 and 1, that is in no other term.
+            alpha: The chance that an interval misses. No adjustment is made for their number.
+
+        Returns:
+            A data frame with a row for each level but the reference, and the columns of
+            `to_frame`. The p-value is for a win probability of 1/2.
+
+        Raises:
+            ValueError: For any other term, a censored response or absorbed effects.
+        """
+        return win_probabilities(self._inference, term, in_range("alpha", alpha, 0, 1))
+
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The estimates, with a row for each term.
 
@@ -323,16 +348,6 @@ class Results(Stored):
         alpha = in_range("alpha", alpha, 0, 1)
         return summarise(self.formula, self._inference, self.warnings, self._remarks, alpha)
 
-    def _drops(self, call: str, advice: str) -> bool:
-        """Whether that call tests by the drop in dispersion. It warns where that does not hold."""
-        if self._errors.reason:
-            warn(
-                f"The p-values of {call} may be too small. It compares how well two models fit, "
-                f"and that drop test does not hold here, as {self._errors.reason}. {advice}"
-            )
-        classical = self.cov_type == "classical" and not self._model.absorbed
-        return classical or bool(self._errors.reason)
-
     def drop_test(self, reduced: Unchecked = None) -> FTest:
         """The drop-in-dispersion test of a nested model, refitted on these rows with this score.
 
@@ -343,7 +358,13 @@ class Results(Stored):
         Returns:
             The named tuple `(statistic, pvalue, df_num, df_denom)` of an F test.
         """
-        if not self._drops("drop_test", "Use wald_test, which takes the same argument."):
+        if self._errors.reason:
+            warn(
+                "The p-values of drop_test may be too small. It compares how well two models fit, "
+                f"and that drop test does not hold here, as {self._errors.reason}. Use wald_test, "
+                "which takes the same argument."
+            )
+        elif self.cov_type != "classical" or self._model.absorbed:
             what = "absorbed effects" if self._model.absorbed else f"cov_type {self.cov_type!r}"
             what = "censoring" if self._model.is_censored else what
             raise ValueError(
@@ -373,8 +394,12 @@ class Results(Stored):
     def _checked(self, R: np.ndarray, run: Callable[[], FTest]) -> FTest:
         """Runs a test of the contrasts R, if there are groups or draws enough for it."""
         if reason := self._inference.too_many(len(R)):
-            raise ValueError(reason)
-        if np.isnan((test := run()).df_denom):
+            advice = blocks_warning(self._inference, {"this hypothesis": np.nan})
+            raise ValueError(f"{reason} {advice}" if advice else reason)
+        test = run()
+        if advice := blocks_warning(self._inference, {"this hypothesis": test.df_denom}):
+            warn(advice)
+        elif np.isnan(test.df_denom):
             units = "groups" if self._errors.n_clusters else "rows"
             warn(f"Too few {units} bear on this hypothesis for a test.")
         return test
@@ -396,8 +421,8 @@ class Results(Stored):
     def anova(self, typ: int = 3) -> pd.DataFrame:
         """A test of each term. It does not depend on how categories are coded.
 
-        It is the drop in dispersion under classical errors, or robust ones that `regress` chose,
-        and otherwise Wald's test. Where a slope is stuck on ties, it is the score test.
+        It is the drop in dispersion where classical errors hold, and otherwise Wald's test under
+        the result's errors. For a fit that is stuck on ties, it is the score test.
 
         Args:
             typ: 3 tests a term against all the others, under sum-to-zero contrasts. 2 leaves out
@@ -405,8 +430,6 @@ class Results(Stored):
 
         Returns:
             A data frame with a row a term, and the columns `df`, `RD` (the reduction in
-            dispersion, NaN for the other tests), `F` and `pvalue`.
+            dispersion, NaN for the other tests), `F`, `pvalue` and `df_denom`.
         """
-        advice = 'Pass cov_type="robust" to regress, and anova will use a test that allows for it.'
-        by_drop = not self._inference.stuck.any() and self._drops("anova", advice)
-        return anova(self._inference, typ, by_drop)
+        return anova(self._inference, typ)

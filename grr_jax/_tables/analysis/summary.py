@@ -1,22 +1,30 @@
 """A fit as a table, for a terminal and for a notebook."""
 
+import contextlib
 import html
 import textwrap
 import unicodedata
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from grr_jax._models.censored.censoring import Censoring
-from grr_jax._support.text import printable
+from grr_jax._support.text import listed, printable, quoted
+from grr_jax._tables.analysis.comparing.win_probability import win_probabilities
 from grr_jax._tables.analysis.diagnostics import rsquared
 from grr_jax._tables.analysis.fitted import FittedModel
 from grr_jax._tables.analysis.hypotheses import FTest
 from grr_jax._tables.analysis.inference import Inference
+from grr_jax._tables.analysis.ties.shifted import has_intercept_test
 from grr_jax._tables.score_names import score_name
 from grr_jax.scores._classic import Quantile
 
 _WIDTH = 96
+_OF_TIES = (
+    "they hold the estimates in place, so t and the p-value are a rank test's, each interval holds "
+    "the values that it does not reject, and the std error is read from the 95% interval's width"
+)
 
 
 class Summary(str):
@@ -83,7 +91,12 @@ def _facts(formula: str, inference: Inference) -> list[tuple[str, str]]:
         facts.append(
             ("Absorbed", ", ".join(f"{name} ({len(own):,} levels)" for name, own in factors))
         )
-    facts.append(("Std errors", inference.errors.described(inference.draws)))
+    facts.append(("Std errors", inference.errors.described(inference.draws, model.is_censored)))
+    if inference.stuck.any():
+        is_untested = inference.stuck[0] and not has_intercept_test(model)
+        of_intercept = "; no such test suits this intercept" if is_untested else ""
+        of_draws = "" if inference.draws is None else ", and not from the draws"
+        facts.append(("Ties", _OF_TIES + of_draws + of_intercept))
     if not model.is_censored:
         within = " within the effects" if model.absorbed else ""
         facts.append(("Fit", f"robust R-squared {rsquared(fitted):.3f}{within}"))
@@ -96,6 +109,28 @@ def _facts(formula: str, inference: Inference) -> list[tuple[str, str]]:
     if test := _test_of_all_slopes(inference):
         facts.append(("All slopes", test))
     return [(name, printable(fact)) for name, fact in facts]
+
+
+def _shiftless_notes(found: Inference, alpha: float) -> Iterator[str]:
+    """For the slopes whose interval closes on 0, though the test rejects that value."""
+    if not found.stuck[1:].any():
+        return
+    closes = (found.intervals(alpha) == 0).any(axis=1) & (found.pvalues < alpha) & found.stuck
+    if not len(slopes := np.flatnonzero(closes[1:]).tolist()):
+        return
+    names = [found.model.names[j + 1] for j in slopes]
+    yield (
+        f"The test rejects 0 for {listed(map(quoted, names))}, yet the interval closes on 0: no "
+        "shift may describe the effect, as when a treatment changes the share of zeros."
+    )
+    for term in dict.fromkeys(map(found.model.term_of, slopes)):
+        with contextlib.suppress(ValueError):  # Not every term has a win probability.
+            table = win_probabilities(found, term, alpha)
+            for win in table[table.index.isin(names)].itertuples():
+                yield (
+                    f"The win probability of {quoted(win.Index)}, P(Y1 > Y0) + P(Y1 = Y0) / 2, is "
+                    f"{win.estimate:.3f} ({win.lower:.3f} to {win.upper:.3f})."
+                )
 
 
 def _table(found: Inference, alpha: float) -> list[list[str]]:
@@ -185,6 +220,7 @@ def summarise(
     formula: str, inference: Inference, warnings: list[str], remarks: list[str], alpha: float
 ) -> Summary:
     notes = [f"Warning: {printable(warning)}" for warning in warnings]
+    remarks = [*_shiftless_notes(inference, alpha), *remarks]
     notes += [f"Note: {printable(remark)}" for remark in remarks]
     parts = (_facts(formula, inference), _table(inference, alpha), notes)
     summary = Summary(_as_text(*parts))

@@ -32,7 +32,7 @@ def coefficients(
     """
     coef, unit = np.asarray(fit_in(result).coef), "coefficient"
     if isinstance(result, Results):
-        ends = result.conf_int(1 - level).to_numpy()[1:]
+        coef, ends = result.params.to_numpy()[1:], result.conf_int(1 - level).to_numpy()[1:]
     else:
         ends = np.asarray(result.conf_int(level))
     if standardize:
@@ -49,7 +49,9 @@ def coefficients(
     shown, names = np.sort(np.argsort(-strength)[:MAX_TERMS]), slope_names(result, len(coef))
     ax, rows = ready_axes(ax, 7, 1.5 + 0.28 * len(shown)), -np.arange(len(shown))
     ax.axvline(0, color="0.6", linewidth=0.8)
-    ax.hlines(rows, *ends[shown].T, linewidth=2)
+    finite = np.append(ends[np.isfinite(ends)], [0, *coef])  # An open end runs past all others.
+    edges = finite.min() - np.ptp(finite) / 10, finite.max() + np.ptp(finite) / 10
+    ax.hlines(rows, *np.clip(ends[shown], *edges).T, linewidth=2)
     ax.plot(coef[shown], rows, "o", markersize=4)
     ax.set_yticks(rows, [plain_label(names[j]) for j in shown])
     ax.grid(axis="y", color="0.93")
@@ -86,7 +88,7 @@ def bootstrap(result: Results | Bootstrap, *, level: float = 0.95, terms: Any = 
         for end in ends[j]:
             ax.axvline(end, color="0.3", linestyle="--", linewidth=1)
         if isinstance(result, Results):
-            ax.axvline(result.fit.coef[j], color="black", linewidth=1.5)
+            ax.axvline(result.params.iloc[j + 1], color="black", linewidth=1.5)
         ax.set_title(plain_label(names[j], 30), fontsize="medium")
         ax.locator_params(axis="x", nbins=4)
         ax.set_yticks([])
@@ -106,7 +108,8 @@ def draw_quantiles(result: Results, table: Any, level: float, figure: Any) -> No
     for place, name in enumerate(names, 1):
         ax = ready_axes(figure.add_subplot(panel_rows(result), min(len(names), ACROSS), place))
         own = table.xs(name, level="term")
-        ax.axhspan(*ends.loc[name].fillna(result.params[name]), color="C1", alpha=0.12, linewidth=0)
+        band = ends.loc[name].where(np.isfinite, result.params[name])
+        ax.axhspan(*band, color="C1", alpha=0.12, linewidth=0)
         ax.axhline(
             result.params[name], color="C1", label=f"main fit ({score_name(result._fitted.fit)})"
         )

@@ -50,13 +50,17 @@ def intervals(
 
 
 def quietly(
-    formula: str, data: Any, score: Any = "wilcoxon", draws: int = 0, **rows: Any
+    formula: str,
+    data: Any,
+    score: Any = "wilcoxon",
+    draws: int = 0,
+    symmetric: bool = False,
+    **rows: Any,
 ) -> Results:
     """`regress`, whose warnings are only kept in the result."""
     model = build(formula, data, {}, {}, Sampling(**rows))
-    return analyse(
-        formula, model, score if score == "adaptive" else as_score(score), draws, 0, None, None
-    )
+    score = score if score == "adaptive" else as_score(score)
+    return analyse(formula, model, score, draws, 0, None, None, symmetric=symmetric)
 
 
 def covers(ends: np.ndarray, truth: Any) -> np.ndarray:

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import mannwhitneyu
 
 from grr_jax._calls.censored import with_censoring
 from grr_jax._calls.data import take_data
@@ -19,7 +18,7 @@ from grr_jax._support.text import quoted
 from grr_jax._tables.studies.config import config, no_less_than, one_of
 from grr_jax._tables.studies.intervals import covers, fitted, intervals, quietly
 from grr_jax._tables.studies.study import Dots, Repeat, Row, batched
-from grr_jax._tables.studies.tables import OnTables, Sampled, frame_of, numbers_of, paths_in
+from grr_jax._tables.studies.tables import OnTables, Sampled, frame_of, paths_in
 
 _EFFECT = 0.25  # Standard deviations of the response.
 _SCORES = ("wilcoxon", "adaptive")
@@ -27,11 +26,6 @@ _SCORES = ("wilcoxon", "adaptive")
 _UNEQUAL = "simulated: the treated have 1.5 times the spread"
 
 Sampler = Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray]]
-
-_SIMULATED_ROWS = 100_000
-_SIMULATED = ("zero-heavy", "count", "rating")
-_SHARE_HELPED = 0.45  # Of the treated. At 400 rows it leaves the power well short of 1.
-_LEVEL = 0.05
 
 _FORMULAS = {"dummies": "y ~ law + C(unit) + C(time)", "absorbed": "y ~ law | unit + time"}
 
@@ -129,54 +123,6 @@ class Censored(Sampled):
     def digest(self, table: Any) -> Any:
         real = table[table.table != _UNEQUAL]
         return real.groupby(["covariates", "cut"]).coverage.agg(["min", "mean", "max"])
-
-
-def _simulated(kind: str, random: np.random.Generator) -> np.ndarray:
-    """A response, and a covariate that bears on it."""
-    x, noise, spending = random.normal(size=(3, _SIMULATED_ROWS))
-    responses = {
-        "zero-heavy": (0.5 * x + noise > 0.2) * np.exp(spending),
-        "count": random.poisson(np.exp(0.3 * x)),
-        "rating": np.clip(np.round(3 + 0.5 * x + noise), 1, 5),
-    }
-    return np.column_stack([responses[kind], x])
-
-
-@config
-class Ties(OnTables):
-    """The size and power of `regress` on heavily tied responses, beside Mann and Whitney's test.
-
-    Half of each sample is treated. Under a placebo that does nothing. Otherwise some of the treated
-    rows take the larger of their response and another row's, which keeps the responses' values and
-    ties.
-    """
-
-    sample_rows: int = no_less_than(20, default=400)
-    dots = Dots(["rejected"], "{table}, covariates: {covariates}", "effect")
-
-    def cases(self, data: str | None) -> int:
-        return 4 * (len(_SIMULATED) + len(paths_in(data)))
-
-    def _once(self, values: np.ndarray, helped: float, random: np.random.Generator) -> Row:
-        n = self.sample_rows
-        rows, treated = random.choice(values, n), np.arange(n) % 2 == 1
-        better = np.maximum(rows[:, 0], random.choice(values[:, 0], n))
-        y = np.where(treated & (random.random(n) < helped), better, rows[:, 0])
-        covariates = {f"x{j}": column for j, column in enumerate(rows[:, 1:].T)}
-        found = quietly("y ~ .", {"y": y, "treated": treated * 1.0, **covariates})
-        return {
-            "rejected": found.pvalues["treated"] < _LEVEL,
-            "mann_whitney": mannwhitneyu(y[treated], y[~treated]).pvalue < _LEVEL,
-            "stuck": np.isnan(found.bse["treated"]),
-        }
-
-    def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
-        tables = {kind: _simulated(kind, np.random.default_rng(self.seed)) for kind in _SIMULATED}
-        tables |= {path.stem: numbers_of(path).to_numpy(float) for path in paths_in(data)}
-        for name, covariates, effect in itertools.product(tables, (False, True), (False, True)):
-            values = tables[name] if covariates else tables[name][:, :1]
-            found = repeat.each(functools.partial(self._once, values, _SHARE_HELPED * effect))
-            yield {"table": name, "covariates": covariates, "effect": effect, **found.mean()}
 
 
 @config

@@ -157,7 +157,7 @@ class Defaults(Sampled):
                 found = repeat.each(functools.partial(self._once, table, score)).dropna()
                 centre = np.median(np.stack(found.pop("slopes")), axis=0)
                 ends = np.stack(found.pop("ends"))
-                given = ~np.isnan(ends[..., 0])  # A slope that is stuck on ties has none.
+                given = ~np.isnan(ends[..., 0])  # A slope that rests on one row has no robust one.
                 row = {
                     "table": path.stem,
                     "score": score,

@@ -13,13 +13,14 @@ from grr_jax._tables.studies.accuracy import Accuracy
 from grr_jax._tables.studies.config import check_choice, from_table
 from grr_jax._tables.studies.coverage import Correlated, Coverage, Panels
 from grr_jax._tables.studies.curves import Curves
-from grr_jax._tables.studies.known_effects import Censored, Experiment, Placebo, Ties
+from grr_jax._tables.studies.known_effects import Censored, Experiment, Placebo
 from grr_jax._tables.studies.leverage import Leverage
 from grr_jax._tables.studies.optimizers import Optimizers
 from grr_jax._tables.studies.populations import Defaults, Populations
 from grr_jax._tables.studies.selection import Selection, SparsePrediction
 from grr_jax._tables.studies.seoul import Seoul
 from grr_jax._tables.studies.study import Repeat, Study
+from grr_jax._tables.studies.ties import Ties
 from grr_jax._tables.studies.training import TrainingOnNoises, TrainingOnTables
 
 KINDS: dict[str, type[Study]] = {

@@ -84,3 +84,18 @@ def group_warnings(model: Model, errors: Errors, drawn: bool) -> Iterator[str | 
     yield single_group_message([names[j] for j in np.flatnonzero(np.isnan(df))])
     fewest = FEWEST_DF_UNCORRECTED if drawn else FEWEST_DF
     yield few_groups_message(names, df, errors.n_clusters, fewest)
+
+
+def blocks_warning(inference: Inference, df_denom: dict[str, float]) -> str | None:
+    """Says so if clustering on an absorbed factor, unasked, leaves these tests too few groups."""
+    model, errors = inference.model, inference.errors
+    short = [name for name, df in df_denom.items() if not df >= FEWEST_DF]
+    if not short or errors.cov_type != "cluster" or model.groups is not None or not model.absorbed:
+        return None
+    return (
+        f"The errors are clustered on the {errors.n_groups:,} levels of "
+        f"{quoted(model.absorbed.names[0])}, the first absorbed factor, and those are too few to "
+        f"test {listed(short)}. If the levels are the blocks of an experiment, whose rows are "
+        f'independent, pass cov_type="robust"; or with {_FOR_TAU} rows for each fixed effect, '
+        'cov_type="classical".'
+    )

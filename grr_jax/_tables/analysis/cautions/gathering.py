@@ -11,7 +11,7 @@ from grr_jax._calls.diagnosis import shortfall
 from grr_jax._calls.resistant import unprotected_message
 from grr_jax._tables.analysis.cautions.few_rows import group_warnings, short_panel, thin_tail
 from grr_jax._tables.analysis.cautions.leverage import leverage_check
-from grr_jax._tables.analysis.cautions.ties import ties
+from grr_jax._tables.analysis.cautions.piles import pile_warning
 from grr_jax._tables.analysis.dependence import Dependence
 from grr_jax._tables.analysis.fitted import FittedModel
 from grr_jax._tables.analysis.inference import Inference
@@ -116,17 +116,16 @@ def cautions(
     if fit.tau == 0:  # Any other warning would be about rounding.
         return Cautions([*of_formula, "The fit is perfect, so its standard errors are zero."], None)
 
-    of_ties = ties(fitted, inference.errors.stuck)
-    found: list[str | None] = [of_ties]
+    of_pile = pile_warning(fitted)
+    found: list[str | None] = [of_pile]
     if dependence is not None and inference.is_classical:
         found.append(dependence.warning)
     found += [*of_formula, *_of_the_errors(inference)]
     hint = None
-    if of_ties is None:  # Ties set these checks off falsely, and their advice would do harm.
-        if not np.isfinite(fit.tau):
-            found.append(_NO_MINIMUM)
-        if model.absorbed is None:
-            found.append(unsuited_score(fitted))
+    if of_pile is None:  # A pile sets these checks off falsely, and their advice would do harm.
+        if not inference.stuck.any():  # These two are about a density, which ties do not have.
+            found.append(None if np.isfinite(fit.tau) else _NO_MINIMUM)
+            found.append(unsuited_score(fitted) if model.absorbed is None else None)
         warning, hint = leverage_check(inference, score)
         found.append(warning)
     return Cautions([warning for warning in found if warning], hint)

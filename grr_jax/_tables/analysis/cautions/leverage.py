@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from grr_jax._calls.padding import SMALL_COLUMNS
 from grr_jax._core.curvature import MAD_TO_DEVIATION
@@ -79,6 +79,15 @@ class _Trial:
         self.is_whole = len(rows) == len(inference.model.y)
         self.model = inference.model if self.is_whole else inference.model.at_rows(rows)
 
+    def _is_a_move(self, j: int, shift: float) -> bool:
+        """The usual error of a slope that is stuck may be far too small, so ask its own test."""
+        found = self._inference
+        if not found.stuck[j + 1]:
+            return True
+        row = np.eye(len(found.params))[j + 1]
+        lower, upper = found.inverted_interval(row, 0.0, found.df[j + 1], 2 * ndtr(-_MOVED))
+        return bool(abs(shift) > (upper - lower) / 2)
+
     def move(self, outlying: np.ndarray) -> str | None:
         """What leaving out those rows does to a slope, if that is 2 standard errors or more."""
         model, fit, kept = self.model, self._inference.fit, np.ones(len(self.rows), bool)
@@ -95,10 +104,12 @@ class _Trial:
             return None
         with np.errstate(all="ignore"):
             # It is NaN for a slope that has no error.
-            widening = np.maximum(self._inference.std_errors[1:] / fit.std_error, 1)
+            widening = np.maximum(self._inference.usual_errors[1:] / fit.std_error, 1)
             change = np.abs(without.coef - base.coef) - 1e-8 * np.abs(base.coef)
             moves = np.nan_to_num(change / np.maximum(without.std_error * widening, 1e-300))
-        if moves[j := int(np.argmax(moves))] <= _MOVED:
+        moved = np.argsort(-moves)[: np.sum(moves > _MOVED)]
+        shifts = np.asarray(without.coef - base.coef)
+        if (j := next((j for j in moved if self._is_a_move(j, shifts[j])), None)) is None:
             return None
         name = quoted(model.names[j + 1])
         return f"the coefficient of {name} is {without.coef[j]:.4g}, not {fit.coef[j]:.4g}"

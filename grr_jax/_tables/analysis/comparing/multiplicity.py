@@ -15,6 +15,7 @@ ADJUSTMENTS = ("tukey", "holm", "none")
 _NODES = 400  # Of each numerical integral.
 _HALVINGS = 40  # Of the search for a critical value.
 _WIDEST = 15  # A range of normal values that has no chance worth counting.
+_MOST_DF = 1e9  # It stands for infinitely many.
 _LEAST_RESOLVED = 1e-9  # Below it the integral's ends matter, and Bonferroni's bound is close.
 
 
@@ -40,6 +41,7 @@ def _range_law(k: int) -> Callable[[np.ndarray], np.ndarray]:
 
 def _studentized_range(t: np.ndarray, k: int, df: np.ndarray | float) -> np.ndarray:
     """The chance that the largest pair's |t| is over this: the range's, averaged over the scale."""
+    df = np.minimum(df, _MOST_DF)
     low, high = (np.log(chdtri(df, tail) / df) / 2 for tail in (1 - 1e-13, 1e-13))
     total = mass = np.zeros(np.shape(t))
     for share in np.linspace(0, 1, _NODES):

@@ -20,7 +20,7 @@ from grr_jax._tables.formulas.values import Value
 from grr_jax._tables.limits import check_design
 
 
-def _term_named(model: Model, name: str) -> list[str]:
+def term_named(model: Model, name: str) -> list[str]:
     """The factors of a term. A column's name also stands for a term made of it, such as C()."""
     terms = [[f.expr for f in term.factors] for term in model.spec.formula if term.degree]
     wrapped = [t for t in terms if len(t) == 1 and model.columns_of(t[0]) == {name}]
@@ -32,10 +32,10 @@ def _term_named(model: Model, name: str) -> list[str]:
 
 
 def _factors_named(model: Model, name: str) -> list[str]:
-    """As `_term_named`, but it also finds a factor that is only in interactions."""
+    """As `term_named`, but it also finds a factor that is only in interactions."""
     factors = [f.expr for term in model.spec.formula if term.degree for f in term.factors]
     try:
-        return _term_named(model, name)
+        return term_named(model, name)
     except ValueError:
         if not (found := [f for f in factors if f == name or model.columns_of(f) == {name}]):
             raise
@@ -152,16 +152,16 @@ def _differences(
     with np.errstate(all="ignore"):
         errors = np.sqrt(between[i, i] + between[j, j] - 2 * between[i, j] + 0 * df)
         t = np.where(errors > 0, gaps / errors, np.nan)
-    for k in range(len(gaps)) if inference.stuck.any() else ():
-        if inference.involves_stuck(contrast := rows[[j[k]]] - rows[[i[k]]]):
-            score = inference.score_of_contrasts(contrast)
-            errors[k], t[k] = np.nan, np.sign(score.value[0]) * np.sqrt(score.chi_squared)
-    margins = critical_value(alpha, len(names), df, adjust) * errors
-    table = {
-        "estimate": gaps,
-        "std_error": errors,
-        "lower": gaps - margins,
-        "upper": gaps + margins,
-    }
+    contrasts = enumerate(rows[j] - rows[i] if inference.stuck.any() else [])
+    stuck = {k: row for k, row in contrasts if inference.involves_stuck(row[None])}
+    df = np.broadcast_to(df, len(gaps)).astype(float)
+    df[list(stuck)] = inference.df_of_score(df[list(stuck)])
+    critical = critical_value(alpha, len(names), df, adjust)
+    ends = gaps[:, None] + np.outer(critical * errors, [-1, 1])
+    for k, row in stuck.items():
+        gaps[k], t[k] = inference.inversion.estimate(row), inference.inverted_t(row, 0, df[k])
+        ends[k] = inference.inversion.interval(row, 0, critical[k])
+        errors[k] = inference.inverted_error(row, 0, df[k])
+    table = {"estimate": gaps, "std_error": errors, "lower": ends[:, 0], "upper": ends[:, 1]}
     table |= {"t": t, "pvalue": adjusted_pvalues(t, len(names), df, adjust)}
     return pd.DataFrame(table, [f"{names[b]} - {names[a]}" for a, b in zip(i, j, strict=True)])

@@ -13,6 +13,7 @@ from scipy.linalg import null_space
 
 from grr_jax._support.guest import warn
 from grr_jax._support.text import listed, nearest, quoted
+from grr_jax._tables.analysis.cautions.few_rows import blocks_warning
 from grr_jax._tables.analysis.comparing.contrasts import linear_forms
 from grr_jax._tables.analysis.fitted import FittedModel, reduced_fit
 from grr_jax._tables.analysis.fixed_effects import spanned, within_effects
@@ -23,7 +24,7 @@ from grr_jax._tables.formulas.model import Model
 from grr_jax._tables.progress import showing_progress
 
 Pair = tuple[np.ndarray, np.ndarray]
-Row = tuple[int, float, float, float]  # Degrees of freedom, the reduction in dispersion, F and p.
+Row = tuple[FTest, float]  # A term's test, and its reduction in dispersion.
 
 
 def _named_columns(model: Model, names: Any) -> list[int]:
@@ -164,48 +165,53 @@ def _drop_rows(fitted: FittedModel, X: np.ndarray, pairs: list[Pair]) -> Iterato
     n, excesses = len(X), _excesses(fitted, X, [marks for pair in pairs for marks in pair])
     for (larger, smaller), excess in zip(pairs, np.diff(excesses)[::2], strict=True):
         test = drop_test(fitted.fit, excess, int(larger.sum() - smaller.sum()))
-        yield test.df_num, max(excess, 0) * np.sqrt(n * (n + 1)), test.statistic, test.pvalue
+        yield test, max(excess, 0) * np.sqrt(n * (n + 1))
 
 
-def _wald_rows(inference: Inference, T: np.ndarray, pairs: list[Pair]) -> Iterator[Row]:
-    """T maps the estimates to the slopes that the pairs mark."""
+def _tested_rows(inference: Inference, X: np.ndarray, pairs: list[Pair]) -> Iterator[Row]:
+    """By Wald's tests; or by score tests, if the fit is stuck on ties."""
+    model = inference.model
+    designs = [within_effects(model, own) if model.margins else own for own in (model.X, X)]
+    T = np.pad(recoding(*designs), ((0, 0), (1, 0)))  # From the estimates to the slopes of X.
 
     def of_zeros(R: np.ndarray) -> float:
         return chi_squared(*inference.contrasts(R))
 
     for larger, smaller in pairs:
-        own, test = T[larger & ~smaller], (np.nan, np.nan)
-        if not inference.too_many(int(np.sum(~smaller))):
+        own = larger & ~smaller
+        R = T[own]
+        if not larger.all():  # The degrees of freedom are those of its slopes in the larger model.
+            R = np.pad(recoding(designs[0], designs[1][:, larger])[own[larger]], ((0, 0), (1, 0)))
+        if inference.too_many(int(np.sum(~smaller))):
+            test = FTest(np.nan, np.nan, int(own.sum()), np.nan)
+        elif inference.stuck.any():
+            test = inference.score_test(R, np.column_stack([X[:, smaller], X[:, own]]))
+        else:
             rise = np.maximum(of_zeros(T[~smaller]) - of_zeros(T[~larger]), 0)
-            test = inference.test(own, rise)[:2]
-        yield len(own), np.nan, *test
+            test = inference.test(R, rise)
+        yield test, np.nan
 
 
-def _score_rows(
-    inference: Inference, X: np.ndarray, T: np.ndarray, pairs: list[Pair]
-) -> Iterator[Row]:
-    for larger, smaller in pairs:
-        own, test = larger & ~smaller, (np.nan, np.nan)
-        if not inference.too_many(int(np.sum(~smaller))):
-            score = inference.score_statistic(X[:, smaller], X[:, own])
-            test = inference.referred(T[own], score)[:2]
-        yield int(own.sum()), np.nan, *test
-
-
-def anova(inference: Inference, typ: int, by_drop: bool) -> pd.DataFrame:
-    """By the drop; or else by Wald's tests, or by score tests if a slope is stuck."""
-    X, pairs = anova_pairs(model := inference.model, typ)
-    if by_drop:
+def anova(inference: Inference, typ: int) -> pd.DataFrame:
+    """By the drop in dispersion where that holds, and otherwise by the result's kind of errors."""
+    model, errors = inference.model, inference.errors
+    X, pairs = anova_pairs(model, typ)
+    is_plain = errors.cov_type == "classical" and not errors.reason and not model.absorbed
+    if is_plain and not inference.stuck.any():
         rows = _drop_rows(inference.fitted, X, pairs)
     else:
-        designs = [within_effects(model, own) if model.margins else own for own in (model.X, X)]
-        T = np.pad(recoding(*designs), ((0, 0), (1, 0)))
-        is_stuck = inference.stuck.any()
-        rows = _score_rows(inference, X, T, pairs) if is_stuck else _wald_rows(inference, T, pairs)
-    table = pd.DataFrame(list(rows), list(model.terms), ["df", "RD", "F", "pvalue"])
-    if not by_drop and inference.fit.tau > 0:
-        # Where a term has more columns than there are groups or draws, `regress` has warned.
-        tried = [not inference.too_many(int(np.sum(~smaller))) for _, smaller in pairs]
-        if len(untested := table.index[table.F.isna() & np.array(tried, bool)]):
-            warn(f"Too few groups or rows bear on {listed(map(quoted, untested))} for a test.")
+        rows = _tested_rows(inference, X, pairs)
+    table = pd.DataFrame(
+        [(df, drop, F, pvalue, float(df_denom)) for (F, pvalue, df, df_denom), drop in rows],
+        list(model.terms),
+        ["df", "RD", "F", "pvalue", "df_denom"],
+    )
+    # Where a term has more columns than there are draws, or groups that were named, `regress` has
+    # warned.
+    tried = [not inference.too_many(int(np.sum(~smaller))) for _, smaller in pairs]
+    untested = table.index[table.F.isna() & np.array(tried, bool)]
+    if advice := blocks_warning(inference, dict(table.df_denom.rename(quoted))):
+        warn(advice)
+    elif len(untested) and inference.fit.tau > 0:
+        warn(f"Too few groups or rows bear on {listed(map(quoted, untested))} for a test.")
     return table
