@@ -23,12 +23,16 @@ import jax.numpy as jnp
 
 from grr_jax._core.conclusion import conclude, fitted_line, linearise
 from grr_jax._core.correlation import Correlation
-from grr_jax._core.linearised import Linearised
+from grr_jax._core.linearised import Linearised, snapped
 from grr_jax._core.problem import Observed, Problem, design_of
 from grr_jax._core.sandwich import RowTerms, weights_root
 from grr_jax._support.types import AmongColumns, Axes
 from grr_jax.scores._score import Score
 from grr_jax.solvers._solver import Solver
+
+# Where most responses are tied, so are most residuals, and their quartiles show only the solver's
+# noise. A spread under this share of the response's is taken for that.
+SOLVER_NOISE = 1e-9
 
 
 class ScoreParts(NamedTuple):
@@ -73,6 +77,9 @@ def score_parts(
         fit = conclude(reduced, score, solver._solve(reduced, reduced.scoring(score), None))
         line = fitted_line(full, fit)
         near = linearise(full, fit, line)
+        noise = SOLVER_NOISE * full.response.scale
+        tie = jnp.where(near.spread < noise, jnp.maximum(near.tie, noise), near.tie)
+        near = replace(near, residuals=snapped(line.residuals, tie), tie=tie)
         scores = near.scoring(near.residuals)
         U = Z.correlate(scores)
 

@@ -206,6 +206,15 @@ def test_a_rare_event_has_a_slope_of_exactly_zero(rng):
     assert results.params.tolist() == [0, 0] and grr.table([results]).loc["x"].item() == "0 (0)"
 
 
+def test_the_solvers_noise_among_mostly_tied_rows_is_not_taken_for_the_noise(rng):
+    for _ in range(20):
+        data = pd.DataFrame(rng.integers(3, size=(20, 3)), columns=["a", "b", "c"])
+        data["y"] = 1e4 + (np.arange(20) < 3) * rng.lognormal(size=20)
+        results = quietly("y ~ a + b + c", data, cov_type="classical")
+        assert results.params.tolist() == [1e4, 0, 0, 0] or results.params[1:].abs().max() > 1e-6
+        assert np.isfinite(results.conf_int()).all(axis=None)
+
+
 def test_a_test_that_can_never_reject_leaves_the_interval_open(rng):
     data = experiment("rating", rng).assign(first=np.arange(200) == 0)
     results = grr.regress("y ~ treated + first", data, cov_type="classical")

@@ -5,11 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from grr_jax._core.curvature import TIE
 from grr_jax._tables.analysis.hypotheses import ScoreSetting
 from grr_jax._tables.analysis.ties.search import Scales, Trial, interval, roundest
 from grr_jax._tables.analysis.ties.shifted import InterceptTest, SlopesTest, has_intercept_test
-from grr_jax._tables.analysis.ties.stuck import noise_spread
+from grr_jax._tables.analysis.ties.stuck import noise_spread, tie_distance
 
 # In standard errors. The finer one is for trials that have no other slopes or effects to fit.
 _PRECISION, _FINE_PRECISION = 0.02, 1e-4
@@ -22,6 +21,7 @@ class Inversion:
 
     def __init__(self, how: ScoreSetting) -> None:
         self._how, self._fitted = how, how.fitted
+        self._spread, self._tie = noise_spread(how.fitted), tie_distance(how.fitted)
         self._trials: dict[tuple[bytes, float], Trial] = {}
 
     def _test(self, row: np.ndarray) -> Callable[[float], Trial]:
@@ -38,15 +38,11 @@ class Inversion:
 
         return test
 
-    @functools.cached_property
-    def _spread(self) -> float:
-        return noise_spread(self._fitted)
-
     def _scales(self, row: np.ndarray) -> Scales:
         near, model = self._fitted.near, self._fitted.model
         size = float(np.linalg.norm(row @ np.asarray(near.to_params)))
         error = size * self._spread / len(model.y) ** 0.5
-        resolution = size * max(float(near.tie), TIE * self._spread)
+        resolution = size * self._tie
         noise = resolution * (_ABSORBED_NOISE if model.absorbed else _NOISE)
         has_refits = not row[0] and (len(row) > 2 or model.absorbed)
         precision = _PRECISION if has_refits else _FINE_PRECISION

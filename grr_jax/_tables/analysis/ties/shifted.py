@@ -13,7 +13,7 @@ from grr_jax._core.correlation import GivenTerms
 from grr_jax._core.sandwich import LEAST_OF_CLASSICAL
 from grr_jax._tables.analysis.hypotheses import ScoreSetting, ScoreTest
 from grr_jax._tables.analysis.ties.search import Trial
-from grr_jax._tables.analysis.ties.stuck import noise_spread
+from grr_jax._tables.analysis.ties.stuck import noise_spread, tie_distance
 from grr_jax._tables.formulas.model import Model
 
 _MOST_ENUMERATED = 13  # Up to here signed ranks have their exact law, as in SciPy's `wilcoxon`.
@@ -82,7 +82,7 @@ class InterceptTest:
         self._c = (whitened[0] + np.asarray(near.Z.apply(whitened[1:]))) / (whitened @ whitened)
         self._c[np.abs(self._c) < _PARALLEL * np.abs(self._c).max()] = 0
         self._at_zero = fitted.residuals + self._c * (row @ np.append(fit.intercept, fit.coef))
-        self._weights, self._tie = fitted.model.unit_weights, float(near.tie)
+        self._weights, self._tie = fitted.model.unit_weights, tie_distance(fitted)
         self._quantile, self._correlation = float(fit.score._quantile), correlation
         self._is_symmetric = fit.errors.past_median is not None
 

@@ -13,18 +13,30 @@ without ties too, so the rule decides only where their cost is worth paying.
 
 import numpy as np
 
+from grr_jax._core.curvature import TIE
+from grr_jax._core.score_test import SOLVER_NOISE
 from grr_jax._tables.analysis.fitted import FittedModel
 
 STUCK = 0.5
 
 
+def _spread(values: np.ndarray, least: float) -> float:
+    """The interquartile range, or the first wider one that is over `least`."""
+    tails = np.array([0.25, 0.1, 0.02, 0])
+    lower, upper = np.quantile(values, [tails, 1 - tails])
+    return float((upper - lower)[np.argmax(upper - lower > least)])
+
+
 def noise_spread(fitted: FittedModel) -> float:
-    """The residuals' interquartile range; or if that is a tie, the first wider one that is not."""
-    near, tails = fitted.near, np.array([0.25, 0.1, 0.02, 0])
-    if near.spread > 2 * near.tie:
-        return float(near.spread)
-    ranges = np.diff(np.quantile(near.residuals, [tails, 1 - tails]), axis=0)[0]
-    return float(ranges[np.argmax(ranges > 2 * near.tie)])
+    """The residuals' spread, taken over a range that is wider than one run of ties."""
+    near = fitted.near
+    least = max(2 * float(near.tie), SOLVER_NOISE * _spread(fitted.model.y, 0))
+    return float(near.spread) if near.spread > least else _spread(np.asarray(near.residuals), least)
+
+
+def tie_distance(fitted: FittedModel) -> float:
+    """That within which residuals are equal, even if one run of ties holds both quartiles."""
+    return max(float(fitted.near.tie), TIE * noise_spread(fitted))
 
 
 def _has_runs(values: np.ndarray, longer_than: int) -> bool:
@@ -66,7 +78,8 @@ def jump_over_noise(fitted: FittedModel, rows: np.ndarray) -> float:
 
 def has_atoms(fitted: FittedModel) -> bool:
     """Whether equal residuals alone make Wilcoxon's jump large, so that they have no density."""
-    runs, n = np.unique(fitted.near.residuals, return_counts=True)[1], len(fitted.model.y)
+    steps = np.round(fitted.near.residuals / tie_distance(fitted))
+    runs, n = np.unique(steps, return_counts=True)[1], len(steps)
     return bool(np.sqrt(3 * n) * (runs @ (runs - 1.0)) / n**2 > STUCK)
 
 
