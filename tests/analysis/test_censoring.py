@@ -70,7 +70,7 @@ def test_a_hidden_median_spares_the_tests_of_slopes(data, rng):
     data["y"] = np.minimum(rng.normal(size=300), -0.7)
     results = grr.regress("y ~ x + arm", data, censored_above=-0.7)
     assert np.isnan(results.params["Intercept"]) and "Note: So much is" in results.summary()
-    assert results.wald_test("x").pvalue == pytest.approx(results.pvalues["x"])
+    assert results.score_test("y ~ arm").pvalue == pytest.approx(results.pvalues["x"])
     assert results.pairwise("arm").notna().all(axis=None) and results.anova().F.notna().all()
 
 
