@@ -10,23 +10,21 @@ from grr_jax._calls.waiting import watched_by
 from grr_jax._tables.extras import require
 
 _SECONDS_PER_LINE = 10.0
-
 _QUIET_SECONDS = 2.0
 
 
 class _Lines:
-    """It has what is used of a tqdm bar. A count with no total is shown at once."""
+    """What is used of a tqdm bar. A count is shown at its total, or at once if it has none."""
 
     def __init__(self, desc: str, total: int | None, unit: str, initial: int) -> None:
         self._what, self._total, self._unit, self._count = desc, total, unit, initial
-        self._start, self._last = time.monotonic(), -_SECONDS_PER_LINE
+        self._start, self._last = time.monotonic(), 0.0 if total else -_SECONDS_PER_LINE
         self.update(0)
 
     def update(self, more: int) -> None:
         self._count += more
         seconds = time.monotonic() - self._start
-        early = self._total and self._count < self._total and seconds < _SECONDS_PER_LINE
-        if seconds >= self._last + _SECONDS_PER_LINE and not early:
+        if self._count == self._total or seconds >= self._last + _SECONDS_PER_LINE:
             count = f"{self._count:,}" + (f"/{self._total:,}" if self._total else "")
             counted = f", {count} {self._unit}" if self._count else ""
             print(f"{self._what}: {seconds:.0f} s{counted}", file=sys.stderr, flush=True)

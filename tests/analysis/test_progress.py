@@ -54,3 +54,15 @@ def test_a_log_gets_a_whole_line_at_most_every_ten_seconds(monkeypatch, capsys):
         "Fitting: 20 s, 41 passes",
         "",
     ]
+
+
+@pytest.mark.parametrize("total", [3, 21, 45])
+def test_a_log_ends_at_the_total_however_long_that_took(monkeypatch, capsys, total):
+    clock = itertools.count(step=0.5)
+    monkeypatch.setattr("time.monotonic", lambda: next(clock))
+    with meter("Study", "runs", total) as shown:
+        for _ in range(total):
+            shown.update(1)
+    monkeypatch.undo()
+    lines = capsys.readouterr().err.splitlines()
+    assert lines[-1].endswith(f"{total}/{total} runs") and len(lines) == 1 + total // 20
