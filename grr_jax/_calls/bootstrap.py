@@ -200,7 +200,7 @@ def unsettled_message(result: Bootstrap) -> str | None:
 def bootstrap(
     key: jax.Array,
     fit: Fit | Solution,
-    X: ArrayLike | Callable[[PyTree], jax.Array],
+    X: ArrayLike | Callable[[PyTree], PyTree],
     y: ArrayLike | None = None,
     *,
     groups: Unchecked = None,
@@ -216,7 +216,7 @@ def bootstrap(
 
     For a result of `minimize`, call `bootstrap(key, solution, residual_fn)`. Each draw then
     descends the real model, and the draws have the structure of the parameters. Each such call
-    compiles anew, unless under `jit`.
+    compiles anew, unless under `jit`. If its residuals come in blocks, so do the `groups`.
 
     Args:
         key: A JAX random key.
@@ -249,7 +249,7 @@ def bootstrap(
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
     fixed = functools.partial(without_derivative, message=_NO_DERIVATIVE)
     near = taken_with_data(fit, X, y, (key, groups), fixed, at_once=mesh is None)
-    correlation = correlation_within(groups, near.data)
+    correlation = correlation_within(near.by_row("groups", groups), near.data)
     found = draw_range(key, near, correlation, 0, n_draws, mesh, batch_size)
     result = as_bootstrap(found, correlation)
     if near.parameters is not None:

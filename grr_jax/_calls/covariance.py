@@ -50,7 +50,7 @@ def sandwich_of(
 @own_transfers
 def robust_cov(
     fit: Fit | Solution,
-    X: ArrayLike | Callable[[PyTree], jax.Array],
+    X: ArrayLike | Callable[[PyTree], PyTree],
     y: ArrayLike | None = None,
     *,
     groups: Unchecked = None,
@@ -65,6 +65,8 @@ def robust_cov(
 
     For a result of `minimize`, call `robust_cov(solution, residual_fn)`. The slopes are then its
     parameters, in the order of `Solution.cov`. Each such call compiles anew, unless under `jit`.
+    If its residuals come in blocks, `groups` and `time` have the same structure. Without `time`,
+    `lags` reads them as one series, end to end.
 
     Args:
         fit: A result of `fit`, `fit_adaptive` or `minimize`. Its mask and weights apply here too.
@@ -92,6 +94,7 @@ def robust_cov(
     check_one_kind(groups, lags, time)
     check_aligned(X=X, y=y, groups=groups, time=time)
     near = taken_with_data(fit, X, y, (groups, lags, time))
+    groups, time = near.by_row("groups", groups), near.by_row("time", time)
     if lags is None:
         correlation = correlation_within(groups, near.data)
         messages = near.warnings(correlation)

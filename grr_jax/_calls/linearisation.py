@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from grr_jax._calls.blocks import Blocks, blocks_of
 from grr_jax._calls.correlations import group_messages
 from grr_jax._calls.data import Data, data_program
 from grr_jax._calls.diagnosis import message_of, raise_cause
@@ -38,6 +39,10 @@ from grr_jax._support.types import PyTree, Unchecked
 
 T = TypeVar("T")
 _NOT_AT_MINIMUM = "This solution did not converge, and its errors assume that it is at a minimum."
+_ANOTHER_FUNCTION = (
+    "residual_fn does not give back this solution's loss and intercept. Pass the function that "
+    "was minimised, on the same data."
+)
 _linearised_on = data_program(linearised_on)
 
 
@@ -51,6 +56,7 @@ class Linearisation:
         model: What its draws descend.
         parameters: For a solution, the way between its coefficients and the user's pytree.
         warning: None, or why its errors may not hold.
+        blocks: None, or the form of a solution's residuals.
     """
 
     data: Data
@@ -58,6 +64,11 @@ class Linearisation:
     model: DrawnModel
     parameters: FlatParameters | None = None
     warning: str | None = None
+    blocks: Blocks | None = None
+
+    def by_row(self, name: str, values: Unchecked) -> Unchecked:
+        """Groups or times for all the rows, joined if they come in a solution's blocks."""
+        return values if self.blocks is None else self.blocks.joined(name, values)
 
     def run(self, program: Callable[..., T], *others: PyTree, **options: Any) -> T:
         """The result of a `data_program` of the `Linearised`, as if nothing had been padded."""
@@ -126,6 +137,9 @@ def _of_solution(
             f"Errors and draws take at most {MOST_WITH_ERRORS} parameters, and this solution has "
             f"{len(parameters.x):,}. Hold all but the last layer fixed, and minimize that."
         )
+    blocks = blocks_of(lambda x: residual_fn(parameters.as_given(x)), parameters.x)
+    if (blocks.sizes if blocks else ()) != rows.sizes:
+        raise ValueError(_ANOTHER_FUNCTION)
     function, closed, x = flat_function(residual_fn, parameters, rows)
     end = Minimum(x, solution.score, solution.converged, solution._learning)
     solved = Solved(closed, rows, end, solution.intercept, solution.loss)
@@ -134,14 +148,11 @@ def _of_solution(
     blank = np.broadcast_to(0.0, (n, len(x)))
     data = Data(blank, blank[:, 0], rows.where, None, x.dtype, None, at_once=False)
     if is_traced(near):
-        return Linearisation(data, near, model, parameters)
+        return Linearisation(data, near, model, parameters, blocks=blocks)
     if not is_same:
-        raise ValueError(
-            "residual_fn does not give back this solution's loss and intercept. Pass the "
-            "function that was minimised, on the same data."
-        )
+        raise ValueError(_ANOTHER_FUNCTION)
     warning = None if solution.converged else _NOT_AT_MINIMUM
-    return Linearisation(data, near, model, parameters, warning)
+    return Linearisation(data, near, model, parameters, warning, blocks)
 
 
 def taken_with_data(

@@ -1,5 +1,6 @@
 """`minimize` and its result: taking in a model, and saying what is not as it was asked."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -7,11 +8,13 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
+from grr_jax._calls.blocks import Blocks, blocks_of
 from grr_jax._calls.diagnosis import STRAYED
 from grr_jax._calls.fit import is_adaptive, score_or_none
 from grr_jax._calls.parameters import FlatParameters, flat_function, flat_parameters
+from grr_jax._core.estimate import t_quantile
 from grr_jax._core.learning import Learning
 from grr_jax._models.nonlinear.approximation import Inputs
 from grr_jax._models.nonlinear.rows import Rows
@@ -29,6 +32,7 @@ from grr_jax._support.arrays import rows_kept
 from grr_jax._support.checks import (
     check_weights,
     flag,
+    in_range,
     in_range_of,
     is_traced,
     mask_array,
@@ -39,7 +43,7 @@ from grr_jax._support.guest import own_transfers, warn
 from grr_jax._support.pickling import State, Stored
 from grr_jax._support.randomness import random_key
 from grr_jax._support.text import listed
-from grr_jax._support.types import PyTree, hidden, pytree
+from grr_jax._support.types import PyTree, Unchecked, hidden, pytree
 from grr_jax.scores._score import Score
 
 if TYPE_CHECKING:
@@ -58,6 +62,14 @@ _STALLED = (
     f"{_STILL_FALLS}, but the steps had stopped gaining. Start elsewhere if the start is a saddle "
     "or, with an optimizer, change its learning rate."
 )
+_TOO_FEW_ROWS = (
+    "The fit did not converge: a block has too few rows to show its scale, beside the parameters "
+    "that rest on it. Divide each block by its known noise, and join them into one vector."
+)
+_SCALES_MOVE = (
+    "The fit did not converge: the blocks' scales had not settled. Start nearer, or raise "
+    "max_steps."
+)
 _UNLEARNED = "No score could be learned from so few or so tied residuals, so it is Wilcoxon's."
 
 
@@ -74,6 +86,9 @@ class Solution(Stored):
             however the search ended. Outside `jit`, a warning says why not.
         n_iter: The number of steps.
         score: The score that was used, or learned.
+        scales: None; or where the residuals come in blocks, each one's scale, in their structure.
+            It resists outliers, and under normal noise it is the standard deviation; in a small
+            block it errs on the large side. `loss` is that of the residuals over their scales.
     """
 
     params: PyTree
@@ -88,10 +103,13 @@ class Solution(Stored):
     _rows: Rows | None = hidden()
     # What learning the score found, if it was learned.
     _learning: Learning | None = hidden()
+    scales: PyTree = None
+    # The errors' degrees of freedom. Formats before 5 lack them, and get the normal's intervals.
+    _df: jax.Array | None = hidden()
 
     @classmethod
     def _upgrade(cls, state: State, version: int) -> State:
-        return dict.fromkeys(("score", "_errors", "_rows", "_learning")) | state
+        return dict.fromkeys(("score", "_errors", "_rows", "_learning", "scales", "_df")) | state
 
     def _known_errors(self) -> tuple[jax.Array, PyTree]:
         if self._errors is None:
@@ -106,8 +124,8 @@ class Solution(Stored):
         """The fitted numbers' covariance, in the order of `jax.flatten_util.ravel_pytree`.
 
         It is tau^2 (J'J)^-1 for the Jacobian J, centred if there is an intercept; and robust under
-        weights. A parameter that the residuals do not determine, such as a bias beside the
-        intercept, has infinite variance. For rows that are not independent, see `robust_cov`.
+        weights or blocks. A parameter that the residuals do not determine, such as a bias beside
+        the intercept, has infinite variance. For rows that are not independent, see `robust_cov`.
         """
         return self._known_errors()[0]
 
@@ -116,9 +134,28 @@ class Solution(Stored):
         """The standard errors, in the structure of `params`; None where a leaf was not fitted."""
         return self._known_errors()[1]
 
+    @own_transfers
+    def conf_int(self, level: float = 0.95) -> PyTree:
+        """Student's t intervals like `std_error`, with the two ends along a last axis.
+
+        `level` is static under jit.
+        """
+        cov, errors = self._known_errors()
+        df = jnp.asarray(jnp.inf if self._df is None else self._df, cov.dtype)
+        t = t_quantile(in_range("The confidence level", float(level), 0, 1), df)
+        t = jnp.where(df > 0, t, jnp.nan)
+
+        def of_leaf(error: jax.Array | None, estimate: jax.Array) -> jax.Array | None:
+            if error is None:
+                return None
+            margin = t.reshape(t.shape + (1,) * (error.ndim - t.ndim)) * error
+            return jnp.stack([estimate - margin, estimate + margin], axis=-1)
+
+        return jax.tree.map(of_leaf, errors, self.params, is_leaf=lambda leaf: leaf is None)
+
 
 def _checked_rows(
-    where: ArrayLike | None, weights: ArrayLike | None, has_intercept: bool, dtype: DTypeLike
+    where: Unchecked, weights: Unchecked, has_intercept: bool, dtype: DTypeLike
 ) -> Rows:
     """The mask, which leaves out rows of weight 0 too, and the weights in `dtype`."""
     mask = None if where is None else jnp.asarray(mask_array(where))
@@ -132,7 +169,25 @@ def _checked_rows(
     return Rows(rows_kept(mask, converted), converted, has_intercept)
 
 
+def _rows_in_blocks(
+    blocks: Blocks, where: Unchecked, weights: Unchecked, has_intercept: bool, dtype: DTypeLike
+) -> Rows:
+    if has_intercept:
+        raise ValueError(
+            "Blocks of residuals in different units cannot share one intercept. Pass "
+            "intercept=False, and give the model a parameter for each height that is unknown."
+        )
+    # Weights make the errors a sandwich, which lets each block's noise have its own shape.
+    weights = np.ones(sum(blocks.sizes)) if weights is None else blocks.joined("weights", weights)
+    rows = _checked_rows(blocks.joined("where", where), weights, False, dtype)
+    return dataclasses.replace(rows, scales=jnp.ones(len(blocks.sizes), dtype), sizes=blocks.sizes)
+
+
 def _why_unconverged(found: FlatSolution, max_steps: int) -> str:
+    if found.scales is not None and not np.all(found.scales.are_shown):
+        return _TOO_FEW_ROWS
+    if found.scales_moved:
+        return _SCALES_MOVE
     if found.strayed:
         return STRAYED
     if found.at_rest:
@@ -163,14 +218,14 @@ def _announce(found: FlatSolution, parameters: FlatParameters, max_steps: int) -
 
 @own_transfers
 def minimize(
-    residual_fn: Callable[[PyTree], jax.Array],
+    residual_fn: Callable[[PyTree], PyTree],
     params: PyTree,
     score: Score | str = "wilcoxon",
     *,
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 10_000,
-    where: ArrayLike | None = None,
-    weights: ArrayLike | None = None,
+    where: Unchecked = None,
+    weights: Unchecked = None,
     key: jax.Array | None = None,
     intercept: bool = True,
 ) -> Solution:
@@ -181,7 +236,10 @@ def minimize(
     derivatives of `fit`, in the weights and in whatever `residual_fn` closes over.
 
     Args:
-        residual_fn: Maps parameters to a vector of residuals, target minus prediction.
+        residual_fn: Maps parameters to a vector of residuals, target minus prediction. With
+            `intercept=False` it may return a tuple or dict of vectors, each in its own units. Each
+            block is then divided by a scale, which is found with the fit and held fixed under
+            differentiation.
         params: The starting point, any pytree. Leaves that are not numbers are left alone, as are
             integers that serve as indices, sizes or keys.
         score: A score, the name of one, or `"adaptive"` to learn it after stage one.
@@ -189,8 +247,8 @@ def minimize(
             it, and its schedule, afresh. For up to 100 parameters the default is damped
             Gauss-Newton and then the solver of `fit`; it is `optax.adam(1e-2)` for more.
         max_steps: The most evaluations of the loss, over both stages.
-        where: A boolean mask of the residuals to use.
-        weights: Sampling weights, one a residual and of any scale.
+        where: A boolean mask of the residuals to use; for blocks, a mask for each.
+        weights: Sampling weights, one a residual and of any scale; for blocks, likewise.
         key: A JAX random key, or None. It has no effect, since no score draws anything.
         intercept: If False, the model sets the height. The loss is then the signed-rank loss, which
             is `grr_loss` of the residuals joined with their negatives, and assumes noise that is
@@ -217,7 +275,9 @@ def minimize(
     given = score_or_none(score)
     max_steps = whole_number("max_steps", max_steps, 1)
     parameters = flat_parameters(residual_fn, params)
-    rows = _checked_rows(where, weights, flag("intercept", intercept), parameters.x.dtype)
+    blocks = blocks_of(lambda x: residual_fn(parameters.as_given(x)), parameters.x)
+    rows_of = _checked_rows if blocks is None else functools.partial(_rows_in_blocks, blocks)
+    rows = rows_of(where, weights, flag("intercept", intercept), parameters.x.dtype)
     function, closed, start = flat_function(residual_fn, parameters, rows)
 
     method: Method = by_gauss_newton
@@ -234,9 +294,12 @@ def minimize(
         found = solve(start, Inputs(closed, rows), given)
     if not is_traced(found):
         _announce(found, parameters, max_steps)
-    cov, end = found.cov, found.end
+    cov, end, scales = found.cov, found.end, None
+    if blocks is not None and found.scales is not None:
+        rows = dataclasses.replace(rows, scales=found.scales.used)
+        scales = jax.tree.unflatten(blocks.structure, found.scales.reported)
     return Solution(
-        params=parameters.merge(parameters.unravel(end.x)),
+        params=parameters.as_given(end.x),
         intercept=found.intercept,
         loss=found.loss,
         converged=end.converged,
@@ -245,4 +308,6 @@ def minimize(
         _errors=None if cov is None else (cov, parameters.unravel(jnp.sqrt(jnp.diag(cov)))),
         _rows=rows,
         _learning=end.learning,
+        scales=scales,
+        _df=found.df,
     )

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from grr_jax._calls.blocks import joined_residuals
 from grr_jax._models.nonlinear.rows import ExplicitFunction, Rows
 from grr_jax._support import control, unstable
 from grr_jax._support.arrays import float_dtype
@@ -55,10 +56,10 @@ def _has_derivative(function: Callable[[jax.Array], jax.Array], value: jax.Array
     Nothing is run. The function is traced, and its result passed through an identity whose JVP
     notes whether JAX knows the tangent to be zero.
     """
-    nonzero = []
+    nonzero: list[bool] = []
 
     def noting_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-        nonzero.append(not is_symbolic_zero(tangents[0]))
+        nonzero.extend(not is_symbolic_zero(leaf) for leaf in jax.tree.leaves(tangents[0]))
         return primals[0], tangents[0]
 
     identity = jax.custom_jvp(lambda result: result)
@@ -69,7 +70,7 @@ def _has_derivative(function: Callable[[jax.Array], jax.Array], value: jax.Array
 
 
 def _split(
-    params: PyTree, function: Callable[[PyTree], jax.Array]
+    params: PyTree, function: Callable[[PyTree], PyTree]
 ) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
     """`params` with floats in the leaves to fit and None in the rest; and the function back."""
     leaves, structure = jax.tree.flatten(params)
@@ -108,6 +109,10 @@ class FlatParameters(NamedTuple):
     unravel: Callable[[jax.Array], PyTree]  # From a vector like x to a pytree like `numbers`.
     merge: Callable[[PyTree], PyTree]  # Puts the other leaves back into that.
 
+    def as_given(self, x: jax.Array) -> PyTree:
+        """A vector like x, in the structure that the user's function takes."""
+        return self.merge(self.unravel(x))
+
     def names(self) -> list[str]:
         """How the user would write each entry of x, as in params['rates'][1]."""
         return [
@@ -117,7 +122,7 @@ class FlatParameters(NamedTuple):
         ]
 
 
-def flat_parameters(residual_fn: Callable[[PyTree], jax.Array], params: PyTree) -> FlatParameters:
+def flat_parameters(residual_fn: Callable[[PyTree], PyTree], params: PyTree) -> FlatParameters:
     """The numbers in `params` that are to be fitted."""
     numbers, merge = _split(params, residual_fn)
     x, unravel = ravel_pytree(numbers)
@@ -135,18 +140,16 @@ class FlatFunction(NamedTuple):
 
 
 def flat_function(
-    residual_fn: Callable[[PyTree], jax.Array], parameters: FlatParameters, rows: Rows
+    residual_fn: Callable[[PyTree], PyTree], parameters: FlatParameters, rows: Rows
 ) -> FlatFunction:
     """Traces the function, and checks that it gives a vector with an entry for each of the rows."""
 
     def of_vector(x: jax.Array) -> jax.Array:
-        residuals = jnp.asarray(residual_fn(parameters.merge(parameters.unravel(x))), x.dtype)
-        residuals = residuals[:, 0] if residuals.shape[1:] == (1,) else residuals
-        if residuals.ndim != 1 or (rows.where is not None and rows.where.shape != residuals.shape):
+        residuals = joined_residuals(residual_fn(parameters.as_given(x)), x.dtype)
+        if rows.where is not None and rows.where.shape != residuals.shape:
             raise ValueError(
                 f"residual_fn must return a vector, as long as `where` and `weights`, but its "
-                f"shape is {residuals.shape}. Has a prediction of shape (n, 1) met a target of "
-                "shape (n,)?"
+                f"shape is {residuals.shape}."
             )
         return residuals
 

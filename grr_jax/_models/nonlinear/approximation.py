@@ -96,6 +96,19 @@ class Approximation(NamedTuple):
             cov *= self.linearised.rows_an_observation
         return with_undetermined(basis @ cov @ basis.T, _undetermined(self.tangent))
 
+    def leverage(self) -> jax.Array:
+        """Each residual's, with that of its mirror. Together they sum to the determined axes."""
+        white, weights = self.data.X, self.linearised.weights
+        by_row = weights * jnp.sum(jnp.asarray(white) ** 2, axis=1) / self.linearised.n
+        return by_row.reshape(self.linearised.rows_an_observation, -1).sum(axis=0)
+
+    def df(self) -> jax.Array:
+        """The degrees of freedom of `cov`: rows less what was fitted, or fewer under weights."""
+        copies, dtype = self.linearised.rows_an_observation, self.fit.coef.dtype
+        fitted = jnp.sum(self.tangent.determined, dtype=dtype) + (copies == 1)  # The intercept.
+        df, most = self.fit.nobs.astype(dtype) / copies - fitted, self.fit.errors.weights_df
+        return df if most is None else jnp.minimum(df, most / copies)
+
 
 def linear_data(model: ResidualModel, rows: Rows, tangent: TangentModel, x: jax.Array) -> Observed:
     """The residuals at x as a response, with J @ basis for X."""

@@ -1,15 +1,19 @@
 """The rows on which a residual function is fitted.
 
 The function is r(closed, x), for the flattened parameters x and the values that it closed over.
+Blocks of residuals in different units are each divided by a scale of their own: see `scales.py`.
 Without an intercept the rows are mirrored: see `signed.py`.
 """
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Exact, Observation
@@ -21,6 +25,7 @@ from grr_jax._models.nonlinear.modes import (
     reverse_by_rows,
     reverse_twice,
 )
+from grr_jax._models.nonlinear.scales import m_scale
 from grr_jax._models.nonlinear.signed import Mirrored, Signed, mirrored
 from grr_jax._support.arrays import normalised
 from grr_jax._support.types import STATIC, PyTree, pytree
@@ -38,11 +43,32 @@ class Rows:
         where: None, or the rows to use. It leaves out those of weight 0.
         weights: None, or the weights as they were given.
         has_intercept: If not, the loss is that of the rows and their mirror images.
+        scales: None, or one for each block of residuals.
+        sizes: The blocks' lengths.
     """
 
     where: jax.Array | None
     weights: jax.Array | None
     has_intercept: bool = dataclasses.field(metadata=STATIC)
+    scales: jax.Array | None = None
+    sizes: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
+
+    def with_scales_of(self, residuals: jax.Array, parameters: int) -> Self:
+        """The same rows, with these residuals' scales. A block that shows none keeps its own."""
+        assert self.scales is not None
+
+        def of_block(start: int, end: int) -> jax.Array:
+            own = jax.tree.map(lambda v: v[start:end], (residuals, self.where, self.weights))
+            return m_scale(own[0], own[1], own[2], parameters)
+
+        bounds = itertools.pairwise(itertools.accumulate(self.sizes, initial=0))
+        found = jnp.stack([of_block(start, end) for start, end in bounds])
+        return dataclasses.replace(self, scales=jnp.where(jnp.isnan(found), self.scales, found))
+
+    def block_sums(self, values: jax.Array) -> jax.Array:
+        """Each block's sum of a value for each residual, over the rows in use."""
+        kept = values if self.where is None else jnp.where(self.where, values, 0)
+        return jnp.stack([part.sum() for part in jnp.split(kept, np.cumsum(self.sizes)[:-1])])
 
     @property
     def observation(self) -> Observation:
@@ -62,6 +88,8 @@ class Rows:
 
         def of_params(x: jax.Array) -> jax.Array:
             residuals = function(closed, x)
+            if self.scales is not None:
+                residuals /= jnp.repeat(self.scales, np.array(self.sizes))
             return residuals if self.has_intercept else mirrored(residuals)
 
         return ResidualModel(of_params, self.in_loss(self.where), mode)

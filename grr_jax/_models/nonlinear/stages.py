@@ -7,7 +7,8 @@ A residual function r(params) and a start go in. Out comes a stationary point of
 The parameters are flattened to a vector x. Stage one descends Wilcoxon's loss, and stage two the
 target's: by `gauss_newton.py`, or under an optimizer by `optimizer.py`. Errors and
 derivatives are those of the linear model that r is close to at the answer. Without an intercept,
-all of this is done on the residuals and their mirror images: see `signed.py`.
+all of this is done on the residuals and their mirror images: see `signed.py`. Where the
+residuals come in blocks, stage one also finds their scales, which are then held fixed.
 """
 
 import dataclasses
@@ -23,6 +24,7 @@ from grr_jax._core.learning import Learning, learn_score
 from grr_jax._core.loss import LossInputs, Scoring, intercept_of
 from grr_jax._core.problem import Observed, linear_problem
 from grr_jax._models.nonlinear.approximation import (
+    Approximation,
     Inputs,
     Minimum,
     approximation,
@@ -36,10 +38,12 @@ from grr_jax._models.nonlinear.gauss_newton import (
     whitened_stage,
 )
 from grr_jax._models.nonlinear.rows import ExplicitFunction, Rows, mode_for
+from grr_jax._models.nonlinear.scales import shows_its_scale
 from grr_jax._models.nonlinear.stationary import MOST_DENSE, is_minimum
-from grr_jax._support.arrays import spoiled_by
+from grr_jax._support import control
+from grr_jax._support.arrays import nan_unless, spoiled_by
 from grr_jax._support.derivatives import with_derivative
-from grr_jax._support.types import Flag, PyTree
+from grr_jax._support.types import Count, Flag, PyTree
 from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
@@ -51,67 +55,97 @@ if TYPE_CHECKING:
 
 MOST_WITH_ERRORS = 500  # Parameters. Their covariance takes each one's derivative in each row.
 # An optimizer's stages end when plateaus have cut its steps to these shares of their size.
-_STAGE_ONE_FACTOR = 2**-3
-_STAGE_TWO_FACTOR = 2**-8
+_LAST_FACTORS = {1: 2**-3, 2: 2**-8}
+_SAME_SCALE = 0.01  # A change in the log of a block's scale that is not worth another round.
+_MOST_ROUNDS = 30
+_ROUNDS_IN_VIEW = 8  # A round may take one in so many of the steps that are left.
 
 
-class _TargetScore(NamedTuple):
-    """The scores for stage two."""
+class _Stage(NamedTuple):
+    """Where a stage ended."""
 
-    score: Score
-    scoring: Scoring
-    as_asked: Flag  # False if they were to be learned, but are Wilcoxon's.
-    learning: Learning | None  # What learning them found. None for a score that was given.
-
-
-class _BothStages(NamedTuple):
-    """Where the two stages ended."""
-
-    pilot: jax.Array  # Stage one's answer.
-    x: jax.Array  # Stage two's.
+    x: jax.Array
     at_rest: Flag  # Whether an optimizer had stopped moving.
     log: Log
-    target: _TargetScore
 
 
-# Gives stage two's scores, from stage one's answer.
-_TargetAt = Callable[[jax.Array], _TargetScore]
-# Runs both stages. It takes the model, stage one's scores, stage two's, x and the most steps.
-Method = Callable[[ResidualModel, Scoring, _TargetAt, jax.Array, int], _BothStages]
+# Runs stage one or two. It takes which, the model, its scores, x, the log and the most steps.
+Method = Callable[[int, ResidualModel, Scoring, jax.Array, Log, Count], _Stage]
 
 
 def by_gauss_newton(
-    model: ResidualModel, surrogate: Scoring, target_at: _TargetAt, x: jax.Array, max_steps: int
-) -> _BothStages:
-    """Damped Gauss-Newton steps for up to half of `max_steps`, and then the solver of `fit`."""
-    pilot, log = marquardt_stage(model, surrogate, x, new_log(x.dtype, 1), max_steps // 2)
-    target = target_at(pilot)
-    end = whitened_stage(model, target.scoring, pilot, log, max_steps - log.steps)
-    return _BothStages(pilot, end.x, False, end.log, target)
+    stage: int, model: ResidualModel, scoring: Scoring, x: jax.Array, log: Log, max_steps: Count
+) -> _Stage:
+    """Damped Gauss-Newton steps, and then the solver of `fit`."""
+    if stage == 1:
+        x, log = marquardt_stage(model, scoring, x, log, max_steps)
+    else:
+        x, _, log = whitened_stage(model, scoring, x, log, max_steps)
+    return _Stage(x, False, log)
 
 
 def by_optimizer(
     optimizer: "optax.GradientTransformation | None",
     like: PyTree,
+    stage: int,
     model: ResidualModel,
-    surrogate: Scoring,
-    target_at: _TargetAt,
+    scoring: Scoring,
     x: jax.Array,
-    max_steps: int,
-) -> _BothStages:
-    """Both stages under one optimizer, which sees x as a pytree `like` this."""
+    log: Log,
+    max_steps: Count,
+) -> _Stage:
+    """Either stage under one optimizer, which sees x as a pytree `like` this."""
     # Here, because optax doubles the time that `import grr_jax` takes.
     from grr_jax._models.nonlinear.optimizer import FlatOptimizer, optimizer_stage
 
-    flat = FlatOptimizer(optimizer, like)
-    log = new_log(x.dtype, 1)
-    pilot = optimizer_stage(model, surrogate, flat, x, log, _STAGE_ONE_FACTOR, max_steps // 2)
-    target = target_at(pilot.x)
-    steps_left = max_steps - pilot.log.steps
-    end = optimizer_stage(
-        model, target.scoring, flat, pilot.x, pilot.log, _STAGE_TWO_FACTOR, steps_left
+    flat, factor = FlatOptimizer(optimizer, like), _LAST_FACTORS[stage]
+    return _Stage(*optimizer_stage(model, scoring, flat, x, log, factor, max_steps))
+
+
+class _Pilot(NamedTuple):
+    """Stage one's answer."""
+
+    x: jax.Array
+    rows: Rows  # With the scales at x.
+    log: Log
+    rounds: jax.Array
+    scales_moved: jax.Array  # Whether the last round changed a scale.
+
+
+def _stage_one(
+    method: Method,
+    model_of: Callable[[Rows], ResidualModel],
+    rows: Rows,
+    x: jax.Array,
+    max_steps: int,
+) -> _Pilot:
+    """Descends Wilcoxon's loss. With blocks it does so again, until their scales have settled."""
+
+    def with_scales_at(x: jax.Array, rows: Rows) -> Rows:
+        as_given = dataclasses.replace(rows, has_intercept=True, scales=None)
+        return rows.with_scales_of(model_of(as_given).function(x), len(x))
+
+    def descended(pilot: _Pilot, most_steps: Count) -> _Pilot:
+        model = model_of(pilot.rows)
+        scoring = pilot.rows.scoring(wilcoxon(), model.function(pilot.x))
+        end = method(1, model, scoring, pilot.x, pilot.log, most_steps)
+        return pilot._replace(x=end.x, log=end.log, rounds=pilot.rounds + 1)
+
+    def one_round(pilot: _Pilot) -> _Pilot:
+        # Under a scale that is far too large a descent may never end, so none gets all the steps.
+        pilot = descended(pilot, (max_steps - pilot.log.steps) // _ROUNDS_IN_VIEW)
+        rows = with_scales_at(pilot.x, pilot.rows)
+        changes = jnp.abs(jnp.log(jnp.asarray(rows.scales) / jnp.asarray(pilot.rows.scales)))
+        return pilot._replace(rows=rows, scales_moved=jnp.max(changes) > _SAME_SCALE)
+
+    start = _Pilot(x, rows, new_log(x.dtype, 1), jnp.int32(0), jnp.bool(True))
+    if rows.scales is None:
+        return descended(start, max_steps)._replace(scales_moved=jnp.bool(False))
+    return control.while_loop(
+        lambda pilot: pilot.scales_moved & (pilot.rounds < _MOST_ROUNDS),
+        one_round,
+        start._replace(rows=with_scales_at(x, rows)),
     )
-    return _BothStages(pilot.x, end.x, end.at_rest, end.log, target)
 
 
 def _learn(model: ResidualModel, rows: Rows, x: jax.Array) -> tuple[Score, jax.Array, Learning]:
@@ -135,14 +169,33 @@ def _learn(model: ResidualModel, rows: Rows, x: jax.Array) -> tuple[Score, jax.A
     return score, found.learned, dataclasses.replace(findings, noise=basis @ findings.noise)
 
 
+class _Scales(NamedTuple):
+    """What was found of each block's scale."""
+
+    used: jax.Array
+    reported: jax.Array  # NaN for an empty block, or a failed fit.
+    are_shown: jax.Array  # False for a block with too few rows to show one.
+
+
+def _checked_scales(rows: Rows, linear: Approximation | None, loss: jax.Array) -> _Scales:
+    used = jnp.asarray(rows.scales)
+    counts = rows.block_sums(jnp.ones(sum(rows.sizes), used.dtype))
+    leverages = jnp.zeros_like(counts) if linear is None else rows.block_sums(linear.leverage())
+    reported = nan_unless((counts > 0) & jnp.isfinite(loss), used)
+    return _Scales(used, reported, shows_its_scale(counts, leverages))
+
+
 class FlatSolution(NamedTuple):
     """What the compiled program returns."""
 
     end: Minimum
     intercept: jax.Array
     loss: jax.Array
+    scales: _Scales | None  # None unless the residuals come in blocks.
+    scales_moved: jax.Array  # Whether they had yet to settle.
     n_iter: jax.Array
     cov: jax.Array | None  # That of x, unless x is too long for one.
+    df: jax.Array | None  # Its degrees of freedom.
     taken_by_intercept: jax.Array | None  # Which entries of x are, with the same limit.
     strayed: jax.Array  # Whether stage two left the neighbourhood of stage one's answer.
     at_rest: Flag  # Whether an optimizer had stopped moving.
@@ -163,24 +216,24 @@ def solve_model(
     """
     x, (closed, rows) = jax.lax.stop_gradient((x, inputs))
     mode = mode_for(function, closed, x)
-    model = rows.model(function, closed, mode)
-    first_residuals = model.function(x)
+    model_of = functools.partial(Rows.model, function=function, closed=closed, mode=mode)
+    pilot = _stage_one(method, model_of, rows, x, max_steps // 2)
+    rows, model = pilot.rows, model_of(pilot.rows)
 
-    def target_at(pilot: jax.Array) -> _TargetScore:
-        if score is not None:
-            return _TargetScore(score, rows.scoring(fixed(score), first_residuals), True, None)
+    as_asked: Flag = True
+    if score is None:
         plain = dataclasses.replace(rows, has_intercept=True)
-        learned, as_asked, learning = _learn(plain.model(function, closed, mode), plain, pilot)
-        return _TargetScore(learned, rows.scoring(learned, first_residuals), as_asked, learning)
-
-    stages = method(model, rows.scoring(wilcoxon(), first_residuals), target_at, x, max_steps)
-    used, scoring, as_asked, learning = stages.target
+        used, as_asked, learning = _learn(model_of(plain), plain, pilot.x)
+    else:
+        used, learning = score, None
+    scoring = rows.scoring(used if score is None else fixed(used), model.function(x))
+    last = method(2, model, scoring, pilot.x, pilot.log, max_steps - pilot.log.steps)
 
     # Nearness is judged by the predictions, since a model's parameters have no common unit.
-    near = neighbourhood(jnp.zeros(1, x.dtype), scoring, model.spread(stages.pilot), len(x))
-    distance = model.distance(scoring, stages.pilot, stages.x)[None]
+    near = neighbourhood(jnp.zeros(1, x.dtype), scoring, model.spread(pilot.x), len(x))
+    distance = model.distance(scoring, pilot.x, last.x)[None]
     strayed = near.excludes(distance)
-    x = jnp.where(near.allows(distance), stages.x, stages.pilot)
+    x = jnp.where(near.allows(distance), last.x, pilot.x)
 
     loss = model.evaluate(scoring, model.outlier_size(x), x).loss
     intercept = jnp.zeros_like(loss)
@@ -189,14 +242,30 @@ def solve_model(
             used, LossInputs(model.function(x), None, rows.where, rows.weights)
         )
     x, intercept = spoiled_by(x, loss), spoiled_by(intercept, loss)
-    converged = ~strayed & jnp.isfinite(loss) & is_minimum(model, scoring, x)
+    converged = ~strayed & ~pilot.scales_moved & jnp.isfinite(loss) & is_minimum(model, scoring, x)
 
     end = Minimum(x, used, converged, learning)
-    cov = taken = None
+    cov = df = taken = linear = None
     if len(x) <= MOST_WITH_ERRORS:
         linear = approximation(model, rows, end)
-        cov, taken = linear.cov(), linear.taken_by_intercept
+        cov, df, taken = linear.cov(), linear.df(), linear.taken_by_intercept
+    scales = None if rows.scales is None else _checked_scales(rows, linear, loss)
+    if scales is not None:
+        end = end._replace(converged=converged & jnp.all(scales.are_shown))
     rule = functools.partial(solution_tangents, function, mode)
+    inputs = inputs._replace(rows=dataclasses.replace(inputs.rows, scales=rows.scales))
     x, intercept, loss = with_derivative(Tangents(x, intercept, loss), inputs, end, rule)
-    end, steps = end._replace(x=x), stages.log.steps
-    return FlatSolution(end, intercept, loss, steps, cov, taken, strayed, stages.at_rest, as_asked)
+    return FlatSolution(
+        end=end._replace(x=x),
+        intercept=intercept,
+        loss=loss,
+        scales=scales,
+        scales_moved=pilot.scales_moved,
+        n_iter=last.log.steps,
+        cov=cov,
+        df=df,
+        taken_by_intercept=taken,
+        strayed=strayed,
+        at_rest=last.at_rest,
+        as_asked=as_asked,
+    )
