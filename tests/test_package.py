@@ -80,6 +80,7 @@ def test_each_call_gives_its_public_class_and_finds_a_known_slope(rng):
         grr.solvers.Solver: grr.solvers.default(),
     }
     assert all(isinstance(value, kind) for kind, value in kinds.items())
+    assert solution.scales is None and solution.conf_int(0.999)[0] < 2 < solution.conf_int(0.999)[1]
     slopes = fit.coef, quantiles.coef, draws.conf_int(), results.params["x"], solution.params
     np.testing.assert_allclose(np.concatenate([*map(np.ravel, slopes)]), 2, atol=0.05)
     lower, upper = draws.intercept_conf_int()

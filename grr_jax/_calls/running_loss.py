@@ -6,15 +6,16 @@ from collections.abc import Hashable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._calls.fit import score_or_none
+from grr_jax._calls.noise import Noise
 from grr_jax._calls.programs import program
 from grr_jax._core.running.curve import CELLS
 from grr_jax._core.running.refresh import stage_one_slopes
 from grr_jax._core.running.state import RunningState
 from grr_jax._core.running.step import running_step
-from grr_jax._support.arrays import float_dtype
+from grr_jax._support.arrays import float_dtype, rows_kept, to_host
 from grr_jax._support.checks import (
     check_weights,
     is_traced,
@@ -33,7 +34,7 @@ _first_slopes = jax.jit(stage_one_slopes, static_argnums=1)
 
 
 def _aligned(name: str, values: AnyArray, shape: tuple[int, ...], has_outputs: bool) -> AnyArray:
-    """A mask or weights with the axes of the targets, so that no axis is taken for another."""
+    """A mask, weights or a scale with the targets' axes, so that none is taken for another."""
     if has_outputs and values.shape == shape[:-1]:
         return values[..., None]
     fits = values.ndim == len(shape) and all(
@@ -47,15 +48,47 @@ def _aligned(name: str, values: AnyArray, shape: tuple[int, ...], has_outputs: b
     return values
 
 
+def _can_be_read(*arrays: AnyArray | None) -> bool:
+    on_this_host = (getattr(array, "is_fully_addressable", True) for array in arrays)
+    return not is_traced(arrays) and all(on_this_host)
+
+
 def _check_weights_in_use(
-    weights: AnyArray, where: AnyArray | None, shape: tuple[int, ...]
+    weights: AnyArray, where: AnyArray | None, shape: tuple[int, ...], dtype: DTypeLike
 ) -> None:
     """Raises for a bad weight, if they can be read. They may all be 0, as in a batch of padding."""
-    if is_traced(where, weights) or not getattr(weights, "is_fully_addressable", True):
+    if not _can_be_read(where, weights):
         return
     in_use = np.where(True if where is None else where, np.asarray(weights, float), 0)
-    if in_use.any():
-        check_weights(np.broadcast_to(in_use, shape).ravel())
+    if not in_use.any():
+        return
+    check_weights(np.broadcast_to(in_use, shape).ravel())
+    # They cannot be rescaled here, as a fit's are, since they must agree with other batches'.
+    if not np.finfo(dtype).smallest_subnormal <= in_use.max() <= np.finfo(dtype).max:
+        raise ValueError(
+            f"The largest weight, {in_use.max():.3g}, is out of the range of the state's {dtype}. "
+            "Divide the weights of all batches by one number."
+        )
+
+
+def _check_scale_in_use(
+    scale: AnyArray,
+    where: AnyArray | None,
+    weights: AnyArray | None,
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+) -> None:
+    if not _can_be_read(scale, where, weights):
+        return
+    values, kept = np.asarray(scale, float), rows_kept(*to_host((where, weights)))
+    is_sound = (values >= np.finfo(dtype).tiny) & (values <= np.finfo(dtype).max)
+    is_bad = ~is_sound if kept is None else ~is_sound & kept
+    for place in np.argwhere(np.broadcast_to(is_bad, shape))[:1]:
+        raise ValueError(
+            f"The scale must be positive and finite in {dtype}, but at {place.tolist()} it is "
+            f"{np.broadcast_to(values, shape)[tuple(place)]:g}. Pass the model's output through "
+            "jnp.exp or jax.nn.softplus."
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,6 +131,7 @@ class RunningLoss:
         targets: ArrayLike,
         state: RunningState,
         *,
+        scale: ArrayLike | None = None,
         where: ArrayLike | None = None,
         weights: ArrayLike | None = None,
     ) -> tuple[jax.Array, RunningState]:
@@ -107,14 +141,19 @@ class RunningLoss:
             predictions: Of any shape. Every entry is a row.
             targets: Of the same shape.
             state: From `init` or the last call. To validate, discard the one that comes back.
+            scale: The size of each entry's noise, up to a constant, shaped like a mask. It must be
+                positive. If it is the model's second output, this call trains that too. Give it in
+                every call on one state, or in none.
             where: A boolean mask of the entries to use. The others may hold NaN. It has the axes of
                 the targets, of which any may be 1, and may leave out that of the outputs.
             weights: Weights, shaped like a mask and on one scale in all batches. 0 masks an entry.
 
         Returns:
-            The weighted mean loss, in the units of the targets, and the new state. If every entry
-            is masked the loss is 0, and if one in use is not finite it is NaN. In both cases the
-            state is unchanged.
+            The weighted mean loss, in the units of the targets, and the new state. With a scale,
+            the value is the continuous ranked probability score of the noise's law, centred on the
+            prediction; the gradient is that of the rank loss, and not the value's own. If every
+            entry is masked the loss is 0, and if one in use is not finite it is NaN. In both cases
+            the state is unchanged.
         """
         self._check(state)
         predictions = real_array("predictions", predictions)
@@ -133,10 +172,13 @@ class RunningLoss:
             where = _aligned("where", mask_array(where), shape, has_outputs)
         if weights is not None:
             weights = _aligned("weights", weight_array(weights), shape, has_outputs)
-            _check_weights_in_use(weights, where, shape)
+            _check_weights_in_use(weights, where, shape, state.weights.dtype)
+        if scale is not None:
+            scale = _aligned("scale", real_array("scale", scale), shape, has_outputs)
+            _check_scale_in_use(scale, where, weights, shape, float_dtype(predictions, targets))
         if targets.size == 0:
             return jnp.zeros((), float_dtype(predictions, targets)), state
-        arrays = (predictions, targets, where, weights)
+        arrays = (predictions, targets, scale, where, weights)
         return _step(self._score, state, *arrays, axis_name=self._axis_name)
 
     def score(self, state: RunningState) -> Score | tuple[Score, ...]:
@@ -153,6 +195,29 @@ class RunningLoss:
         slopes = jax.lax.stop_gradient(state.slopes)
         return of_output(slopes) if slopes.ndim == 1 else tuple(map(of_output, slopes))
 
+    @own_transfers
+    def noise(self, state: RunningState) -> Noise:
+        """The law of the residuals in the memory, in units of the scale if the loss was given one.
+
+        An overfitted model's training rows have too little noise. For intervals that hold on new
+        rows, call the loss on held-out rows, with their scale if the model has one, and with a new
+        state from `init`. Pass the state that comes back.
+
+        Returns:
+            An object with `quantile(taus)`, `mean()` and `sample(key, shape)`. An output that has
+            had no row gives NaN.
+
+        Example:
+            >>> loss, targets = grr.running_loss("wilcoxon"), jnp.array([-2.0, 0.0, 8.0])
+            >>> _, state = loss(jnp.zeros(3), targets, loss.init(), scale=2.0)
+            >>> print(loss.noise(state).quantile([0.1, 0.9]), loss.noise(state).mean())
+            [-1.  4.] 1.0
+        """
+        self._check(state)
+        if _can_be_read(state.steps) and not np.asarray(state.steps).any():
+            raise ValueError("This state has seen no row. Pass the one that the loss returned.")
+        return Noise(jax.lax.stop_gradient(state))
+
     def _check(self, state: RunningState) -> None:
         if not isinstance(state, RunningState):
             raise TypeError(
@@ -164,6 +229,13 @@ class RunningLoss:
                 f"This loss has a memory of {self._memory}, but the state's rows have shape "
                 f"{state.targets.shape}."
             )
+        for leaf in state:
+            if leaf.dtype in (jnp.bfloat16, jnp.float16):
+                raise TypeError(
+                    f"The state has been cast to {leaf.dtype}, which is too coarse to rank in. "
+                    "Keep it out of the mixed-precision policy, as loss.init() made it. The "
+                    "predictions may be in half precision."
+                )
 
 
 def running_loss(
@@ -174,8 +246,9 @@ def running_loss(
     A row's gradient is the score at its residual's rank among the last `memory` residuals. Given
     the state the loss is a mean over rows, so any batch size serves. It trains the model's bias
     too: to the quantile for a quantile score, and otherwise to a median of the residuals in which
-    outliers count half. A score that is learned, or does not increase, is Wilcoxon's until the
-    residuals' law has settled.
+    outliers count half. So under skewed noise it does not predict the mean: for that, add
+    `loss.noise(state).mean()`. A score that is learned, or does not increase, is Wilcoxon's until
+    the residuals' law has settled.
 
     Args:
         score: `"adaptive"` to learn it, or else a score or the name of one.
@@ -185,7 +258,8 @@ def running_loss(
 
     Returns:
         A `RunningLoss`. Start with `state = loss.init()`, and at each step call
-        `value, state = loss(predictions, targets, state)`.
+        `value, state = loss(predictions, targets, state)`. Where the noise's size varies, let the
+        model predict that too, and pass it as `scale`.
 
     Example:
         >>> loss = grr.running_loss(grr.scores.quantile(0.8))

@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from grr_jax._support.checks import tracing
+from grr_jax._support.tiny import converted, relative, signs
 from grr_jax._support.types import Array
 
 T = TypeVar("T")
@@ -40,16 +41,16 @@ def rows_kept(where: Any, weights: Any) -> Any:
     """The mask that also leaves out the rows of weight 0."""
     if weights is None:
         return where
-    return weights != 0 if where is None else where & (weights != 0)
+    has_weight = (signs(weights) if isinstance(weights, jax.Array) else weights) != 0
+    return has_weight if where is None else where & has_weight
 
 
 def normalised(weights: Any, kept: Any, dtype: Any) -> Any:
     """Weights of mean 1 over the `kept` rows and 0 elsewhere; all NaN if one of those is bad."""
     if weights is None:
         return None
-    weights = jnp.where(kept, weights.astype(dtype), 0)
     # Dividing by the largest first cannot overflow, and makes equal weights exactly 1.
-    weights /= jax.lax.stop_gradient(jnp.max(weights))
+    weights = relative(jnp.where(kept, converted(weights, dtype), 0))
     scale = jnp.sum(kept, dtype=dtype) / jnp.sum(weights)
     return weights * scale * nan_unless(jnp.all(weights >= 0), 1.0)
 

@@ -146,6 +146,27 @@ def test_no_modes_are_learned_that_are_not_the_noises(rng, fault):
     assert np.abs(state.slopes).max() < 3**0.5  # It has no spike past Wilcoxon's ends.
 
 
+@pytest.mark.parametrize("fold", [5, 30])
+def test_where_the_size_of_symmetric_noise_varies_the_loss_stays_convex(rng, fold):
+    predictions = rng.random(SHAPE)
+    state = learned_from(fold**predictions * two_modes(rng), predictions)
+    # The cautious score falls in the tails, as the learned one would: the noisy rows lie there.
+    assert state.settled and (np.diff(state.slopes) > 0).all()
+
+
+@pytest.mark.parametrize("grid", ["8 bits", "bfloat16"])
+def test_targets_on_a_fine_grid_get_the_score_that_they_would_without_it(rng, grid):
+    predictions = rng.uniform(1, 7, SHAPE)
+    targets = predictions + two_modes(rng)
+    step = np.ptp(targets) / 255
+    rounded = step * np.round(targets / step) if grid == "8 bits" else targets.astype(jnp.bfloat16)
+    states = [
+        after(ADAPTIVE, predictions, y.astype(float), ADAPTIVE.init()) for y in (targets, rounded)
+    ]
+    assert np.corrcoef(states[0].slopes, states[1].slopes)[0, 1] > 0.98
+    assert np.count_nonzero(np.diff(np.sign(states[1].slopes))) >= 3  # It has both modes.
+
+
 def test_the_centre_is_steady_between_modes_and_resists_outliers(rng):
     def centre(noise):
         state = learned_from(noise)
@@ -176,6 +197,26 @@ def test_whole_weights_count_as_repeated_rows(rng):
     levels = np.arange(1, 256) / 256
     expected = np.quantile(np.repeat(r, counts), levels, method="inverted_cdf")
     np.testing.assert_allclose(state.knots, expected - expected[127], atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+def test_weights_of_any_size_act_as_their_ratios_do(rng, x64):
+    r, ratios = np.float32(rng.normal(size=48)), rng.integers(0, 9, 48) / 8
+
+    @jax.jit
+    def run(weights):
+        _, state = WILCOXON(0 * r, r, WILCOXON.init(), weights=weights)
+        value = jax.value_and_grad(lambda p: WILCOXON(p, r, state, weights=weights)[0])(0 * r)
+        return value, WILCOXON.noise(state).mean(), grr.grr_loss(r, weights=weights)
+
+    with jax.enable_x64(x64):
+        for size in (2.0**127, 2.0**123, 2.0**-125, 2.0**-140):
+            found, expected = run(np.float32(size * ratios)), run(np.float32(ratios))
+            chex.assert_trees_all_close(found, expected, rtol=1e-5, atol=1e-7)
+        if not x64:
+            with pytest.raises(ValueError, match="out of the range"):
+                WILCOXON(0 * r, r, WILCOXON.init(), weights=1e-60 * ratios)
 
 
 @pytest.mark.slow
@@ -272,6 +313,47 @@ def test_shards_match_one_device(rng, warm, how, size):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("check_vma", [True, False])
+@pytest.mark.parametrize("parameters", ["replicated", "gathered outside", "gathered inside"])
+def test_each_documented_reduction_gives_one_devices_gradient(rng, warm, parameters, check_vma):
+    X, y, params = rng.normal(size=(48, 3)), rng.normal(size=48), rng.normal(size=(3, 2))
+    sharded = grr.running_loss("wilcoxon", memory=64, axis_name="b")
+
+    def value(loss, params, state, X, y):
+        m, log_s = (X @ params).T
+        return loss(m, y, state, scale=jnp.exp(log_s))
+
+    def gathered(part):
+        return jax.lax.all_gather(part, "b", tiled=True)
+
+    def shard(params, *data):
+        def gradient_at(params, prepared=lambda params: params):
+            return jax.grad(lambda p: value(sharded, prepared(p), *data), has_aux=True)(params)
+
+        if parameters == "replicated":
+            gradient, state = gradient_at(params)
+            return jax.lax.pmean(gradient, "b"), state
+        if parameters == "gathered inside":
+            gradient, state = gradient_at(params, gathered)
+        else:
+            gradient, state = gradient_at(gathered(params))
+            gradient = jax.lax.psum_scatter(gradient, "b", tiled=True)
+        return gradient if check_vma else gradient / jax.lax.axis_size("b"), state
+
+    own = Spec() if parameters == "replicated" else Spec("b")
+    mapped = jax.shard_map(
+        shard,
+        mesh=jax.make_mesh((3,), ("b",), (AxisType.Auto,)),
+        in_specs=(own, Spec(), Spec("b"), Spec("b")),
+        out_specs=(own, Spec()),
+        check_vma=check_vma,
+    )
+    found = jax.jit(mapped)(params, jax.device_get(warm), X, y)
+    expected = jax.grad(functools.partial(value, WILCOXON), has_aux=True)(params, warm, X, y)
+    chex.assert_trees_all_close(jax.device_get(found), expected, atol=1e-12)
+
+
+@pytest.mark.slow
 def test_the_learner_traces_inside_shard_map_with_one_state_or_one_a_shard():
     mesh, rows = jax.make_mesh((3,), ("b",)), jnp.ones(12)
     rows = jax.device_put(rows, NamedSharding(mesh, Spec("b")))
@@ -350,6 +432,7 @@ def test_it_lowers_for_cuda_with_no_callback():
         ({"state": lambda: WILCOXON.init(3)}, "3 outputs"),
         ({"state": ADAPTIVE.init}, "memory of 64"),
         ({"state": lambda: WILCOXON.init()._asdict()}, "template"),
+        ({"state": lambda: optax.tree.cast(WILCOXON.init(), jnp.bfloat16)}, "mixed-precision"),
     ],
 )
 def test_bad_arguments(change, message):
@@ -399,6 +482,18 @@ def test_a_resumed_run_equals_an_unbroken_one(rng, tmp_path, through):
         after(ADAPTIVE, 0 * later, later, jax.tree.map(jnp.asarray, s)) for s in (restored, saved)
     ]
     chex.assert_trees_all_equal(*runs)
+
+
+@pytest.mark.slow
+def test_a_sharded_run_resumes_from_a_template_with_its_sharding(rng, tmp_path):
+    mesh = jax.make_mesh((3,), ("b",), (AxisType.Auto,))
+    y = jax.device_put(rng.normal(size=48), NamedSharding(mesh, Spec("b")))
+    template = jax.device_put(WILCOXON.init(), NamedSharding(mesh, Spec()))
+    step = jax.jit(lambda y, state: WILCOXON(0 * y, y, state)[1])
+    saved = step(y, template)
+    restored = _through_orbax(saved, template, tmp_path)
+    assert all(len(leaf.devices()) == 3 for leaf in restored)
+    chex.assert_trees_all_equal(step(y, restored), step(y, saved))
 
 
 def test_the_states_format_is_kept():

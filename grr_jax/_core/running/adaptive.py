@@ -2,11 +2,16 @@
 
 The recent rows go in, and a score for each cell of ranks comes out. The learned score estimates the
 optimal one, -f'/f, as `scores.estimate` does. That is right for noise that is independent of X.
-Where the noise's shape depends on X, it fits some other function than the conditional median.
+Where the noise's shape depends on X, it fits some other function than the conditional median. Where
+its size does, the score suits the quiet rows, and may fall where the noisy ones lie.
 
-So it is compared with a cautious score, which is the sign score with its jump rounded and outliers
-at half weight. The cautious score serves if the two disagree about the function, or if the rows are
-too few or too tied to learn from.
+The other choices are Wilcoxon's score, and a cautious one: the sign score with its jump rounded and
+outliers at half weight. The cautious score fits about the median. But between two modes it is flat,
+and the model would slide onto one of them. So the score is
+
+- the learned one, if the noise is alike in all rows;
+- Wilcoxon's, if it is not, but the model fits the median already;
+- and otherwise the cautious one, as also where the rows are too few or too tied to learn from.
 """
 
 import jax
@@ -28,9 +33,9 @@ from grr_jax.scores._grid import BINS, Grid, lay_out
 
 _STEEPNESS = 16  # Of the rounded sign, tanh(16 (u - 1/2)), which is one of the learner's shapes.
 # A memory with fewer effective rows than one in so many holds a discrete response or a small table.
-# A score learned from it is noisy, and the comparison below has too little power to say so.
+# A score learned from it is noisy, and the tests below have too little power to say so.
 _MOST_REPEATS = 8
-_GROUPS = 6  # Of rows with like predictions, in which the two scores are compared.
+_GROUPS = 6  # Of rows with like predictions, between which the noise is compared.
 _CRITICAL_VALUE = 15.1  # The 99% point of chi-squared with _GROUPS - 1 degrees of freedom.
 # Of Wilcoxon's score, added to the learned one. Without it, rows that the model has yet to fit are
 # ignored as outliers for good. Whatever the noise, it adds at most 1/16 to the variance.
@@ -82,33 +87,40 @@ def learned_slopes(recent: Recent, rows: jax.Array, edges: jax.Array) -> jax.Arr
     return jnp.where(has_density, slopes, jnp.nan)
 
 
-def disagreement(
-    recent: Recent, rows: jax.Array, learned: jax.Array, cautious: jax.Array
-) -> jax.Array:
-    """Hausman's statistic, which is chi-squared if the two scores fit the same function.
+def differs_by_group(recent: Recent, rows: jax.Array, by_cell: jax.Array) -> jax.Array:
+    """For each function d of the rank, whether its mean depends on X. It is False if d is NaN.
 
-    Let d be the cautious score less its projection on the learned one. Its mean over some rows is
-    proportional to the gap between the shifts that the two scores ask of them. The loss sees no X,
-    so rows are grouped by their prediction, and each group adds (sum of d)^2 / (sum of d^2).
+    The functions are the columns of `by_cell`. The loss sees no X, so rows are grouped by their
+    prediction. With d centred, each group adds (sum of d)^2 / (sum of d^2) to a chi-squared.
     """
-    by_cell = cautious - jnp.mean(cautious * learned) * learned
     ranks = jnp.cumsum(recent.shares) - recent.shares / 2
     d = by_cell[jnp.minimum((ranks * CELLS).astype(jnp.int32), CELLS - 1)]
+    d -= (recent.shares @ d)[None]
     taus = jnp.arange(1, _GROUPS, dtype=rows.dtype) / _GROUPS
     limits = quantiles_of_unsorted(recent.predictions, recent.shares, taus)
     groups = jnp.sum(recent.predictions[:, None] > limits[None], axis=1, dtype=jnp.int32)
-    sums = jax.ops.segment_sum(recent.shares * d, groups, _GROUPS)
-    squares = jax.ops.segment_sum(recent.shares * d**2, groups, _GROUPS)
-    return rows * jnp.sum(jnp.where(squares == 0, 0, sums**2 / squares))
+    shares = jax.nn.one_hot(groups, _GROUPS, dtype=d.dtype, axis=0) * recent.shares[None]
+    sums, squares = shares @ d, shares @ d**2
+    return rows * jnp.sum(jnp.where(squares == 0, 0, sums**2 / squares), axis=0) > _CRITICAL_VALUE
 
 
 def adaptive_lines(recent: Recent, centre: Centre, edges: jax.Array, knots: jax.Array) -> Lines:
     """The loss for these evenly spaced `edges`, at which the centred quantiles are `knots`."""
-    rows = effective_rows(recent)
+    rows, wilcoxon = effective_rows(recent), wilcoxon_slopes(edges)
     cautious = cautious_slopes(recent, centre, edges)
     learned = learned_slopes(recent, rows, edges)
-    agree = disagreement(recent, rows, learned, cautious) < _CRITICAL_VALUE  # False for NaN.
-    hedged = standardised(learned + _CONVEX_SHARE * wilcoxon_slopes(edges), edges)
+    # Hausman's test. The mean of this over some rows is proportional to the gap between the shifts
+    # that the two scores ask of them.
+    gap = cautious - jnp.mean(cautious * learned) * learned
+    mood = wilcoxon**2  # Mood's test of scale.
+    shape_differs, size_differs, is_off_median = differs_by_group(
+        recent, rows, jnp.stack([gap, mood, cautious], axis=1)
+    )
+    is_uneven = shape_differs | size_differs
+    is_learned = ~is_uneven & ~jnp.isnan(learned[0])
+
+    hedged = standardised(learned + _CONVEX_SHARE * wilcoxon, edges)
     # The outer cells reach to infinity, so they must not slope down as they go.
     hedged = hedged.at[0].min(0).at[-1].max(0)
-    return Lines(jnp.where(agree, knots, bridged(knots)), jnp.where(agree, hedged, cautious))
+    fixed = jnp.where(is_uneven & ~is_off_median, wilcoxon, cautious)
+    return Lines(jnp.where(is_learned, knots, bridged(knots)), jnp.where(is_learned, hedged, fixed))

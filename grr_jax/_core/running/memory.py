@@ -12,11 +12,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from grr_jax._core.running.state import RunningState
-from grr_jax._support.arrays import normalised
+from grr_jax._support.tiny import from_one_shard, relative, signs
 from grr_jax.ranking._portable import runs_of_ties
 from grr_jax.ranking._ranks import argsort, count_below, masked
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples fill (0, 1) evenly, and with no period.
+# Among so many gaps between targets that are on no grid, about 5% pass for a step of one.
+_NEARBY_GAPS = 33
 
 
 class BatchRows(NamedTuple):
@@ -47,7 +49,7 @@ def _kept_rows(
 
     They lead the vectors. Each shard supplies its own, so no more than these are ever sent.
     """
-    running_count = jnp.cumsum(batch.weights > 0, dtype=jnp.int32)
+    running_count = jnp.cumsum(signs(batch.weights) > 0, dtype=jnp.int32)
     size = len(running_count)
     own_count = running_count[-1]
     if axis_name is None:
@@ -63,7 +65,7 @@ def _kept_rows(
     is_own = (wanted >= 0) & (wanted < own_count)
     rows = BatchRows(*(jnp.where(is_own, values[index], 0) for values in batch))
     if axis_name is not None:
-        rows = jax.lax.psum(rows, axis_name)
+        rows = BatchRows(*(from_one_shard(values, axis_name) for values in rows))
     return rows, jnp.minimum(count, slots)
 
 
@@ -115,10 +117,9 @@ class Recent(NamedTuple):
 
 
 def recent_rows(state: RunningState) -> Recent:
-    filled = state.weights > 0
-    residuals, _ = masked(state.targets - state.predictions, filled)
+    weights = relative(state.weights)
+    residuals, _ = masked(state.targets - state.predictions, weights > 0)
     order = argsort(residuals)
-    weights = normalised(state.weights, filled, residuals.dtype)
     shares = weights / jnp.sum(weights)
     return Recent(residuals[order], state.predictions[order], state.targets[order], shares[order])
 
@@ -142,9 +143,20 @@ def quantiles_of_unsorted(values: jax.Array, weights: jax.Array, taus: ArrayLike
 def effective_rows(recent: Recent) -> jax.Array:
     """The number of independent rows that tell as much, 1 / sum of squared shares (Kish).
 
-    Rows with the same target count as one. They are one row met again in a later epoch, or else the
-    response is discrete; and either would pass for a sharp mode of the noise.
+    Rows with the same target may be one row met again in a later epoch, or an atom of the response,
+    and either would pass for a sharp mode of the noise. So they count as one, with the share W_k.
+
+    But on a fine grid, distinct rows tie by chance. Their share of all pairs of rows is then about
+    that of the pairs on neighbouring points, W_k W_(k+1), so that is taken off the sum of W_k^2.
+    Two targets are neighbours on a grid if no gap near them is much narrower than theirs. Only near
+    gaps are compared, since the steps of a grid such as bfloat16's grow with the value.
     """
-    order = argsort(recent.targets)
+    order = argsort(jnp.where(recent.shares > 0, recent.targets, jnp.nan))
+    targets, shares, size = recent.targets[order], recent.shares[order], len(order)
     groups = runs_of_ties(recent.targets, order)
-    return 1 / jnp.sum(jax.ops.segment_sum(recent.shares[order], groups, len(order)) ** 2)
+    totals = jax.ops.segment_sum(shares, groups, size)
+    gaps = jnp.diff(jnp.zeros_like(targets).at[groups].set(targets))
+    gaps = jnp.where(totals[1:] > 0, gaps, jnp.inf)
+    narrowest = jax.lax.reduce_window(gaps, jnp.inf, jax.lax.min, (_NEARBY_GAPS,), (1,), "SAME")
+    by_chance = jnp.sum(totals[:-1] * totals[1:], where=gaps < 1.5 * narrowest)
+    return 1 / jnp.maximum(jnp.sum(totals**2) - by_chance, jnp.sum(shares**2))

@@ -41,7 +41,7 @@ def _interval(steps: jax.Array) -> jax.Array:
     return jnp.clip(last_power_of_two // 2, 1, _LONGEST_INTERVAL)
 
 
-def _edges(score: Score | None, dtype: DTypeLike) -> jax.Array:
+def edges_for(score: Score | None, dtype: DTypeLike) -> jax.Array:
     return curve.cell_edges(0.5 if score is None else score._quantile, dtype)
 
 
@@ -59,7 +59,7 @@ def _increases(slopes: jax.Array) -> jax.Array:
 
 def stage_one_slopes(score: Score | None, dtype: DTypeLike) -> jax.Array:
     """Those of `score` if it increases, and else Wilcoxon's. None is the score to be learned."""
-    edges = _edges(score, dtype)
+    edges = edges_for(score, dtype)
     wilcoxon = curve.wilcoxon_slopes(edges)
     if score is None:
         return wilcoxon
@@ -120,7 +120,7 @@ def _towards_learned(
 
 def _refreshed(score: Score | None, state: RunningState) -> RunningState:
     dtype = state.knots.dtype
-    edges = _edges(score, dtype)
+    edges = edges_for(score, dtype)
     recent = recent_rows(state)
     centre = robust_centre(recent)
     ordered = quantiles(recent.residuals, recent.shares, edges[1:-1])
@@ -140,7 +140,7 @@ def _refreshed(score: Score | None, state: RunningState) -> RunningState:
     else:
         given = curve.slopes_of(score, edges)
         stage_two = Lines(jnp.where(_increases(given), stage_one.knots, knots), given)
-    knots, slopes = jax.tree.map(functools.partial(jnp.where, state.settled), stage_two, stage_one)
+    knots, slopes = control.choose(state.settled, stage_two, stage_one)
     return state._replace(knots=knots, slopes=slopes, intercepts=curve.intercepts_of(knots, slopes))
 
 

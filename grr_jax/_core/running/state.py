@@ -14,8 +14,8 @@ class RunningState(NamedTuple):
     After `init(outputs=k)`, every field has a leading axis of length k.
 
     Attributes:
-        predictions: Those of the last `memory` rows, in a ring.
-        targets: The same rows' targets.
+        predictions: Those of the last `memory` rows, in a ring; over their scale, if given one.
+        targets: The same rows' targets, in the same units.
         weights: Their weights, which are 0 in slots not yet filled.
         position: The slot that the next row fills.
         steps: How many batches have been taken in.
