@@ -12,6 +12,7 @@ NAMES = {
     "cauchy": "Cauchy",
     "heteroscedastic": "spread depends on X",
     "two_modes": "two modes",
+    "uneven_modes": "two modes of uneven size",
     "too_high": "30% too high",
 }
 RIVALS = {

@@ -46,6 +46,13 @@ def test_equinox_model_recovers_its_bias():
 
 
 @pytest.mark.slow
+def test_a_flax_models_band_covers_small_noise_and_large(tmp_path):
+    out = example("flax_band", "--out", tmp_path / "band.png")
+    np.testing.assert_allclose(numbers(out, "inside"), 0.9, atol=0.04)
+    assert (tmp_path / "band.png").exists()
+
+
+@pytest.mark.slow
 def test_a_survival_network_beats_one_that_ignores_censoring():
     out = example("survival_network", "--steps", 800)
     assert numbers(out, "gehan")[0] < numbers(out, "ignoring")[0] / 2

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracles import ROOT
+from scipy import stats
 
 from grr_jax._tables.command.main import main
 from grr_jax._tables.studies import networks
@@ -182,6 +183,25 @@ def test_training(study, tmp_path, rng, monkeypatch):
     clean, _, raised = study(f'kind = "training_tables"\n{settings}', folder).itertuples()
     assert clean.squared == pytest.approx(np.pi**-0.5, rel=0.1)  # E|noise| over y's deviation.
     assert raised.squared > 1.2 * clean.squared
+
+
+@pytest.mark.slow
+def test_scales(study, tmp_path, rng):
+    settings = "repetitions = 2\nsteps = 1000\n"
+    (row,) = study(f'kind = "scales"\nnoises = ["cauchy"]\nfolds = [10]\n{settings}').itertuples()
+    assert max(row.running, row.student, row.quantile_heads) < row.normal / 2
+
+    (folder := tmp_path / "tables").mkdir()
+    x = rng.uniform(0.1, 2, 8000)
+    y = x * rng.normal(size=8000)
+    pd.DataFrame({"y": y, "x": x}).to_csv(folder / "a.csv", index=False)
+    row = study(f'kind = "scales_tables"\n{settings}', folder).iloc[0]
+    # The normal's own quantile has the pinball loss sigma pdf(z).
+    least = x.mean() / y.std() * stats.norm.pdf(stats.norm.ppf(np.arange(1, 20) / 20)).mean()
+    for name in ("normal", "student", "beta_nll", "quantile_heads", "running"):
+        assert row[name] == pytest.approx(least, rel=0.06)
+        assert row[f"{name}_inside"] == pytest.approx(0.9, abs=0.03)
+    assert row.refilled_inside == pytest.approx(0.9, abs=0.03)
 
 
 def test_barrons_loss_has_its_known_special_cases():

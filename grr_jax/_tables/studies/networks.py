@@ -21,8 +21,8 @@ Layers = list[tuple[jax.Array, jax.Array]]  # The weights and the bias of each.
 _WIDTHS = (32, 32)
 
 
-def initial_layers(key: jax.Array, columns: int) -> Layers:
-    shapes = list(itertools.pairwise((columns, *_WIDTHS, 1)))
+def initial_layers(key: jax.Array, columns: int, heads: int = 1) -> Layers:
+    shapes = list(itertools.pairwise((columns, *_WIDTHS, heads)))
     weights = jax.nn.initializers.lecun_normal(dtype=jnp.float32)
     return [
         (weights(own_key, shape), jnp.zeros(shape[1], jnp.float32))
@@ -31,11 +31,13 @@ def initial_layers(key: jax.Array, columns: int) -> Layers:
 
 
 def predict(layers: Layers, X: AnyArray) -> jax.Array:
+    """A vector, or for a network with several heads a column for each."""
     hidden = jnp.asarray(X, jnp.float32)
     for weights, bias in layers[:-1]:
         hidden = jnp.tanh(hidden @ weights + bias)
     weights, bias = layers[-1]
-    return (hidden @ weights + bias)[:, 0]
+    outputs = hidden @ weights + bias
+    return outputs[:, 0] if len(bias) == 1 else outputs
 
 
 class Objective(NamedTuple):
@@ -45,11 +47,13 @@ class Objective(NamedTuple):
         value: From (predictions, targets, parameters, state) to the loss and the next state.
         parameters: Those of the loss itself, which are trained with the network's.
         state: What the loss carries from step to step.
+        heads: How many outputs the network needs.
     """
 
     value: Callable[[jax.Array, jax.Array, PyTree, PyTree], tuple[jax.Array, PyTree]]
     parameters: PyTree = None
     state: PyTree = None
+    heads: int = 1
 
 
 def _mean_of(rho: Callable[[jax.Array], jax.Array]) -> Objective:
@@ -142,5 +146,5 @@ def train(
 ) -> Progress:
     """Runs Adam over the batches along the first axis, as its rate falls to 0 along a cosine."""
     optimizer = optax.adam(optax.cosine_decay_schedule(rate, len(y)))
-    progress = start(objective, optimizer, initial_layers(key, X.shape[-1]))
+    progress = start(objective, optimizer, initial_layers(key, X.shape[-1], objective.heads))
     return jax.lax.scan(functools.partial(step, objective, optimizer), progress, (X, y))[0]

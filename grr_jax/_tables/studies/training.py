@@ -23,6 +23,12 @@ from grr_jax._tables.studies.tables import OnTables, numbers_of, paths_in
 Generator = np.random.Generator
 _TEST_ROWS = 4000  # For the error against a simulated function.
 
+
+def size_of(X: np.ndarray, fold: float) -> np.ndarray:
+    """A size for the noise that varies so many fold with the first column, up to 1."""
+    return fold ** ((X[:, 0] - 2) / 4)
+
+
 # Each draws noise for the rows of X. Its median, or that of its sound rows, is 0.
 NOISES: dict[str, Callable[[Generator, np.ndarray], np.ndarray]] = {
     "normal": lambda random, X: random.normal(size=len(X)),
@@ -30,6 +36,7 @@ NOISES: dict[str, Callable[[Generator, np.ndarray], np.ndarray]] = {
     "cauchy": lambda random, X: 0.5 * random.standard_cauchy(len(X)),
     "heteroscedastic": lambda random, X: random.normal(0, 0.2 + 0.8 * np.abs(X[:, 0])),
     "two_modes": lambda random, X: random.normal(random.choice([-1.5, 1.5], len(X)), 0.2),
+    "uneven_modes": lambda random, X: size_of(X, 30) * NOISES["two_modes"](random, X),
     "uniform": lambda random, X: random.uniform(-2, 2, len(X)),
     "lognormal": lambda random, X: random.lognormal(size=len(X)) - 1,
     "too_high": lambda random, X: random.normal(4 * (random.random(len(X)) < 0.3), 0.5),
@@ -51,7 +58,7 @@ LABELS: dict[str, Callable[[Generator, np.ndarray], np.ndarray]] = {
 }
 
 
-class _Task(NamedTuple):
+class Task(NamedTuple):
     """Batches to train on, along a leading axis of steps, and the rows to test on."""
 
     X: np.ndarray
@@ -59,12 +66,19 @@ class _Task(NamedTuple):
     X_test: np.ndarray
     y_test: np.ndarray
 
+    def outputs(self, end: networks.Progress) -> np.ndarray:
+        """Those of a trained network, on the rows to test on."""
+        return np.asarray(networks.predict(end.trained[0], self.X_test))
+
+
+Tasks = Mapping[tuple[str, str], Callable[[Generator], Task]]  # By their data and noise.
+
 
 def _true_function(X: np.ndarray) -> np.ndarray:
     return 3 + np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 2]
 
 
-def _standardised_table(path: Path) -> np.ndarray:
+def standardised_table(path: Path) -> np.ndarray:
     values = numbers_of(path).to_numpy(float)
     if values.shape[1] < 2 or not values.std(axis=0).all():
         raise ValueError(
@@ -74,7 +88,7 @@ def _standardised_table(path: Path) -> np.ndarray:
 
 
 @config
-class _Training(Study):
+class Training(Study):
     steps: int = no_less_than(1, default=4000)
     batch: int = no_less_than(1, default=128)
     rate: float = 0.01
@@ -86,58 +100,76 @@ class _Training(Study):
         y: np.ndarray,
         X_test: np.ndarray,
         y_test: np.ndarray,
-    ) -> _Task:
+    ) -> Task:
         batches = random.integers(len(y), size=(self.steps, self.batch))
-        return _Task(
-            *(part.astype(np.float32) for part in (X[batches], y[batches], X_test, y_test))
-        )
+        return Task(*(part.astype(np.float32) for part in (X[batches], y[batches], X_test, y_test)))
 
-    def _compared(
+    def _simulated(
+        self, rows: int, noise: Callable[[Generator, np.ndarray], np.ndarray], random: Generator
+    ) -> Task:
+        X = random.uniform(-2, 2, (rows, 3))
+        y = _true_function(X) + noise(random, X)
+        X_test = random.uniform(-2, 2, (_TEST_ROWS, 3))
+        return self._task(random, X, y, X_test, _true_function(X_test))
+
+    def _split(self, values: np.ndarray, labels: str, random: Generator) -> Task:
+        train, test = np.split(random.permutation(values), [3 * len(values) // 4])
+        y = LABELS[labels](random, train[:, 0])
+        return self._task(random, train[:, 1:], y, test[:, 1:], test[:, 0])
+
+    def _means(
         self,
         repeat: Repeat,
-        tasks: Mapping[tuple[str, str], Callable[[Generator], _Task]],
-        error: Callable[[np.ndarray], float],
-    ) -> Iterator[Row]:
-        """A row for each task: the mean errors, and the running loss's over the best rival's."""
+        tasks: Tasks,
+        objectives: Callable[[], Mapping[str, networks.Objective]],
+        judge: Callable[[str, networks.Progress, Task], Row],
+    ) -> dict[tuple[str, str], pd.Series]:
+        """For each task, the mean of what `judge` finds of a network trained by each objective."""
 
-        def once(draw: Callable[[Generator], _Task], random: Generator) -> Row:
+        def once(draw: Callable[[Generator], Task], random: Generator) -> Row:
             task = draw(random)
             key = jax.random.key(random.integers(2**31))
-            errors = {}
+            found: Row = {}
             for name, train in trainers.items():
-                layers, _ = train(key, task.X, task.y).trained
-                errors[name] = error(
-                    np.asarray(networks.predict(layers, task.X_test)) - task.y_test
-                )
-            return errors
+                found |= judge(name, train(key, task.X, task.y), task)
+            return found
 
         with jax.enable_x64(False):  # Networks are trained in float32.
             trainers = {
-                name: jax.jit(functools.partial(networks.train, make(), self.rate))
-                for name, make in networks.LOSSES.items()
+                name: jax.jit(functools.partial(networks.train, objective, self.rate))
+                for name, objective in objectives().items()
             }
-            runs = {
-                case: repeat.each(functools.partial(once, draw)) for case, draw in tasks.items()
+            return {
+                case: repeat.each(functools.partial(once, draw)).mean()
+                for case, draw in tasks.items()
             }
-        for (source, noise), errors in runs.items():
-            means = errors.mean()
+
+    def _compared(
+        self, repeat: Repeat, tasks: Tasks, error: Callable[[np.ndarray], float]
+    ) -> Iterator[Row]:
+        """A row for each task: the mean errors, and the running loss's over the best rival's."""
+
+        def judge(name: str, end: networks.Progress, task: Task) -> Row:
+            return {name: error(task.outputs(end) - task.y_test)}
+
+        def objectives() -> dict[str, networks.Objective]:
+            return {name: make() for name, make in networks.LOSSES.items()}
+
+        for (source, noise), means in self._means(repeat, tasks, objectives, judge).items():
             ratio = means["running"] / means[list(networks.RIVALS)].min()
             yield {"data": source, "noise": noise, **means, "over_best_rival": ratio}
 
 
 @config
-class TrainingOnNoises(_Training):
+class TrainingOnNoises(Training):
     noises: list[str] = one_of(NOISES, *NOISES)
     sample_rows: int = no_less_than(1, default=20_000)
 
-    def _sample(self, noise: str, random: Generator) -> _Task:
-        X = random.uniform(-2, 2, (self.sample_rows, 3))
-        y = _true_function(X) + NOISES[noise](random, X)
-        X_test = random.uniform(-2, 2, (_TEST_ROWS, 3))
-        return self._task(random, X, y, X_test, _true_function(X_test))
-
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
-        tasks = {("simulated", name): functools.partial(self._sample, name) for name in self.noises}
+        tasks = {
+            ("simulated", name): functools.partial(self._simulated, self.sample_rows, NOISES[name])
+            for name in self.noises
+        }
         return self._compared(repeat, tasks, lambda misses: np.sqrt(np.mean(misses**2)))
 
     def plot(self, table: pd.DataFrame, figure: Any) -> None:
@@ -146,19 +178,14 @@ class TrainingOnNoises(_Training):
 
 
 @config
-class TrainingOnTables(_Training, OnTables):
+class TrainingOnTables(Training, OnTables):
     labels: list[str] = one_of(LABELS, *LABELS)
     dots = Dots(["over_best_rival"], "{data}", "noise")
 
-    def _sample(self, values: np.ndarray, labels: str, random: Generator) -> _Task:
-        train, test = np.split(random.permutation(values), [3 * len(values) // 4])
-        y = LABELS[labels](random, train[:, 0])
-        return self._task(random, train[:, 1:], y, test[:, 1:], test[:, 0])
-
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
-        tables = {path.stem: _standardised_table(path) for path in paths_in(data)}
+        tables = {path.stem: standardised_table(path) for path in paths_in(data)}
         tasks = {
-            (name, labels): functools.partial(self._sample, values, labels)
+            (name, labels): functools.partial(self._split, values, labels)
             for name, values in tables.items()
             for labels in self.labels
         }

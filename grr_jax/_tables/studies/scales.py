@@ -1,0 +1,113 @@
+"""The running loss with a scale, against the usual likelihoods with one.
+
+The network and its training are those of `training.py`. With simulated noise whose size varies, the
+error is that of the predicted middle. On a real table it is the pinball loss of 19 quantiles, on
+the rows that are held out.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from grr_jax._calls.running_loss import running_loss
+from grr_jax._tables.studies.config import config, no_less_than, one_of
+from grr_jax._tables.studies.forecasters import FORECASTERS, LIKELIHOODS, Forecaster, pinball
+from grr_jax._tables.studies.networks import Progress
+from grr_jax._tables.studies.study import Dots, Repeat, Row
+from grr_jax._tables.studies.tables import OnTables, paths_in
+from grr_jax._tables.studies.training import (
+    NOISES,
+    Generator,
+    Task,
+    Tasks,
+    Training,
+    size_of,
+    standardised_table,
+)
+
+
+@config
+class _Forecasts(Training):
+    def _forecasts(
+        self, repeat: Repeat, tasks: Tasks, judge: Callable[[str, Forecaster, Progress, Task], Row]
+    ) -> Iterator[Row]:
+        """A row for each task, with the running loss's error over the best likelihood's."""
+        found = self._means(
+            repeat,
+            tasks,
+            lambda: {name: make().objective for name, make in FORECASTERS.items()},
+            lambda name, end, task: judge(name, FORECASTERS[name](), end, task),
+        )
+        for (source, noise), means in found.items():
+            ratio = means["running"] / means[list(LIKELIHOODS)].min()
+            yield {"data": source, "noise": noise, **means, "over_best_likelihood": ratio}
+
+
+@config
+class ScalesOnNoises(_Forecasts):
+    noises: list[str] = one_of(NOISES)
+    folds: list[int] = no_less_than(1)
+    sample_rows: int = no_less_than(1, default=20_000)
+    dots = Dots(["over_best_likelihood"], "{noise}", "data")
+
+    def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
+        def sample(name: str, fold: int, random: Generator) -> Task:
+            def noise(random: Generator, X: np.ndarray) -> np.ndarray:
+                return size_of(X, fold) * NOISES[name](random, X)
+
+            return self._simulated(self.sample_rows, noise, random)
+
+        def judge(name: str, forecaster: Forecaster, end: Progress, task: Task) -> Row:
+            misses = task.outputs(end)[:, forecaster.middle] - task.y_test
+            return {name: np.sqrt(np.mean(misses**2))}
+
+        tasks = {
+            (f"{fold}-fold", name): functools.partial(sample, name, fold)
+            for name in self.noises
+            for fold in self.folds
+        }
+        return self._forecasts(repeat, tasks, judge)
+
+
+def _coverage(low: np.ndarray, high: np.ndarray, y: np.ndarray) -> float:
+    return float(np.mean((low <= y) & (y <= high)))
+
+
+def _coverage_when_refilled(outputs: np.ndarray, y: np.ndarray) -> float:
+    """That of 90% intervals on half of these rows, from a state that the other half fill."""
+    loss, m, s = running_loss("wilcoxon"), outputs[:, 0], np.exp(outputs[:, 1])
+    _, state = loss(m[::2], y[::2], loss.init(), scale=s[::2])
+    low, high = np.asarray(loss.noise(state).quantile(np.array([0.05, 0.95])))
+    return _coverage((m + s * low)[1::2], (m + s * high)[1::2], y[1::2])
+
+
+@config
+class ScalesOnTables(_Forecasts, OnTables):
+    most_rows: int = no_less_than(8, default=1_000_000)  # With few, the network overfits.
+    dots = Dots(["over_best_likelihood", "running_inside"], "{data}", "noise")
+
+    def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
+        def sample(values: np.ndarray, random: Generator) -> Task:
+            return self._split(random.permutation(values)[: self.most_rows], "clean", random)
+
+        def judge(name: str, forecaster: Forecaster, end: Progress, task: Task) -> Row:
+            outputs, y = task.outputs(end), task.y_test
+            quantiles = forecaster.quantiles(outputs, end)
+            found = {name: float(pinball(quantiles, y))}
+            found[f"{name}_inside"] = _coverage(quantiles[:, 0], quantiles[:, -1], y)
+            if name == "running":
+                found["refilled_inside"] = _coverage_when_refilled(outputs, y)
+            return found
+
+        tasks = {
+            (path.stem, "real"): functools.partial(sample, standardised_table(path))
+            for path in paths_in(data)
+        }
+        return self._forecasts(repeat, tasks, judge)
+
+    def digest(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Over the tables: each loss over the best likelihood's, and 90% intervals' coverage."""
+        ratios = table[list(FORECASTERS)].div(table[list(LIKELIHOODS)].min(axis=1), axis=0)
+        return ratios.join(table.filter(like="_inside")).agg(["min", "mean", "max"]).T
