@@ -17,7 +17,7 @@ _quantiles, _mean = program(noise_quantiles), program(noise_mean)
 
 
 @pytree
-class Noise:
+class NoiseLaw:
     """The law of target - prediction, over the scale if the loss was given one.
 
     It is that of the rows in a running loss's memory. If the state has outputs, each has a law of

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from grr_jax._calls.fit import score_or_none
-from grr_jax._calls.noise import Noise
+from grr_jax._calls.noise import NoiseLaw
 from grr_jax._calls.programs import program
 from grr_jax._core.running.curve import CELLS
 from grr_jax._core.running.refresh import stage_one_slopes
@@ -196,7 +196,7 @@ class RunningLoss:
         return of_output(slopes) if slopes.ndim == 1 else tuple(map(of_output, slopes))
 
     @own_transfers
-    def noise(self, state: RunningState) -> Noise:
+    def noise(self, state: RunningState) -> NoiseLaw:
         """The law of the residuals in the memory, in units of the scale if the loss was given one.
 
         An overfitted model's training rows have too little noise. For intervals that hold on new
@@ -216,7 +216,7 @@ class RunningLoss:
         self._check(state)
         if _can_be_read(state.steps) and not np.asarray(state.steps).any():
             raise ValueError("This state has seen no row. Pass the one that the loss returned.")
-        return Noise(jax.lax.stop_gradient(state))
+        return NoiseLaw(jax.lax.stop_gradient(state))
 
     def _check(self, state: RunningState) -> None:
         if not isinstance(state, RunningState):
