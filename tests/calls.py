@@ -13,7 +13,20 @@ def _shaped():
     return scores.monotone(scores.winsorize(scores.from_cqr([0.2, 0.6], [1.0, 2.0]), 0.1))
 
 
+def _scaled_step(X, y):
+    loss = grr.running_loss("wilcoxon", memory=64)
+    value, state = loss(X[:, 0], y, loss.init(), scale=1 + y * y, weights=1 + X[:, 0] ** 2)
+    return value, loss.noise(state).quantile(0.9).astype(y.dtype)
+
+
+def _in_blocks(X, y):
+    found = grr.minimize(lambda b: jnp.split(y - X @ b, [20]), 0 * X[0], intercept=False)
+    return found.conf_int(), found.scales
+
+
 CALLS = {
+    "scaled": _scaled_step,
+    "blocks": _in_blocks,
     "loss": lambda X, y: jax.value_and_grad(grr.grr_loss)(
         y, _shaped(), multipliers=X[:, 0], where=y < 3
     ),

@@ -30,7 +30,7 @@ def joined_residuals(residuals: PyTree, dtype: np.dtype) -> jax.Array:
         if values.ndim == 0 or values.shape[1:] not in [(), (1,)]:
             hint = " Has a prediction of shape (n, 1) met a target of shape (n,)?"
             raise ValueError(
-                "residual_fn must return a vector, or a tuple or dict of them, but one has shape "
+                "residual_fn must return a vector, or a tuple or dict of them, but its shape is "
                 f"{values.shape}.{hint if values.ndim else ''}"
             )
         return values.ravel()

@@ -140,7 +140,7 @@ def test_what_is_not_in_blocks_or_cannot_be_fitted_in_them():
         grr.minimize(lambda m: (y - m, y - m), 0.0)
     with pytest.raises(ValueError, match="at least one residual"):
         grr.minimize(lambda m: (y - m, y[:0] - m), 0.0, intercept=False)
-    with pytest.raises(ValueError, match=r"shape \(9, 9\)"):
+    with pytest.raises(ValueError, match=r"shape is \(9, 9\)"):
         grr.minimize(lambda m: (y - m, y[:, None] - y * m), 0.0, intercept=False)
     with pytest.raises(ValueError, match=r"weights must be like the residuals.*\(9, 4\)"):
         grr.minimize(lambda m: (y - m, y[:4] - m), 0.0, intercept=False, weights=(y[:4], y))

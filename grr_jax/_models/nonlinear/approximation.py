@@ -105,7 +105,7 @@ class Approximation(NamedTuple):
     def df(self) -> jax.Array:
         """The degrees of freedom of `cov`: rows less what was fitted, or fewer under weights."""
         copies, dtype = self.linearised.rows_an_observation, self.fit.coef.dtype
-        fitted = jnp.sum(self.tangent.determined, dtype=dtype) + (copies == 1)  # The intercept.
+        fitted = jnp.sum(self.tangent.determined, dtype=dtype) + int(copies == 1)  # The intercept.
         df, most = self.fit.nobs.astype(dtype) / copies - fitted, self.fit.errors.weights_df
         return df if most is None else jnp.minimum(df, most / copies)
 
