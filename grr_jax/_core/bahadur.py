@@ -24,7 +24,7 @@ import jax.numpy as jnp
 
 from grr_jax._core.design import Design
 from grr_jax._core.loss import Scoring
-from grr_jax._support import control
+from grr_jax._support import control, linalg
 from grr_jax._support.arrays import times
 from grr_jax._support.blocks import summed
 from grr_jax._support.types import ByRow
@@ -191,7 +191,7 @@ def _shrunk(eigenvalues: jax.Array, centre: jax.Array, crowding: jax.Array) -> j
 
 def inverse_curvature(hessian: jax.Array) -> jax.Array:
     """H^-1, for an H in units of tau. It is finite even in a direction that no row informs."""
-    eigenvalues, vectors = jnp.linalg.eigh(hessian)
+    eigenvalues, vectors = linalg.eigh(hessian)
     return vectors / jnp.maximum(eigenvalues, _RIDGE)[None] @ vectors.T
 
 
@@ -227,7 +227,7 @@ def bahadur(Z: Design, residuals: jax.Array, scoring: Scoring) -> Bahadur:
         calibration = jnp.where(last.rounds == 0, toward_classical, last.calibration)
 
         hessian, means = _raw_hessian(Z, slopes, bins, calibration)
-        eigenvalues, vectors = jnp.linalg.eigh(hessian / n)
+        eigenvalues, vectors = linalg.eigh(hessian / n)
         inverses = 1 / _shrunk(eigenvalues, mean_slope * calibration, crowding)
 
         # (z - m)' H^-k (z - m) / n. k = 1 gives the hat matrix, and k = 2 a fitted value's

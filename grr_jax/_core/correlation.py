@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from grr_jax._core.effects import Labels
+from grr_jax._support import linalg
 from grr_jax._support.arrays import namespace
 from grr_jax._support.types import Array, Flag, Scalar, as_argument, pytree
 
@@ -47,7 +48,7 @@ class GivenTerms(NamedTuple):
 def at_least(matrix: Array, least: jax.Array | float) -> Array:
     """The symmetric matrix with each eigenvalue under `least` raised to it."""
     xp = namespace(matrix)
-    values, vectors = xp.linalg.eigh(matrix)
+    values, vectors = np.linalg.eigh(matrix) if xp is np else linalg.eigh(jnp.asarray(matrix))
     return matrix + vectors * xp.maximum(least - values, 0)[None] @ vectors.T
 
 

@@ -25,7 +25,7 @@ from grr_jax._core.design import Columns
 from grr_jax._core.estimate import Estimate
 from grr_jax._core.linearised import Linearised
 from grr_jax._core.problem import Observed, Problem
-from grr_jax._support import blocks
+from grr_jax._support import blocks, linalg
 from grr_jax._support.arrays import nan_unless, normalised
 from grr_jax._support.derivatives import with_derivative, without_derivative
 from grr_jax._support.types import PyTree
@@ -91,7 +91,7 @@ def tangents(fit: Linearised, change: Change, model_curvature: OfScores | None =
     hessian = n * jax.vmap(Z.correlate)(Q) + jnp.diag((~Z.fitted).astype(e.dtype))
     # Where the fit ties rows, their shared score leaves Z'a a little off zero.
     scores = scoring(e)
-    scores -= jnp.linalg.solve(hessian.T, n * Z.correlate(scores)) @ Q
+    scores -= n * Z.correlate(scores) @ linalg.inverse(hessian) @ Q
     if model_curvature is not None:
         hessian += model_curvature(scores)
     height_shares = fit.height_shares(mid_ranks(e, scoring) / n)
@@ -115,7 +115,7 @@ def tangents(fit: Linearised, change: Change, model_curvature: OfScores | None =
         to_height.append(growth @ fit.height_terms() / n)
         to_loss.append(jax.jvp(loss, (fit.weights,), (change.weights,))[1])
 
-    theta = jnp.linalg.inv(hessian) @ _total(to_equation)
+    theta = linalg.inverse(hessian) @ _total(to_equation)
     height = _total(to_height) - n * Z.correlate(height_shares) @ theta
     params = fit.to_params @ jnp.append(height, theta)
     return Tangents(params[1:], params[0], _total(to_loss))

@@ -18,7 +18,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from grr_jax._core.effects import Effects, Factors, Labels, sums_of_squares
-from grr_jax._support import blocks, control
+from grr_jax._support import blocks, control, linalg
 from grr_jax._support.arrays import namespace, nan_unless, times
 from grr_jax._support.types import (
     AmongColumns,
@@ -298,7 +298,7 @@ def _whitening(covariance: jax.Array, fitted: jax.Array) -> tuple[jax.Array, jax
     """The covariance, with the identity for the columns that are not fitted; and its whitener."""
     identity = jnp.eye(len(fitted), dtype=covariance.dtype)
     covariance = jnp.where(fitted[:, None] & fitted[None], covariance, identity)
-    whitener = solve_triangular(jnp.linalg.cholesky(covariance), identity, lower=True).T
+    whitener = solve_triangular(linalg.cholesky(covariance), identity, lower=True).T
     return covariance, jnp.where(fitted[None], whitener, 0)
 
 

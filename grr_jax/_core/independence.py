@@ -24,6 +24,7 @@ from grr_jax._core.bahadur import mid_ranks
 from grr_jax._core.design import Design
 from grr_jax._core.linearised import Linearised, Move, snapped
 from grr_jax._core.loss import Scoring
+from grr_jax._support import linalg
 from grr_jax._support.arrays import in_floats, namespace, reciprocal, times
 from grr_jax._support.types import Array, ByColumn, Count, Scalar
 from grr_jax.ranking._ranks import count_below, sort, thin
@@ -131,7 +132,7 @@ def _waves_after_a_fit(residuals: jax.Array, scoring: Scoring) -> jax.Array:
     slopes = (above - below) @ shares
     with_error = scores[:-1] - jnp.outer(slopes[:-1], scores[-1]) / jnp.maximum(slopes[-1], 1 / n)
     with_error -= (with_error @ shares)[:, None]
-    variances, directions = jnp.linalg.eigh(with_error * shares[None] @ with_error.T * n / (n - 1))
+    variances, directions = linalg.eigh(with_error * shares[None] @ with_error.T * n / (n - 1))
     ranks = mid_ranks(residuals, Scoring(scoring.cells, count)) / n
     mixes = directions / jnp.maximum(variances, 1)[None] ** 0.5
     ranks, mixes = in_floats((ranks, mixes), jnp.float32)  # A test needs no more digits.

@@ -20,7 +20,7 @@ from grr_jax._core.design import Design
 from grr_jax._core.effects import Labels
 from grr_jax._core.linearised import Linearised, parameter_map
 from grr_jax._core.loss import scoring_of
-from grr_jax._support import control
+from grr_jax._support import control, linalg
 from grr_jax._support.arrays import nan_unless, times
 from grr_jax._support.types import Axes, Covariance, PyTree, Scalar
 from grr_jax.scores._classic import wilcoxon
@@ -48,6 +48,12 @@ class Sandwich(NamedTuple):
     influence: Influence
 
 
+def _beside(on_height: jax.Array, on_slopes: jax.Array) -> jax.Array:
+    """One column, and then the others. XLA's CUDA compiler fails to tile their concatenation."""
+    is_first = jnp.arange(1 + on_slopes.shape[1], dtype=jnp.int32)[None] == 0
+    return jnp.where(is_first, on_height, jnp.pad(on_slopes, ((0, 0), (1, 0))))
+
+
 def _taken_up(totals: jax.Array, Z: jax.Array, shares: jax.Array) -> jax.Array:
     """Each row's part of A G, for its group's total G and that group's leverage A.
 
@@ -57,7 +63,7 @@ def _taken_up(totals: jax.Array, Z: jax.Array, shares: jax.Array) -> jax.Array:
     height, slopes = totals[:, :1], totals[:, 1:]
     on_height = height * (1 + jnp.sum(Z**2, axis=1, keepdims=True))
     on_slopes = slopes + jnp.sum(slopes * Z, axis=1, keepdims=True) * Z
-    return times(shares, jnp.hstack([on_height, on_slopes]))
+    return times(shares, _beside(on_height, on_slopes))
 
 
 class RowTerms:
@@ -72,7 +78,7 @@ class RowTerms:
         self._by_row = fit.height_terms(), parts.scores, parts.weights, parts.bins
 
     def _terms(self, Z: jax.Array, on_height: jax.Array, *by_row: jax.Array) -> jax.Array:
-        return jnp.column_stack([on_height, self._parts.terms(Z, *by_row)]) / self._fit.n
+        return _beside(on_height[:, None], self._parts.terms(Z, *by_row)) / self._fit.n
 
     def _left_out(self, Z: jax.Array, by_row: tuple[jax.Array, ...]) -> jax.Array:
         """Each row's term, as the total of a group of one."""
@@ -134,7 +140,7 @@ def weights_root(Z: Design) -> jax.Array | None:
     if Z.weights is None:
         return None
     gram = Z.summed(lambda Z, weights: times(weights**2, Z).T @ Z, Z.weights) / Z.count
-    values, vectors = jnp.linalg.eigh(gram + jnp.diag((~Z.fitted).astype(gram.dtype)))
+    values, vectors = linalg.eigh(gram + jnp.diag((~Z.fitted).astype(gram.dtype)))
     values = jnp.maximum(values, jnp.finfo(gram.dtype).eps * jnp.max(values, initial=0))
     return vectors * jnp.sqrt(values)[None] @ vectors.T
 
@@ -149,7 +155,7 @@ def _with_floor(cov: jax.Array, fit: Linearised, root: jax.Array | None) -> jax.
     if root is None:
         slopes = at_least(slopes, least)
     else:
-        inverse = jnp.linalg.inv(root)
+        inverse = linalg.inverse(root)
         slopes = root @ at_least(inverse @ slopes @ inverse, least) @ root
     of_height = fit.height.deviation**2 * jnp.sum((fit.weights / fit.n) ** 2)
     return cov.at[1:, 1:].set(slopes).at[0, 0].max(of_height)

@@ -17,9 +17,7 @@ from grr_jax._support import control
 from grr_jax._support.types import ByRank
 
 T = TypeVar("T")
-_SUM_BLOCK = 1024
-
-_BLOCK = 256
+_BLOCK = 256  # Rows, over which a running sum keeps its digits in float32.
 
 
 def _keys(values: jax.Array) -> jax.Array:
@@ -39,7 +37,7 @@ def _stable_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Arra
     return keys, index
 
 
-def only_if(needed: jax.Array, change: Callable[[T], T], value: T) -> T:
+def _only_if(needed: jax.Array, change: Callable[[T], T], value: T) -> T:
     """A loop of at most one turn. Under vmap a `cond` would always run both of its branches."""
     return control.while_loop(lambda s: s[1], lambda s: (change(s[0]), ~s[1]), (value, needed))[0]
 
@@ -70,7 +68,7 @@ def _packed_sort(keys: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Arra
         return _stable_sort(keys, index)
     order = order_by(keys & ~low)
     keys = keys[order]
-    return only_if(jnp.any(keys[:-1] > keys[1:]), by_low_bits, (keys, order))
+    return _only_if(jnp.any(keys[:-1] > keys[1:]), by_low_bits, (keys, order))
 
 
 def _parts(values: jax.Array) -> list[jax.Array]:
@@ -113,24 +111,42 @@ def run_numbers(changes: jax.Array) -> jax.Array:
     return jnp.cumsum(jnp.append(False, changes), dtype=jnp.int32)
 
 
-def runs_of_ties(values: jax.Array, order: jax.Array) -> jax.Array:
-    """For each value in `order`, the number of its run of equal values."""
-    changes = lax.platform_dependent(
+def _changes_in(values: jax.Array, order: jax.Array) -> jax.Array:
+    """The first result of `changes_and_order`, for values whose order is known."""
+    return lax.platform_dependent(
         values[order], tpu=lambda v: _changes(*_parts(v)), default=lambda v: _changes(_keys(v))
     )
-    return run_numbers(changes)
 
 
-def _group_means(table: jax.Array, group: jax.Array) -> jax.Array:
-    n = len(table)
-    terms, owner = jnp.stack([table, jnp.ones_like(table)], axis=1), group
-    if table.dtype == jnp.float32 and n > _SUM_BLOCK:
-        # A running float32 sum over a long tie drifts by whole percents, so add it up in blocks.
-        piece, pieces = group + jnp.arange(n, dtype=jnp.int32) // _SUM_BLOCK, n + n // _SUM_BLOCK
-        terms = jax.ops.segment_sum(terms, piece, pieces)
-        owner = jnp.zeros(pieces, jnp.int32).at[piece].set(group)
-    sums = jax.ops.segment_sum(terms, owner, n)[group]
-    return sums[:, 0] / sums[:, 1]
+def runs_of_ties(values: jax.Array, order: jax.Array) -> jax.Array:
+    """For each value in `order`, the number of its run of equal values."""
+    return run_numbers(_changes_in(values, order))
+
+
+def ends_of_runs(changes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """For each sorted value, the places of the first and the last that equal it."""
+    places = jnp.arange(len(changes) + 1, dtype=jnp.int32)
+    first = lax.cummax(jnp.where(jnp.append(True, changes), places, 0))
+    last = lax.cummin(jnp.where(jnp.append(changes, True), places, len(changes)), reverse=True)
+    return first, last
+
+
+def _run_sums(terms: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
+    """The sums of the terms from each `first` to its `last`, by running sums alone.
+
+    A GPU would add up a scatter in no fixed order. One running sum over all the rows would lose a
+    short run's digits, so they start afresh in each block, and whole blocks are added apart.
+    """
+    within = jnp.cumsum(jnp.pad(terms, (0, -len(terms) % _BLOCK)).reshape(-1, _BLOCK), axis=1)
+    totals, within = within[:, -1], within.ravel()
+    through, low, high = jnp.cumsum(totals), first // _BLOCK, last // _BLOCK
+    blocks = jnp.where(high > low, totals[low] + (through[high - 1] - through[low]), 0)
+    return terms[first] + (blocks + (within[last] - within[first]))
+
+
+def _run_means(table: jax.Array, changes: jax.Array) -> jax.Array:
+    first, last = ends_of_runs(changes)
+    return _run_sums(table, first, last) / (last - first + 1).astype(table.dtype)
 
 
 def unsort(sorted_values: jax.Array, order: jax.Array) -> jax.Array:
@@ -140,13 +156,12 @@ def unsort(sorted_values: jax.Array, order: jax.Array) -> jax.Array:
 
 def scores_in_order(values: jax.Array, order: jax.Array, table: jax.Array) -> jax.Array:
     """`scores` for values whose order is known. It is linear in the table."""
-    return unsort(_group_means(table, runs_of_ties(values, order)), order)
+    return unsort(_run_means(table, _changes_in(values, order)), order)
 
 
 def scores(values: jax.Array, table: jax.Array) -> jax.Array:
     changes, order = changes_and_order(values)
-    tied = ~jnp.all(changes)
-    return unsort(only_if(tied, lambda a: _group_means(a, run_numbers(changes)), table), order)
+    return unsort(_run_means(table, changes), order)
 
 
 class Cells(NamedTuple):
@@ -199,31 +214,25 @@ def along(lengths: jax.Array, cells: Cells, count: Any) -> tuple[jax.Array, jax.
     return integrals, cells.at(cell, part)
 
 
-def _shared_by_weight(integrals: jax.Array, weights: jax.Array, run: jax.Array) -> jax.Array:
-    terms = jnp.stack([integrals, weights], axis=1)
-    integral, total = jax.ops.segment_sum(terms, run, len(run), indices_are_sorted=True)[run].T
-    return integral * (weights / jnp.where(total > 0, total, 1))
+def _weighted_in_order(weights: jax.Array, changes: jax.Array, cells: Cells) -> jax.Array:
+    """Each sorted row's integral. Ties share theirs by weight."""
+    integrals, ends = along(weights, cells, len(weights))[0], ends_of_runs(changes)
+    total = _run_sums(weights, *ends)
+    # Rounding may leave a total under one of its terms, where a block's other weights dwarf them.
+    total = jnp.where(total < weights, weights, total)
+    return _run_sums(integrals, *ends) * (weights / jnp.where(total > 0, total, 1))
 
 
 def weighted_scores_in_order(
     values: jax.Array, order: jax.Array, weights: jax.Array, cells: Cells
 ) -> jax.Array:
     """`weighted` for values whose order is known. Unlike that, it has derivatives."""
-    weights, run = weights[order], runs_of_ties(values, order)
-    integrals = along(weights, cells, len(weights))[0]
-    return unsort(_shared_by_weight(integrals, weights, run), order)
+    return unsort(_weighted_in_order(weights[order], _changes_in(values, order), cells), order)
 
 
 def weighted(values: jax.Array, weights: jax.Array, cells: Cells) -> jax.Array:
-    """Ties share their integral by weight. A tie of rows that have none needs no sharing."""
     changes, order = changes_and_order(values)
-    weights = weights[order]
-    integrals = only_if(
-        jnp.any(~changes & (weights[1:] + weights[:-1] != 0)),
-        lambda own: _shared_by_weight(own, weights, run_numbers(changes)),
-        jnp.where(weights == 0, 0, along(weights, cells, len(weights))[0]),
-    )
-    return unsort(integrals, order)
+    return unsort(_weighted_in_order(weights[order], changes, cells), order)
 
 
 # Each of the kernel's handlers.

@@ -50,9 +50,15 @@ def _smoothed(counts: jax.Array, bandwidths: jax.Array) -> jax.Array:
     return jnp.fft.irfft(filters.astype(spectra.dtype) * spectra)
 
 
+def _in_float32(counts: jax.Array, bandwidths: jax.Array) -> jax.Array:
+    """The same for a TPU, which has no Fourier transform in float64."""
+    found = _smoothed(counts.astype(jnp.float32), bandwidths.astype(jnp.float32))
+    return found.astype(counts.dtype)
+
+
 def kernel_scores(counts: jax.Array, bandwidths: jax.Array) -> KernelScores:
     """The estimates at each bandwidth, for a histogram of `BINS` counts."""
-    f, df, d2f = _smoothed(counts, bandwidths)
+    f, df, d2f = jax.lax.platform_dependent(counts, bandwidths, tpu=_in_float32, default=_smoothed)
     # At a row's own place, its kernel adds K_h(0) to f, nothing to f', and -K_h(0) / h^2 to f''.
     h = bandwidths[:, None]
     peak = 1 / (h * (2 * jnp.pi) ** 0.5)

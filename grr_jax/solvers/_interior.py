@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Point, Problem
-from grr_jax._support import control
+from grr_jax._support import control, linalg
 from grr_jax._support.arrays import times
 from grr_jax._support.blocks import LONG
 from grr_jax._support.control import choose
@@ -100,7 +100,7 @@ def _mehrotra(
         q = 1 / (up / s + down / a)
         scaled = times(jnp.sqrt(q), Z)
         gram = scaled.T @ scaled
-        factor = jnp.linalg.cholesky(gram + identity * (_RIDGE * jnp.trace(gram)))
+        factor = linalg.cholesky(gram + identity * (_RIDGE * jnp.trace(gram)))
 
         def newton(for_a: jax.Array, for_s: jax.Array) -> _PrimalDual:
             """The move to Z'a = b that, to first order, changes a * down and s * up by these."""

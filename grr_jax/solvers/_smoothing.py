@@ -22,7 +22,7 @@ from jax.scipy.linalg import cho_solve
 
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Point, Problem
-from grr_jax._support import control
+from grr_jax._support import control, linalg
 from grr_jax._support.arrays import times
 from grr_jax._support.control import choose
 from grr_jax._support.types import Scalar
@@ -85,7 +85,7 @@ def _inverse_hessian(
     rows = times(jnp.sqrt(slopes), X - means[runs])
     identity = jnp.eye(X.shape[1], dtype=X.dtype)
     hessian = design.whitener.T @ (rows.T @ rows / design.count) @ design.whitener
-    return cho_solve((jnp.linalg.cholesky(hessian + ridge * identity), True), identity)
+    return cho_solve((linalg.cholesky(hessian + ridge * identity), True), identity)
 
 
 class _BfgsState(NamedTuple):

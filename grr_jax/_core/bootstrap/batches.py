@@ -22,8 +22,8 @@ from grr_jax._support.arrays import nan_unless
 _CACHED_VALUES, _MOST_ON_CPU = 1 << 18, 50
 _LONGEST_PAIRED = 1 << 20  # Rows. Past this, one draw's sort keeps the cores busy.
 # An accelerator's budget in bytes, if it reports no limit; and else the share of that limit.
-BUDGET, _SHARE_OF_LIMIT = 2 << 30, 0.5
-_VALUES_PER_ROW = 16  # What a draw holds at its peak. benchmarks/batches.py checks it.
+BUDGET, SHARE_OF_LIMIT = 2 << 30, 0.5
+_VALUES_PER_ROW = 16  # What a draw holds at its peak. benchmarks/device_checks.py checks it.
 
 Shared = TypeVar("Shared")
 Found = TypeVar("Found")
@@ -38,7 +38,7 @@ def size_on_accelerator(rows: int, dtype: np.dtype, n_draws: int) -> int:
     """The draws go in as few equal batches as fit in memory."""
     device = jax.local_devices()[0]
     limit = device.platform != "cpu" and (device.memory_stats() or {}).get("bytes_limit")
-    budget = int(_SHARE_OF_LIMIT * limit) if limit else BUDGET
+    budget = int(SHARE_OF_LIMIT * limit) if limit else BUDGET
     most = max(budget // (_VALUES_PER_ROW * rows * np.dtype(dtype).itemsize), 1)
     return math.ceil(n_draws / math.ceil(n_draws / most))
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from grr_jax._core.effects import Labels
 from grr_jax._core.linearised import Linearised
-from grr_jax._support import control, randomness
+from grr_jax._support import control, linalg, randomness
 from grr_jax._support.types import pytree
 from grr_jax.ranking._ranks import argsort, invert
 
@@ -57,18 +57,18 @@ class RareRows:
 
         def of_draw(dropped: jax.Array) -> jax.Array:
             lost = jnp.where(dropped[:, None] & dropped[None], self.hat, 0)
-            pivots = jnp.diag(jnp.linalg.cholesky(jnp.eye(len(lost), dtype=lost.dtype) - lost))
+            pivots = jnp.diag(linalg.cholesky(jnp.eye(len(lost), dtype=lost.dtype) - lost))
             return jnp.all(pivots**2 > jnp.finfo(lost.dtype).eps ** 0.5)
 
-        def of_all(dropped: jax.Array) -> jax.Array:
-            # On a CPU, a batched Cholesky waits for other threads of XLA's pool. With one on each
+        def on_cpu(dropped: jax.Array) -> jax.Array:
+            # There a batched Cholesky waits for other threads of XLA's pool. With one on each
             # device of a mesh, they can all wait for each other.
             in_turn = functools.partial(jax.lax.map, of_draw)
-            return jax.lax.platform_dependent(dropped, cpu=in_turn, default=jax.vmap(of_draw))
+            return control.cond(any_rare, in_turn, lambda d: jnp.ones(len(d), bool), dropped)
 
-        dropped = ~kept[:, self.rows]
-        any_rare = jnp.max(self.hat) > 1 / _RARE_ROWS
-        return control.cond(any_rare, of_all, lambda d: jnp.ones(len(d), bool), dropped)
+        dropped, any_rare = ~kept[:, self.rows], jnp.max(self.hat) > 1 / _RARE_ROWS
+        found = jax.lax.platform_dependent(dropped, cpu=on_cpu, default=jax.vmap(of_draw))
+        return found | ~any_rare
 
 
 def rare_rows(fit: Linearised, leverage: jax.Array) -> RareRows:

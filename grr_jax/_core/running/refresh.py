@@ -8,8 +8,6 @@ Stage one uses an increasing score, whose loss is convex: the given one if it in
 Wilcoxon's. Stage two begins once the residuals' law has settled, and uses the given or learned one.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -135,8 +133,7 @@ def _refreshed(score: Score | None, state: RunningState) -> RunningState:
         slopes=stage_one_slopes(score, dtype),
     )
     if score is None:
-        learn = functools.partial(_towards_learned, state, recent, centre, edges, knots)
-        stage_two = control.cond(_for_any(state.settled), learn, lambda: stage_one)
+        stage_two = _towards_learned(state, recent, centre, edges, knots)
     else:
         given = curve.slopes_of(score, edges)
         stage_two = Lines(jnp.where(_increases(given), stage_one.knots, knots), given)

@@ -20,19 +20,16 @@ import jax.numpy as jnp
 
 from grr_jax._core.loss import Scoring
 from grr_jax._support.types import ByRow, pytree
+from grr_jax.ranking._portable import ends_of_runs
 from grr_jax.ranking._ranks import argsort
 from grr_jax.ranking._windows import Windows
 
 
 def _weight_under(ordered: jax.Array, weights: jax.Array) -> jax.Array:
     """For each column of weights: the weight under each sorted value, plus half of that at it."""
-    n = len(ordered)
-    places = jnp.arange(n, dtype=jnp.int32)
-    changes = ordered[1:] != ordered[:-1]
-    first = jax.lax.cummax(jnp.where(jnp.append(True, changes), places, 0))
-    past_last = jax.lax.cummin(jnp.where(jnp.append(changes, True), places + 1, n), reverse=True)
+    first, last = ends_of_runs(ordered[1:] != ordered[:-1])
     before = jnp.pad(jnp.cumsum(weights, axis=0), ((1, 0), (0, 0)))
-    return (before[first] + before[past_last]) / 2
+    return (before[first] + before[last + 1]) / 2
 
 
 @pytree

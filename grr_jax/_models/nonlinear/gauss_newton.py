@@ -22,6 +22,7 @@ from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Point
 from grr_jax._models.nonlinear.modes import Function, Mode, jacobian
 from grr_jax._models.nonlinear.signed import SignedScoring
+from grr_jax._support import linalg
 from grr_jax._support.arrays import spoiled_by, times
 from grr_jax._support.control import choose
 from grr_jax._support.types import Count, Scalar
@@ -167,7 +168,7 @@ def tangent_model(model: ResidualModel, scoring: Scoring, x: jax.Array) -> Tange
     # A parameter that only shifts the residuals, such as a bias, stays where it is.
     units = jnp.where(deviations > _ROUNDINGS * eps * jnp.abs(means), 1 / deviations, 0)
     standardised = centred * units[None]
-    variances, loadings = jnp.linalg.eigh(times(weights, standardised).T @ standardised / n)
+    variances, loadings = linalg.eigh(times(weights, standardised).T @ standardised / n)
     # An eigenvalue is known to about eps, but the variance along its axis to about eps^2.
     along_axes = jnp.sum(times(weights, (standardised @ loadings) ** 2), axis=0) / n
     magnitude = model.spread(x) + deviations @ jnp.abs(x)

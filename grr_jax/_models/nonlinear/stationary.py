@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from grr_jax._core.loss import Scoring
 from grr_jax._models.nonlinear.gauss_newton import RIDGE, ResidualModel, tangent_model
 from grr_jax._models.nonlinear.modes import Function, first_mode, forward
-from grr_jax._support import control
+from grr_jax._support import control, linalg
 
 MOST_DENSE = 100  # Parameters. Past this the lines are sought within two Krylov subspaces,
 _KRYLOV = 12  # each of this many dimensions.
@@ -98,7 +98,7 @@ def is_minimum(model: ResidualModel, scoring: Scoring, x: jax.Array) -> jax.Arra
     identity = control.varying_like(jnp.eye(len(x), dtype=x.dtype), x)
     H = jax.vmap(hessian_product(model, scores, x))(identity)
     H += tangent.columns.T @ tangent.columns / (n * tangent.step)
-    _, eigenvectors = jnp.linalg.eigh(jnp.nan_to_num(H))
+    _, eigenvectors = linalg.eigh(jnp.nan_to_num(H))
     least_curved = parameters_size * eigenvectors[:, 0]
     # On a flatter saddle, as at 0 in a product of three, only an arbitrary step shows the way.
     arbitrary = parameters_size * _irregular_direction(x)

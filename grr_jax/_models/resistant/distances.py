@@ -17,6 +17,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
 from grr_jax._core.curvature import MAD_TO_DEVIATION
+from grr_jax._support import linalg
 from grr_jax._support.types import Scalar
 from grr_jax.ranking._ranks import masked, sample_quantile, sort, thin
 
@@ -46,7 +47,7 @@ def chi_squared_at(deviate: float, df: jax.Array) -> jax.Array:
 def inverse_root(matrix: jax.Array, ridge: Scalar) -> jax.Array:
     """W such that W W' = (matrix + ridge I)^-1, from Cholesky's factor."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return solve_triangular(jnp.linalg.cholesky(matrix + ridge * identity), identity, lower=True).T
+    return solve_triangular(linalg.cholesky(matrix + ridge * identity), identity, lower=True).T
 
 
 class Units(NamedTuple):

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from grr_jax._support import control, randomness
+from grr_jax._support import control, linalg, randomness
 from grr_jax._support.arrays import in_floats
 from grr_jax._support.types import Count
 from grr_jax.ranking._ranks import count_below, sort, thin
@@ -113,7 +113,7 @@ def _least_squares(Z: jax.Array, weights: jax.Array, y: jax.Array) -> jax.Array:
     """The coefficients of weighted least squares, with a small ridge. Weights count as rows."""
     gram = Z.T * weights[None] @ Z
     ridge = _RIDGE + _RIDGE_ROUNDINGS * jnp.finfo(Z.dtype).eps * jnp.trace(gram)
-    factor = jnp.linalg.cholesky(gram + ridge * jnp.eye(len(gram), dtype=Z.dtype))
+    factor = linalg.cholesky(gram + ridge * jnp.eye(len(gram), dtype=Z.dtype))
     return cho_solve((factor, True), (weights * y) @ Z)
 
 

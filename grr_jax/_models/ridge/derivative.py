@@ -22,6 +22,7 @@ from grr_jax._core.height import QuantileHeight
 from grr_jax._core.problem import Observed
 from grr_jax._models.ridge.admm import RidgeState
 from grr_jax._models.ridge.problem import RidgeProblem
+from grr_jax._support import linalg
 from grr_jax.ranking._ranks import effective_size
 from grr_jax.solvers._smoothing import smoothed
 from grr_jax.solvers._stage import step_and_spread
@@ -80,7 +81,7 @@ def ridge_tangents(
         growth = change.weights / jnp.where(used, weights, 1)
         d_height = growth @ height.terms(e, weights, scoring) / n
 
-    d_coef = design.to_coef(jnp.linalg.inv(hessian) @ equation)
+    d_coef = design.to_coef(linalg.inverse(hessian) @ equation)
     if design.span is not None:  # Outside the rows' span, only the ridge holds the slopes.
         d_coef += (on_coef - design.to_coef(in_span)) / problem.ridge
     de -= design.columns.values @ (d_coef * design.columns.unit)

@@ -16,6 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from grr_jax._core.design import Predictors
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Observed, Point, RankProblem
+from grr_jax._support import linalg
 from grr_jax._support.arrays import times
 from grr_jax._support.blocks import summed
 from grr_jax._support.types import pytree
@@ -29,7 +30,7 @@ def cholesky_past_rounding(matrix: jax.Array) -> jax.Array:
     diagonal = jnp.diag(matrix)
     rounding = 4 * len(matrix) * jnp.finfo(matrix.dtype).eps * diagonal
     raised = matrix + jnp.diag(jnp.where(diagonal == 0, 1, rounding))
-    return jax.lax.linalg.cholesky(raised, symmetrize_input=False)
+    return linalg.cholesky(raised)
 
 
 @pytree
@@ -59,7 +60,7 @@ def _in_row_span(X: jax.Array) -> tuple[jax.Array, RowSpan]:
         gram = X @ X.T
         triangle = cholesky_past_rounding(gram)
         return jnp.where(jnp.diag(gram)[:, None] == 0, 0, triangle), RowSpan(X, triangle)
-    Q, R = jnp.linalg.qr(X.T)
+    Q, R = linalg.qr(X.T)
     return R.T, RowSpan(Q.T, None)
 
 
