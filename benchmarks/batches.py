@@ -1,6 +1,5 @@
-"""What can be measured, with no GPU, of the bootstrap that a GPU runs."""
+"""How far the errors that a GPU would find, in float32 and portably, lie from the CPU's."""
 
-import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -11,29 +10,9 @@ import pandas as pd
 from timing import heading, row
 
 import grr_jax as grr
-from grr_jax._core.bootstrap import batches
 
-DRAWS, P, ROWS = 1000, 12, 400
+ROWS = 400
 KEY = jax.random.key(0)
-
-
-def _shapes() -> None:
-    heading("rows", "dtype", "batch", "sorts a round", "XLA's peak memory over the budget")
-    for n, dtype in ((8_100, "float32"), (200_000, "float32"), (200_000, "float64")):
-        size = batches.size_on_accelerator(n, dtype, DRAWS)
-        with jax.enable_x64(dtype == "float64"), grr.ranking.use("portable"):
-            X, y = jax.ShapeDtypeStruct((n, P), dtype), jax.ShapeDtypeStruct((n,), dtype)
-            fit = jax.eval_shape(grr.fit, X, y)
-            job = jax.jit(grr.bootstrap, static_argnames="batch_size")
-            text = job.trace(KEY, fit, X, y).lower(lowering_platforms=("cuda",)).as_text()
-            sorts = len(
-                re.findall(
-                    rf"^\s*}}\) : \(tensor<{size}x{n}xi\d+>, tensor<{size}x{n}xi32>", text, re.M
-                )
-            )
-            found = job.lower(KEY, fit, X, y, batch_size=size).compile().memory_analysis()
-        peak = found.temp_size_in_bytes + found.argument_size_in_bytes
-        row(f"{n:,}", dtype, size, sorts, f"{peak / batches.BUDGET:.2f}")
 
 
 def _errors(X: Any, y: Any, score: str) -> np.ndarray:
@@ -62,7 +41,6 @@ def _populations(folder: Path) -> None:
 
 
 def run(data: Path) -> None:
-    _shapes()
     if (data / "populations").is_dir():
         with warnings.catch_warnings(action="ignore"):
             _populations(data / "populations")

@@ -21,6 +21,7 @@ GROUPS = {
     "memory": ("memory", "run", False),
     "loss": ("loss", "run", False),
     "training": ("training", "run", False),
+    "compiling": ("compiling", "run", False),
     "fits": ("fits", "run", False),
     "classics": ("analysis", "run_classics", True),
     "analysis": ("analysis", "run", True),
