@@ -17,7 +17,8 @@ T = TypeVar("T")
 def _guarded(factorise: Callable[[jax.Array], T]) -> Callable[[jax.Array], T]:
     def guarded(matrix: jax.Array) -> T:
         is_finite = jnp.all(jnp.isfinite(matrix))
-        found = factorise(jnp.where(is_finite, matrix, jnp.eye(*matrix.shape, dtype=matrix.dtype)))
+        identity = jnp.eye(matrix.shape[0], matrix.shape[1], dtype=matrix.dtype)
+        found = factorise(jnp.where(is_finite, matrix, identity))
         return jax.tree.map(lambda part: jnp.where(is_finite, part, jnp.nan), found)
 
     return guarded
