@@ -145,8 +145,10 @@ def _run_sums(terms: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
 
 
 def _run_means(table: jax.Array, changes: jax.Array) -> jax.Array:
+    """Summing the rises from each run's first entry loses fewer digits than summing the entries."""
     first, last = ends_of_runs(changes)
-    return _run_sums(table, first, last) / (last - first + 1).astype(table.dtype)
+    rises = _run_sums(table - table[first], first, last)
+    return table[first] + rises / (last - first + 1).astype(table.dtype)
 
 
 def unsort(sorted_values: jax.Array, order: jax.Array) -> jax.Array:
