@@ -32,7 +32,7 @@ from grr_jax._models.nonlinear.approximation import Minimum
 from grr_jax._models.nonlinear.curved import Solved, linearised_solution
 from grr_jax._models.nonlinear.stages import MOST_WITH_ERRORS
 from grr_jax._support.arrays import to_host
-from grr_jax._support.checks import is_traced
+from grr_jax._support.checks import can_be_read, is_traced
 from grr_jax._support.control import compiled
 from grr_jax._support.guest import transfers_allowed
 from grr_jax._support.types import PyTree, Unchecked
@@ -82,11 +82,7 @@ class Linearisation:
 
     def warnings(self, correlation: Correlation) -> list[str | None]:
         """What to warn of outside `jit`, as where a coefficient rests on few groups."""
-        leaves = jax.tree.leaves((self.padded, correlation))
-        can_be_read = not is_traced(leaves) and all(
-            getattr(leaf, "is_fully_addressable", True) for leaf in leaves
-        )
-        if not correlation.partitions or not can_be_read:
+        if not correlation.partitions or not can_be_read(self.padded, correlation):
             return [self.warning]
         fit, own = self.on_host, self.parameters
         labels = own.names() if own else map(self.data.column, range(len(fit.params) - 1))

@@ -17,8 +17,8 @@ from grr_jax._core.running.state import RunningState
 from grr_jax._core.running.step import running_step
 from grr_jax._support.arrays import float_dtype, rows_kept, to_host
 from grr_jax._support.checks import (
+    can_be_read,
     check_weights,
-    is_traced,
     mask_array,
     real_array,
     weight_array,
@@ -48,16 +48,11 @@ def _aligned(name: str, values: AnyArray, shape: tuple[int, ...], has_outputs: b
     return values
 
 
-def _can_be_read(*arrays: AnyArray | None) -> bool:
-    on_this_host = (getattr(array, "is_fully_addressable", True) for array in arrays)
-    return not is_traced(arrays) and all(on_this_host)
-
-
 def _check_weights_in_use(
     weights: AnyArray, where: AnyArray | None, shape: tuple[int, ...], dtype: DTypeLike
 ) -> None:
     """Raises for a bad weight, if they can be read. They may all be 0, as in a batch of padding."""
-    if not _can_be_read(where, weights):
+    if not can_be_read(where, weights):
         return
     in_use = np.where(True if where is None else where, np.asarray(weights, float), 0)
     if not in_use.any():
@@ -78,7 +73,7 @@ def _check_scale_in_use(
     shape: tuple[int, ...],
     dtype: DTypeLike,
 ) -> None:
-    if not _can_be_read(scale, where, weights):
+    if not can_be_read(scale, where, weights):
         return
     values, kept = np.asarray(scale, float), rows_kept(*to_host((where, weights)))
     is_sound = (values >= np.finfo(dtype).tiny) & (values <= np.finfo(dtype).max)
@@ -214,7 +209,7 @@ class RunningLoss:
             [-1.  4.] 1.0
         """
         self._check(state)
-        if _can_be_read(state.steps) and not np.asarray(state.steps).any():
+        if can_be_read(state.steps) and not np.asarray(state.steps).any():
             raise ValueError("This state has seen no row. Pass the one that the loss returned.")
         return NoiseLaw(jax.lax.stop_gradient(state))
 

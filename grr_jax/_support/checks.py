@@ -18,6 +18,12 @@ def is_traced(*trees: Any) -> bool:
     return any(map(is_tracer, jax.tree.leaves(trees)))
 
 
+def can_be_read(*trees: Any) -> bool:
+    """Whether NumPy can have all their values: none is traced, or held by another process."""
+    on_this_host = (getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))
+    return not is_traced(trees) and all(on_this_host)
+
+
 def in_range(name: str, value: Any, low: float, high: float, *, with_low: bool = False) -> Any:
     """Returns `value` if it lies in (low, high). If not it raises or, when traced, gives NaN."""
     x = value if is_traced(value) else np.asarray(value, np.float64)
@@ -106,7 +112,7 @@ def weight_array(weights: Any) -> Any:
 
 def check_weights(weights: Any, where: Any = None, rows: Any = None) -> None:
     """Raises for a bad weight in a row that is kept. `rows` names the rows, along the last axis."""
-    if is_traced(weights, where) or not getattr(weights, "is_fully_addressable", True):
+    if not can_be_read(weights, where):
         return
     kept = np.asarray(weights) if where is None else np.where(where, np.asarray(weights), 0)
     kept = np.atleast_1d(kept)
