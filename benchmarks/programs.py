@@ -121,6 +121,12 @@ def _bootstrap(X: jax.Array, y: jax.Array) -> list[Answer]:
     return _estimates(fit.coef, grr.bootstrap(_key(), fit, X, y).std_error)
 
 
+def _rank_tests(X: jax.Array, y: jax.Array) -> list[Answer]:
+    Y = X**2 + y[:, None]
+    tests = grr.rank_test(X, Y, 0), grr.rank_test(X, Y, [0, 1], where=X < 2, groups=_groups(y))
+    return [Answer(root := test.statistic**0.5, 0.1 + 0.01 * root) for test in tests]
+
+
 STATELESS: dict[str, Program] = {
     "grr_loss": _loss(grr.grr_loss, lambda X, y: {}),
     "grr_loss, masked": _loss(
@@ -149,6 +155,8 @@ PROGRAMS: dict[str, Program] = {
     "fit, ridge, gradient": _gradient(ridge=0.01),
     "fit_adaptive": lambda X, y: _of_fit(grr.fit_adaptive(_key(), X, y)),
     "fit_censored": lambda X, y: _of_fit(grr.fit_censored(X, jnp.minimum(y, 2), above=y > 2)),
+    "fit_many": lambda X, y: _of_fit(grr.fit_many(X, X**2 + y[:, None])),
+    "rank_test": _rank_tests,
     "fit_quantiles": lambda X, y: _without_errors(grr.fit_quantiles(X, y, [0.3, 0.6]).coef, y),
     "fit_resistant": lambda X, y: _of_fit(grr.fit_resistant(_key(), X, y)),
     "fit_sparse": lambda X, y: _without_errors(grr.fit_sparse(_key(), X, y).coef, y),

@@ -29,6 +29,7 @@ GROUPS = {
     "censoring": ("censoring", "run", False),
     "draws": ("draws", "run", False),
     "batches": ("batches", "run", True),
+    "many": ("many", "run", False),
     "any_model": ("any_model", "run", False),
     "ridge": ("ridge", "run", False),
     "absorbed": ("absorbed", "run", False),

@@ -12,6 +12,7 @@ from grr_jax._calls.covariance import robust_cov
 from grr_jax._calls.fit import fit, fit_adaptive
 from grr_jax._calls.fit_result import Fit
 from grr_jax._calls.losses import grr_loss, intercept
+from grr_jax._calls.many import fit_many, rank_test
 from grr_jax._calls.minimize import Solution, minimize
 from grr_jax._calls.quantiles import Quantiles, fit_quantiles
 from grr_jax._calls.resistant import fit_resistant
@@ -35,6 +36,7 @@ __all__ = [
     "fit",
     "fit_adaptive",
     "fit_censored",
+    "fit_many",
     "fit_quantiles",
     "fit_resistant",
     "fit_sparse",
@@ -43,6 +45,7 @@ __all__ = [
     "intercept",
     "minimize",
     "plots",
+    "rank_test",
     "ranking",
     "regress",
     "robust_cov",

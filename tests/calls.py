@@ -57,6 +57,8 @@ CALLS = {
         )[1:, 1:]
         + fit.conf_int()[0, 0]
     ),
+    "many": lambda X, y: grr.fit_many(X, X**2 + y[:, None], where=X < 2).conf_int(),
+    "rank_test": lambda X, y: grr.rank_test(X, y, [0, 2], groups=jnp.round(9 * X[:, 1])).pvalue,
     "quantiles": lambda X, y: grr.fit_quantiles(X, y, [0.2, 0.7]).predict(X),
     "minimize": lambda X, y: grr.minimize(lambda b: y - X @ b, 0 * X[0]).params,
     "optimizer": lambda X, y: (

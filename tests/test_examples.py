@@ -125,3 +125,11 @@ def test_the_papers_algorithm_3_agrees_with_the_bootstrap(the_paper):
     density = stats.norm.pdf(stats.norm.ppf(q)) / np.asarray(ours.std_error)[:, None]
     gaps = the_paper["intervals"] - ours.conf_int(1 - 2 * q)
     assert np.all(np.abs(gaps) < z * np.sqrt(2 * q * (1 - q) / B) / density)
+
+
+@pytest.mark.slow
+def test_genes(shared, tmp_path):
+    file, plot = shared / "many/dslabs.tissue_gene_expression.csv", tmp_path / "volcano.png"
+    out = example("genes", file, "--out", plot, "--shuffles", 40)
+    _, size, power = numbers(out, "ranks, under 0.05")
+    assert size < 0.08 and power > numbers(out, "least squares, under 0.05")[2] and plot.exists()

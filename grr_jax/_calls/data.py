@@ -103,6 +103,7 @@ class Data:
         at_once: Whether programs run outside any transformation, on one CPU device.
         absorb: None, or the codes of factors, of shape (n, k).
         observation: What was seen of each response.
+        takes_padding: Whether programs that run at once may see it padded.
         takes_idle_columns: Whether padding may add columns, as well as rows.
     """
 
@@ -115,6 +116,7 @@ class Data:
     at_once: bool
     absorb: AnyArray | None = None
     observation: Observation = dataclasses.field(default_factory=Exact)
+    takes_padding: bool = True
     takes_idle_columns: bool = True
 
     @property
@@ -125,7 +127,7 @@ class Data:
     @property
     def padded_shape(self) -> tuple[int, int] | None:
         """The shape that programs see, or None if that is X's own."""
-        shape = padded_shape(*self.X.shape) if self.at_once else None
+        shape = padded_shape(*self.X.shape) if self.at_once and self.takes_padding else None
         return shape if shape is None or self.takes_idle_columns else (shape[0], self.X.shape[1])
 
     def column(self, j: int) -> str:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from grr_jax._core.correlation import Clustered, Independent
 from grr_jax._core.curvature import (
+    READS,
     SortedResiduals,
     curvature,
     effective,
@@ -80,7 +81,9 @@ def _loss(scoring: Scoring, line: FittedLine) -> jax.Array:
     return jnp.nansum(terms) / scoring.count.astype(terms.dtype)
 
 
-def _with_classical_errors(problem: Problem, fit: Estimate, line: FittedLine) -> Estimate:
+def _with_classical_errors(
+    problem: Problem, fit: Estimate, line: FittedLine, reads: int
+) -> Estimate:
     """tau^2 (X'X)^-1, as in the paper's Theorem 2."""
     design, precision = problem.design, precision_of(problem, line)
     scoring = problem.scoring(fit.score)
@@ -88,7 +91,9 @@ def _with_classical_errors(problem: Problem, fit: Estimate, line: FittedLine) ->
         line.ordered, scoring, line.ordered_weights, design.parameters, precision.resolution
     )
     is_wilcoxon = fit.score._is_wilcoxon if fit.learned is None else ~fit.learned
-    tau = jnp.where(precision.is_perfect, 0, _tau(e, table, is_wilcoxon, fit.learning))
+    tau = jnp.where(
+        precision.is_perfect, 0, _tau(replace(e, reads=reads), table, is_wilcoxon, fit.learning)
+    )
     height_std_error = quantile_std_error(e, fit.score._quantile, table)
     to_coef = design.whitener / design.columns.unit[:, None]
     errors = Uncertainty(
@@ -125,11 +130,12 @@ def conclude(
     learned: jax.Array | None = None,
     *,
     with_errors: bool = True,
+    reads: int = READS,
 ) -> Estimate:
     """The fit at a solver's answer. It is NaN if that is, or if the response or the score is.
 
     Only a whitened `Problem` has errors. They are classical if its rows are unweighted, absorb no
-    effects and are all exact; and otherwise they are a sandwich.
+    effects and are all exact; and otherwise they are a sandwich. tau `reads` so many residuals.
     """
     problem = problem.less(outcome.effects)
     scoring = problem.scoring(score)
@@ -152,7 +158,7 @@ def conclude(
     )
     if not (with_errors and isinstance(problem, Problem)):
         return fit
-    design, fit = problem.design, _with_classical_errors(problem, fit, line)
+    design, fit = problem.design, _with_classical_errors(problem, fit, line, reads)
     is_plain = design.weights is None and design.effects is None
     is_exact = problem.response.observation.exact is True
     return fit if is_plain and is_exact else _with_sandwich(problem, fit, line)

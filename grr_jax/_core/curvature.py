@@ -9,6 +9,7 @@ spacings: f is about (ranks between two order statistics) / (n times their dista
 reads a bounded number of the residuals, so the sort is its whole cost.
 """
 
+import dataclasses
 import math
 
 import jax
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 
 from grr_jax._core.loss import Scoring
 from grr_jax._support import control
-from grr_jax._support.types import Count, Scalar, pytree
+from grr_jax._support.types import STATIC, Count, Scalar, pytree
 from grr_jax.ranking._ranks import (
     at_rank,
     count_below,
@@ -36,8 +37,7 @@ MAD_TO_DEVIATION = 1.4826  # Under normal noise.
 TIE, ROUNDINGS = 1e-6, 64
 # In interquartile ranges. A larger 1 / c_H says that the loss is flat, not how far to go.
 LONGEST_STEP = 8
-# Order statistics read for each estimate: enough that thinning adds far less than sampling does.
-_WINDOWS, _ROWS_FOR_WIDTH, _ROWS_FOR_DENSITY = 2048, 512, 4096
+READS = 4096  # Order statistics: enough that thinning adds far less than sampling does.
 # Hall and Sheather's half-window is about this times n^(2/3) u (1 - u) ranks, for 95% intervals.
 _HALL_SHEATHER = 3.2
 _FEWEST_SPACINGS = 2  # On each side of a rank. With fewer, 1 / width has no finite variance.
@@ -58,6 +58,7 @@ class SortedResiduals:
     count: Count
     p: jax.Array
     tie: jax.Array
+    reads: int = dataclasses.field(default=READS, metadata=STATIC)  # The most, for an estimate.
 
     @property
     def n(self) -> jax.Array:
@@ -98,7 +99,7 @@ def curvature(e: SortedResiduals, table: jax.Array, kernel_share: Scalar = 0) ->
     changes the bias of the density, and its own `inflation` takes the place of Huber's correction.
     """
     n, dtype = e.n, e.ordered.dtype
-    index, _ = thin(e.count, min(len(table), _WINDOWS), dtype)
+    index, _ = thin(e.count, min(len(table), e.reads // 2), dtype)
     rises = jnp.diff(table[index])
     # Each step's share, with its two neighbours, of the score's total variation: 1 at a lone jump.
     sizes = jnp.pad(jnp.abs(rises), 1)
@@ -179,15 +180,15 @@ def wilcoxon_tau(e: SortedResiduals, fallback: jax.Array) -> jax.Array:
     def halve(_: jax.Array, bracket: jax.Array) -> jax.Array:
         """Bisects, on a log scale, for the `_PAIR_QUANTILE` of the pairs' distances."""
         middle = jnp.sqrt(bracket[0]) * jnp.sqrt(bracket[1])
-        enough = _share_within(e, middle[None], _ROWS_FOR_WIDTH)[0] >= _PAIR_QUANTILE
+        enough = _share_within(e, middle[None], e.reads // 8)[0] >= _PAIR_QUANTILE
         return jnp.where(jnp.stack([~enough, enough]), middle, bracket)
 
     extent = e.ordered[e.count - 1] - e.ordered[0]
     t = control.fori_loop(_BISECTIONS, halve, jnp.stack([e.tie, extent]))[1] / jnp.sqrt(n)
-    H, share_tied = _share_within(e, jnp.stack([t, e.tie]), _ROWS_FOR_DENSITY)
+    H, share_tied = _share_within(e, jnp.stack([t, e.tie]), e.reads)
 
     # Huber's correction needs h, the share of the residuals within two robust deviations.
-    index, distinct = thin(e.count, min(len(e.ordered), _ROWS_FOR_DENSITY), dtype)
+    index, distinct = thin(e.count, min(len(e.ordered), e.reads), dtype)
     distance = jnp.abs(e.ordered[index] - sample_quantile(e.ordered, e.count, 0.5))
     distance, kept = jnp.where(distinct, distance, jnp.nan), jnp.sum(distinct, dtype=jnp.int32)
     mad = MAD_TO_DEVIATION * sample_quantile(sort(distance), kept, 0.5)

@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import grr_jax as grr
-from grr_jax._tables.analysis.hypotheses import ScoreSetting, ScoreTest
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -63,9 +62,8 @@ def test_under_groups_copies_of_a_row_count_once(revenue):
 
 @pytest.mark.slow
 def test_a_batch_of_responses_gives_each_its_own_statistic(revenue):
-    fitted, Y = quietly("y ~ treated", revenue)._fitted, revenue[["y", "x", "site"]].to_numpy()
-    parts = ScoreTest(ScoreSetting(fitted, fitted.fit.score, None), fitted.model.X, 0).parts(Y)
-    pvalues = stats.chi2.sf(parts.value[:, 0] ** 2 / parts.classical_variance, 1)
+    Y = revenue[["y", "x", "site"]].to_numpy()
+    pvalues = grr.rank_test(revenue.treated, Y).pvalue
     np.testing.assert_allclose(pvalues, [mann_whitney(y, revenue.treated) for y in Y.T], 1e-8)
 
 

@@ -10,7 +10,6 @@ printed algorithm chiefly in two ways: the ranks R_i are weighted by the multipl
 step is Newton's, H^-1, in place of a constant. docs/method.md lists the rest, with the reasons.
 """
 
-from functools import partial
 from typing import Annotated, NamedTuple
 
 import jax
@@ -24,14 +23,14 @@ from grr_jax._core.bootstrap.multipliers import RareRows, coins_of_groups, kept_
 from grr_jax._core.correlation import Correlation
 from grr_jax._core.linearised import Linearised
 from grr_jax._core.loss import Scoring
-from grr_jax._support import blocks, control
+from grr_jax._core.newton import Descent, damped_newton
+from grr_jax._support import blocks
 from grr_jax._support.arrays import namespace, times
 from grr_jax._support.types import AnyArray, Axes, PyTree, Scalar, at_rows, pytree
 from grr_jax.ranking._ranks import argsort, invert
 
 _MAX_STEPS = 25  # Newton's steps settle in 2 or 3. A draw that takes this many is adrift.
 _SETTLED = 0.2  # In standard errors. That last step is still taken, so far less than it remains.
-_OVERSHOOT = 0.3  # A move that undoes this share of the last one halves all later moves.
 # This share of the draws is reflected about the fit. Where a few far-out rows of X set a slope, the
 # draws' skew says only which of them this sample happens to hold, and often points the wrong way.
 _REFLECTED = 0.25
@@ -41,14 +40,12 @@ _FOR_SIGNS, _FOR_NORMALS = 0xFFFFFFFF, 0xFFFFFFFE
 
 
 class _Draw(NamedTuple):
-    """One draw on its way."""
+    """One draw, after its descent."""
 
     kept: jax.Array  # The rows whose multiplier is 2. The others' is 0.
     reflection: jax.Array  # -1 if it is to be reflected about the fit, and otherwise 1.
     shift: jax.Array  # Its whitened slopes, less the fit's.
-    move: jax.Array  # The latest step.
-    damping: jax.Array  # The share of Newton's step that it takes.
-    steps: jax.Array  # How many it has taken; or 0, if it kept no row and so takes none.
+    settled: jax.Array
 
 
 class Batch(NamedTuple):
@@ -115,11 +112,9 @@ class Draws:
         """One draw for each key, side by side."""
         kept, signs = jax.vmap(self._coins)(keys)
         first_moves, put_back = self._linear_moves(kept, signs)
-        started = jax.vmap(self._start)(keys, kept, first_moves)
-        ended = jax.vmap(partial(control.while_loop, self._is_going, self._step))(started)
+        ended = jax.vmap(self._descend)(keys, kept, first_moves)
         params = jax.vmap(self._params)(keys, ended, put_back)
-        converged = jax.vmap(self._is_settled)(ended) & self.rare.identified(ended.kept)
-        return Batch(params, converged)
+        return Batch(params, ended.settled & self.rare.identified(ended.kept))
 
     def _coins(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The rows whose multiplier is 2; and a second coin for each row, whatever its group."""
@@ -148,35 +143,27 @@ class Draws:
         )
         return first, second
 
-    def _start(self, key: jax.Array, kept: jax.Array, move: jax.Array) -> _Draw:
-        one, steps = jnp.ones((), move.dtype), jnp.any(kept).astype(jnp.int32)
+    def _descend(self, key: jax.Array, kept: jax.Array, move: jax.Array) -> _Draw:
+        """Damped Newton steps on the draw's loss. One that kept no row takes none."""
+        one, is_empty = jnp.ones((), move.dtype), ~jnp.any(kept)
         reflection = jnp.where(_normals(key, move.dtype)[0] < float(ndtri(_REFLECTED)), -one, one)
-        return _Draw(
-            kept | (steps == 0), reflection, shift=move, move=move, damping=one, steps=steps
-        )
+        kept |= is_empty
 
-    def _step(self, draw: _Draw) -> _Draw:
-        """One damped Newton step on the draw's loss."""
-        scoring = self.fit.scoring.weighted(jnp.where(draw.kept, self.fit.weights, 0))
-        direction = self.model.descent_direction(self.fit, scoring, draw.shift, draw.reflection)
-        move = draw.damping * self.newton @ (direction - self.direction_at_fit)
-        # A draw that has left the model's domain turns back.
-        move = jnp.where(jnp.all(jnp.isfinite(move)), move, -draw.shift / 2)
-        # Undoing much of the last move means a kink between the two, or too long a step.
-        factor = jnp.where(move @ draw.move < -_OVERSHOOT * draw.move @ draw.move, 0.5, 1.0)
-        move *= factor
-        return draw._replace(
-            shift=draw.shift + move, move=move, damping=draw.damping * factor, steps=draw.steps + 1
-        )
+        def newton_step(shift: jax.Array) -> jax.Array:
+            scoring = self.fit.scoring.weighted(jnp.where(kept, self.fit.weights, 0))
+            direction = self.model.descent_direction(self.fit, scoring, shift, reflection)
+            return self.newton @ (direction - self.direction_at_fit)
 
-    def _is_settled(self, draw: _Draw) -> jax.Array:
+        def is_done(at: Descent) -> jax.Array:
+            return is_empty | (at.steps >= _MAX_STEPS) | self._is_settled(at)
+
+        end = damped_newton(newton_step, is_done, move)
+        return _Draw(kept, reflection, end.shift, self._is_settled(end))
+
+    def _is_settled(self, at: Descent) -> jax.Array:
         """Whether its last move was small. The first only extrapolates, and so proves nothing."""
         std_error = jnp.sqrt(jnp.sum(self.newton**2, axis=1) / self.fit.n)
-        return (draw.steps > 1) & jnp.all(jnp.abs(draw.move) <= _SETTLED * std_error)
-
-    def _is_going(self, draw: _Draw) -> jax.Array:
-        sound = (draw.steps > 0) & (draw.steps < _MAX_STEPS) & jnp.all(jnp.isfinite(draw.shift))
-        return sound & ~self._is_settled(draw)
+        return (at.steps > 1) & jnp.all(jnp.abs(at.move) <= _SETTLED * std_error)
 
     def _params(self, key: jax.Array, draw: _Draw, put_back: jax.Array) -> jax.Array:
         """The draw's intercept and coefficients, with the noise that no multiplier can show."""

@@ -58,10 +58,10 @@ def _score_ratios(fitted: FittedModel) -> np.ndarray:
     """The same ratios for each slope's score test. They need no density, and so suit ties."""
     X, whitener = fitted.model.X, np.asarray(fitted.near.Z.whitener)
     how = ScoreSetting(fitted, fitted.increasing_score, Independent())
-    parts = ScoreTest(how, X, X.shape[1]).parts(fitted.model.y[:, None])
-    assert parts.meat is not None
-    robust = np.vecdot(whitener @ parts.meat[0], whitener) / np.vecdot(whitener, whitener)
-    return np.sqrt(robust / parts.classical_variance[0])
+    found = ScoreTest(how, X, X.shape[1])(fitted.model.y)
+    assert found.meat is not None
+    robust = np.vecdot(whitener @ found.meat, whitener) / np.vecdot(whitener, whitener)
+    return np.sqrt(robust / found.classical_variance)
 
 
 def _shuffled_gaps(plain: FittedModel) -> np.ndarray:

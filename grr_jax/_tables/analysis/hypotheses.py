@@ -20,10 +20,9 @@ from scipy.special import fdtrc
 
 from grr_jax._calls.data import Data, data_program
 from grr_jax._calls.padding import pad
-from grr_jax._core.correlation import Correlation, at_least
+from grr_jax._core.correlation import Correlation
 from grr_jax._core.estimate import Estimate
-from grr_jax._core.sandwich import LEAST_OF_CLASSICAL
-from grr_jax._core.score_test import ScoreParts, score_parts
+from grr_jax._core.score_test import ScoreStatistic, score_test
 from grr_jax._support.arrays import namespace, to_host
 from grr_jax._support.guest import warn
 from grr_jax._support.types import Scalar, as_argument
@@ -31,7 +30,7 @@ from grr_jax._tables.analysis.fitted import FittedModel
 from grr_jax.scores._score import Score
 from grr_jax.solvers._default import Default
 
-_score_parts = data_program(score_parts)
+_score_test = data_program(score_test)
 
 
 class FTest(NamedTuple):
@@ -76,22 +75,6 @@ def drop_test(fit: Estimate, excess: float, df: int) -> FTest:
     return f_test(float(drop_chi_squared(fit, excess)), df, int(fit.df_resid))
 
 
-class ScoreStatistic(NamedTuple):
-    """What the score test found of one response.
-
-    Attributes:
-        value: U, for the tested columns.
-        chi_squared: U' Var(U)^-1 U.
-        residuals: Those of the reduced fit.
-        tie: The distance within which they counted as equal.
-    """
-
-    value: np.ndarray
-    chi_squared: float
-    residuals: np.ndarray
-    tie: float
-
-
 class ScoreSetting(NamedTuple):
     """How a model's score tests are run. With no correlation, the noise is independent of X."""
 
@@ -127,27 +110,11 @@ class ScoreTest:
         data = self.how.fitted.data
         return data if self.columns is data.X else replace(data, X=self.columns)
 
-    def parts(self, responses: np.ndarray) -> ScoreParts:
-        """For responses that stand side by side, as columns."""
-        data, score = self._data, self.how.score
-        padded = pad(responses, len(data.observed.y), responses.shape[1])
-        rows = replace(data.observed, y=as_argument(padded))
-        others = score, Default(), np.int32(self.n_kept), self.how.correlation
-        found = to_host(data.fetched(data.call(_score_parts, rows, *others)))
-        if not found.converged.all():
+    def __call__(self, y: np.ndarray) -> ScoreStatistic:
+        data = self._data
+        rows = replace(data.observed, y=as_argument(pad(y, len(data.observed.y))))
+        others = self.how.score, Default(), np.int32(self.n_kept), self.how.correlation
+        found = to_host(data.fetched(data.call(_score_test, rows, *others)))
+        if not found.converged:
             warn("A reduced model's fit did not converge.")
         return found
-
-    def __call__(self, y: np.ndarray) -> ScoreStatistic:
-        found, k = self.parts(y[:, None]), self.n_kept
-        U, classical = np.asarray(found.value[0, k:]), float(found.classical_variance[0])
-        if found.meat is None:
-            variance = classical * np.eye(len(U))
-        else:  # As in the sandwich, the classical variance holds the meat up.
-            root = np.eye(len(U))
-            if found.weights_root is not None:
-                root = np.linalg.qr(found.weights_root[:, k:]).R.T
-            meat = np.linalg.solve(root, np.linalg.solve(root, found.meat[0, k:, k:]).T)
-            variance = root @ at_least(meat, LEAST_OF_CLASSICAL * classical) @ root.T
-        residuals = np.asarray(found.residuals[0])
-        return ScoreStatistic(U, chi_squared(U, variance), residuals, float(found.tie[0]))

@@ -296,7 +296,7 @@ class Inference:
             test = ScoreTest.of_contrasts(how, R)
         else:
             test = ScoreTest(how, columns, columns.shape[1] - q)
-        statistic = test(self.model.y).chi_squared
+        statistic = float(test(self.model.y).chi_squared)
         if self.is_classical:  # With no variance to estimate, its law is chi-squared.
             return FTest(statistic / q, float(chdtrc(q, statistic)), q, np.inf)
         return self.test(R, statistic)

@@ -58,8 +58,10 @@ class SlopesTest:
         columns, low, high = self._test.columns, 0.0, 0.0
         found = self._test(self._y - b * columns[:, -1])
         if found.tie < self._coarsest_tie:
-            low, high = _step(found.residuals, columns, found.tie)
-        return Trial(np.sign(found.value[0]) * np.sqrt(found.chi_squared), b + low, b + high)
+            low, high = _step(np.asarray(found.residuals), columns, float(found.tie))
+        return Trial(
+            float(np.sign(found.value[-1]) * np.sqrt(found.chi_squared)), b + low, b + high
+        )
 
 
 def has_intercept_test(model: Model) -> bool:

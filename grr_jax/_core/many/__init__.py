@@ -1,0 +1,1 @@
+"""Many responses on one design: their fits, and their rank tests."""
