@@ -26,14 +26,19 @@ def joined_residuals(residuals: PyTree, dtype: np.dtype) -> jax.Array:
     """A function's result as one vector."""
 
     def as_vector(block: Unchecked) -> jax.Array:
-        values = jnp.asarray(block, dtype)
+        values = jnp.asarray(block)
+        if jnp.iscomplexobj(values):
+            raise TypeError(
+                "Complex residuals have no ranks. Stack their real and imaginary parts, as in "
+                "jnp.concatenate([r.real, r.imag])."
+            )
         if values.ndim == 0 or values.shape[1:] not in [(), (1,)]:
             hint = " Has a prediction of shape (n, 1) met a target of shape (n,)?"
             raise ValueError(
                 "residual_fn must return a vector, or a tuple or dict of them, but its shape is "
                 f"{values.shape}.{hint if values.ndim else ''}"
             )
-        return values.ravel()
+        return values.astype(dtype).ravel()
 
     blocks = jax.tree.leaves(residuals) if are_blocks(residuals) else [residuals]
     return jnp.concatenate([as_vector(block) for block in blocks])

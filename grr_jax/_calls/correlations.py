@@ -69,7 +69,7 @@ def few_rows_messages(names: Sequence[str], df: np.ndarray) -> list[str]:
     messages = []
     if unknown:
         messages.append(
-            f"Robust errors cannot be had for {listed([names[j] for j in unknown])}: what is known "
+            f"Errors cannot be had for {listed([names[j] for j in unknown])}: what is known "
             "of it comes from a single row, as with a category that has only one."
         )
     if few:

@@ -210,12 +210,9 @@ def _order_of(texts: list[str]) -> tuple[int, ...] | None:
                 found.add(tuple(bisect.bisect_left(ordered, time) for time in times))
         return found
 
-    found = (
-        orders([_as_counts])
-        or orders([_as_iso])
-        or orders([_as_year_first])
-        or orders(functools.partial(_as_dates, layout) for layout in _layouts())
-    )
+    # Digits such as 0202 may be a count or a date.
+    layouts = [functools.partial(_as_dates, layout) for layout in _layouts()]
+    found = orders([_as_iso]) or orders([_as_year_first]) or orders([_as_counts, *layouts])
     return found.pop() if len(found) == 1 else None
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,11 @@ from jax.typing import DTypeLike
 from grr_jax._calls.blocks import Blocks, blocks_of
 from grr_jax._calls.diagnosis import STRAYED
 from grr_jax._calls.fit import is_adaptive, score_or_none
-from grr_jax._calls.parameters import FlatParameters, flat_function, flat_parameters
+from grr_jax._calls.parameters import FlatFunction, FlatParameters, flat_function, flat_parameters
 from grr_jax._core.estimate import t_quantile
 from grr_jax._core.learning import Learning
 from grr_jax._models.nonlinear.approximation import Inputs
-from grr_jax._models.nonlinear.rows import Rows
+from grr_jax._models.nonlinear.rows import Rows, mode_for
 from grr_jax._models.nonlinear.stages import (
     MOST_WITH_ERRORS,
     FlatSolution,
@@ -69,6 +69,14 @@ _TOO_FEW_ROWS = (
 _SCALES_MOVE = (
     "The fit did not converge: the blocks' scales had not settled. Start nearer, or raise "
     "max_steps."
+)
+_FELL_FLAT = (
+    "The fit did not converge: the steps led to a plateau, where no parameter moves any "
+    "prediction. Start nearer."
+)
+_BLURRED = (
+    "The fit did not converge: {} cannot place the parameters, since their rounding alone changes "
+    "the model's shape. Subtract an origin from large values such as times, or turn on x64."
 )
 _UNLEARNED = "No score could be learned from so few or so tied residuals, so it is Wilcoxon's."
 
@@ -184,6 +192,10 @@ def _rows_in_blocks(
 
 
 def _why_unconverged(found: FlatSolution, max_steps: int) -> str:
+    if found.is_blurred:
+        return _BLURRED.format(found.loss.dtype)
+    if found.fell_flat:
+        return _FELL_FLAT
     if found.scales is not None and not np.all(found.scales.are_shown):
         return _TOO_FEW_ROWS
     if found.scales_moved:
@@ -195,13 +207,26 @@ def _why_unconverged(found: FlatSolution, max_steps: int) -> str:
     return _OUT_OF_STEPS if found.n_iter >= max_steps else _STALLED
 
 
+def _raise_cause(model: FlatFunction, rows: Rows, points: list[jax.Array]) -> NoReturn:
+    """Names the first row whose residual or gradient is not finite, at one of these points."""
+    function = functools.partial(model.function, model.closed)
+    mode = mode_for(model.function, model.closed, model.x)
+    for x in (x for x in points if np.isfinite(x).all()):
+        at = f"at the parameters {np.array2string(np.asarray(x), precision=4, threshold=8)}"
+        used = True if rows.where is None else np.asarray(rows.where)
+        for row in np.flatnonzero(~np.isfinite(function(x)) & used):
+            raise ValueError(f"There is NaN or infinity in the residual of row {row}, {at}.")
+        for row in np.flatnonzero(~np.isfinite(mode(function, x, jnp.ones_like(x)))):
+            raise ValueError(
+                f"There is NaN or infinity in the gradient of row {row}, {at}. That spoils the fit "
+                "even if `where` masks the row. Leave it out of the data; or for a power or root "
+                "of 0, pass a safe value through jnp.where, and set the result afterwards."
+            )
+    raise ValueError("There is NaN or infinity in the residuals, their gradient or the score.")
+
+
 def _announce(found: FlatSolution, parameters: FlatParameters, max_steps: int) -> None:
-    """Raises for a loss that is not finite, and warns of whatever else is not as it was asked."""
-    if not jnp.isfinite(found.loss):
-        raise ValueError(
-            "There is NaN or infinity in the residuals, their gradient or the score. A NaN input "
-            "spoils the gradient even in a row that `where` masks."
-        )
+    """Warns of whatever is not as it was asked."""
     if not found.end.converged:
         warn(_why_unconverged(found, max_steps))
     if not found.as_asked:
@@ -278,7 +303,7 @@ def minimize(
     blocks = blocks_of(lambda x: residual_fn(parameters.as_given(x)), parameters.x)
     rows_of = _checked_rows if blocks is None else functools.partial(_rows_in_blocks, blocks)
     rows = rows_of(where, weights, flag("intercept", intercept), parameters.x.dtype)
-    function, closed, start = flat_function(residual_fn, parameters, rows)
+    function, closed, start = model = flat_function(residual_fn, parameters, rows)
 
     method: Method = by_gauss_newton
     if optimizer is not None or len(start) > MOST_DENSE:
@@ -293,6 +318,8 @@ def minimize(
     with jax.default_matmul_precision("highest"):
         found = solve(start, Inputs(closed, rows), given)
     if not is_traced(found):
+        if not jnp.isfinite(found.loss):
+            _raise_cause(model, rows, [start, found.pilot])
         _announce(found, parameters, max_steps)
     cov, end, scales = found.cov, found.end, None
     if blocks is not None and found.scales is not None:

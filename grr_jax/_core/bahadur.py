@@ -36,6 +36,7 @@ _WIDEST_TYPICAL = 0.17  # Times tau. With many columns, the errors outgrow the n
 _WIDEST_QUANTILE = 0.99  # Of the residuals' sizes. No row's window is wider.
 _BINS = 9  # m is constant over each of this many equal parts of the score's total variation.
 _RIDGE = 0.003  # Times c_H. A direction that no row's window informs has no finite error otherwise.
+_FLATTEST = 0.1  # That ridge is at most this share of the curvature of the widest noise.
 _RANK_BINS = 256  # Of equal weight, where the g_i are wanted alone.
 # The windows start from the classical errors. They are widened to the robust ones, again and again
 # while one row holds over `_DOMINANT` of a direction or their mean square grows by `_GROWTH`.
@@ -183,7 +184,7 @@ def _shrunk(eigenvalues: jax.Array, centre: jax.Array, crowding: jax.Array) -> j
     By chance alone they would lie between (1 - sqrt(crowding))^2 and (1 + sqrt(crowding))^2 times
     it.
     """
-    logs = jnp.log((jnp.maximum(eigenvalues, 0) + _RIDGE) / centre)
+    logs = jnp.log(eigenvalues / centre)
     root = jnp.sqrt(jnp.minimum(crowding, 1))
     by_chance = jnp.clip(logs, 2 * jnp.log1p(-root), 2 * jnp.log1p(root))
     return centre * jnp.exp(logs - jnp.minimum(crowding / _CROWDED, 1) ** 2 * by_chance)
@@ -214,8 +215,11 @@ def bahadur(Z: Design, residuals: jax.Array, scoring: Scoring) -> Bahadur:
     bins, rises = _bins(scoring, ranks)
     classical = Z.variances()
     window = jnp.minimum(_WINDOW, _WIDEST_TYPICAL * jnp.sqrt(n / (n_slopes + 1)))
-    in_bulk = Z.used & (jnp.abs(ranks / n - 0.5) < _WIDEST_QUANTILE / 2)
+    # Light rows may be far noisier than the rest, and yet be all that is known of a slope.
+    places = mid_ranks(residuals, Scoring(scoring.cells, scoring.count))
+    in_bulk = Z.used & (jnp.abs(places / n - 0.5) < _WIDEST_QUANTILE / 2)
     widest = jnp.max(jnp.abs(residuals), where=in_bulk, initial=1)
+    least = jnp.minimum(_RIDGE, _FLATTEST / widest)
 
     def next_estimate(last: _Hessian) -> _Hessian:
         half_widths = jnp.minimum(window * jnp.sqrt(last.variances), widest)
@@ -228,7 +232,9 @@ def bahadur(Z: Design, residuals: jax.Array, scoring: Scoring) -> Bahadur:
 
         hessian, means = _raw_hessian(Z, slopes, bins, calibration)
         eigenvalues, vectors = linalg.eigh(hessian / n)
-        inverses = 1 / _shrunk(eigenvalues, mean_slope * calibration, crowding)
+        inverses = 1 / _shrunk(
+            jnp.maximum(eigenvalues, 0) + least, mean_slope * calibration, crowding
+        )
 
         # (z - m)' H^-k (z - m) / n. k = 1 gives the hat matrix, and k = 2 a fitted value's
         # variance.

@@ -101,7 +101,7 @@ def _with_classical_errors(
         inverse_gram=to_coef @ to_coef.T / design.count,
         column_means=design.column_means,
         height_std_error=jnp.where(precision.is_perfect, 0, height_std_error),
-        anchor=fit.intercept,
+        anchor=spoiled_by(line.anchor, fit.intercept),
         weights_df=_weights_df(design),
         precision_spent=precision.is_spent,
     )
@@ -229,7 +229,5 @@ def linearised_on(data: Observed, fit: Estimate) -> tuple[Linearised, DataCheck]
     size = jnp.abs(fit.anchor) + jnp.abs(response.origin) + response.scale
     size += jnp.abs(design.columns.origin) @ jnp.abs(line.coef)
     usable = jnp.isfinite(jnp.sum(design.whitener) + response.scale)
-    same_data = usable & (
-        jnp.abs(line.intercept - fit.anchor) <= allowed_gap(near, size) + near.tie
-    )
+    same_data = usable & (jnp.abs(line.anchor - fit.anchor) <= allowed_gap(near, size) + near.tie)
     return near.if_sound(same_data), DataCheck(usable, same_data)

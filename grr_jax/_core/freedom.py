@@ -26,7 +26,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array
 
-from grr_jax._core.correlation import Correlation
+from grr_jax._core.correlation import Correlation, Serial
 from grr_jax._core.hat import LIGHT, HatMatrix, condensed, n_levels
 from grr_jax._core.linearised import Linearised
 from grr_jax._support.types import at_rows
@@ -185,6 +185,8 @@ class DegreesOfFreedom:
             (None, leverage) if n_levels(own) == len(own) else (own, np.bincount(own, leverage))
             for own in codes or [np.arange(len(leverage))]
         ]
+        # Serial errors have no more than Bartlett's window leaves (Lazarus and others, 2018).
+        self._most = correlation.n_independent(0) if isinstance(correlation, Serial) else np.inf
         self.n_params = len(fit.params)
         self.n_groups = min(len(totals) for _, totals in self._groups)
         self._are_light = all(totals.max() <= LIGHT for _, totals in self._groups)
@@ -206,8 +208,12 @@ class DegreesOfFreedom:
 
     def each(self, R: np.ndarray) -> np.ndarray:
         """Those of each row of R alone; NaN for one that rests on a single group."""
-        return np.min([kind.each(R @ self._to_params) for kind in self._kinds], axis=0)
+        return np.min([kind.each(R @ self._to_params) for kind in self._kinds], axis=0).clip(
+            max=self._most
+        )
 
     def together(self, R: np.ndarray) -> float:
         """Those of all the rows of R at once; NaN if some mix of them rests on a single group."""
-        return float(np.min([kind.together(R @ self._to_params) for kind in self._kinds]))
+        return float(
+            np.min([self._most, *(kind.together(R @ self._to_params) for kind in self._kinds)])
+        )

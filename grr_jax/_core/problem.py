@@ -30,6 +30,8 @@ from grr_jax.ranking._ranks import (
 )
 from grr_jax.scores._score import Score
 
+_FARTHEST_BOUND = 10  # In spreads of the exact responses, from their median.
+
 
 class Observation(Protocol):
     """What was seen of each row's response. Every kind is a pytree.
@@ -129,6 +131,13 @@ class Response:
         """The rounding error of a typical residual, for standardised coefficients `theta`."""
         return jnp.finfo(theta.dtype).eps * (self.scale + jnp.sum(jnp.abs(theta)))
 
+    def with_bounds_drawn_in(self) -> Self:
+        """The response by which to measure spreads. A far bound, as -999999 is, is no noise."""
+        if (exact := self.observation.exact) is True:
+            return self
+        reach = _FARTHEST_BOUND * self.scale
+        return replace(self, values=jnp.where(exact, self.values, self.values.clip(-reach, reach)))
+
 
 class FittedLine(NamedTuple):
     """Given slopes, with the intercept and the residuals that go with them.
@@ -136,13 +145,15 @@ class FittedLine(NamedTuple):
     Attributes:
         coef: The slopes, in the user's units.
         intercept: A quantile of y - X @ coef.
-        residuals: From that intercept, and NaN in masked rows.
-        ordered: The residuals in order, up to a constant.
+        anchor: The same, but with far bounds as they were recorded.
+        residuals: From the intercept, and NaN in masked rows.
+        ordered: The residuals in order, up to a constant, and with far bounds drawn in.
         ordered_weights: Their weights, if there are any.
     """
 
     coef: jax.Array
     intercept: jax.Array
+    anchor: jax.Array
     residuals: jax.Array
     ordered: jax.Array
     ordered_weights: jax.Array | None
@@ -183,11 +194,19 @@ class RankProblem:
     def line(self, coef: jax.Array, quantile: Scalar) -> FittedLine:
         """The line with these slopes of X, through this quantile of their residuals."""
         columns, response = self.design.columns, self.response
-        residuals = response.values - columns.values @ (coef * columns.unit)
-        ordered, weights = sort_weighted(residuals, self.design.weights)
-        height = weighted_quantile(ordered, weights, response.count, quantile)
-        intercept = response.origin + height - columns.origin @ coef
-        return FittedLine(coef, intercept, residuals - height, ordered, weights)
+        fitted = columns.values @ (coef * columns.unit)
+
+        def through(own: Response) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+            ordered, weights = sort_weighted(own.values - fitted, self.design.weights)
+            return weighted_quantile(ordered, weights, own.count, quantile), ordered, weights
+
+        height, ordered, weights = through(drawn_in := response.with_bounds_drawn_in())
+        recorded = height if drawn_in is response else through(response)[0]
+        intercept, anchor = (
+            response.origin + h - columns.origin @ coef for h in (height, recorded)
+        )
+        residuals = response.values - fitted - height
+        return FittedLine(coef, intercept, anchor, residuals, ordered, weights)
 
 
 @pytree
@@ -226,11 +245,17 @@ class Observed:
         return Predictors(centre(self.X, self.where), used, used.sum(dtype=self.y.dtype), weights)
 
     def response(self) -> Response:
-        """y about its median, so that a large origin costs the residuals no digits."""
-        y, count = masked(self.y, self.where)
-        ordered = sort(y)
-        origin = sample_quantile(ordered, count, 0.5)
-        scale = nan_unless(jnp.isfinite(ordered[count - 1] - ordered[0]), spread(ordered, count))
+        """y about the median of its exact values, so that a large origin costs no digits."""
+        (y, count), exact = masked(self.y, self.where), self.observation.exact
+        used = jnp.ones(len(y), bool) if self.where is None else self.where
+        known, n_known = (y, count) if exact is True else masked(y, used & exact)
+        ordered = sort(known)
+        origin, scale = sample_quantile(ordered, n_known, 0.5), spread(ordered, n_known)
+        extent = jnp.max(y, where=used, initial=-jnp.inf) - jnp.min(y, where=used, initial=jnp.inf)
+        scale = nan_unless(
+            jnp.isfinite(extent) & ~jnp.any(used & jnp.isnan(y)),
+            jnp.where(scale > 0, scale, extent),
+        )
         return Response(y - origin, origin, scale, count, self.observation)
 
 

@@ -14,6 +14,7 @@ replaces eta_t.
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -103,6 +104,8 @@ class TwoStages:
         self.max_steps = max_steps
         # The problem in all of its unknowns x.
         self.whole = problem if problem.design.effects is None else joint_problem(problem)
+        # Starts and step sizes are measured on this one.
+        self.measured = replace(self.whole, response=problem.response.with_bounds_drawn_in())
 
     def with_given_scores(
         self, target: Callable[[jax.Array], Scoring], count: int, init: jax.Array | None
@@ -157,7 +160,7 @@ class TwoStages:
 
     def beginning(self, init: jax.Array | None) -> StageEnd:
         """What stage one begins from: the slopes `init` if there are any, or least squares."""
-        whole = self.whole
+        whole = self.measured
         x = joint_start(whole, init) if isinstance(whole, JointProblem) else start(whole, init)
         return StageEnd(
             x=x,
@@ -173,7 +176,7 @@ class TwoStages:
         x, log = origin.x, origin.log
         steps_left = self.max_steps - log.steps
 
-        tau, spread = step_and_spread(whole.residuals(x), scoring, response.resolution(x))
+        tau, spread = step_and_spread(self.measured.residuals(x), scoring, response.resolution(x))
         least_spread = jnp.maximum(
             _LEAST_SPREAD * origin.tau, _LEAST_SPREAD_OF_RESPONSE * response.scale
         )

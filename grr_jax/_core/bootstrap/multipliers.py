@@ -25,14 +25,17 @@ _RARE_ROWS = 16
 def coins_of_groups(fit: Linearised, groups: Labels) -> jax.Array:
     """Each row's coin. Groups take them in an order that their data set, and not their names.
 
-    That is by their rows' total leverage, rounded so that equal totals stay equal; and then by
-    their residuals' total size.
+    That is by their rows' total leverage, where totals within rounding of each other are equal; and
+    then by their residuals' total size.
     """
-    used = fit.Z.used
     leverage = groups.sums(fit.weights * fit.Z.variances())
-    leverage = jnp.where(leverage > 0, leverage, jnp.inf).astype(jnp.float32)  # Unused ones last.
-    by_size = argsort(groups.sums(jnp.where(used, jnp.abs(fit.residuals), 0)))
-    return invert(by_size[argsort(leverage[by_size])])[groups.codes]
+    leverage = jnp.where(leverage > 0, leverage, jnp.inf)  # Unused ones come last.
+    order = argsort(leverage)
+    ordered = leverage[order]
+    rises = ordered[1:] > ordered[:-1] * (1 + jnp.finfo(ordered.dtype).eps ** 0.6)
+    tiers = jnp.cumsum(jnp.append(False, rises), dtype=ordered.dtype)[invert(order)]
+    by_size = argsort(groups.sums(jnp.where(fit.Z.used, jnp.abs(fit.residuals), 0)))
+    return invert(by_size[argsort(tiers[by_size])])[groups.codes]
 
 
 def kept_rows(key: jax.Array, n: int, coin_of_row: jax.Array | None = None) -> jax.Array:

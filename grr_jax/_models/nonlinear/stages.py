@@ -39,7 +39,7 @@ from grr_jax._models.nonlinear.gauss_newton import (
 )
 from grr_jax._models.nonlinear.rows import ExplicitFunction, Rows, mode_for
 from grr_jax._models.nonlinear.scales import shows_its_scale
-from grr_jax._models.nonlinear.stationary import MOST_DENSE, is_minimum
+from grr_jax._models.nonlinear.stationary import MOST_DENSE, footing, is_minimum
 from grr_jax._support import control
 from grr_jax._support.arrays import nan_unless, spoiled_by
 from grr_jax._support.derivatives import with_derivative
@@ -189,6 +189,7 @@ class FlatSolution(NamedTuple):
     """What the compiled program returns."""
 
     end: Minimum
+    pilot: jax.Array  # The x at which stage one ended.
     intercept: jax.Array
     loss: jax.Array
     scales: _Scales | None  # None unless the residuals come in blocks.
@@ -198,6 +199,8 @@ class FlatSolution(NamedTuple):
     df: jax.Array | None  # Its degrees of freedom.
     taken_by_intercept: jax.Array | None  # Which entries of x are, with the same limit.
     strayed: jax.Array  # Whether stage two left the neighbourhood of stage one's answer.
+    is_blurred: jax.Array  # Whether the dtype has too few digits for x.
+    fell_flat: jax.Array  # Whether the steps led to where no parameter matters.
     at_rest: Flag  # Whether an optimizer had stopped moving.
     as_asked: Flag  # False if the score was to be learned, but is Wilcoxon's.
 
@@ -215,7 +218,7 @@ def solve_model(
     The descent is not differentiated. The answer gets its derivatives in `inputs` afterwards.
     """
     x, (closed, rows) = jax.lax.stop_gradient((x, inputs))
-    mode = mode_for(function, closed, x)
+    start, mode = x, mode_for(function, closed, x)
     model_of = functools.partial(Rows.model, function=function, closed=closed, mode=mode)
     pilot = _stage_one(method, model_of, rows, x, max_steps // 2)
     rows, model = pilot.rows, model_of(pilot.rows)
@@ -242,7 +245,11 @@ def solve_model(
             used, LossInputs(model.function(x), None, rows.where, rows.weights)
         )
     x, intercept = spoiled_by(x, loss), spoiled_by(intercept, loss)
-    converged = ~strayed & ~pilot.scales_moved & jnp.isfinite(loss) & is_minimum(model, scoring, x)
+    flat, blurred = jax.lax.map(functools.partial(footing, model), jnp.stack([start, x]))
+    fell_flat = flat[1] & ~flat[0]
+    is_blurred = jnp.where(fell_flat, blurred[0], blurred[1])
+    converged = ~fell_flat & ~is_blurred & ~strayed & ~pilot.scales_moved & jnp.isfinite(loss)
+    converged &= is_minimum(model, scoring, x)
 
     end = Minimum(x, used, converged, learning)
     cov = df = taken = linear = None
@@ -257,6 +264,7 @@ def solve_model(
     x, intercept, loss = with_derivative(Tangents(x, intercept, loss), inputs, end, rule)
     return FlatSolution(
         end=end._replace(x=x),
+        pilot=pilot.x,
         intercept=intercept,
         loss=loss,
         scales=scales,
@@ -266,6 +274,8 @@ def solve_model(
         df=df,
         taken_by_intercept=taken,
         strayed=strayed,
+        is_blurred=is_blurred,
+        fell_flat=fell_flat,
         at_rest=last.at_rest,
         as_asked=as_asked,
     )

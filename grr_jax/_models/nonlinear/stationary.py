@@ -9,6 +9,8 @@ from the point: Gauss-Newton's step, and both ways along the direction of least 
 It is a minimum if along none of them does the loss fall, before it rises, by an amount that counts.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -25,6 +27,7 @@ _WORTHWHILE = 0.005  # Times tau p / n. It is the gain from a tenth of a standar
 # own size, or this many roundings of it if that is more.
 _LEAST_SHARE = 1e-6
 _ROUNDINGS = 100
+_MOST_BEND = 0.1  # The share by which the Jacobian may change over those roundings.
 _NUDGE = 2**-10  # That size is |J x|, from a finite difference over this share of x.
 
 
@@ -77,6 +80,23 @@ def _subspace(model: ResidualModel, scores: jax.Array, x: jax.Array) -> jax.Arra
     for_step = _krylov_basis(gauss_newton_product, gradient)
     for_curvature = _krylov_basis(hessian_product(model, scores, x), _irregular_direction(x))
     return jnp.vstack([for_step, for_curvature]).T
+
+
+class Footing(NamedTuple):
+    """What the model's derivative shows at a point."""
+
+    is_flat: jax.Array  # No parameter moves any prediction.
+    is_blurred: jax.Array  # It changes over the roundings of x that `is_minimum` forgives.
+
+
+def footing(model: ResidualModel, x: jax.Array) -> Footing:
+    """A parameter is blurred if it is large beside the scale on which it acts, as a time is."""
+    direction = jnp.sign(_irregular_direction(x))
+    move = _ROUNDINGS * jnp.finfo(x.dtype).eps * x * direction
+    points, along = jnp.stack([x, x, x + move]), jnp.stack([_irregular_direction(x), move, move])
+    any_way, here, there = jax.lax.map(lambda at: model.mode(model.residuals, *at), (points, along))
+    bends = jnp.sum(jnp.abs(there - here)) > _MOST_BEND * jnp.sum(jnp.abs(here))
+    return Footing(jnp.all(any_way == 0), bends)
 
 
 def is_minimum(model: ResidualModel, scoring: Scoring, x: jax.Array) -> jax.Array:

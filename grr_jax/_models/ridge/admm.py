@@ -58,7 +58,9 @@ class RidgeState(NamedTuple):
 
 def ridge_start(problem: RidgeProblem, scoring: Scoring, init: jax.Array | None) -> RidgeState:
     """The state at the slopes `init`, or at 0."""
-    gamma = jnp.zeros_like(problem.design.mean) if init is None else problem.design.to_gamma(init)
+    gamma = (
+        jnp.zeros_like(problem.design.mean) if init is None else problem.design.span.to_gamma(init)
+    )
     fitted = (
         jnp.zeros_like(problem.response.values) if init is None else problem.design.apply(gamma)
     )

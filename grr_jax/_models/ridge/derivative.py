@@ -67,7 +67,7 @@ def ridge_tangents(
     on_coef = jnp.zeros_like(coef) if change.columns is None else change.columns(scores) / n
     if d_ridge is not None:
         on_coef -= d_ridge * coef
-    in_span = design.to_gamma(on_coef)
+    in_span = design.span.to_gamma(on_coef)
     equation = de @ DF / n + in_span
     d_height = d_loss = jnp.zeros_like(n)
     if change.weights is not None:
@@ -82,8 +82,8 @@ def ridge_tangents(
         d_height = growth @ height.terms(e, weights, scoring) / n
 
     d_coef = design.to_coef(linalg.inverse(hessian) @ equation)
-    if design.span is not None:  # Outside the rows' span, only the ridge holds the slopes.
-        d_coef += (on_coef - design.to_coef(in_span)) / problem.ridge
+    # Outside the rows' span, only the ridge holds the slopes.
+    d_coef += (on_coef - design.to_coef(in_span)) / problem.ridge
     de -= design.columns.values @ (d_coef * design.columns.unit)
     d_height += height.row_shares(mid_ranks(e, scoring) / n, weights, n) @ de
     return Tangents(d_coef, d_height - design.columns.origin @ d_coef, d_loss + scores @ de / n)

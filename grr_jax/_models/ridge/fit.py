@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from grr_jax._core.conclusion import conclude
+from grr_jax._core.curvature import ROUNDINGS
 from grr_jax._core.derivative import differentiable, fixed
 from grr_jax._core.estimate import Estimate
 from grr_jax._core.learning import LearnedScore, learn_score
@@ -39,6 +40,7 @@ from grr_jax.solvers._solver import Outcome
 from grr_jax.solvers._stage import step_and_spread
 
 _TOLERANCE = 1e-5  # ADMM's excess loss, as a share of the objective's scale.
+_TRUE_TO = 1e-3  # Times y's spread.
 
 
 def _solved(
@@ -67,7 +69,12 @@ def _outcome(
 ) -> Outcome:
     gamma = spoiled_by(end.gamma, jnp.sum(problem.design.mean), problem.ridge)
     gamma = nan_unless(problem.design.count >= 2, gamma)
-    return Outcome(gamma, end.converged, end.log, pilot.log.steps, strayed)
+    # The slopes, in the user's own columns, must give the fitted values that the solver judged.
+    design, columns = problem.design, problem.design.columns
+    gaps = columns.values @ (design.to_coef(gamma) * columns.unit) - end.fitted
+    gap = jnp.sqrt(design.average((gaps - design.average(gaps)) ** 2))
+    is_true = gap <= _TRUE_TO * problem.response.scale + ROUNDINGS * problem.rounding(end.fitted)
+    return Outcome(gamma, end.converged & is_true, end.log, pilot.log.steps, strayed)
 
 
 def _with_given_score(

@@ -4,22 +4,26 @@
 
     mean of a(R_i) (y_i - F_i' gamma) + lambda / 2 |gamma|^2,    where coef = Q gamma.
 
-With no more columns than rows, F is X and Q is the identity. Otherwise X = F Q', for a square F and
-orthonormal columns Q that span X's rows. No other direction changes a fitted value, so the ridge
-leaves them all at 0.
+X = F Q', for orthonormal columns Q that span X's rows. No other direction changes a fitted value,
+so the ridge leaves them all at 0. Where products of X keep their digits, Q is the identity, or for
+wide X comes from the Cholesky factor of X X'. Otherwise it takes `_by_reflections`.
 """
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from grr_jax._core.curvature import ROUNDINGS
 from grr_jax._core.design import Predictors
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Observed, Point, RankProblem
-from grr_jax._support import linalg
+from grr_jax._support import control, linalg
 from grr_jax._support.arrays import times
 from grr_jax._support.blocks import summed
 from grr_jax._support.types import pytree
+from grr_jax.ranking._ranks import argsort, invert
+
+_LOST = 0.4  # Products have lost too much if a ratio of their sizes is under eps to this power.
 
 
 def cholesky_past_rounding(matrix: jax.Array) -> jax.Array:
@@ -35,33 +39,34 @@ def cholesky_past_rounding(matrix: jax.Array) -> jax.Array:
 
 @pytree
 class RowSpan:
-    """Q = rows' (triangle')^-1; or rows' itself, if there is no `triangle`."""
+    """Q = rows' (triangle')^-1."""
 
     rows: jax.Array
-    triangle: jax.Array | None
+    triangle: jax.Array
 
     def to_coef(self, gamma: jax.Array) -> jax.Array:
         """Q gamma."""
-        if self.triangle is not None:
-            gamma = solve_triangular(self.triangle, gamma, lower=True, trans="T")
-        return gamma @ self.rows
+        return solve_triangular(self.triangle, gamma, lower=True, trans="T") @ self.rows
 
     def to_gamma(self, coef: jax.Array) -> jax.Array:
         """Q' coef."""
-        gamma = self.rows @ coef
-        return (
-            gamma if self.triangle is None else solve_triangular(self.triangle, gamma, lower=True)
-        )
+        return solve_triangular(self.triangle, self.rows @ coef, lower=True)
 
 
-def _in_row_span(X: jax.Array) -> tuple[jax.Array, RowSpan]:
-    """F and Q. Factoring X X' is the faster way, but squares away half the digits of float32."""
-    if X.dtype == jnp.float64:
-        gram = X @ X.T
-        triangle = cholesky_past_rounding(gram)
-        return jnp.where(jnp.diag(gram)[:, None] == 0, 0, triangle), RowSpan(X, triangle)
-    Q, R = linalg.qr(X.T)
-    return R.T, RowSpan(Q.T, None)
+def _by_reflections(X: jax.Array) -> tuple[jax.Array, RowSpan]:
+    """F and Q, from a complete orthogonal decomposition: X = U T, and T' = Q R.
+
+    Householder's reflections keep each column's own digits if the largest come first. What is left
+    of a column within its rounding counts as 0, so equal columns share a slope equally.
+    """
+    sizes = jnp.linalg.norm(X, axis=0)
+    order, rounding = argsort(-sizes), ROUNDINGS * jnp.finfo(X.dtype).eps * sizes
+    U, T = linalg.qr(X[:, order])
+    Q, R = linalg.qr(jnp.where(jnp.abs(T) > rounding[order][None], T, 0).T)
+    rows = Q[invert(order)].T
+    is_real = jnp.linalg.norm(R, axis=1) > jnp.abs(rows) @ rounding
+    span = RowSpan(jnp.where(is_real[:, None], rows, 0), jnp.eye(len(R), dtype=X.dtype))
+    return U @ jnp.where(is_real[None], R.T, 0), span
 
 
 @pytree
@@ -70,14 +75,14 @@ class RidgeDesign(Predictors):
 
     Attributes:
         F: As above, from the columns in the user's units.
-        span: Q, or None if it is the identity.
+        span: Q.
         mean: The weighted mean of F's rows.
         covariance: Their weighted covariance.
         p: The number of X's columns that get a slope.
     """
 
     F: jax.Array
-    span: RowSpan | None
+    span: RowSpan
     mean: jax.Array
     covariance: jax.Array
     p: jax.Array
@@ -94,10 +99,7 @@ class RidgeDesign(Predictors):
         return (values @ self.F - jnp.sum(values) * self.mean) / self.count
 
     def to_coef(self, theta: jax.Array) -> jax.Array:
-        return theta if self.span is None else self.span.to_coef(theta)
-
-    def to_gamma(self, coef: jax.Array) -> jax.Array:
-        return coef if self.span is None else self.span.to_gamma(coef)
+        return self.span.to_coef(theta)
 
 
 @pytree
@@ -136,20 +138,38 @@ class RidgeProblem(RankProblem):
 
 
 def ridge_problem(data: Observed, ridge: jax.Array) -> RidgeProblem:
-    """Centres the data, and reduces it to its rows' span if it is wide."""
+    """Centres the data, and reduces it to its rows' span."""
     rows = data.predictors()
-    X = rows.columns.values
+    X, shares = rows.columns.values, rows.row_weights / rows.count
     if X.dtype != jnp.float64:  # There the unit is 1, and multiplying by it would copy X.
         X *= rows.columns.unit[None]
-    F, span = _in_row_span(X) if X.shape[1] > len(X) else (X, None)
-    shares = rows.row_weights / rows.count
-    mean = shares @ F
 
-    def products(F: jax.Array, shares: jax.Array) -> jax.Array:
-        centred = times(jnp.sqrt(shares), F - mean[None])
-        return centred.T @ centred
+    def design_of(F: jax.Array, span: RowSpan) -> RidgeDesign:
+        def products(F: jax.Array, shares: jax.Array) -> jax.Array:
+            centred = times(jnp.sqrt(shares), F - mean[None])
+            return centred.T @ centred
 
-    assert data.only is not None
-    p, covariance = jnp.sum(data.only, dtype=X.dtype), summed(products, F, shares)
-    design = RidgeDesign(**vars(rows), F=F, span=span, mean=mean, covariance=covariance, p=p)
-    return RidgeProblem(design, data.response(), ridge)
+        assert data.only is not None
+        mean, p = shares @ F, jnp.sum(data.only, dtype=X.dtype)
+        covariance = summed(products, F, shares)
+        return RidgeDesign(**vars(rows), F=F, span=span, mean=mean, covariance=covariance, p=p)
+
+    def carefully() -> RidgeDesign:
+        return design_of(*_by_reflections(jnp.where(rows.used[:, None], X - (shares @ X)[None], 0)))
+
+    least = float(jnp.finfo(X.dtype).eps) ** _LOST
+    if X.shape[1] <= len(X):  # Collinear columns lose digits.
+        identity = jnp.eye(X.shape[1], dtype=X.dtype)
+        design = design_of(X, RowSpan(identity, identity))
+        pivots = jnp.diag(cholesky_past_rounding(design.covariance)) ** 2
+        is_lost = jnp.any(pivots < least * jnp.diag(design.covariance))
+    else:  # Small columns lose them beside large ones. In float32, so do all.
+        gram, squares = X @ X.T, jnp.sum(X**2, axis=0)
+        triangle = cholesky_past_rounding(gram)
+        design = design_of(
+            jnp.where(jnp.diag(gram)[:, None] == 0, 0, triangle), RowSpan(X, triangle)
+        )
+        is_lost = jnp.any((squares > 0) & (squares < least * squares.max())) | (
+            X.dtype != jnp.float64
+        )
+    return RidgeProblem(control.cond(is_lost, carefully, lambda: design), data.response(), ridge)

@@ -1,7 +1,9 @@
 """Choosing the l1 penalty that predicts best, by cross-validation.
 
 A problem, a score and the largest penalty worth trying go in. The rows are dealt at random into
-five folds. Down a path of penalties, the five fits that each leave one fold out run side by side
+five folds, and those of one group, or else with the same X, stay together.
+
+Down a path of penalties, the five fits that each leave one fold out run side by side
 under `vmap`, each from where it ended at the last penalty. Out comes the penalty whose held-out
 residuals have the least loss. That is a rank loss too, so an outlier does not decide it.
 Only a convex loss is least at the best predictions, so Wilcoxon's score stands in for any that does
@@ -111,19 +113,46 @@ class _Path(NamedTuple):
     least_loss: jax.Array
 
 
-def _folds(key: jax.Array, y: jax.Array) -> jax.Array:
-    """Which rows each fold holds out, of shape (FOLDS, n). y is NaN in masked rows."""
-    places = invert(argsort(spoiled_by(randomness.uniform(key, y.shape).astype(y.dtype), y)))
+def equal_rows(Z: ScaledColumns) -> jax.Array:
+    """A code that rows share if they have the same X. Each column splits the rows further."""
+    X, n = Z.columns.values, len(Z.used)
+
+    def split(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        codes, j = state
+        order = argsort(X[:, j])
+        order = order[argsort(codes[order])]
+        is_new = (jnp.diff(codes[order]) != 0) | (jnp.diff(X[:, j][order]) != 0)
+        return jnp.cumsum(jnp.append(False, is_new), dtype=Z.dtype)[invert(order)], j + 1
+
+    def going(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+        codes, j = state
+        return (j < X.shape[1]) & (jnp.max(codes, where=Z.used, initial=0) < Z.count - 1)
+
+    codes, _ = control.while_loop(going, split, ((~Z.used).astype(Z.dtype), jnp.int32(0)))
+    # So few distinct rows are the cells of a design, and cannot fill the folds.
+    is_enough = jnp.max(codes, where=Z.used, initial=0) >= FOLDS - 1
+    return jnp.where(is_enough, codes.astype(jnp.int32), jnp.arange(n, dtype=jnp.int32))
+
+
+def _folds(key: jax.Array, used: jax.Array, leaders: jax.Array) -> jax.Array:
+    """Which rows each fold holds out, of shape (FOLDS, n). Each row goes with its leader."""
+    leads = used & (leaders == jnp.arange(len(used), dtype=leaders.dtype))
+    places = invert(argsort(nan_unless(leads, randomness.uniform(key, used.shape))))[leaders]
     numbers = jnp.arange(FOLDS, dtype=places.dtype)
-    return (places[None] % FOLDS == numbers[:, None]) & ~jnp.isnan(y)[None]
+    return (places[None] % FOLDS == numbers[:, None]) & used[None]
 
 
 def cross_validated_penalty(
-    key: jax.Array, problem: WideProblem, score: Score, target: Scoring, largest: jax.Array
+    key: jax.Array,
+    problem: WideProblem,
+    score: Score,
+    target: Scoring,
+    largest: jax.Array,
+    leaders: jax.Array,
 ) -> jax.Array:
     """`target` is the scoring of all the rows. The path starts at the penalty `largest`."""
     y = problem.response.values
-    held_out = _folds(key, y)
+    held_out = _folds(key, problem.design.used, leaders)
 
     def convex_scoring(count: jax.Array, weights: jax.Array | None) -> Scoring:
         own, surrogate = (scoring_of(s, count, y, weights) for s in (score, wilcoxon()))

@@ -24,10 +24,11 @@ import jax.numpy as jnp
 
 from grr_jax._core.conclusion import conclude
 from grr_jax._core.design import varies
+from grr_jax._core.effects import Labels
 from grr_jax._core.estimate import Estimate
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Observed
-from grr_jax._models.sparse.cross_validation import FOLDS, cross_validated_penalty
+from grr_jax._models.sparse.cross_validation import FOLDS, cross_validated_penalty, equal_rows
 from grr_jax._models.sparse.working_set import ScaledColumns, WideProblem, solve_penalised
 from grr_jax._support import control, randomness
 from grr_jax._support.arrays import nan_unless, spoiled_by, times
@@ -59,15 +60,18 @@ _SCAD = 3.7  # Fan and Li's constant.
 _EXCLUDED = 2.0  # No sub-gradient of a standardised column exceeds 1.
 
 
-def tuning_free_penalty(key: jax.Array, problem: WideProblem, scoring: Scoring) -> jax.Array:
+def tuning_free_penalty(
+    key: jax.Array, problem: WideProblem, scoring: Scoring, leaders: jax.Array
+) -> jax.Array:
     """1.01 times the 0.9 quantile of the sub-gradient's largest entry at the true coefficients.
 
-    There the ranks are a uniform permutation whatever the noise, so this can be simulated.
+    There the ranks are a uniform permutation whatever the noise, so this can be simulated. At
+    worst the rows of a group share their noise, so each takes that of its leader.
     """
     y = problem.response.values
 
     def largest(key: jax.Array) -> jax.Array:
-        noise = randomness.uniform(key, y.shape).astype(y.dtype)
+        noise = randomness.uniform(key, y.shape).astype(y.dtype)[leaders]
         return jnp.max(jnp.abs(problem.design.correlate(scoring(spoiled_by(noise, y)))))
 
     keys = randomness.keys(key, _SIMULATIONS)
@@ -112,6 +116,7 @@ def sparse_fit(
     key: jax.Array,
     score: Score,
     penalty: jax.Array | None,
+    groups: Labels | None,
     *,
     debias: bool,
     by_folds: bool,
@@ -120,13 +125,20 @@ def sparse_fit(
     data, score, penalty = without_derivative((data, score, penalty), _NO_DERIVATIVE)
     problem, y = _wide_problem(data), data.y
     surrogate, target = problem.scoring(wilcoxon()), problem.scoring(score)
+    # A row's leader is the first row in use of its group.
+    rows, used = jnp.arange(len(y), dtype=jnp.int32), problem.design.used
+    codes = groups.codes if groups else equal_rows(problem.design) if by_folds else rows
+    leaders = jnp.where(
+        used, jax.ops.segment_min(jnp.where(used, rows, len(y)), codes, len(y))[codes], rows
+    )
     if penalty is None:
-        penalty = tuning_free_penalty(key, problem, target)
-    penalty = jnp.asarray(penalty, y.dtype)
+        penalty = tuning_free_penalty(key, problem, target, leaders)
+    # Under jit, a missing label has made the codes -1.
+    penalty = nan_unless(jnp.all(codes >= 0), jnp.asarray(penalty, y.dtype))
     if by_folds:  # The tuning-free penalty keeps out nearly all noise, so the best is no larger.
         for_folds = jax.random.fold_in(key, _SIMULATIONS)
-        penalty = cross_validated_penalty(for_folds, problem, score, target, penalty)
-        penalty = nan_unless(target.count >= FOLDS, penalty)
+        penalty = cross_validated_penalty(for_folds, problem, score, target, penalty, leaders)
+        penalty = nan_unless(jnp.sum(used & (leaders == rows)) >= FOLDS, penalty)
 
     # The rounds are turns of one loop, so that the solver is compiled once.
     def one_round(last: Minimised, number: jax.Array) -> tuple[Minimised, Minimised]:

@@ -32,6 +32,7 @@ from grr_jax._tables.analysis.ties.inversion import Inversion
 from grr_jax._tables.progress import meter, showing_progress
 
 _VALUES_PER_PART = 30_000_000  # Rows times draws between two updates of the progress bar.
+_LONE = 0.49  # A row that alone sets a slope has a leverage of 1, or within effects 1/2 or more.
 _SOLVED = 1e-7  # An estimate within this share of its classical error of 0 is the solver's noise.
 _ERROR_ALPHA = 0.05  # Under ties, a standard error is read from the interval at this level.
 
@@ -79,10 +80,17 @@ class Inference:
             params[j] = self.inversion.estimate(self._each[j])
         return params
 
-    @property
+    @functools.cached_property
     def df(self) -> np.ndarray:
-        df = np.full(len(self._each), np.inf) if self.errors.df is None else self.errors.df
-        return np.minimum(df, self.df_resid)
+        df = self.df_of(lambda: self._each) if self.errors.df is None else self.errors.df
+        return np.minimum(df, np.full(len(self._each), self.df_resid))
+
+    @functools.cached_property
+    def has_lone_rows(self) -> bool:
+        """Whether, under classical errors, some slope may rest on a single row."""
+        if self.errors.df is not None or self.errors.n_clusters:
+            return False
+        return bool(self.fitted.variances_in(np.ones(len(self.fit.coef), bool)).max() > _LONE)
 
     @property
     def stuck(self) -> np.ndarray:
@@ -220,7 +228,9 @@ class Inference:
         return self._with_inverted(usual, functools.partial(self.inverted_interval, alpha=alpha))
 
     def df_of(self, contrasts: Callable[[], np.ndarray]) -> np.ndarray | float:
-        """The degrees of freedom of each. They are made only if the errors are not classical."""
+        """The degrees of freedom of each. The contrasts are made only if they are needed."""
+        if self.has_lone_rows:
+            return np.where(np.isnan(self.freedom.each(contrasts())), np.nan, self.df_resid)
         if self.errors.df is None:
             return self.df_resid
         return np.minimum(self.freedom.each(contrasts()), self.df_resid)
@@ -237,7 +247,8 @@ class Inference:
         """The F test of the contrasts R, from a chi-squared. Unless classical it is Hotelling's."""
         q = len(R)
         if self.errors.df is None:
-            return f_test(statistic, q, self.df_resid)
+            is_lone = self.has_lone_rows and np.isnan(self.freedom.together(R))
+            return f_test(np.nan if is_lone else statistic, q, self.df_resid)
         df = np.minimum(self.freedom.together(R), self.df_resid)
         if not df > q - 1:
             return FTest(np.nan, np.nan, q, np.nan)
@@ -340,5 +351,7 @@ def infer(fitted: FittedModel, errors: Errors, n_draws: int) -> Inference:
     else:
         found.errors = errors._replace(cov=_covariance(found))
     if errors.cov_type != "classical" and errors.df is None:
-        found.errors = found.errors._replace(df=found.freedom.each(np.eye(len(found.df))))
+        found.errors = found.errors._replace(
+            df=found.freedom.each(np.eye(len(fitted.fit.coef) + 1))
+        )
     return found

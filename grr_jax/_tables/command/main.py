@@ -40,6 +40,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     for side in ("above", "below"):
         bound = f"the true response is {side} the recorded one: at this limit, or by these flags"
         add(f"--censored-{side}", metavar="LIMIT_OR_COLUMN", help=bound)
+    add("--event", metavar="COLUMN", help="1 where a survival time was seen, and 0 if censored")
     add("--resistant", action="store_true", help="set aside outliers in X that are off the line")
     add("--quantiles", metavar="TAUS", help="also fit these, as in 0.1,0.5,0.9")
     add("--level", type=float, default=0.95, help="the intervals' confidence level (0.95)")

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Collection, Iterable
 from typing import Any
 
+from grr_jax._support.text import quoted
 from grr_jax._tables.formulas import formula as formulas
 from grr_jax._tables.formulas.building import build
 from grr_jax._tables.formulas.context import check_known
@@ -34,10 +35,22 @@ def _limit(table: Table, text: str | None) -> float | None:
         return None
 
 
+def _not_seen(event: Any) -> Any:
+    """The flags of censoring, with any gaps kept."""
+    for value in event[event.notna() & (event != 0) & (event != 1)][:1]:
+        raise ValueError(
+            f"--event must be 1 where the time was seen and 0 where it was censored, but "
+            f"{quoted(event.name)} holds {quoted(value)}."
+        )
+    return 1 - event.astype(float)
+
+
 def sampling_of(table: Table, arguments: argparse.Namespace) -> tuple[Sampling, list[str]]:
     """The rows' weights, groups, times and censoring, and the columns that those came from."""
     given = {"weights": [arguments.weights], "groups": arguments.groups, "time": [arguments.time]}
-    limits = {}
+    limits, given["event"] = {}, [arguments.event]
+    if arguments.event is not None and arguments.censored_above is not None:
+        raise ValueError("--event is the reverse of --censored-above. Pass one of them.")
     for option in ("censored_above", "censored_below"):
         if (limit := _limit(table, text := getattr(arguments, option))) is None:
             given[option] = [text]
@@ -49,7 +62,10 @@ def sampling_of(table: Table, arguments: argparse.Namespace) -> tuple[Sampling, 
     }
     used = list(dict.fromkeys(name for own in names.values() for name in own))
     frame = _frame(table, used, [*names["groups"], *names["time"]])
-    return Sampling(**{option: frame[own] for option, own in names.items() if own}, **limits), used
+    columns = {option: frame[own] for option, own in names.items() if own}
+    if "event" in columns:
+        columns["censored_above"] = _not_seen(columns.pop("event").iloc[:, 0])
+    return Sampling(**columns, **limits), used
 
 
 def from_formula(table: Table, formula: str, sampling: Sampling, used: list[str]) -> Model:

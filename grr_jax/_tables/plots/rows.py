@@ -1,12 +1,13 @@
 """Plots of the rows: their residuals, and the fit through them against one column."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from grr_jax import Results
-from grr_jax._support.text import nearest, quoted
+from grr_jax._support.text import listed, nearest, quoted
 from grr_jax._tables.extras import require
 from grr_jax._tables.plots.canvas import (
     MAX_POINTS,
@@ -148,8 +149,13 @@ def prediction(result: Results, column: str, *, level: float = 0.95, ax: Any = N
     outside = np.sum(np.abs(heights - (low + high) / 2) > 1.5 * (high - low))
     if outside and high > low:  # Gross outliers would flatten the bands.
         ax.set_ylim(2 * low - high, 2 * high - low)
-    title = "Fit" + ", other columns held typical" * (len(model.variables) > 1)
-    title += f" ({outside} off the plot)" * bool(outside and high > low)
+    title = "Fit" + f" ({outside} off the plot)" * bool(outside and high > low)
+    held = [
+        plain_label(f"{name} = {own.iloc[0]:{'g' if own.dtype.kind == 'f' else ''}}", 40)
+        for name, own in rows.drop(columns=column).items()
+    ]
+    if held:
+        title += textwrap.fill(f", with these held fixed: {listed(held)}", 60)
     ax.set(xlabel=plain_label(column), ylabel=plain_label(model.response), title=title)
     for key in ax.legend(frameon=False).get_lines():
         key.set_linewidth(min(key.get_linewidth(), 8))  # A category's band is a very thick line.

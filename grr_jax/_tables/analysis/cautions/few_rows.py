@@ -71,18 +71,19 @@ def group_notes(inference: Inference) -> Iterator[str]:
         yield "The degrees of freedom are rough, as the absorbed effects are too many to count."
 
 
-def group_warnings(model: Model, errors: Errors, drawn: bool) -> Iterator[str | None]:
-    if errors.df is None:
-        return
+def group_warnings(inference: Inference) -> Iterator[str | None]:
+    model, errors = inference.model, inference.errors
     expected = {j for term in _own_effects(model, errors) for j in model.terms[term]}
     slopes = [j + 1 for j in range(model.X.shape[1]) if j not in expected]
     places = slopes if model.terms else [0]
-    names, df = [quoted(model.names[j]) for j in places], errors.df[places]
-    if not errors.n_clusters:
+    names = [quoted(model.names[j]) for j in places]
+    # Classical errors have enough, unless they have none.
+    df = (inference.df + np.inf if errors.df is None else errors.df)[places]
+    if errors.df is None or not errors.n_clusters:
         yield from few_rows_messages(names, df)
         return
     yield single_group_message([names[j] for j in np.flatnonzero(np.isnan(df))])
-    fewest = FEWEST_DF_UNCORRECTED if drawn else FEWEST_DF
+    fewest = FEWEST_DF_UNCORRECTED if inference.draws else FEWEST_DF
     yield few_groups_message(names, df, errors.n_clusters, fewest)
 
 

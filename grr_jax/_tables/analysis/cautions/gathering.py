@@ -96,7 +96,7 @@ def _of_the_errors(inference: Inference) -> Iterator[str | None]:
     yield unsettled_message(draws) if draws else None
     yield thin_tail(model, fit)
     yield short_panel(fit, inference.n_dummies, errors.cov_type == "classical")
-    yield from group_warnings(model, errors, draws is not None)
+    yield from group_warnings(inference)
     if errors.lags is not None:
         periods, unit = (errors.n_times, "times") if errors.n_times else (len(model.y), "rows")
         yield many_lags_message(errors.lags, periods, unit)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import chdtri, ndtr, ndtri
 
 from grr_jax._calls.padding import SMALL_COLUMNS
 from grr_jax._core.curvature import MAD_TO_DEVIATION
@@ -21,6 +21,7 @@ _GAP = 4  # A value that is this many times as far from the median as the next o
 _SCREENED_ROWS, _SUBSETS = 20_000, 64  # Enough to see a cluster, in a small part of a fit's time.
 _FAR_OUT = 7  # Median absolute deviations: 4.7 standard ones, for a normal column.
 _MOVED = 2  # Standard errors.
+_BENT = 0.2  # The share of the variance of the residuals' ranks that a bend must explain.
 
 
 def _tail(column: np.ndarray, trusted: np.ndarray) -> np.ndarray:
@@ -152,6 +153,25 @@ def _suspects(
     yield trial, _masking_each_other(fitted, trial, measured)
 
 
+def _bending(model: Model, residuals: np.ndarray, measured: np.ndarray) -> str | None:
+    """The column, if any, in whose ranks the residuals' ranks follow a parabola.
+
+    Its values must have no gap and none far out, or the bend may be the work of outliers.
+    """
+    from scipy.stats import iqr, rankdata  # It is slow to import, and seldom needed.
+
+    ranks, found = rankdata(residuals), {}
+    for j in np.flatnonzero(measured):
+        column = model.X[:, j]
+        if np.diff(np.unique(column)).max() <= iqr(column) / 2 and not _has_far_out_values(
+            column[:, None]
+        ):
+            found[j] = np.corrcoef((rankdata(column) - ranks.mean()) ** 2, ranks)[0, 1] ** 2
+    least = max(_BENT, chdtri(1, 0.001 / measured.sum()) / len(ranks))
+    most = max(found, key=found.__getitem__, default=None)
+    return model.names[most + 1] if most is not None and found[most] > least else None
+
+
 class LeverageFinding(NamedTuple):
     """A warning of rows that drive the fit; or, if they are only a long tail, a hint."""
 
@@ -182,6 +202,11 @@ def leverage_check(inference: Inference, score: Score | str) -> LeverageFinding:
             )
             if not (moved := trial.move(outlying := outlying[~tails])):
                 continue
+        if bent := _bending(trial.model, inference.fitted.residuals[trial.rows], measured):
+            return LeverageFinding(
+                f"The residuals bend with {quoted(bent)}: the response follows a curve, and not a "
+                "line. Transform it or the response, as by a log, or add a spline with bs()."
+            )
         count = len(outlying) * len(model.y) // len(trial.rows)
         about = "" if trial.is_whole else "About "
         return LeverageFinding(
