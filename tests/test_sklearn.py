@@ -16,11 +16,24 @@ from sklearn.utils.estimator_checks import check_estimator
 import grr_jax as grr
 from grr_jax.sklearn import GRRegressor
 
+OPTIONS = [
+    {},
+    {"ridge": 0.01},
+    {"resistant": True},
+    {"rank_score": "sign"},
+    {"rank_score": "adaptive"},
+    *({"penalty": penalty} for penalty in (0.01, "auto", "cv")),
+]
+
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_passes_scikit_learns_checks():
-    outcomes = check_estimator(GRRegressor())
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_passes_scikit_learns_checks(options):
+    reason = "The penalty is chosen for sampling weights, which are not repeated rows."
+    checks = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
+    expected = dict.fromkeys(checks, reason) if options.get("penalty") in ("auto", "cv") else {}
+    outcomes = check_estimator(GRRegressor(**options), expected_failed_checks=expected)
     assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40
 
 

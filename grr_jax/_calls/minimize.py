@@ -319,7 +319,8 @@ def minimize(
         found = solve(start, Inputs(closed, rows), given)
     if not is_traced(found):
         if not jnp.isfinite(found.loss):
-            _raise_cause(model, rows, [start, found.pilot])
+            # A fault that stopped the steps may lie just beyond where they ended.
+            _raise_cause(model, rows, [start, found.pilot, 0.9 * found.pilot])
         _announce(found, parameters, max_steps)
     cov, end, scales = found.cov, found.end, None
     if blocks is not None and found.scales is not None:
