@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from grr_jax._support.types import Count
 from grr_jax._support.unstable import varying_axes
 
 T = TypeVar("T")
@@ -55,7 +56,7 @@ def while_loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T
     return jax.lax.while_loop(going, lambda s: _varying(step(s), axes), _varying(state, axes))
 
 
-def fori_loop(turns: int, step: Callable[[Any, T], T], state: T) -> T:
+def fori_loop(turns: Count, step: Callable[[Any, T], T], state: T) -> T:
     axes = _of_program.get() | _axes(state)
     return jax.lax.fori_loop(
         0, turns, lambda t, s: _varying(step(t, s), axes), _varying(state, axes)

@@ -11,6 +11,7 @@ Each subset of p + 1 rows gives a line, and a few cheap steps improve each. The 
 then refined by reweighted least squares.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jax.scipy.linalg import cho_solve
 
 from grr_jax._support import control, linalg, randomness
 from grr_jax._support.arrays import in_floats
-from grr_jax._support.types import Count
+from grr_jax._support.types import Count, Scalar
 from grr_jax.ranking._ranks import count_below, sort, thin
 
 # Up to this many columns, a subset is clean 99 times in 100 where bad rows hold 20% of the shares.
@@ -47,14 +48,6 @@ class Line(NamedTuple):
     scale: jax.Array  # s.
 
 
-class _Reweighting(NamedTuple):
-    """What a line's residuals say for the next step."""
-
-    residuals: jax.Array
-    weights: jax.Array  # share_i rho'(u_i) / u_i, up to a factor, for u = r / s.
-    scale: jax.Array  # s, one fixed-point step nearer the root of its equation.
-
-
 class BisquareProblem(NamedTuple):
     """The rows on which the S-estimate is sought."""
 
@@ -72,41 +65,42 @@ class BisquareProblem(NamedTuple):
         sizes = sort(jnp.abs(self.y[rows] - self.Z[rows] @ theta))
         return Line(theta, jnp.maximum(_BISQUARE * sizes[_SCALE_ROWS // 2], self.least_scale))
 
-    def reweighted(self, line: Line) -> _Reweighting:
-        """The line's residuals, their bisquare weights, and a better scale."""
-        residuals = self.y - self.Z @ line.theta
-        inside = 1 - jnp.minimum((residuals / (_BISQUARE * line.scale)) ** 2, 1)
-        mean_rho = 1 - self.shares @ inside**3
-        free_share = (jnp.maximum(self.n - self.p - 1, 1) / self.n).astype(inside.dtype)
-        scale = line.scale * (2 * mean_rho / free_share)
-        return _Reweighting(
-            residuals, self.shares * inside**2, jnp.maximum(scale, self.least_scale)
-        )
+    def stepped(
+        self, line: Line, steps: int, move: Callable[[jax.Array, jax.Array], Scalar]
+    ) -> Line:
+        """The line after some steps, each of which adds `move(weights, residuals)` to theta.
+
+        The weights are share_i rho'(u_i) / u_i, up to a factor, for u = r / s. Each step also takes
+        s one fixed-point step nearer the root of its equation.
+        """
+
+        def step(_: jax.Array, line: Line) -> Line:
+            residuals = self.y - self.Z @ line.theta
+            inside = 1 - jnp.minimum((residuals / (_BISQUARE * line.scale)) ** 2, 1)
+            mean_rho = 1 - self.shares @ inside**3
+            free_share = (jnp.maximum(self.n - self.p - 1, 1) / self.n).astype(inside.dtype)
+            scale = jnp.maximum(line.scale * (2 * mean_rho / free_share), self.least_scale)
+            return Line(line.theta + move(self.shares * inside**2, residuals), scale)
+
+        return control.fori_loop(steps, step, line)
 
     def refined(self, line: Line) -> Line:
         """The line after a few steps of reweighted least squares on all the rows."""
 
-        def step(_: jax.Array, line: Line) -> Line:
-            rows = self.reweighted(line)
-            weights = rows.weights * self.n.astype(rows.weights.dtype)
-            return Line(line.theta + _least_squares(self.Z, weights, rows.residuals), rows.scale)
+        def exact_move(weights: jax.Array, residuals: jax.Array) -> jax.Array:
+            return _least_squares(self.Z, weights * self.n.astype(weights.dtype), residuals)
 
-        def scale_step(_: jax.Array, line: Line) -> Line:
-            return Line(line.theta, self.reweighted(line).scale)
-
-        line = control.fori_loop(_EXACT_STEPS, step, line)
-        return control.fori_loop(_SCALE_STEPS, scale_step, line)
+        line = self.stepped(line, _EXACT_STEPS, exact_move)
+        return self.stepped(line, _SCALE_STEPS, lambda *_: 0)
 
     def from_subset(self, subset: jax.Array, taken: jax.Array) -> Line:
         """The line through the rows of `subset` that `taken` marks, after a few gradient steps."""
 
-        def step(_: jax.Array, line: Line) -> Line:
-            rows = self.reweighted(line)
-            move = _OVER_RELAXATION * (rows.weights * rows.residuals) @ self.Z
-            return Line(line.theta + move, rows.scale)
+        def gradient_move(weights: jax.Array, residuals: jax.Array) -> jax.Array:
+            return _OVER_RELAXATION * (weights * residuals) @ self.Z
 
         theta = _least_squares(self.Z[subset], taken.astype(self.Z.dtype), self.y[subset])
-        return control.fori_loop(_ROUGH_STEPS, step, self.with_first_scale(theta))
+        return self.stepped(self.with_first_scale(theta), _ROUGH_STEPS, gradient_move)
 
 
 def _least_squares(Z: jax.Array, weights: jax.Array, y: jax.Array) -> jax.Array:
@@ -137,13 +131,6 @@ def _stacked(first: Line, second: Line) -> Line:
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
 
 
-class _SubsetSearch(NamedTuple):
-    """The search, part of the way."""
-
-    tried: jax.Array  # How many subsets.
-    finalists: Line  # The best of their lines, stacked.
-
-
 def resistant_line(problem: BisquareProblem, subsets: Count | None) -> Line:
     """The S-estimate, searched for from theta = 0 and from this many subsets, or from none.
 
@@ -160,20 +147,18 @@ def resistant_line(problem: BisquareProblem, subsets: Count | None) -> Line:
     residuals = jnp.clip(problem.y - problem.Z @ base.theta, -_LARGEST, _LARGEST)
     rough = in_floats(problem._replace(y=residuals), jnp.float32)
 
-    def try_more(state: _SubsetSearch) -> _SubsetSearch:
+    def try_more(batch: jax.Array, finalists: Line) -> Line:
         # A subset is a column, so its first numbers do not depend on how many are drawn.
-        key = jax.random.fold_in(randomness.key_of(0), state.tried)
+        key = jax.random.fold_in(randomness.key_of(0), batch * _SUBSETS_AT_ONCE)
         draws = randomness.uniform(key, (size, _SUBSETS_AT_ONCE))
         # Each row is drawn with its share as its chance.
         rows = count_below(cumulative_shares, problem.n - 1, draws.astype(dtype))
         moves = jax.vmap(rough.from_subset, (1, None))(rows, taken)
         lines = Line(base.theta[None] + moves.theta.astype(dtype), moves.scale.astype(dtype))
-        finalists = _best(_stacked(state.finalists, lines), _FINALISTS)
-        return _SubsetSearch(state.tried + _SUBSETS_AT_ONCE, finalists)
+        return _best(_stacked(finalists, lines), _FINALISTS)
 
     no_lines = Line(jnp.zeros((_FINALISTS, size), dtype), jnp.full(_FINALISTS, jnp.inf, dtype))
-    search = _SubsetSearch(jnp.int32(0), no_lines)
-    search = control.while_loop(lambda state: state.tried < subsets, try_more, search)
-    candidates = _stacked(jax.tree.map(lambda leaf: leaf[None], base), search.finalists)
+    finalists = control.fori_loop(-(-subsets // _SUBSETS_AT_ONCE), try_more, no_lines)
+    candidates = _stacked(jax.tree.map(lambda leaf: leaf[None], base), finalists)
     winner = _best(jax.vmap(problem.refined)(candidates), 1)
     return jax.tree.map(lambda leaf: leaf[0], winner)
