@@ -116,35 +116,6 @@ def _has_run(
     return control.cond(any_gross, test, lambda: any_gross)
 
 
-class _Classified(NamedTuple):
-    """The subsample, as one line sorts it.
-
-    Attributes:
-        rules: That line, with the scatter, the clusters and the run that it shows.
-        on_line: The rows within its fence.
-        far: The rows that are far out in X.
-        kept: The rows that these rules would not set aside.
-    """
-
-    rules: Rules
-    on_line: jax.Array
-    far: jax.Array
-    kept: jax.Array
-
-
-def _classify(sample: Subsample, rules: Rules, fitted_to: jax.Array) -> _Classified:
-    """Steps 2 to 4, for a line that was fitted to the rows that `fitted_to` marks."""
-    residuals = rules.residuals(sample.Z, sample.y, _line_weights(sample, fitted_to))
-    studentized = residuals.studentized()
-    rules = _with_scatter_and_clusters(sample, rules, studentized)
-    off = rules.fences_off(residuals, sample.standard)
-    on_line = sample.used & (off <= 1)
-    far = sample.used & (rules.distances(sample.standard) > 1)
-    gross = sample.used & ~far & (off > GROSS)
-    rules = rules._replace(has_run=_has_run(sample, on_line, gross, studentized))
-    return _Classified(rules, on_line, far, kept=sample.used & ~rules.set_aside(off, far))
-
-
 def _refit(sample: Subsample, rules: Rules, on_line: jax.Array, kept: jax.Array) -> Rules:
     """Step 5: least squares through the rows on the line, with a fence from all that are kept."""
     Z, y = sample.Z, sample.y
@@ -176,15 +147,23 @@ class _Refitting(NamedTuple):
 
 
 def _round(sample: Subsample, state: _Refitting) -> _Refitting:
-    """Sorts the rows by the present line, and refits it unless they have settled."""
-    rules, on_line, far, kept = _classify(sample, state.rules, state.fitted_to)
+    """Sorts the rows by the present line (steps 2 to 4), and refits it unless they have settled."""
+    residuals = state.rules.residuals(sample.Z, sample.y, _line_weights(sample, state.fitted_to))
+    studentized = residuals.studentized()
+    rules = _with_scatter_and_clusters(sample, state.rules, studentized)
+    off = rules.fences_off(residuals, sample.standard)
+    on_line = sample.used & (off <= 1)
+    far = sample.used & (rules.distances(sample.standard) > 1)
+    gross = sample.used & ~far & (off > GROSS)
+    rules = rules._replace(has_run=_has_run(sample, on_line, gross, studentized))
+
     # The start is rough, and may meet a far-out row by chance, so the first refit takes none. Rows
     # that only lie toward a cluster stay: without them the line would be so uncertain there as to
     # let the cluster in.
     first = state.rounds == 0
     trusted = (relative_distances(rules.scatter, sample.standard) <= 1) | ~first
     on_line &= trusted
-    kept &= trusted
+    kept = sample.used & ~rules.set_aside(off, far) & trusted
 
     changed, dtype = on_line != state.fitted_to, sample.Z.dtype
     many_changed = jnp.sum(changed, dtype=dtype) > _SETTLED * sample.count.astype(dtype)

@@ -64,31 +64,21 @@ def _s_estimate(sample: Subsample, n_slopes: jax.Array, subsets: jax.Array) -> L
     return resistant_line(rows, subsets if few_columns else None)
 
 
-class _Verdicts(NamedTuple):
-    """What the rules say of each row.
+def _judge(rows: AllRows, sample: Subsample, rules: Rules, sample_weights: jax.Array) -> Screening:
+    """What the rules alone say of each row.
 
-    Attributes:
-        distances: Its robust distance, divided by the one that counts as far out.
-        aside: Whether they set it aside.
-        beyond_doubt: Whether it is so far off the line that any sample would find it so.
+    `sample_weights` are the subsample's weights in the line. No other row had any.
     """
 
-    distances: jax.Array
-    aside: jax.Array
-    beyond_doubt: jax.Array
-
-
-def _judge(rows: AllRows, sample: Subsample, rules: Rules, sample_weights: jax.Array) -> _Verdicts:
-    """`sample_weights` are the subsample's weights in the line. No other row had any."""
-
-    def on_block(X: jax.Array, y: jax.Array, used: jax.Array, weights: jax.Array) -> _Verdicts:
+    def on_block(X: jax.Array, y: jax.Array, used: jax.Array, weights: jax.Array) -> Screening:
         standard = sample.units.standard(X)
         residuals = rules.residuals(sample.design_of(standard), y, weights)
         distances = rules.distances(standard)
         aside = used & rules.set_aside(rules.fences_off(residuals, standard), distances > 1)
         # e / 4 / sqrt(1 + v / 4) = e / sqrt(4^2 + 4 v), for a residual e and the line's variance v.
         shrunk = DeletedResiduals(*(part / _BEYOND_DOUBT for part in residuals))
-        return _Verdicts(distances, aside, beyond_doubt=rules.fences_off(shrunk, standard) > 1)
+        beyond_doubt = rules.fences_off(shrunk, standard) > 1
+        return Screening(used & ~aside, distances, doubtful=aside & ~beyond_doubt)
 
     line_weights = jnp.zeros_like(rows.y).at[sample.index].max(sample_weights)
     return by_row(on_block, rows.X, rows.y, rows.used, line_weights)
@@ -124,13 +114,9 @@ def screening(data: Observed, subsets: jax.Array) -> Screening:
     verdicts = _judge(rows, sample, rules, line_weights)
 
     # Rows that alone determine a slope stay: there is no other line for them to be off.
-    aside = verdicts.aside & _determined_by(rows.used & ~verdicts.aside, rows, sample)
+    aside = rows.used & ~verdicts.kept & _determined_by(verdicts.kept, rows, sample)
     # All rows stay if too few would be left to fit. Bad values too must reach the fit, which names
     # them.
     enough = jnp.sum(rows.used & ~aside, dtype=jnp.int32) >= rows.n_slopes + 2
     aside &= enough & rows.finite_y & sample.finite_X
-    return Screening(
-        kept=rows.used & ~aside,
-        distances=verdicts.distances,
-        doubtful=aside & ~verdicts.beyond_doubt,
-    )
+    return verdicts._replace(kept=rows.used & ~aside, doubtful=aside & verdicts.doubtful)
