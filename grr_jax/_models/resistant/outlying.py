@@ -134,34 +134,19 @@ def relative_distances(scatter: Scatter, standard: jax.Array) -> jax.Array:
     return jnp.sqrt(scatter.squared_distances(standard) / chi_squared_at(_FAR, scatter.df))
 
 
-class _GroupCentres(NamedTuple):
-    """Where some groups of rows lie in X. Each array has a row for each group.
+def _toward_groups(
+    scatter: Scatter, standard: jax.Array, groups: jax.Array, edge: float
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Each group's direction, its number of rows, and the squared length of its whitened mean.
 
-    Attributes:
-        counts: The group's number of rows.
-        shifts: Its mean, whitened.
-        squares: That mean's squared length.
+    Each row of `groups` marks the members of one. A direction's product with a whitened row is 1 at
+    `edge` of the way to that mean. It is 0 for a group that is hardly shifted.
     """
-
-    counts: jax.Array
-    shifts: jax.Array
-    squares: jax.Array
-
-    def directions(self, is_cluster: jax.Array, edge: float) -> jax.Array:
-        """Vectors whose product with a whitened row is 1 at `edge` of the way to each centre.
-
-        They are 0 for a group that is no cluster, or that is hardly shifted.
-        """
-        shifted = self.squares > _CLUSTER_SHIFT**2
-        return jnp.where(is_cluster & shifted, self.shifts / (edge * self.squares), 0)
-
-
-def _group_centres(scatter: Scatter, standard: jax.Array, groups: jax.Array) -> _GroupCentres:
-    """The centres of the groups whose members each row of `groups` marks."""
     members = groups.astype(standard.dtype)
     counts = jnp.sum(members, axis=1, keepdims=True)
     shifts = members @ scatter.whitened(standard) / jnp.maximum(counts, 1)
-    return _GroupCentres(counts, shifts, jnp.sum(shifts**2, axis=1, keepdims=True))
+    squares = jnp.sum(shifts**2, axis=1, keepdims=True)
+    return jnp.where(squares > _CLUSTER_SHIFT**2, shifts / (edge * squares), 0), counts, squares
 
 
 def central_clusters(scatter: Scatter, standard: jax.Array, sides: jax.Array) -> jax.Array:
@@ -170,20 +155,20 @@ def central_clusters(scatter: Scatter, standard: jax.Array, sides: jax.Array) ->
     `sides` marks the rows above the fence, and those below. If such a group were drawn at random,
     its count times its mean's squared length would be chi-squared.
     """
-    central = relative_distances(scatter, standard) <= 1
-    centres = _group_centres(scatter, standard, sides & central[None])
-    significant = centres.counts * centres.squares > chi_squared_at(_CLUSTER_EVIDENCE, scatter.df)
-    return centres.directions(significant, _CLUSTER_EDGE)
+    groups = sides & (relative_distances(scatter, standard) <= 1)[None]
+    directions, counts, squares = _toward_groups(scatter, standard, groups, _CLUSTER_EDGE)
+    significant = counts * squares > chi_squared_at(_CLUSTER_EVIDENCE, scatter.df)
+    return jnp.where(significant, directions, 0)
 
 
 def far_clusters(
     scatter: Scatter, standard: jax.Array, sides: jax.Array, far: jax.Array
 ) -> jax.Array:
     """The directions in which many of the `far` rows are off the line on one of its `sides`."""
-    centres = _group_centres(scatter, standard, sides & far[None])
+    directions, counts, _ = _toward_groups(scatter, standard, sides & far[None], _NARROW_FROM)
     n_far = jnp.sum(far, dtype=standard.dtype)
-    many = centres.counts >= jnp.maximum(_FAR_CLUSTER_SHARE * n_far, _FAR_CLUSTER_ROWS)
-    return centres.directions(many, _NARROW_FROM)
+    many = counts >= jnp.maximum(_FAR_CLUSTER_SHARE * n_far, _FAR_CLUSTER_ROWS)
+    return jnp.where(many, directions, 0)
 
 
 def is_harmful_run(white: jax.Array, on_line: jax.Array, signs: jax.Array) -> jax.Array:
