@@ -29,7 +29,7 @@ from grr_jax._core.estimate import Estimate
 from grr_jax._core.freedom import DegreesOfFreedom
 from grr_jax._core.linearised import Linearised
 from grr_jax._models.nonlinear.approximation import Minimum
-from grr_jax._models.nonlinear.curved import Solved, linearised_solution
+from grr_jax._models.nonlinear.curved import linearised_solution
 from grr_jax._models.nonlinear.stages import MOST_WITH_ERRORS
 from grr_jax._support.arrays import to_host
 from grr_jax._support.checks import can_be_read, is_traced
@@ -138,8 +138,8 @@ def _of_solution(
         raise ValueError(_ANOTHER_FUNCTION)
     function, closed, x = flat_function(residual_fn, parameters, rows)
     end = Minimum(x, solution.score, solution.converged, solution._learning)
-    solved = Solved(closed, rows, end, solution.intercept, solution.loss)
-    near, model, is_same = compiled(lambda own: linearised_solution(function, fixed(own)))(solved)
+    program = compiled(lambda *arrays: linearised_solution(function, *fixed(arrays)))
+    near, model, is_same = program(closed, rows, end, solution.intercept, solution.loss)
     (n,) = jax.eval_shape(function, closed, x).shape
     blank = np.broadcast_to(0.0, (n, len(x)))
     data = Data(blank, blank[:, 0], rows.where, None, x.dtype, None, at_once=False)

@@ -9,7 +9,6 @@ parametrised.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -83,33 +82,28 @@ class CurvedModel(DrawnModel):
         return params.at[0].add(jnp.where(jnp.isfinite(past_linear), past_linear, 0))
 
 
-class Solved(NamedTuple):
-    """A solution, as a program takes it."""
-
-    closed: list[PyTree]  # The values that the residual function closes over.
-    rows: Rows
-    end: Minimum
-    intercept: jax.Array
-    loss: jax.Array
-
-
 def linearised_solution(
-    function: ExplicitFunction, solved: Solved
+    function: ExplicitFunction,
+    closed: list[PyTree],
+    rows: Rows,
+    end: Minimum,
+    intercept: jax.Array,
+    loss: jax.Array,
 ) -> tuple[Linearised, CurvedModel, jax.Array]:
     """The linear fit that a solution is close to, and its real model.
 
     Last comes whether the function is indeed the one that was minimised: it must give back the
     solution's loss and intercept.
     """
-    closed, rows, x = solved.closed, solved.rows, solved.end.x
+    x = end.x
     model = rows.model(function, closed, mode_for(function, closed, x))
-    tangent, _, _, fit = approximation(model, rows, solved.end)
+    tangent, _, _, fit = approximation(model, rows, end)
 
     residuals = model.residuals(x)
     terms = fit.scoring(model.for_ranking(residuals)) * residuals / fit.n
-    size = tangent.magnitude + jnp.abs(tangent.means) @ jnp.abs(x) + jnp.abs(solved.intercept)
-    same = jnp.abs(fit.params[0] - solved.intercept) <= allowed_gap(fit, size)
-    same &= jnp.abs(jnp.sum(terms) - solved.loss) <= allowed_gap(fit, size + jnp.abs(terms).sum())
+    size = tangent.magnitude + jnp.abs(tangent.means) @ jnp.abs(x) + jnp.abs(intercept)
+    same = jnp.abs(fit.params[0] - intercept) <= allowed_gap(fit, size)
+    same &= jnp.abs(jnp.sum(terms) - loss) <= allowed_gap(fit, size + jnp.abs(terms).sum())
 
     unit, variances = jnp.where(fit.step > 0, fit.step, 1), fit.weights @ tangent.columns**2 / fit.n
     curved = CurvedModel(
