@@ -27,7 +27,7 @@ from grr_jax._support.arrays import namespace
 from grr_jax._support.checks import in_range, is_traced, whole_number
 from grr_jax._support.derivatives import without_derivative
 from grr_jax._support.guest import own_transfers, warn
-from grr_jax._support.pickling import State, Stored
+from grr_jax._support.pickling import Stored
 from grr_jax._support.randomness import random_key
 from grr_jax._support.types import AnyArray, PyTree, Unchecked, hidden, pytree
 
@@ -60,10 +60,6 @@ class Bootstrap(Stored):
     _n_groups: jax.Array | None = hidden()
     # For a solution, which parameters the data does not determine. No draw moves them freely.
     _undetermined: PyTree = hidden()
-
-    @classmethod
-    def _upgrade(cls, state: State, version: int) -> State:
-        return {"_n_groups": None, "_undetermined": None, **state}
 
     def _percentiles(self, draws: AnyArray, level: float) -> jax.Array:
         level, t = in_range("The confidence level", level, 0, 1), None

@@ -113,8 +113,7 @@ class Fit(Stored):
             if anchor is None:
                 anchor = state["intercept"] - (0 if shift is None else shift)
             state["_uncertainty"] = Uncertainty(**errors, anchor=anchor)
-        later = ("weights", "_strayed", "_learning", "effects", "_absorbed", "_ridge")
-        return dict.fromkeys(later) | state
+        return state
 
     def _error(self, name: str, axes: int) -> jax.Array:
         """One of the estimate's. With a ridge it is NaN, with so many axes as long as `coef`."""

@@ -14,7 +14,7 @@ from grr_jax._models.quantiles import quantile_lines
 from grr_jax._support.arrays import matmul, namespace
 from grr_jax._support.checks import in_range, is_traced, real_array
 from grr_jax._support.guest import own_transfers, warn
-from grr_jax._support.pickling import State, Stored
+from grr_jax._support.pickling import Stored
 from grr_jax._support.types import AnyArray, Unchecked, hidden, pytree
 from grr_jax.scores._classic import wilcoxon
 
@@ -40,10 +40,6 @@ class Quantiles(Stored):
     converged: jax.Array
     _names: tuple[Hashable, ...] | None = hidden(static=True)  # Those of X's columns, if any.
     effects: jax.Array | None = hidden()
-
-    @classmethod
-    def _upgrade(cls, state: State, version: int) -> State:
-        return {"effects": None, **state}
 
     @own_transfers
     def predict(self, X: ArrayLike) -> jax.Array:

@@ -1,7 +1,8 @@
 """The version of what users store with pickle.
 
 Version 1 carries no mark. Raise `FORMAT` whenever a stored class gains, loses or reinterprets a
-field, give that class an `_upgrade`, and add fixtures with `tests/released/make_pickles.py`.
+field, give that class an `_upgrade`, and add fixtures with `tests/released/make_pickles.py`. A
+dataclass's new field needs no upgrade if it has a plain default, which the class itself supplies.
 """
 
 import pickle
