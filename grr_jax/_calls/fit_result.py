@@ -32,19 +32,10 @@ _SHRUNK = (
     "A ridge biases the slopes toward 0 by an unknown amount, so no interval about them would "
     "cover. For inference, fit with ridge=0."
 )
-# The fields of an `Estimate` that a `Fit` has under the same names, and under private ones.
-_SHOWN: tuple[str, ...] = (
-    "coef",
-    "intercept",
-    "loss",
-    "score",
-    "converged",
-    "n_iter",
-    "nobs",
-    "effects",
-)
-_SHOWN += ("history", "stage_one_steps")
+# The fields of an `Estimate` that a `Fit` has under private names, and under the same ones. That
+# leaves `learned`, which it holds as two.
 _HIDDEN = ("strayed", "learning", "absorbed", "uncertainty")
+_SHOWN = [f.name for f in dataclasses.fields(Estimate) if f.name not in (*_HIDDEN, "learned")]
 
 
 @pytree
