@@ -162,11 +162,8 @@ def _type_of(leaf: Any) -> tuple[tuple[int, ...], np.dtype, bool]:
     return found.shape, found.dtype, found.weak_type
 
 
-def _run(function: "functools.partial[Any]", arguments: Any, options: Callable[[int], Any]) -> Any:
-    """`function(*arguments)`, for concrete arrays on the host or the default CPU.
-
-    `options` gives the compiler's, from the size of the largest argument.
-    """
+def _run(function: "functools.partial[Any]", arguments: Any) -> Any:
+    """`function(*arguments)`, for concrete arrays on the host or the default CPU."""
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple(map(_type_of, leaves))
     settings = unstable.settings() | _NOT_COMPILED_IN
@@ -176,7 +173,7 @@ def _run(function: "functools.partial[Any]", arguments: Any, options: Callable[[
         with _building:
             if (entry := _remembered(key)) is None:
                 largest = max((math.prod(shape) for shape, *_ in types), default=0)
-                entry = _built(function, structure, leaves, key[1:], options(largest))
+                entry = _built(function, structure, leaves, key[1:], _cpu_options(largest))
                 with _bookkeeping:
                     _loaded[key] = entry
                     if len(_loaded) > _MOST_IN_MEMORY:
@@ -236,7 +233,7 @@ def _cpu_options(largest: int) -> dict[str, bool | int | str]:
 
 
 def program(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callable[..., T]:
-    """`compiled`, except that a call which runs at once goes through `executables`.
+    """`compiled`, except that a call which runs at once uses a stored executable.
 
     Those are kept on disk by name, so the function must hold none of a user's own code.
     """
@@ -245,7 +242,7 @@ def program(function: Callable[..., T], static: tuple[str, ...] = ()) -> Callabl
     def call(*args: Any, **options: Any) -> Any:
         spread = any(isinstance(option, Mesh) for option in options.values())
         if unstable.can_store_executables() and not spread and runs_at_once(args):
-            return _run(functools.partial(traced, **options), args, _cpu_options)
+            return _run(functools.partial(traced, **options), args)
         return jitted(*args, **options)
 
     return call
