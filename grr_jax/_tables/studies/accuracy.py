@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -20,22 +20,25 @@ from grr_jax._tables.studies.simulation import (
     mean_error_at_unit_variance,
     paper_sample,
 )
-from grr_jax._tables.studies.study import Dots, Repeat, Row, batched
+from grr_jax._tables.studies.study import Dots, Repeat, Row
 from grr_jax.scores._law import tabulate
 
 METHODS = ("SRR", "WRR", "ASM", "ORR(est)", "ORR(orc)", "Oracle MLE")
 SOLVERS = {"default": solvers.default(), "paper": solvers.paper()}
 
 
-def _given(solver: Any, score: Any, key: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
+@jax.jit
+def _given(score: Any, solver: Any, key: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
     return fit(X, y, score, solver=solver).coef
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _learned(monotone: bool, solver: Any, key: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
     return fit_adaptive(key, X, y, monotone=monotone, solver=solver).coef
 
 
-def _likelihood(solver: Any, law: Any, key: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
+@jax.jit
+def _likelihood(law: Any, solver: Any, key: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
     """Maximum likelihood from a Wilcoxon fit: by Fisher scoring, or by the paper's fixed steps."""
     points, psi, information = law
     if solver == SOLVERS["paper"]:
@@ -49,10 +52,6 @@ def _likelihood(solver: Any, law: Any, key: jax.Array, X: jax.Array, y: jax.Arra
         return beta + rate @ (jnp.interp(y - X @ beta, points, psi) @ X) / len(y)
 
     return jax.lax.fori_loop(0, steps, step, start)
-
-
-_GIVEN, _LIKELIHOOD = batched(_given), batched(_likelihood)
-_LEARNED = {name: batched(functools.partial(_learned, name == "ASM")) for name in METHODS[2:4]}
 
 
 @functools.cache
@@ -71,6 +70,16 @@ def _score(method: str, noise: str) -> scores.Score:
         return scores.sign() if method == "SRR" else scores.wilcoxon()
     best = scores.optimal(NOISES[noise].law)
     return scores.monotone(best) if method == "ASM" else best
+
+
+def _estimator(method: str, noise: str, n: int) -> Callable[..., jax.Array]:
+    """A function from (solver, key, X, y) to the slopes."""
+    if method in ("ASM", "ORR(est)"):
+        return functools.partial(_learned, method == "ASM")
+    if method == "Oracle MLE":
+        return functools.partial(_likelihood, _likelihood_score(noise))
+    # As plain values, every score shares one compiled program.
+    return functools.partial(_given, scores.from_values(_score(method, noise).values(n)))
 
 
 @functools.cache
@@ -110,15 +119,9 @@ class Accuracy(Simulation):
         for noise, (n, p), method in itertools.product(self.noises, self.sizes, self.methods):
             beta = COEFFICIENTS[self.coefficients](p)
             sample = functools.partial(paper_sample, n, beta, noise)
-            job: tuple[Any, ...]
-            if method in _LEARNED:
-                job = (_LEARNED[method],)
-            elif method == "Oracle MLE":
-                job = (_LIKELIHOOD, _likelihood_score(noise))
-            else:  # As plain values, every score shares one compiled program.
-                job = (_GIVEN, scores.from_values(_score(method, noise).values(n)))
+            estimate = _estimator(method, noise, n)
             for solver in self.solvers:
-                coef = repeat(job[0], sample, SOLVERS[solver], *job[1:])
+                coef = repeat(functools.partial(estimate, SOLVERS[solver]), sample)
                 errors = np.linalg.norm(coef - beta, axis=1)
                 limit = _asymptotic_deviation(method, noise) * mean_error_at_unit_variance(n, p)
                 yield {

@@ -19,7 +19,7 @@ from grr_jax._tables.score_names import score_from_text
 from grr_jax._tables.studies.config import config, each_read_by, no_less_than, one_of
 from grr_jax._tables.studies.intervals import KINDS, covers, fitted, intervals, quietly
 from grr_jax._tables.studies.simulation import COEFFICIENTS, NOISES, Simulation, paper_sample
-from grr_jax._tables.studies.study import Dots, Repeat, Row, Study, batched
+from grr_jax._tables.studies.study import Dots, Repeat, Row, Study
 from grr_jax.scores._classic import NAMED
 
 _NULLS = 2  # The last slopes are zero, and are tested together.
@@ -65,10 +65,10 @@ class Coverage(Simulation):
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
         for (n, p), score in itertools.product(self.sizes, self.scores):
             beta = COEFFICIENTS["alternating"](p) * (np.arange(p) < p - _NULLS)
-            infer = batched(functools.partial(_infer, score, self.draws))
+            infer = jax.jit(functools.partial(_infer, score, self.draws))
             critical = _NULLS * stats.f.ppf(0.95, _NULLS, n - p - 1)
             for noise in self.noises:
-                found = repeat(infer, functools.partial(_sample, n, beta, noise), batch=8)
+                found = repeat(infer, functools.partial(_sample, n, beta, noise))
                 row: Row = {"n": n, "p": p, "score": score, "noise": noise}
                 for kind, name in zip(KINDS, ("asymptotic", *KINDS[1:]), strict=True):
                     row[f"{name}_coverage"] = covers(found[kind], beta).mean()
@@ -140,11 +140,11 @@ class Correlated(Study):
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
         for score in self.scores:
-            infer = batched(
+            infer = jax.jit(
                 functools.partial(_with_rows_correlated, score_from_text(score), self.draws)
             )
             for (name, sample, rows), noise in itertools.product(self._designs(), self.noises):
-                found = repeat(infer, functools.partial(sample, noise), rows)
+                found = repeat(functools.partial(infer, rows), functools.partial(sample, noise))
                 coverage = {
                     f"{k}_coverage": covers(found[k], 0).mean() for k in KINDS if k in found
                 }

@@ -20,7 +20,7 @@ from grr_jax._calls.covariance import robust_cov
 from grr_jax._calls.minimize import minimize
 from grr_jax._support.arrays import namespace
 from grr_jax._tables.studies.config import config, no_less_than, one_of
-from grr_jax._tables.studies.study import Dots, Repeat, Row, Study, batched
+from grr_jax._tables.studies.study import Dots, Repeat, Row, Study
 
 _NAMES = ("log elimination", "log absorption", "log clearance")
 _TYPICAL = np.array([-2.5, 0.45, -3.2])
@@ -80,7 +80,7 @@ class Curves(Study):
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
         for intercept in (True, False):
-            infer = batched(functools.partial(_intervals, intercept, self.draws))
+            infer = jax.jit(functools.partial(_intervals, intercept, self.draws))
             truths = {noise: self._truth(noise, intercept) for noise in self.noises}
             for subjects, noise in itertools.product(self.subjects, self.noises):
                 found = repeat(infer, functools.partial(_sample, subjects, noise))

@@ -17,7 +17,7 @@ from grr_jax._support.arrays import to_host
 from grr_jax._support.text import quoted
 from grr_jax._tables.studies.config import config, no_less_than, one_of
 from grr_jax._tables.studies.intervals import covers, fitted, intervals, quietly
-from grr_jax._tables.studies.study import Dots, Repeat, Row, batched
+from grr_jax._tables.studies.study import Dots, Repeat, Row
 from grr_jax._tables.studies.tables import OnTables, Sampled, frame_of, paths_in
 
 _EFFECT = 0.25  # Standard deviations of the response.
@@ -52,7 +52,7 @@ class Experiment(Sampled):
         return np.column_stack([treated, X]), y + _EFFECT * treated
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
-        job = batched(_estimates)
+        job = jax.jit(_estimates)
         for path in paths_in(data):
             values = self._load(path)[1]
             found = repeat(job, functools.partial(self._treated, values / values.std(axis=0)))

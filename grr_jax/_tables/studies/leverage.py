@@ -19,7 +19,7 @@ from grr_jax._tables.studies.simulation import (
     mean_error_at_unit_variance,
     paper_sample,
 )
-from grr_jax._tables.studies.study import Dots, Repeat, Row, batched
+from grr_jax._tables.studies.study import Dots, Repeat, Row
 from grr_jax.scores._classic import NAMED
 
 COLUMNS = {
@@ -99,7 +99,7 @@ class Leverage(Simulation):
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
         for (n, p), score in itertools.product(self.sizes, self.scores):
-            job = batched(functools.partial(_fits, score))
+            job = jax.jit(functools.partial(_fits, score))
             for noise, (columns, cluster, percent) in itertools.product(
                 self.noises, self._designs()
             ):

@@ -13,7 +13,7 @@ from grr_jax._calls.fit import fit
 from grr_jax._calls.minimize import minimize
 from grr_jax._tables.extras import require
 from grr_jax._tables.studies.config import check_choice, config
-from grr_jax._tables.studies.study import Dots, Repeat, Row, Study, batched
+from grr_jax._tables.studies.study import Dots, Repeat, Row, Study
 
 _ROWS, _COLUMNS = 100, 3
 _RATE = 0.05
@@ -82,9 +82,9 @@ class Optimizers(Study):
         return len(self._chosen())
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
-        least = np.array([fit(X, y).loss for X, y in repeat.samples(_sample)])
+        least = np.array([fit(*_sample(random)).loss for random in repeat.generators()])
         for name, make in self._chosen().items():
-            job = batched(functools.partial(_descend, make()))
+            job = jax.jit(functools.partial(_descend, make()))
             try:
                 loss, converged = repeat(job, _sample)
             except TypeError as error:

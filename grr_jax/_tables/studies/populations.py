@@ -18,7 +18,7 @@ from grr_jax._tables.analysis.fitted import FALSE_ALARMS
 from grr_jax._tables.score_names import score_from_text
 from grr_jax._tables.studies.config import config, each_read_by
 from grr_jax._tables.studies.intervals import KINDS, covers, fitted, intervals, quietly
-from grr_jax._tables.studies.study import Dots, Repeat, Row, batched
+from grr_jax._tables.studies.study import Dots, Repeat, Row
 from grr_jax._tables.studies.tables import Sampled, paths_in
 
 _POOR_COVERAGE = 0.85
@@ -65,7 +65,7 @@ class Populations(Sampled):
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
         tables = {path.stem: self._load(path) for path in paths_in(data)}
         jobs = {
-            name: batched(functools.partial(_infer, _method(name), self.draws))
+            name: jax.jit(functools.partial(_infer, _method(name), self.draws))
             for name in self._names
         }
         for table, (terms, values) in tables.items():

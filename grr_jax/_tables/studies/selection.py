@@ -14,7 +14,7 @@ from grr_jax._support import randomness
 from grr_jax._tables.extras import require
 from grr_jax._tables.studies.config import config, no_less_than, one_of
 from grr_jax._tables.studies.simulation import NOISES, Simulation
-from grr_jax._tables.studies.study import Dots, Repeat, Row, Study, batched
+from grr_jax._tables.studies.study import Dots, Repeat, Row, Study
 
 _COEFFICIENTS = 2.0 * np.array([1, -1, 1, -1, 1])
 _FOUND = ("found_all", "false_columns", "mean_error")
@@ -22,7 +22,7 @@ _FOUND = ("found_all", "false_columns", "mean_error")
 _DEGREES_OF_FREEDOM = {"t3": 3, "cauchy": 1}
 
 
-@batched
+@jax.jit
 def _select(key: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
     return fit_sparse(key, X, y).coef
 
@@ -51,7 +51,7 @@ class Selection(Simulation):
 
     def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
         for (n, p), noise, rho in itertools.product(self.sizes, self.noises, self.correlations):
-            coef = repeat(_select, functools.partial(_sample, n, p, rho, noise), batch=2)
+            coef = repeat(_select, functools.partial(_sample, n, p, rho, noise))
             yield {
                 "n": n,
                 "p": p,

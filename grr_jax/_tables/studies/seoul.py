@@ -15,7 +15,7 @@ from grr_jax._calls.fit_result import Fit
 from grr_jax._core.loss import scoring_of
 from grr_jax._tables.reading.read import read_table
 from grr_jax._tables.studies.config import config, no_less_than
-from grr_jax._tables.studies.study import Repeat, Row, Study, batched
+from grr_jax._tables.studies.study import Repeat, Row, Study
 
 _METHODS = {"SRR": "sign", "WRR": "wilcoxon", "ORR(est)": "adaptive"}
 _SEASONS = {"Spring": 1, "Summer": 2, "Autumn": 3, "Winter": 4}
@@ -92,8 +92,8 @@ class Seoul(Study):
         if len(y) - self.test_rows < X.shape[1] + 2:
             raise ValueError(f"'test_rows' leaves too few of the file's {len(y)} rows to fit.")
         for method, score in _METHODS.items():
-            split = batched(functools.partial(self._split, score))
-            final, path = repeat(split, lambda random: (random.permutation(len(y)),), X, y, batch=2)
+            split = functools.partial(jax.jit(self._split, static_argnums=0), score, X, y)
+            final, path = repeat(split, lambda random: (random.permutation(len(y)),))
             # The few draws of each split are pooled, as a normal interval's width.
             widths = 2 * 1.96 * np.sqrt(path.pop("variance").mean(axis=0)).mean(axis=1)
             for t in (0, 1, 4, *range(9, _STAGE_TWO, 10)):

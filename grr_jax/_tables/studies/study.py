@@ -1,4 +1,4 @@
-"""What all studies share: repetitions run in compiled batches, under a progress bar."""
+"""What all studies share: seeded repetitions, run under a progress bar."""
 
 import dataclasses
 import math
@@ -80,50 +80,29 @@ class Study:
 
 @dataclasses.dataclass(frozen=True)
 class Repeat:
-    """Runs a function of `(key, *sample)` once a repetition. Every method sees the same samples."""
+    """Runs a function once a repetition. Every method sees the same samples."""
 
     study: Study
     advance: Callable[[int], Any]
 
-    def samples(self, sample: Callable[..., tuple[Any, ...]], numbers: Any = None) -> Iterator[Any]:
-        for number in range(self.study.repetitions) if numbers is None else numbers:
-            yield sample(np.random.default_rng([self.study.seed, int(number)]))
+    def generators(self) -> list[np.random.Generator]:
+        """One for each repetition, in the same state whenever it is asked for."""
+        return [np.random.default_rng([self.study.seed, k]) for k in range(self.study.repetitions)]
 
     def each(self, once: Callable[[np.random.Generator], Row]) -> Any:
         """A frame of what `once` gives in each repetition, for work that cannot be compiled."""
         rows = []
-        for row in self.samples(once):  # type: ignore[arg-type]
-            rows.append(row)
+        for random in self.generators():
+            rows.append(once(random))
             self.advance(1)
         return pd.DataFrame(rows)
 
     def __call__(
-        self,
-        function: Callable[..., Any],
-        sample: Callable[[np.random.Generator], tuple[Any, ...]],
-        *shared: Any,
-        batch: int = 20,
+        self, function: Callable[..., Any], sample: Callable[[np.random.Generator], tuple[Any, ...]]
     ) -> Any:
-        """`function` must be `batched`; `shared` is passed to it first."""
-        total, seed, parts = self.study.repetitions, self.study.seed, []
-        batch = min(batch, total)
-        for first in range(0, total, batch):
-            numbers = np.arange(first, first + batch)
-            samples = self.samples(sample, numbers)
-            arrays = map(np.stack, zip(*samples, strict=True))
-            parts.append(jax.device_get(function(shared, seed, numbers, *arrays)))
-            self.advance(min(batch, total - first))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)
-
-
-def batched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiles function(*shared, key, *sample) for `Repeat`, over a batch of repetitions."""
-
-    def run(shared: Any, seed: int, numbers: jax.Array, *arrays: jax.Array) -> Any:
-        def once(number: jax.Array, *sample: jax.Array) -> Any:
-            return function(*shared, jax.random.fold_in(jax.random.key(seed), number), *sample)
-
-        # Under vmap every repetition would take as many steps as the slowest.
-        return jax.lax.map(lambda arguments: once(*arguments), (numbers, *arrays))
-
-    return jax.jit(run)
+        """The results of a compiled `function(key, *sample)`, stacked along a new first axis."""
+        key, found = jax.random.key(self.study.seed), []
+        for number, random in enumerate(self.generators()):
+            found.append(jax.device_get(function(jax.random.fold_in(key, number), *sample(random))))
+            self.advance(1)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
