@@ -6,16 +6,16 @@ the rows that are held out.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from grr_jax._calls.running_loss import running_loss
 from grr_jax._tables.studies.config import config, no_less_than, one_of
-from grr_jax._tables.studies.forecasters import FORECASTERS, LIKELIHOODS, Forecaster, pinball
-from grr_jax._tables.studies.networks import Progress
-from grr_jax._tables.studies.study import Dots, Repeat, Row
+from grr_jax._tables.studies.forecasters import FORECASTERS, LIKELIHOODS, pinball
+from grr_jax._tables.studies.networks import Objective, Progress
+from grr_jax._tables.studies.study import Dots, Row
 from grr_jax._tables.studies.tables import OnTables, paths_in
 from grr_jax._tables.studies.training import (
     NOISES,
@@ -30,19 +30,11 @@ from grr_jax._tables.studies.training import (
 
 @config
 class _Forecasts(Training):
-    def _forecasts(
-        self, repeat: Repeat, tasks: Tasks, judge: Callable[[str, Forecaster, Progress, Task], Row]
-    ) -> Iterator[Row]:
-        """A row for each task, with the running loss's error over the best likelihood's."""
-        found = self._means(
-            repeat,
-            tasks,
-            lambda: {name: make().objective for name, make in FORECASTERS.items()},
-            lambda name, end, task: judge(name, FORECASTERS[name](), end, task),
-        )
-        for (source, noise), means in found.items():
-            ratio = means["running"] / means[list(LIKELIHOODS)].min()
-            yield {"data": source, "noise": noise, **means, "over_best_likelihood": ratio}
+    rivals: ClassVar[list[str]] = list(LIKELIHOODS)
+    ratio_column = "over_best_likelihood"
+
+    def _objectives(self) -> dict[str, Objective]:
+        return {name: make().objective for name, make in FORECASTERS.items()}
 
 
 @config
@@ -52,23 +44,22 @@ class ScalesOnNoises(_Forecasts):
     sample_rows: int = no_less_than(1, default=20_000)
     dots = Dots(["over_best_likelihood"], "{noise}", "data")
 
-    def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
+    def _tasks(self, data: str | None) -> Tasks:
         def sample(name: str, fold: int, random: Generator) -> Task:
             def noise(random: Generator, X: np.ndarray) -> np.ndarray:
                 return size_of(X, fold) * NOISES[name](random, X)
 
             return self._simulated(self.sample_rows, noise, random)
 
-        def judge(name: str, forecaster: Forecaster, end: Progress, task: Task) -> Row:
-            misses = task.outputs(end)[:, forecaster.middle] - task.y_test
-            return {name: np.sqrt(np.mean(misses**2))}
-
-        tasks = {
+        return {
             (f"{fold}-fold", name): functools.partial(sample, name, fold)
             for name in self.noises
             for fold in self.folds
         }
-        return self._forecasts(repeat, tasks, judge)
+
+    def _judge(self, name: str, end: Progress, task: Task) -> Row:
+        misses = task.outputs(end)[:, FORECASTERS[name]().middle] - task.y_test
+        return {name: np.sqrt(np.mean(misses**2))}
 
 
 def _coverage(low: np.ndarray, high: np.ndarray, y: np.ndarray) -> float:
@@ -88,26 +79,25 @@ class ScalesOnTables(_Forecasts, OnTables):
     most_rows: int = no_less_than(8, default=1_000_000)  # With few, the network overfits.
     dots = Dots(["over_best_likelihood", "running_inside"], "{data}", "noise")
 
-    def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
+    def _tasks(self, data: str | None) -> Tasks:
         def sample(values: np.ndarray, random: Generator) -> Task:
             return self._split(random.permutation(values)[: self.most_rows], "clean", random)
 
-        def judge(name: str, forecaster: Forecaster, end: Progress, task: Task) -> Row:
-            outputs, y = task.outputs(end), task.y_test
-            quantiles = forecaster.quantiles(outputs, end)
-            found = {name: float(pinball(quantiles, y))}
-            found[f"{name}_inside"] = _coverage(quantiles[:, 0], quantiles[:, -1], y)
-            if name == "running":
-                found["refilled_inside"] = _coverage_when_refilled(outputs, y)
-            return found
-
-        tasks = {
+        return {
             (path.stem, "real"): functools.partial(sample, standardised_table(path))
             for path in paths_in(data)
         }
-        return self._forecasts(repeat, tasks, judge)
+
+    def _judge(self, name: str, end: Progress, task: Task) -> Row:
+        outputs, y = task.outputs(end), task.y_test
+        quantiles = FORECASTERS[name]().quantiles(outputs, end)
+        found = {name: float(pinball(quantiles, y))}
+        found[f"{name}_inside"] = _coverage(quantiles[:, 0], quantiles[:, -1], y)
+        if name == "running":
+            found["refilled_inside"] = _coverage_when_refilled(outputs, y)
+        return found
 
     def digest(self, table: pd.DataFrame) -> pd.DataFrame:
         """Over the tables: each loss over the best likelihood's, and 90% intervals' coverage."""
-        ratios = table[list(FORECASTERS)].div(table[list(LIKELIHOODS)].min(axis=1), axis=0)
+        ratios = table[list(FORECASTERS)].div(table[self.rivals].min(axis=1), axis=0)
         return ratios.join(table.filter(like="_inside")).agg(["min", "mean", "max"]).T

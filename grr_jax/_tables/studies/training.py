@@ -8,7 +8,7 @@ held out and keep their true labels.
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -89,9 +89,13 @@ def standardised_table(path: Path) -> np.ndarray:
 
 @config
 class Training(Study):
+    """Trains a network by each objective on each task. A study says which, and judges them."""
+
     steps: int = no_less_than(1, default=4000)
     batch: int = no_less_than(1, default=128)
     rate: float = 0.01
+    rivals: ClassVar[list[str]] = list(networks.RIVALS)
+    ratio_column: ClassVar[str] = "over_best_rival"
 
     def _task(
         self,
@@ -117,47 +121,40 @@ class Training(Study):
         y = LABELS[labels](random, train[:, 0])
         return self._task(random, train[:, 1:], y, test[:, 1:], test[:, 0])
 
-    def _means(
-        self,
-        repeat: Repeat,
-        tasks: Tasks,
-        objectives: Callable[[], Mapping[str, networks.Objective]],
-        judge: Callable[[str, networks.Progress, Task], Row],
-    ) -> dict[tuple[str, str], pd.Series]:
-        """For each task, the mean of what `judge` finds of a network trained by each objective."""
+    def _tasks(self, data: str | None) -> Tasks:
+        raise NotImplementedError
 
-        def once(draw: Callable[[Generator], Task], random: Generator) -> Row:
-            task = draw(random)
-            key = jax.random.key(random.integers(2**31))
-            found: Row = {}
-            for name, train in trainers.items():
-                found |= judge(name, train(key, task.X, task.y), task)
-            return found
+    def _objectives(self) -> dict[str, networks.Objective]:
+        return {name: make() for name, make in networks.LOSSES.items()}
 
+    def _judge(self, name: str, end: networks.Progress, task: Task) -> Row:
+        """What is found of the network that this loss has trained, with its error under `name`."""
+        raise NotImplementedError
+
+    def _once(
+        self, trainers: dict[str, Any], draw: Callable[[Generator], Task], random: Generator
+    ) -> Row:
+        task = draw(random)
+        key = jax.random.key(random.integers(2**31))
+        found: Row = {}
+        for name, train in trainers.items():
+            found |= self._judge(name, train(key, task.X, task.y), task)
+        return found
+
+    def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
+        """A row for each task: the mean errors, and the running loss's over the best rival's."""
         with jax.enable_x64(False):  # Networks are trained in float32.
             trainers = {
                 name: jax.jit(functools.partial(networks.train, objective, self.rate))
-                for name, objective in objectives().items()
+                for name, objective in self._objectives().items()
             }
-            return {
-                case: repeat.each(functools.partial(once, draw)).mean()
-                for case, draw in tasks.items()
+            found = {
+                case: repeat.each(functools.partial(self._once, trainers, draw)).mean()
+                for case, draw in self._tasks(data).items()
             }
-
-    def _compared(
-        self, repeat: Repeat, tasks: Tasks, error: Callable[[np.ndarray], float]
-    ) -> Iterator[Row]:
-        """A row for each task: the mean errors, and the running loss's over the best rival's."""
-
-        def judge(name: str, end: networks.Progress, task: Task) -> Row:
-            return {name: error(task.outputs(end) - task.y_test)}
-
-        def objectives() -> dict[str, networks.Objective]:
-            return {name: make() for name, make in networks.LOSSES.items()}
-
-        for (source, noise), means in self._means(repeat, tasks, objectives, judge).items():
-            ratio = means["running"] / means[list(networks.RIVALS)].min()
-            yield {"data": source, "noise": noise, **means, "over_best_rival": ratio}
+        for (source, noise), means in found.items():
+            ratio = means["running"] / means[self.rivals].min()
+            yield {"data": source, "noise": noise, **means, self.ratio_column: ratio}
 
 
 @config
@@ -165,12 +162,14 @@ class TrainingOnNoises(Training):
     noises: list[str] = one_of(NOISES, *NOISES)
     sample_rows: int = no_less_than(1, default=20_000)
 
-    def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
-        tasks = {
+    def _tasks(self, data: str | None) -> Tasks:
+        return {
             ("simulated", name): functools.partial(self._simulated, self.sample_rows, NOISES[name])
             for name in self.noises
         }
-        return self._compared(repeat, tasks, lambda misses: np.sqrt(np.mean(misses**2)))
+
+    def _judge(self, name: str, end: networks.Progress, task: Task) -> Row:
+        return {name: np.sqrt(np.mean((task.outputs(end) - task.y_test) ** 2))}
 
     def plot(self, table: pd.DataFrame, figure: Any) -> None:
         errors = table.melt("noise", list(networks.LOSSES), "loss", "error")
@@ -182,16 +181,18 @@ class TrainingOnTables(Training, OnTables):
     labels: list[str] = one_of(LABELS, *LABELS)
     dots = Dots(["over_best_rival"], "{data}", "noise")
 
-    def rows(self, repeat: Repeat, data: str | None) -> Iterator[Row]:
+    def _tasks(self, data: str | None) -> Tasks:
         tables = {path.stem: standardised_table(path) for path in paths_in(data)}
-        tasks = {
+        return {
             (name, labels): functools.partial(self._split, values, labels)
             for name, values in tables.items()
             for labels in self.labels
         }
-        return self._compared(repeat, tasks, lambda misses: np.mean(np.abs(misses)))
+
+    def _judge(self, name: str, end: networks.Progress, task: Task) -> Row:
+        return {name: np.mean(np.abs(task.outputs(end) - task.y_test))}
 
     def digest(self, table: pd.DataFrame) -> pd.DataFrame:
         """Each loss's error over the best rival's: the mean and the worst over the tables."""
-        ratios = table[list(networks.LOSSES)].div(table[list(networks.RIVALS)].min(axis=1), axis=0)
+        ratios = table[list(networks.LOSSES)].div(table[self.rivals].min(axis=1), axis=0)
         return ratios.groupby(table.noise, sort=False).agg(["mean", "max"])
