@@ -11,6 +11,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
+from grr_jax._core.learning import LearnedScore
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Problem
 from grr_jax._support import control
@@ -18,7 +19,7 @@ from grr_jax._support.checks import in_range, whole_number
 from grr_jax._support.types import STATIC, Count, Scalar, pytree
 from grr_jax.solvers import _absorbed
 from grr_jax.solvers._r_algorithm import steps_allowed
-from grr_jax.solvers._solver import Learned, Outcome, Solver
+from grr_jax.solvers._solver import Learner, Outcome, Solver
 from grr_jax.solvers._two_stages import TwoStages
 
 Finished = TypeVar("Finished")
@@ -87,9 +88,7 @@ class Default(Solver):
 
         return control.scan(finished, None, jnp.arange(len(inputs), dtype=jnp.int32))[1]
 
-    def _solve_from_pilot(
-        self, problem: Problem, learn: Callable[[Problem, jax.Array], Learned]
-    ) -> tuple[Outcome, Learned]:
+    def _solve_from_pilot(self, problem: Problem, learn: Learner) -> tuple[Outcome, LearnedScore]:
         return self._stages(problem).with_learned_score(learn)
 
 

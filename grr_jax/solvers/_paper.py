@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax import schedules
+from grr_jax._core.learning import LearnedScore
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Point, Problem
 from grr_jax._support.arrays import spoiled_by
@@ -27,7 +28,7 @@ from grr_jax._support.types import STATIC, pytree
 from grr_jax.ranking._ranks import sort, spread
 from grr_jax.solvers._loop import Log, iterate, new_log
 from grr_jax.solvers._neighbourhood import neighbourhood
-from grr_jax.solvers._solver import Learned, Outcome, Solver, surrogate
+from grr_jax.solvers._solver import Learner, Outcome, Solver, surrogate
 
 _CONVERGED = 0.1  # The distance from the sub-gradient's root, in standard errors a slope.
 
@@ -88,12 +89,6 @@ def algorithm_2(
     return iterate(step, lambda _: True, first, log, steps)
 
 
-class _GivenScoring(NamedTuple):
-    """Stands for a learner's result where the score is known."""
-
-    scoring: Scoring
-
-
 @pytree
 class Paper(Solver):
     """The solver that `paper` returns."""
@@ -102,15 +97,16 @@ class Paper(Solver):
     target_steps: int = dataclasses.field(metadata=STATIC)
 
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:
-        outcome, _ = self._solve_from_pilot(problem, lambda *_: _GivenScoring(scoring), init)
-        return outcome
+        return self._stage_two(problem, scoring, *self._stage_one(problem, init))
 
-    def _solve_from_pilot(
-        self,
-        problem: Problem,
-        learn: Callable[[Problem, jax.Array], Learned],
-        init: jax.Array | None = None,
-    ) -> tuple[Outcome, Learned]:
+    def _solve_from_pilot(self, problem: Problem, learn: Learner) -> tuple[Outcome, LearnedScore]:
+        update, pilot, log = self._stage_one(problem, None)
+        learned = learn(problem, pilot)
+        return self._stage_two(problem, learned.scoring, update, pilot, log), learned
+
+    def _stage_one(
+        self, problem: Problem, init: jax.Array | None
+    ) -> tuple[_Update, jax.Array, Log]:
         design = problem.design
         if design.effects is not None:
             raise ValueError("The paper's solver cannot absorb effects. Use the default one.")
@@ -119,23 +115,25 @@ class Paper(Solver):
         update = sub_gradient_update(problem, schedule)
         start = jnp.zeros_like(design.mean) if init is None else design.to_theta(init)
         log = new_log(start.dtype, max(self.surrogate_steps + self.target_steps, 1))
+        return update, *algorithm_1(problem, start, update, self.surrogate_steps, log)
 
-        pilot, log = algorithm_1(problem, start, update, self.surrogate_steps, log)
-        learned = learn(problem, pilot)
-        last, log = algorithm_2(problem, learned.scoring, pilot, update, self.target_steps, log)
+    def _stage_two(
+        self, problem: Problem, scoring: Scoring, update: _Update, pilot: jax.Array, log: Log
+    ) -> Outcome:
+        design = problem.design
+        last, log = algorithm_2(problem, scoring, pilot, update, self.target_steps, log)
 
         # A whitened sub-gradient of 1 / sqrt(n) is one standard error from its root.
         stationary = design.count * jnp.sum(last.gradient**2) <= _CONVERGED**2 * design.rank
-        iqr = spread(sort(problem.residuals(pilot)), learned.scoring.count)
-        strayed = neighbourhood(pilot, learned.scoring, iqr, design.rank).excludes(last.theta)
-        outcome = Outcome(
+        iqr = spread(sort(problem.residuals(pilot)), scoring.count)
+        strayed = neighbourhood(pilot, scoring, iqr, design.rank).excludes(last.theta)
+        return Outcome(
             theta=spoiled_by(last.theta, last.gradient),
             converged=stationary & ~strayed,
             log=log,
             stage_one_steps=jnp.int32(self.surrogate_steps),
             strayed=strayed,
         )
-        return outcome, learned
 
 
 def paper(surrogate_steps: int = 50, target_steps: int = 150) -> Solver:

@@ -5,25 +5,19 @@ slopes theta at which L = mean(a(R_i) r_i) is stationary.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple
 
 import jax
 
+from grr_jax._core.learning import LearnedScore
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Problem
 from grr_jax._support.pickling import Stored
 from grr_jax.scores._classic import wilcoxon
 from grr_jax.solvers._loop import Log
 
-
-class HasScoring(Protocol):
-    """What a learner returns. A solver reads the scores for stage two, and nothing else."""
-
-    @property
-    def scoring(self) -> Scoring: ...
-
-
-Learned = TypeVar("Learned", bound=HasScoring)
+# Gives the scores for stage two, from the whitened slopes at which stage one ended.
+Learner = Callable[[Problem, jax.Array], LearnedScore]
 
 
 class Outcome(NamedTuple):
@@ -44,9 +38,7 @@ class Solver(Stored):
         """Runs stage one from the slopes `init`, or a start of its own, and two on `scoring`."""
         raise NotImplementedError
 
-    def _solve_from_pilot(
-        self, problem: Problem, learn: Callable[[Problem, jax.Array], Learned]
-    ) -> tuple[Outcome, Learned]:
+    def _solve_from_pilot(self, problem: Problem, learn: Learner) -> tuple[Outcome, LearnedScore]:
         """As `_solve`, but stage two's scores are `learn(problem, stage one's theta).scoring`.
 
         Also returns what `learn` did. Where its scores make stage two stray, a solver may fall

@@ -21,6 +21,7 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax import schedules
+from grr_jax._core.learning import LearnedScore
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Problem
 from grr_jax._support import control
@@ -31,7 +32,7 @@ from grr_jax.solvers._absorbed import JointProblem, joint_problem
 from grr_jax.solvers._loop import Log, StoppingRule, new_log
 from grr_jax.solvers._neighbourhood import neighbourhood
 from grr_jax.solvers._shortcuts import shortcut_for
-from grr_jax.solvers._solver import Learned, Outcome, surrogate
+from grr_jax.solvers._solver import Learner, Outcome, surrogate
 from grr_jax.solvers._stage import MOST_SCHEDULED_STEPS, descend, step_and_spread
 from grr_jax.solvers._start import joint_start, start
 
@@ -128,9 +129,7 @@ class TwoStages:
         pilot, ends = control.scan(take_turn, self.beginning(init), turns)
         return pilot, jax.tree.map(lambda leaf: leaf[1:], ends)
 
-    def with_learned_score(
-        self, learn: Callable[[Problem, jax.Array], Learned]
-    ) -> tuple[Outcome, Learned]:
+    def with_learned_score(self, learn: Learner) -> tuple[Outcome, LearnedScore]:
         """Stage one, then `learn(problem, theta)` at its answer, then stage two on what it learned.
 
         If stage two strays, it runs again from the pilot, on Wilcoxon's scores. The two attempts
