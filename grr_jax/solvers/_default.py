@@ -43,25 +43,19 @@ class Default(Solver):
     tolerance: float | None = dataclasses.field(default=None, metadata=STATIC)
     max_steps: int | None = dataclasses.field(default=None, metadata=STATIC)
 
-    def _tolerance(self, problem: Problem) -> Scalar:
-        """The tolerance that was asked for, or the default for this problem."""
-        if self.tolerance is not None:
-            return self.tolerance
-        if problem.design.effects is not None:
-            return _absorbed.DEFAULT_TOLERANCE
-        return _default_tolerance(problem.design.count, problem.design.rank)
-
-    def _max_steps(self, problem: Problem) -> Count:
-        """The limit that was asked for, or the default for this problem."""
-        if self.max_steps is not None:
-            return self.max_steps
-        if problem.design.effects is not None:
-            return _absorbed.DEFAULT_MAX_STEPS
-        return steps_allowed(problem.design.rank.astype(jnp.int32))
-
     def _stages(self, problem: Problem) -> TwoStages:
-        """The two stages of this problem, under these settings."""
-        return TwoStages(problem, self._tolerance(problem), self._max_steps(problem))
+        """The two stages, with this problem's default for any setting that was not asked for."""
+        design = problem.design
+        tolerance: Scalar = _absorbed.DEFAULT_TOLERANCE
+        max_steps: Count = _absorbed.DEFAULT_MAX_STEPS
+        if design.effects is None:
+            tolerance = _default_tolerance(design.count, design.rank)
+            max_steps = steps_allowed(design.rank.astype(jnp.int32))
+        return TwoStages(
+            problem,
+            tolerance if self.tolerance is None else self.tolerance,
+            max_steps if self.max_steps is None else self.max_steps,
+        )
 
     def _solve(self, problem: Problem, scoring: Scoring, init: jax.Array | None) -> Outcome:
         stages = self._stages(problem)

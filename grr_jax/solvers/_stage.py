@@ -59,8 +59,6 @@ class _ScheduledDescent(NamedTuple):
     gradient: jax.Array  # g(x).
     best: Point  # The iterate of least loss so far.
     metric: jax.Array  # M, the inverse Hessian times c_H.
-    last_move: jax.Array  # The step that led to x.
-    last_gradient: jax.Array  # The sub-gradient before that step.
     least_one_ago: jax.Array  # The least |g|^2 up to step t - 1.
     least_two_ago: jax.Array  # The least |g|^2 up to step t - 2.
 
@@ -77,19 +75,15 @@ def _scheduled_steps(
     """Steps along the schedule while that shrinks the sub-gradient. Returns the best iterate."""
 
     def take_step(at: _ScheduledDescent) -> tuple[_ScheduledDescent, jax.Array]:
-        metric = bfgs_update(
-            at.metric, at.last_move / step, at.gradient - at.last_gradient, _LEAST_CURVATURE
-        )
-        move = -(step * schedule(at.t)) * metric @ at.gradient
+        move = -(step * schedule(at.t)) * at.metric @ at.gradient
         point = objective(at.x + move, at.best)
+        change = point.gradient - at.gradient
         after = _ScheduledDescent(
             t=at.t + 1,
             x=point.x,
             gradient=point.gradient,
             best=choose(point.change < 0, point, at.best),
-            metric=metric,
-            last_move=move,
-            last_gradient=at.gradient,
+            metric=bfgs_update(at.metric, move / step, change, _LEAST_CURVATURE),
             least_one_ago=jnp.minimum(at.gradient @ at.gradient, at.least_one_ago),
             least_two_ago=at.least_one_ago,
         )
@@ -108,8 +102,6 @@ def _scheduled_steps(
         gradient=start.gradient,
         best=start,
         metric=jnp.eye(len(x), dtype=x.dtype),
-        last_move=jnp.zeros_like(x),
-        last_gradient=start.gradient,
         least_one_ago=jnp.full((), jnp.inf, x.dtype),
         least_two_ago=jnp.full((), jnp.inf, x.dtype),
     )
