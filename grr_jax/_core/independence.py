@@ -28,6 +28,7 @@ from grr_jax._support import linalg
 from grr_jax._support.arrays import in_floats, namespace, reciprocal, times
 from grr_jax._support.types import Array, ByColumn, Count, Scalar
 from grr_jax.ranking._ranks import count_below, sort, thin
+from grr_jax.scores._grid import Grid
 
 _ROWS = 8192  # Spread evenly over the ranks. Dependence that these cannot show does no harm.
 _WAVES = (3, 9, 33)  # Cosines of the rank: a trend in X's mean, a few bumps, and many.
@@ -35,32 +36,6 @@ _REMOTENESS_WAVES = 4
 _WAVES_BY_SLOPE = 4
 # A feature whose variance is under this share of its squares is constant, as a balanced dummy's is.
 _ROUNDING = 1e-4
-
-
-class Ranked(NamedTuple):
-    """Whitened rows in order of residual, with weights that sum to 1. Filler rows have weight 0."""
-
-    Z: jax.Array
-    residuals: jax.Array
-    weights: jax.Array
-
-    @property
-    def middles(self) -> jax.Array:
-        """The ranks u_i: the middle of each row's stretch of the cumulative weight."""
-        return jnp.minimum(jnp.cumsum(self.weights), 1) - self.weights / 2
-
-
-def ranked_rows(design: Design, residuals: jax.Array, order: jax.Array, count: Count) -> Ranked:
-    """Up to `_ROWS` of the `count` rows, evenly spread along the `order` of their residuals."""
-    index, distinct = thin(count, min(len(order), _ROWS), residuals.dtype)
-    rows = order[index]
-    weights = (
-        jnp.ones(len(rows), residuals.dtype) if design.weights is None else design.weights[rows]
-    )
-    weights = jnp.where(distinct, weights, 0)
-    Z = design.rows(rows)
-    weights /= jnp.sum(weights)
-    return Ranked(Z - (weights @ Z)[None], residuals[rows], weights)
 
 
 def rank_cosines(ranks: Array, count: int) -> Array:
@@ -78,32 +53,43 @@ def normal_deviate(chi_squared: jax.Array, df: Scalar) -> jax.Array:
     return (jnp.cbrt(chi_squared / jnp.maximum(df, 1)) - 1 + variance) / jnp.sqrt(variance)
 
 
-def evidence(rows: Ranked, density: jax.Array, counted: jax.Array, p: jax.Array) -> jax.Array:
+def evidence(
+    design: Design, residuals: jax.Array, order: jax.Array, count: Count, grid: Grid
+) -> jax.Array:
     """The evidence that X's mean or dispersion changes with the residual's rank.
 
-    It is the largest of four tests' normal deviates, and so is not itself standard normal.
-    `density` is the residuals' at each row. The rows that are `counted` take part, which leaves out
-    gross outliers. `p` is the number of columns, without padding.
+    It is the largest of four tests' normal deviates, and so is not itself standard normal. They
+    read up to `_ROWS` of the `count` rows, evenly spread along the `order` of their residuals. The
+    `grid` gives those residuals' density, and tells the gross outliers, which take no part.
     """
-    dtype = rows.weights.dtype
-    weights = jnp.where(counted, rows.weights, 0)
-    waves = rank_cosines(rows.middles, _WAVES[-1]) * (weights / jnp.linalg.norm(weights))[None]
+    dtype, p = residuals.dtype, design.rank
+    index, distinct = thin(count, min(len(order), _ROWS), dtype)
+    rows = order[index]
+    shares = jnp.where(distinct, design.row_weights[rows], 0)
+    shares /= jnp.sum(shares)
+    Z = design.rows(rows)
+    Z -= (shares @ Z)[None]
+
+    # Each rank is the middle of its row's stretch of the cumulative weight.
+    ranks = jnp.minimum(jnp.cumsum(shares), 1) - shares / 2
+    weights = jnp.where(grid.is_gross(residuals[rows]), 0, shares)
+    waves = rank_cosines(ranks, _WAVES[-1]) * (weights / jnp.linalg.norm(weights))[None]
 
     # Three tests with h(x) = z, each of the first few waves. The error in the slopes that gave
     # these residuals moves each statistic in proportion to its wave's c_H, so that part is
     # projected out. For wave k, c_H is in proportion to k * mean(sin(k pi u_i) f(e_i)).
-    statistics = waves @ rows.Z
+    statistics = waves @ Z
     k = jnp.arange(1, _WAVES[-1] + 1, dtype=dtype)
-    curvatures = k * (jnp.sin(jnp.outer(k, jnp.pi * rows.middles)) @ (rows.weights * density))
+    curvatures = k * (jnp.sin(jnp.outer(k, jnp.pi * ranks)) @ (shares * grid.density(ranks)))
     in_test = (k[None] <= jnp.array(_WAVES, dtype)[:, None]).astype(dtype)
     from_slopes = jnp.sum((in_test * curvatures[None] @ statistics) ** 2, axis=1)
     in_mean = in_test @ jnp.sum(statistics**2, axis=1) - from_slopes / (in_test @ curvatures**2)
     df_in_mean = (jnp.array(_WAVES, dtype) - 1) * p
 
     # One test with h(x) = log(1 + |z|^2 / p), which says how far out a row is.
-    remoteness = jnp.log1p(jnp.sum(rows.Z**2, axis=1) / jnp.maximum(p, 1))
-    remoteness -= rows.weights @ remoteness
-    variance = rows.weights @ remoteness**2 + jnp.finfo(dtype).eps
+    remoteness = jnp.log1p(jnp.sum(Z**2, axis=1) / jnp.maximum(p, 1))
+    remoteness -= shares @ remoteness
+    variance = shares @ remoteness**2 + jnp.finfo(dtype).eps
     in_dispersion = jnp.sum((waves[:_REMOTENESS_WAVES] @ remoteness) ** 2) / variance
 
     df = jnp.append(df_in_mean, jnp.asarray(_REMOTENESS_WAVES, dtype))

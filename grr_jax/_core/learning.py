@@ -17,15 +17,16 @@ import jax
 import jax.numpy as jnp
 
 from grr_jax._core import independence
+from grr_jax._core.design import Design
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Problem
 from grr_jax._support.arrays import times
 from grr_jax._support.control import choose
-from grr_jax._support.types import ByColumn, Count, pytree
+from grr_jax._support.types import ByColumn, pytree
 from grr_jax.ranking._ranks import argsort, evenly_weighted, sort
 from grr_jax.scores import _blend
 from grr_jax.scores._classic import wilcoxon
-from grr_jax.scores._grid import Grid, lay_out
+from grr_jax.scores._grid import lay_out
 from grr_jax.scores._score import even_cells
 
 # `dependent` rises from 0 to 1 between these normal deviates. The evidence is the largest of five,
@@ -95,95 +96,32 @@ class LearnedScore(NamedTuple):
     findings: Learning
 
 
-@pytree
-class _PilotResiduals:
-    """The residuals of the pilot fit.
-
-    Attributes:
-        values: One for each row, and NaN where it is masked.
-        order: The order that sorts them.
-        weights: The rows' weights in that order, or None.
-        count: The number of rows that are not masked.
-    """
-
-    values: jax.Array
-    order: jax.Array
-    weights: jax.Array | None
-    count: Count
-
-    @property
-    def used(self) -> jax.Array:
-        """Which places in the order hold a row."""
-        return jnp.arange(len(self.order), dtype=jnp.int32) < self.count
-
-
-def _pilot_residuals(problem: Problem, pilot: jax.Array) -> _PilotResiduals:
-    """The residuals at the whitened slopes `pilot`, and their order."""
-    values = problem.residuals(pilot)
-    order = argsort(values)
-    weights = None if problem.design.weights is None else problem.design.weights[order]
-    return _PilotResiduals(values, order, weights, problem.response.count)
-
-
-def _grid_of(problem: Problem, residuals: _PilotResiduals) -> Grid:
-    """The residuals on the learner's grid. Weighted ones become a smaller, unweighted sample."""
-    ordered = residuals.values[residuals.order]
-    ordered, effective_count = evenly_weighted(ordered, residuals.weights, residuals.count)
-    return lay_out(ordered, effective_count, sort(problem.response.values), residuals.count)
-
-
-class _SlopeChange(NamedTuple):
-    """How a score's slopes would differ from Wilcoxon's.
-
-    Attributes:
-        move: The difference in the whitened slopes, with the residuals measured in bins.
-        deviate: Its significance, as a standard normal deviate.
-    """
-
-    move: jax.Array
-    deviate: jax.Array
-
-
 def _slope_changes(
-    problem: Problem, residuals: _PilotResiduals, psi: jax.Array
-) -> tuple[_SlopeChange, _SlopeChange]:
-    """Hausman's test against Wilcoxon's slopes, for the increasing blend and for the best.
+    design: Design, order: jax.Array, weights: jax.Array | None, used: jax.Array, psi: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Hausman's test against Wilcoxon's slopes, for the increasing blend and then for the best.
 
     `psi` holds the three blends at each rank. Each has curvature 1, so one Newton step from the
     pilot moves the slopes by Z'd / n, where d = psi - psi_W is centred. If the noise is independent
     of X, both scores estimate the same slopes, and |Z'd|^2 / |d|^2 is chi-squared on p degrees of
     freedom.
+
+    `order` sorts the pilot's residuals, and `weights` and `used` are in that order. Returns the
+    moves, with the residuals measured in bins, and their significance as standard normal deviates.
     """
-    design, weights, used = problem.design, residuals.weights, residuals.used
     differences = jnp.where(used[None], psi[_blend.INCREASING :] - psi[_blend.WILCOXON][None], 0)
     if weights is not None:  # Each row takes the value at the middle of its stretch of the weight.
         differences = differences[:, (jnp.cumsum(weights) - weights / 2).astype(jnp.int32)]
 
-    def change_from(d: jax.Array) -> _SlopeChange:
+    def change_from(d: jax.Array) -> tuple[jax.Array, jax.Array]:
         d = jnp.where(used, d - jnp.sum(times(weights, d)) / design.count, 0)
-        by_row = jnp.zeros_like(d).at[residuals.order].set(times(weights, d), unique_indices=True)
+        by_row = jnp.zeros_like(d).at[order].set(times(weights, d), unique_indices=True)
         move = design.correlate(by_row)
         variance = jnp.sum(by_row**2) / design.count**2
         chi_squared = jnp.nan_to_num(jnp.sum(move**2) / variance)
-        return _SlopeChange(move, independence.normal_deviate(chi_squared, design.rank))
+        return move, independence.normal_deviate(chi_squared, design.rank)
 
-    moves, deviates = jax.vmap(change_from)(differences)
-    return _SlopeChange(moves[0], deviates[0]), _SlopeChange(moves[1], deviates[1])
-
-
-def _dependent(
-    problem: Problem, residuals: _PilotResiduals, grid: Grid, hausman: jax.Array
-) -> jax.Array:
-    """How far to take the noise as depending on X, from 0 to 1.
-
-    The evidence is the largest of five normal deviates. Four test whether X's mean or spread
-    changes with the residual's rank, and `hausman` whether the best blend moves the slopes.
-    """
-    design = problem.design
-    rows = independence.ranked_rows(design, residuals.values, residuals.order, residuals.count)
-    counted = ~grid.is_gross(rows.residuals)
-    by_rank = independence.evidence(rows, grid.density(rows.middles), counted, design.rank)
-    return jnp.clip((jnp.maximum(by_rank, hausman) - _DOUBT) / (_DISPROOF - _DOUBT), 0, 1)
+    return jax.vmap(change_from)(differences)
 
 
 def _has_enough_rows(problem: Problem, effective_count: jax.Array) -> jax.Array:
@@ -204,15 +142,25 @@ def learn_score(problem: Problem, pilot: jax.Array, monotone: bool) -> LearnedSc
         monotone: Whether to take the nearest increasing score to the one that is learned.
     """
     design, count = problem.design, problem.response.count
-    residuals = _pilot_residuals(problem, pilot)
-    grid = _grid_of(problem, residuals)
-    effective_count = jnp.asarray(grid.count, pilot.dtype)
+    residuals = problem.residuals(pilot)
+    order = argsort(residuals)
+    weights = None if design.weights is None else design.weights[order]
+    used = jnp.arange(len(order), dtype=jnp.int32) < count
+
+    # Weighted residuals become a smaller, unweighted sample.
+    sample, size = evenly_weighted(residuals[order], weights, count)
+    grid = lay_out(sample, size, sort(problem.response.values), count)
+    effective_count = jnp.asarray(size, pilot.dtype)
     blends = _blend.learn(grid)
-    psi = _blend.evaluate(blends, grid, count, len(residuals.order))
+    psi = _blend.evaluate(blends, grid, count, len(order))
+
+    # The evidence of dependence is the largest of five normal deviates. Four test whether X's mean
+    # or spread changes with the residual's rank, and one whether the best blend moves the slopes.
+    moves, (of_increasing, of_best) = _slope_changes(design, order, weights, used, psi)
+    by_rank = independence.evidence(design, residuals, order, count, grid)
+    dependent = jnp.clip((jnp.maximum(by_rank, of_best) - _DOUBT) / (_DISPROOF - _DOUBT), 0, 1)
 
     # Mix the three blends, by the equation at the top of this file.
-    increasing, best = _slope_changes(problem, residuals, psi)
-    dependent = _dependent(problem, residuals, grid, best.deviate)
     shares = grid.continuous * jnp.stack([dependent * _INCREASING_SHARE, 1 - dependent])
     mix = jnp.append(1 - jnp.sum(shares), shares)
     mixed = mix @ psi
@@ -224,14 +172,14 @@ def learn_score(problem: Problem, pilot: jax.Array, monotone: bool) -> LearnedSc
 
     # `_blend` scales each psi so that its held-out E[psi'] is 1, with residuals in bin widths. The
     # table is the mix divided by its standard deviation, so c_H = 1 / (deviation * bin_width).
-    deviation = jnp.sum(jnp.where(residuals.used, table * mixed, 0)) / design.count
+    deviation = jnp.sum(jnp.where(used, table * mixed, 0)) / design.count
     unsure = jnp.sqrt(jnp.minimum(_UNSURE_ROWS / effective_count, 1))
-    noise = unsure * mix[_blend.INCREASING] * grid.bin_width * increasing.move
+    noise = unsure * mix[_blend.INCREASING] * grid.bin_width * moves[0]
     findings = Learning(
         enough_rows=enough_rows,
         continuous=grid.continuous,
         dependent=dependent,
-        disagrees=(dependent > 0) & (increasing.deviate > _DISAGREEMENT),
+        disagrees=(dependent > 0) & (of_increasing > _DISAGREEMENT),
         curvature=1 / (deviation * grid.bin_width),
         kernel_share=jnp.clip(mix @ blends.kernel_share, 0, 1),
         inflation=1 + mix @ blends.optimism,
