@@ -5,8 +5,7 @@ Draw b has the key `fold_in(key, b)`, so it depends on nothing but the key and b
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +24,7 @@ _LONGEST_PAIRED = 1 << 20  # Rows. Past this, one draw's sort keeps the cores bu
 BUDGET, SHARE_OF_LIMIT = 2 << 30, 0.5
 _VALUES_PER_ROW = 16  # What a draw holds at its peak. benchmarks/device_checks.py checks it.
 
-Shared = TypeVar("Shared")
-Found = TypeVar("Found")
+Shared = tuple[Draws, jax.Array, jax.Array]  # With the key, and the number of the first draw.
 
 
 def size_on_cpu(rows: int) -> int:
@@ -43,16 +41,15 @@ def size_on_accelerator(rows: int, dtype: np.dtype, n_draws: int) -> int:
     return math.ceil(n_draws / math.ceil(n_draws / most))
 
 
+def _of_batch(shared: Shared, numbers: jax.Array) -> Batch:
+    draws, key, first = shared
+    return draws.batch(jax.vmap(jax.random.fold_in, (None, 0))(key, first + numbers))
+
+
 def _in_batches(
-    of_batch: Callable[[Shared, jax.Array], Found],
-    shared: Shared,
-    size: int,
-    *,
-    n_draws: int,
-    wanted: jax.Array | None,
-    mesh: Mesh | None,
-) -> Found:
-    """`of_batch(shared, the draws' numbers)`, for batches of this size, joined up.
+    shared: Shared, size: int, n_draws: int, wanted: jax.Array | None, mesh: Mesh | None
+) -> Batch:
+    """The draws, run in batches of this size and joined up.
 
     Every device gets all of `shared`. If only the first `wanted` draws are needed, the batches
     after those are left at zero.
@@ -61,10 +58,10 @@ def _in_batches(
     with_spares = n_draws + -n_draws % (size * n_devices)
     numbers = jnp.arange(with_spares, dtype=jnp.int32).reshape(-1, size)
 
-    def on_device(shared: Shared, numbers: jax.Array) -> Found:
-        work = jax.jit(functools.partial(of_batch, shared))  # So that it is traced once.
+    def on_device(shared: Shared, numbers: jax.Array) -> Batch:
+        work = jax.jit(functools.partial(_of_batch, shared))  # So that it is traced once.
 
-        def if_wanted(numbers: jax.Array) -> Found:
+        def if_wanted(numbers: jax.Array) -> Batch:
             assert wanted is not None
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, numbers))
             return jax.lax.cond(numbers[0] < wanted, work, lambda _: blank, numbers)
@@ -91,11 +88,6 @@ class Plan(NamedTuple):
     size_elsewhere: int
 
 
-def _of_batch(shared: tuple[Draws, jax.Array, jax.Array], numbers: jax.Array) -> Batch:
-    draws, key, first = shared
-    return draws.batch(jax.vmap(jax.random.fold_in, (None, 0))(key, first + numbers))
-
-
 def all_draws(
     fit: Linearised,
     correlation: Correlation,
@@ -111,7 +103,7 @@ def all_draws(
     shared = draws_of(fit, correlation, model), key, first
 
     def with_size(size: int) -> Batch:
-        return _in_batches(_of_batch, shared, size, n_draws=plan.n_draws, wanted=wanted, mesh=mesh)
+        return _in_batches(shared, size, plan.n_draws, wanted, mesh)
 
     if plan.size_on_cpu == plan.size_elsewhere:
         found = with_size(plan.size_on_cpu)

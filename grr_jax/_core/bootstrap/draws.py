@@ -14,7 +14,6 @@ from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from scipy.special import ndtri
 
 from grr_jax._core.bahadur import Bahadur
@@ -39,25 +38,11 @@ _REFLECTED = 0.25
 _FOR_SIGNS, _FOR_NORMALS = 0xFFFFFFFF, 0xFFFFFFFE
 
 
-class _Draw(NamedTuple):
-    """One draw, after its descent."""
-
-    kept: jax.Array  # The rows whose multiplier is 2. The others' is 0.
-    reflection: jax.Array  # -1 if it is to be reflected about the fit, and otherwise 1.
-    shift: jax.Array  # Its whitened slopes, less the fit's.
-    settled: jax.Array
-
-
 class Batch(NamedTuple):
     """Finished draws, along the first axis of each field."""
 
     params: Annotated[jax.Array, Axes("draws", "parameters")]  # The intercept comes first.
     converged: Annotated[jax.Array, Axes("draws")]
-
-
-def _normals(key: jax.Array, dtype: DTypeLike) -> jax.Array:
-    """A draw's two normal numbers: one decides its reflection, and one adds noise."""
-    return jax.random.normal(jax.random.fold_in(key, _FOR_NORMALS), (2,), jnp.float32).astype(dtype)
 
 
 @pytree
@@ -112,9 +97,8 @@ class Draws:
         """One draw for each key, side by side."""
         kept, signs = jax.vmap(self._coins)(keys)
         first_moves, put_back = self._linear_moves(kept, signs)
-        ended = jax.vmap(self._descend)(keys, kept, first_moves)
-        params = jax.vmap(self._params)(keys, ended, put_back)
-        return Batch(params, ended.settled & self.rare.identified(ended.kept))
+        params, settled = jax.vmap(self._draw)(keys, kept, first_moves, put_back)
+        return Batch(params, settled & self.rare.identified(kept))
 
     def _coins(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The rows whose multiplier is 2; and a second coin for each row, whatever its group."""
@@ -143,39 +127,43 @@ class Draws:
         )
         return first, second
 
-    def _descend(self, key: jax.Array, kept: jax.Array, move: jax.Array) -> _Draw:
-        """Damped Newton steps on the draw's loss. One that kept no row takes none."""
-        one, is_empty = jnp.ones((), move.dtype), ~jnp.any(kept)
-        reflection = jnp.where(_normals(key, move.dtype)[0] < float(ndtri(_REFLECTED)), -one, one)
-        kept |= is_empty
+    def _draw(
+        self, key: jax.Array, kept: jax.Array, first_move: jax.Array, put_back: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """One draw's intercept and coefficients, and whether it settled.
+
+        It takes damped Newton steps on its loss, unless it kept no row. Then it gains the noise
+        that no multiplier can show.
+        """
+        fit, is_empty = self.fit, ~jnp.any(kept)
+        weights = jnp.where(kept | is_empty, fit.weights, 0)
+        normals = jax.random.normal(jax.random.fold_in(key, _FOR_NORMALS), (2,), jnp.float32)
+        for_reflection, noise = normals.astype(first_move.dtype)
+        one = jnp.ones_like(noise)
+        reflection = jnp.where(for_reflection < float(ndtri(_REFLECTED)), -one, one)
 
         def newton_step(shift: jax.Array) -> jax.Array:
-            scoring = self.fit.scoring.weighted(jnp.where(kept, self.fit.weights, 0))
-            direction = self.model.descent_direction(self.fit, scoring, shift, reflection)
+            scoring = fit.scoring.weighted(weights)
+            direction = self.model.descent_direction(fit, scoring, shift, reflection)
             return self.newton @ (direction - self.direction_at_fit)
 
         def is_done(at: Descent) -> jax.Array:
             return is_empty | (at.steps >= _MAX_STEPS) | self._is_settled(at)
 
-        end = damped_newton(newton_step, is_done, move)
-        return _Draw(kept, reflection, end.shift, self._is_settled(end))
+        end = damped_newton(newton_step, is_done, first_move)
+        shift = end.shift + put_back
+        if self.height is None:
+            height = noise * fit.height.std_error
+        else:
+            height = reflection * self.height.change(weights, shift)
+        change = jnp.append(height, reflection * fit.score_noise.inflation * shift)
+        params = fit.params + (fit.to_params @ change + noise * fit.score_noise.deviation)
+        return self.model.finished(params), self._is_settled(end)
 
     def _is_settled(self, at: Descent) -> jax.Array:
         """Whether its last move was small. The first only extrapolates, and so proves nothing."""
         std_error = jnp.sqrt(jnp.sum(self.newton**2, axis=1) / self.fit.n)
         return (at.steps > 1) & jnp.all(jnp.abs(at.move) <= _SETTLED * std_error)
-
-    def _params(self, key: jax.Array, draw: _Draw, put_back: jax.Array) -> jax.Array:
-        """The draw's intercept and coefficients, with the noise that no multiplier can show."""
-        fit, reflection, shift = self.fit, draw.reflection, draw.shift + put_back
-        normal = _normals(key, shift.dtype)[1]
-        if self.height is None:
-            height = normal * fit.height.std_error
-        else:
-            height = reflection * self.height.change(jnp.where(draw.kept, fit.weights, 0), shift)
-        change = jnp.append(height, reflection * fit.score_noise.inflation * shift)
-        params = fit.params + (fit.to_params @ change + normal * fit.score_noise.deviation)
-        return self.model.finished(params)
 
 
 def draws_of(fit: Linearised, correlation: Correlation, model: DrawnModel) -> Draws:
