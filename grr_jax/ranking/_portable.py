@@ -103,15 +103,11 @@ def changes_and_order(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     return lax.platform_dependent(values, cpu=packed, tpu=on_tpu, default=stable)
 
 
-def order(values: jax.Array) -> jax.Array:
-    return changes_and_order(values)[1]
-
-
 def run_numbers(changes: jax.Array) -> jax.Array:
     return jnp.cumsum(jnp.append(False, changes), dtype=jnp.int32)
 
 
-def _changes_in(values: jax.Array, order: jax.Array) -> jax.Array:
+def changes_in(values: jax.Array, order: jax.Array) -> jax.Array:
     """The first result of `changes_and_order`, for values whose order is known."""
     return lax.platform_dependent(
         values[order], tpu=lambda v: _changes(*_parts(v)), default=lambda v: _changes(_keys(v))
@@ -120,7 +116,7 @@ def _changes_in(values: jax.Array, order: jax.Array) -> jax.Array:
 
 def runs_of_ties(values: jax.Array, order: jax.Array) -> jax.Array:
     """For each value in `order`, the number of its run of equal values."""
-    return run_numbers(_changes_in(values, order))
+    return run_numbers(changes_in(values, order))
 
 
 def ends_of_runs(changes: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -144,26 +140,17 @@ def _run_sums(terms: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
     return terms[first] + (blocks + (within[last] - within[first]))
 
 
-def _run_means(table: jax.Array, changes: jax.Array) -> jax.Array:
-    """Summing the rises from each run's first entry loses fewer digits than summing the entries."""
-    first, last = ends_of_runs(changes)
-    rises = _run_sums(table - table[first], first, last)
-    return table[first] + rises / (last - first + 1).astype(table.dtype)
-
-
 def unsort(sorted_values: jax.Array, order: jax.Array) -> jax.Array:
     blank = jnp.zeros_like(sorted_values)
     return blank.at[order].set(sorted_values, unique_indices=True, mode="promise_in_bounds")
 
 
-def scores_in_order(values: jax.Array, order: jax.Array, table: jax.Array) -> jax.Array:
-    """`scores` for values whose order is known. It is linear in the table."""
-    return unsort(_run_means(table, _changes_in(values, order)), order)
-
-
-def scores(values: jax.Array, table: jax.Array) -> jax.Array:
-    changes, order = changes_and_order(values)
-    return unsort(_run_means(table, changes), order)
+def scores(changes: jax.Array, order: jax.Array, table: jax.Array) -> jax.Array:
+    """Each row's mean of the table over its run of ties, from the values' `changes_and_order`."""
+    first, last = ends_of_runs(changes)
+    # Summing the rises from each run's first entry loses fewer digits than summing the entries.
+    rises = _run_sums(table - table[first], first, last)
+    return unsort(table[first] + rises / (last - first + 1).astype(table.dtype), order)
 
 
 class Cells(NamedTuple):
@@ -216,30 +203,19 @@ def along(lengths: jax.Array, cells: Cells, count: Any) -> tuple[jax.Array, jax.
     return integrals, cells.at(cell, part)
 
 
-def _weighted_in_order(weights: jax.Array, changes: jax.Array, cells: Cells) -> jax.Array:
-    """Each sorted row's integral. Ties share theirs by weight."""
+def weighted(changes: jax.Array, order: jax.Array, weights: jax.Array, cells: Cells) -> jax.Array:
+    """Each row's integral, from the values' `changes_and_order`. Ties share theirs by weight."""
+    weights = weights[order]
     integrals, ends = along(weights, cells, len(weights))[0], ends_of_runs(changes)
     total = _run_sums(weights, *ends)
     # Rounding may leave a total under one of its terms, where a block's other weights dwarf them.
     total = jnp.where(total < weights, weights, total)
-    return _run_sums(integrals, *ends) * (weights / jnp.where(total > 0, total, 1))
-
-
-def weighted_scores_in_order(
-    values: jax.Array, order: jax.Array, weights: jax.Array, cells: Cells
-) -> jax.Array:
-    """`weighted` for values whose order is known. Unlike that, it has derivatives."""
-    return unsort(_weighted_in_order(weights[order], _changes_in(values, order), cells), order)
-
-
-def weighted(values: jax.Array, weights: jax.Array, cells: Cells) -> jax.Array:
-    changes, order = changes_and_order(values)
-    return unsort(_weighted_in_order(weights[order], changes, cells), order)
+    return unsort(_run_sums(integrals, *ends) * (weights / jnp.where(total > 0, total, 1)), order)
 
 
 # Each of the kernel's handlers.
 PORTABLE: dict[str, Callable[..., jax.Array]] = {
-    "grr_order": order,
-    "grr_scores": scores,
-    "grr_weighted": lambda e, w, *cells: weighted(e, w, Cells(*cells)),
+    "grr_order": lambda e: changes_and_order(e)[1],
+    "grr_scores": lambda e, table: scores(*changes_and_order(e), table),
+    "grr_weighted": lambda e, w, *cells: weighted(*changes_and_order(e), w, Cells(*cells)),
 }

@@ -57,9 +57,10 @@ def differentiable_scores(values: jax.Array, cells: Cells, weights: jax.Array | 
     """The same scores in plain JAX, which is slower, and has derivatives in cells and weights."""
     values = jax.lax.stop_gradient(values)
     order = argsort(values)
+    changes = _portable.changes_in(values, order)
     if weights is None:
-        return _portable.scores_in_order(values, order, cells.means)
-    return _portable.weighted_scores_in_order(values, order, weights, cells)
+        return _portable.scores(changes, order, cells.means)
+    return _portable.weighted(changes, order, weights, cells)
 
 
 def masked(values: jax.Array, where: jax.Array | None) -> tuple[jax.Array, Any]:
