@@ -70,22 +70,14 @@ def shapes(u: jax.Array) -> jax.Array:
     return jnp.stack([wilcoxon, light_tails, *sharp_edges, cusp, heavy_tails])
 
 
-class _Candidates(NamedTuple):
+def _candidates(
+    grid: Grid, counts: jax.Array, kernel: KernelScores
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The fixed shapes and then the kernel estimates, one in each row, with a column for each bin.
 
-    Attributes:
-        values: psi_k, with mean 0 and variance 1 over the residuals.
-        derivatives: psi_k', on the same scale.
-        deviations: The standard deviation that each was divided by.
+    Returns psi_k, with mean 0 and variance 1 over a histogram with these `counts`; psi_k', on the
+    same scale; and the standard deviation that each was divided by.
     """
-
-    values: jax.Array
-    derivatives: jax.Array
-    deviations: jax.Array
-
-
-def _candidates(grid: Grid, counts: jax.Array, kernel: KernelScores) -> _Candidates:
-    """Every candidate and its derivative, for a histogram with these `counts`."""
     n, running = jnp.sum(counts), jnp.cumsum(counts)
     at_edges = shapes(jnp.append(0.0, running / n))
     lower, upper = at_edges[:, :-1], at_edges[:, 1:]
@@ -98,7 +90,7 @@ def _candidates(grid: Grid, counts: jax.Array, kernel: KernelScores) -> _Candida
     mass = counts / n
     values -= (values @ mass)[:, None]
     deviations = jnp.sqrt(values**2 @ mass) + _LEAST_DEVIATION
-    return _Candidates(values / deviations[:, None], derivatives / deviations[:, None], deviations)
+    return values / deviations[:, None], derivatives / deviations[:, None], deviations
 
 
 def _discounts(derivatives: jax.Array, gram: jax.Array, mass: jax.Array, n: jax.Array) -> jax.Array:

@@ -4,8 +4,6 @@ Values v go in, and the increasing m that minimises sum (m_i - v_i)^2 comes out.
 blocks, where it is the mean of v, and it is the slope of the lower convex hull of v's running sum.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,18 +11,6 @@ from jax import lax
 from grr_jax._support import control
 
 _ROUNDINGS = 4  # A point must lie this many rounding errors below a chord to split it.
-
-
-class _Hull(NamedTuple):
-    """The state of the search for the hull.
-
-    Attributes:
-        starts: Which entries begin a block. They are the hull's corners so far.
-        growing: Whether the last round found a new one.
-    """
-
-    starts: jax.Array
-    growing: jax.Array
 
 
 def _block_means(
@@ -38,15 +24,14 @@ def _block_means(
     return totals[:, 0] / totals[:, 1], first
 
 
-def _split(values: jax.Array, weights: jax.Array, hull: _Hull) -> _Hull:
+def _new_corners(values: jax.Array, weights: jax.Array, starts: jax.Array) -> jax.Array:
     """A round of Quickhull: each block splits where the running sum is furthest below its chord."""
-    means, first = _block_means(values, weights, hull.starts)
+    means, first = _block_means(values, weights, starts)
     running = jnp.append(0.0, jnp.cumsum(weights * (values - means))[:-1])
     height = running - running[first]  # Above the block's chord.
     lowest = jax.ops.segment_min(height, first, len(values))[first]
     rounding = _ROUNDINGS * jnp.finfo(height.dtype).eps * jnp.max(jnp.abs(values))
-    corners = (height == lowest) & (height < -rounding)
-    return _Hull(hull.starts | corners, jnp.any(corners))
+    return (height == lowest) & (height < -rounding)
 
 
 def isotonic(values: jax.Array, keep: jax.Array, weights: jax.Array | None = None) -> jax.Array:
@@ -58,12 +43,15 @@ def isotonic(values: jax.Array, keep: jax.Array, weights: jax.Array | None = Non
     values = jnp.where(keep, values, 0)
     weights = jnp.ones_like(values) if weights is None else weights
     fixed = lax.stop_gradient(values)
+
+    def split(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """Which entries begin a block, as the hull's corners so far; and whether any is new."""
+        starts, _ = state
+        corners = _new_corners(fixed, weights, starts)
+        return starts | corners, jnp.any(corners)
+
     # A sequence that already increases is its own fit, and needs no rounds.
     increases = jnp.all((jnp.diff(fixed) >= 0) | ~keep[1:])
     starts = (jnp.arange(len(values), dtype=jnp.int32) == 0) | ~keep | increases
-    hull = control.while_loop(
-        lambda hull: hull.growing,
-        lambda hull: _split(fixed, weights, hull),
-        _Hull(starts, ~increases),
-    )
-    return _block_means(values, weights, hull.starts)[0]
+    starts, _ = control.while_loop(lambda state: state[1], split, (starts, ~increases))
+    return _block_means(values, weights, starts)[0]

@@ -11,7 +11,7 @@ is the same only if it holds the very same object.
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +25,6 @@ ScoreFunction = Callable[[jax.Array], ArrayLike]
 _DTYPES = (np.dtype(np.float32), np.dtype(np.float64))
 
 
-class _OfArrays(Protocol):
-    def __call__(self, *arrays: ArrayLike) -> jax.Array: ...
-
-
 class _Trace(NamedTuple):
     """phi in one precision.
 
@@ -38,7 +34,7 @@ class _Trace(NamedTuple):
         description: What `function` computes, in a form that can be compared.
     """
 
-    function: _OfArrays
+    function: Callable[..., jax.Array]
     types: list[jax.ShapeDtypeStruct]
     description: tuple[object, ...]
 
