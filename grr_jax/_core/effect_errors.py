@@ -21,7 +21,7 @@ import numpy as np
 
 from grr_jax._core.correlation import Correlation, Serial
 from grr_jax._core.effects import Labels
-from grr_jax._core.hat import n_levels
+from grr_jax._core.hat import are_nested, n_levels
 from grr_jax._core.linearised import Linearised
 from grr_jax._support.arrays import reciprocal
 from grr_jax._support.types import ByRow
@@ -110,9 +110,7 @@ def _over_cells(
     n, size = len(levels), n_levels(levels)
     within, in_series = np.arange(n), np.zeros(size, bool)
     if groups is not None:
-        one_of_level = np.zeros(size, groups.dtype)
-        one_of_level[levels] = groups
-        in_one_group = np.bincount(levels, groups != one_of_level[levels]) == 0
+        in_one_group = are_nested(levels, groups)
         within, in_series = np.where(in_one_group[levels], within, groups), in_one_group | lags
     keys, cells = np.unique(levels.astype(np.int64) * n + within, return_inverse=True)
     level_of, totals = keys // n, np.bincount(cells, scores.by_row)

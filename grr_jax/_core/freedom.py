@@ -50,8 +50,8 @@ class _HeavyRows(NamedTuple):
 class _OneWayFreedom:
     """The degrees of freedom for one kind of group. Lone directions are first taken out of U."""
 
-    def __init__(self, hat: HatMatrix) -> None:
-        self.hat = hat
+    def __init__(self, hat: HatMatrix, most: float) -> None:
+        self.hat, self._most = hat, min(most, hat.n_groups - 1)
         self.lone = lone = hat.lone_directions()
         self._seen = np.linalg.qr(lone.T, mode="complete")[0][:, len(lone) :]
         self._to_U = hat.to_basis @ self._seen
@@ -125,7 +125,7 @@ class _OneWayFreedom:
 
     def _bounded(self, df: np.ndarray) -> np.ndarray:
         """They are also rounded, as their last digits show only the order of the rows."""
-        return np.clip(np.round(df, 9), 1, self.hat.n_groups - 1)
+        return np.clip(np.round(df, 9), 1, self._most)
 
     def _in_basis(self, R: np.ndarray) -> np.ndarray:
         """Turns rows of contrasts of (height, theta) into columns of contrasts of U's slopes."""
@@ -194,7 +194,7 @@ class DegreesOfFreedom:
 
     @functools.cached_property
     def _kinds(self) -> list[_OneWayFreedom]:
-        return [_OneWayFreedom(HatMatrix(self._Z, *kind)) for kind in self._groups]
+        return [_OneWayFreedom(HatMatrix(self._Z, *kind), self._most) for kind in self._groups]
 
     @property
     def n_dummies(self) -> int:
@@ -208,12 +208,8 @@ class DegreesOfFreedom:
 
     def each(self, R: np.ndarray) -> np.ndarray:
         """Those of each row of R alone; NaN for one that rests on a single group."""
-        return np.min([kind.each(R @ self._to_params) for kind in self._kinds], axis=0).clip(
-            max=self._most
-        )
+        return np.min([kind.each(R @ self._to_params) for kind in self._kinds], axis=0)
 
     def together(self, R: np.ndarray) -> float:
         """Those of all the rows of R at once; NaN if some mix of them rests on a single group."""
-        return float(
-            np.min([self._most, *(kind.together(R @ self._to_params) for kind in self._kinds)])
-        )
+        return float(np.min([kind.together(R @ self._to_params) for kind in self._kinds]))

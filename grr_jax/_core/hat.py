@@ -44,11 +44,11 @@ def dummies_of(codes: Codes, sizes: Sequence[int]) -> csr_array:
     return csr_array((np.ones(columns.size), columns.ravel(), starts), (len(columns), sum(sizes)))
 
 
-def is_nested(codes: np.ndarray, groups: np.ndarray) -> bool:
-    """Whether each level lies within one group."""
+def are_nested(codes: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each level, whether it lies within one group."""
     group_of_level = np.zeros(n_levels(codes), groups.dtype)
     group_of_level[codes] = groups
-    return bool(np.array_equal(group_of_level[codes], groups))
+    return np.bincount(codes, groups != group_of_level[codes]) == 0
 
 
 def inverse_root(gram: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -154,7 +154,7 @@ class HatMatrix:
 
         labels = () if Z.effects is None else Z.effects.factors.labels
         factors = sorted((np.asarray(own.codes) for own in labels), key=n_levels, reverse=True)
-        nested = [self.groups is not None and is_nested(own, self.groups) for own in factors]
+        nested = [groups is not None and bool(are_nested(own, groups).all()) for own in factors]
         swept = factors[nested.index(True)] if any(nested) else np.zeros(len(Z.used), np.int32)
         crossed = [own for own, inside in zip(factors, nested, strict=True) if not inside]
         size, n_heavy = sum(map(n_levels, crossed)), sum(map(len, self.heavy_rows))

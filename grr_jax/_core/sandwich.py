@@ -196,7 +196,7 @@ def _bounded_by_wilcoxon(fit: Linearised, correlation: Correlation) -> Sandwich:
     def if_wanted(turn: jax.Array) -> Sandwich:
         """The fit's own score at turn 0, and Wilcoxon's at turn 1. A loop compiles them once."""
         plain = scoring_of(wilcoxon(), fit.scoring.count, fit.residuals).cells
-        cells = jax.tree.map(lambda a, b: jnp.where(turn == 0, a, b), fit.scoring.cells, plain)
+        cells = control.choose(turn == 0, fit.scoring.cells, plain)
         inflation = jnp.where(turn == 0, fit.score_noise.inflation, 1)
         scored = dataclasses.replace(
             fit,

@@ -13,17 +13,13 @@ from grr_jax._core.running.state import RunningState
 from grr_jax._support.arrays import nan_unless
 
 
-def _quantile_of_one(state: RunningState, taus: jax.Array) -> jax.Array:
+def noise_quantiles(state: RunningState, taus: jax.Array) -> jax.Array:
+    """F^-1(taus). If the state has outputs, they lie along the last axis of `taus`."""
+    if state.steps.ndim == 1:
+        return jax.vmap(noise_quantiles, (0, -1), -1)(state, taus)
     recent = recent_rows(state)
     found = quantiles(recent.residuals, recent.shares, taus)
     return nan_unless((taus >= 0) & (taus <= 1), found)
-
-
-def noise_quantiles(state: RunningState, taus: jax.Array) -> jax.Array:
-    """F^-1(taus). If the state has outputs, they lie along the last axis of `taus`."""
-    if state.steps.ndim == 0:
-        return _quantile_of_one(state, taus)
-    return jax.vmap(_quantile_of_one, (0, -1), -1)(state, taus)
 
 
 def noise_mean(state: RunningState) -> jax.Array:
