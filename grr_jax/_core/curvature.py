@@ -65,13 +65,6 @@ class SortedResiduals:
         """`count` as a float."""
         return jnp.asarray(self.count, self.ordered.dtype)
 
-    def width(self, low: jax.Array, high: jax.Array) -> jax.Array:
-        """The distances between the order statistics at these positions.
-
-        Each run of ties is first spread evenly over the gap to its nearer neighbour.
-        """
-        return spacing(self.ordered, self.count, low, high, self.tie)
-
 
 def tie_distance(ordered: jax.Array, count: Count, resolution: jax.Array) -> jax.Array:
     """The distance within which residuals count as equal. `resolution` is their rounding error."""
@@ -116,7 +109,7 @@ def curvature(e: SortedResiduals, table: jax.Array, kernel_share: Scalar = 0) ->
     )
     low = jnp.maximum(jnp.floor(place - half), 0)
     high = jnp.minimum(jnp.ceil(place + half), n - 1)
-    width = e.width(low, high)
+    width = spacing(e.ordered, e.count, low, high, e.tie)
     # s spacings estimate the density as (s - 1) / width, but as s / width beside a rise that is
     # itself in proportion to one of them.
     density = jnp.maximum(high - low - 1 + kernel_share - tied, 0.5) / (n * width)
@@ -216,4 +209,5 @@ def quantile_std_error(e: SortedResiduals, quantile: Scalar, table: jax.Array) -
     low, high = jnp.floor(place - half), jnp.ceil(place + half) - 1
     # An interval cut short by the end of the data stands for fewer standard errors.
     reach = (jnp.minimum(high, e.n - 1) - jnp.maximum(low, 0)) / (high - low)
-    return e.width(low, high) / (2 * _Z * reach) * jnp.sqrt(e.n / (e.n - e.p - 1))
+    width = spacing(e.ordered, e.count, low, high, e.tie)
+    return width / (2 * _Z * reach) * jnp.sqrt(e.n / (e.n - e.p - 1))

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from grr_jax._core.running.state import RunningState
-from grr_jax._support.types import Scalar
 from grr_jax.scores._score import Score
 
 _BITS = 8
@@ -28,13 +27,13 @@ class Lines(NamedTuple):
     slopes: jax.Array
 
 
-def cell_edges(tau: Scalar, dtype: DTypeLike) -> jax.Array:
-    """The ranks from 0 to 1 that bound the cells, half of which lie on each side of `tau`.
+def edges_for(score: Score | None, dtype: DTypeLike) -> jax.Array:
+    """The ranks from 0 to 1 that bound the cells, half on each side of the score's quantile tau.
 
     A quantile's score jumps at tau, so its rho is exactly the check loss.
     """
     half = jnp.linspace(0, 1, CELLS // 2 + 1, dtype=dtype)
-    tau = jnp.asarray(tau, dtype)
+    tau = jnp.asarray(0.5 if score is None else score._quantile, dtype)
     return jnp.concatenate([tau * half, tau + (1 - tau) * half[1:]])
 
 

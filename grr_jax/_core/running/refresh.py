@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 from grr_jax._core.running import curve
 from grr_jax._core.running.adaptive import adaptive_lines
 from grr_jax._core.running.centre import Centre, robust_centre
-from grr_jax._core.running.curve import Lines
+from grr_jax._core.running.curve import Lines, edges_for
 from grr_jax._core.running.memory import Recent, quantiles, recent_rows
 from grr_jax._core.running.state import RunningState
 from grr_jax._support import control
@@ -37,10 +37,6 @@ def _interval(steps: jax.Array) -> jax.Array:
     """The steps between refreshes: two to each doubling of the run, as the law steadies."""
     last_power_of_two = jnp.int32(1) << (31 - jax.lax.clz(jnp.maximum(steps, 1)))
     return jnp.clip(last_power_of_two // 2, 1, _LONGEST_INTERVAL)
-
-
-def edges_for(score: Score | None, dtype: DTypeLike) -> jax.Array:
-    return curve.cell_edges(0.5 if score is None else score._quantile, dtype)
 
 
 def _is_for_a_quantile(score: Score | None) -> Flag:

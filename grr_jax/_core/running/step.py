@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
 
-from grr_jax._core.running.curve import rho
+from grr_jax._core.running.curve import edges_for, rho
 from grr_jax._core.running.memory import BatchRows, remember
-from grr_jax._core.running.refresh import edges_for, refreshed_if_due
+from grr_jax._core.running.refresh import refreshed_if_due
 from grr_jax._core.running.scale import scaled_losses
 from grr_jax._core.running.state import RunningState
 from grr_jax._support.arrays import float_dtype, nan_unless, rows_kept
