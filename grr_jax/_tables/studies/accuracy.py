@@ -100,7 +100,6 @@ class Accuracy(Simulation):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_rows()
         for noise, by_method in self.printed.items():
             check_choice("printed", noise, NOISES)
             for method in by_method:

@@ -58,7 +58,6 @@ class Coverage(Simulation):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_rows()
         if any(p < _NULLS for _, p in self.sizes):
             raise ValueError(f"In the config, each p of 'sizes' must be at least {_NULLS}.")
 

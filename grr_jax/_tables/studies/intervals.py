@@ -23,14 +23,12 @@ from grr_jax.scores._score import Score
 KINDS = ("classical", "robust", "bootstrap")
 
 
-def fitted(
-    score: Score | str, key: jax.Array, X: jax.Array, y: jax.Array, where: Any = None
-) -> Fit:
+def fitted(score: Score | str, key: jax.Array, X: jax.Array, y: jax.Array, **options: Any) -> Fit:
     if score == "resistant":
-        return fit_resistant(key, X, y, where=where)
+        return fit_resistant(key, X, y, **options)
     if score == "adaptive":
-        return fit_adaptive(key, X, y, where=where)
-    return fit(X, y, score, where=where)
+        return fit_adaptive(key, X, y, **options)
+    return fit(X, y, score, **options)
 
 
 def intervals(

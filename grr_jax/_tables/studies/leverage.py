@@ -64,7 +64,7 @@ def _bound(n: int, p: int, noise: str, columns: str) -> float:
 def _fits(score: str, key: jax.Array, X: jax.Array, y: jax.Array, good: jax.Array) -> Row:
     result = fit_resistant(key, X, y, score)
     plain = jax.lax.map(
-        lambda where: fitted(score, key, X, y, where).coef, jnp.stack([good, good | True])
+        lambda where: fitted(score, key, X, y, where=where).coef, jnp.stack([good, good | True])
     )
     errors = jnp.linalg.norm(jnp.vstack([result.coef, plain]) - 1, axis=1)
     return {
@@ -84,7 +84,6 @@ class Leverage(Simulation):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_rows()
         if not all(0 <= percent < 50 for percent in self.percents):
             raise ValueError("In the config, each of 'percents' must be from 0 to 49.")
 

@@ -40,6 +40,7 @@ class Selection(Simulation):
     """How well `fit_sparse` finds the few columns that matter."""
 
     correlations: list[float] = dataclasses.field(default_factory=lambda: [0.0])
+    may_be_wide = True
     dots = Dots(_FOUND, "correlation {correlation}, n = {n}", "noise")
 
     def __post_init__(self) -> None:

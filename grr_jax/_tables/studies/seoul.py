@@ -10,11 +10,11 @@ import numpy as np
 
 from grr_jax import schedules, solvers
 from grr_jax._calls.bootstrap import bootstrap
-from grr_jax._calls.fit import fit, fit_adaptive
 from grr_jax._calls.fit_result import Fit
 from grr_jax._core.loss import scoring_of
 from grr_jax._tables.reading.read import read_table
 from grr_jax._tables.studies.config import config, no_less_than
+from grr_jax._tables.studies.intervals import fitted
 from grr_jax._tables.studies.study import Repeat, Row, Study
 
 _METHODS = {"SRR": "sign", "WRR": "wilcoxon", "ORR(est)": "adaptive"}
@@ -77,12 +77,8 @@ class Seoul(Study):
             (X[part], y[part]) for part in (rows[: self.test_rows], rows[self.test_rows :])
         )
         fold_key, draw_key = jax.random.split(key)
-        run: Any = (
-            functools.partial(fit_adaptive, fold_key)
-            if score == "adaptive"
-            else functools.partial(fit, score=score)
-        )
-        result, start = run(*train), run(*train, solver=solvers.paper(_STAGE_ONE, 0))
+        result = fitted(score, fold_key, *train)
+        start = fitted(score, fold_key, *train, solver=solvers.paper(_STAGE_ONE, 0))
         width = jnp.diff(bootstrap(draw_key, result, *train, n_draws=self.draws).conf_int()).mean()
         path = _papers_path(draw_key, start, train, test, self.path_draws)
         return {"width": width, **_errors(result.coef, train, test)}, path

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import stats
@@ -80,10 +80,10 @@ COEFFICIENTS: dict[str, Callable[[int], np.ndarray]] = {
 
 
 @functools.cache
-def correlation_root(p: int, correlation: float) -> np.ndarray:
-    """The symmetric square root of the matrix with entries correlation ** |j - k|."""
+def correlation_root(p: int) -> np.ndarray:
+    """The symmetric square root of the matrix with entries 0.7 ** |j - k|."""
     distance = np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
-    values, vectors = np.linalg.eigh(correlation**distance)
+    values, vectors = np.linalg.eigh(0.7**distance)
     return vectors * np.sqrt(values) @ vectors.T
 
 
@@ -91,13 +91,13 @@ def paper_sample(
     n: int, beta: np.ndarray, noise: str, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The design of the paper's Section 5.1, whose columns have variance 1/2."""
-    X = np.sqrt(1.5) * random.uniform(-1, 1, (n, len(beta))) @ correlation_root(len(beta), 0.7)
+    X = np.sqrt(1.5) * random.uniform(-1, 1, (n, len(beta))) @ correlation_root(len(beta))
     return X, NOISES[noise].add(random, X, X @ beta)
 
 
 def mean_error_at_unit_variance(n: int, p: int) -> float:
     """E|error| in the paper's design, for an estimator with covariance Sigma^-1 / n."""
-    variances = 2 / np.linalg.eigvalsh(correlation_root(p, 0.7)) ** 2 / n
+    variances = 2 / np.linalg.eigvalsh(correlation_root(p)) ** 2 / n
     # sqrt(q) is the integral of (1 - exp(-t q)) / (2 sqrt(pi) t^1.5), and E exp(-t q) is known.
     log_t = np.linspace(-60, 60, 4001)
     t = np.exp(log_t)
@@ -109,11 +109,10 @@ def mean_error_at_unit_variance(n: int, p: int) -> float:
 class Simulation(Study):
     sizes: list[list[int]]
     noises: list[str] = one_of(NOISES)
+    may_be_wide: ClassVar[bool] = False  # Whether its fits take more columns than rows.
 
     def __post_init__(self) -> None:
         if any(len(size) != 2 or min(size) < 1 for size in self.sizes):
             raise ValueError("In the config, 'sizes' must be a list of [n, p] pairs.")
-
-    def _check_rows(self) -> None:
-        if any(n < p + 2 for n, p in self.sizes):
+        if not self.may_be_wide and any(n < p + 2 for n, p in self.sizes):
             raise ValueError("In the config, each [n, p] of 'sizes' needs n of at least p + 2.")
