@@ -22,18 +22,31 @@ def flag(name: str, value: str) -> str:
 
 @dataclasses.dataclass
 class Options:
-    """The arguments of `read_table`, checked."""
+    """What `read_table` can be told about a file, checked.
 
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    thousands: str | None
-    header_row: int | None
-    sheet: str | int | None
-    na: tuple[str, ...]
-    categorical: tuple[str, ...]
+    Attributes:
+        encoding: the encoding of a text file. Like the next five, it is detected if not given.
+        delimiter: the character between cells, or "tab" or "space".
+        decimal: the decimal mark, "." or ",".
+        thousands: the thousands separator. "," and "." imply the other as the decimal mark.
+        header_row: the line, or the sheet's row, that holds the column names, counted from 1.
+        sheet: a workbook's sheet, by name or counted from 1.
+        na: further spellings of a missing value.
+        categorical: columns to keep as labels, whatever they hold.
+    """
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header_row: int | None = None
+    sheet: str | int | None = None
+    na: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        self.na = tuple(word.strip() for word in self.na)
+        self.categorical = tuple(self.categorical)
         self.delimiter = _character("--delimiter", self.delimiter, "\t ,;:|!#$%&*+/=@\\^_~\x01\x1f")
         self.decimal = _character("--decimal", self.decimal, ".,")
         self.thousands = _character("--thousands", self.thousands, ",.'’ \xa0\u202f")

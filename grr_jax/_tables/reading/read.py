@@ -7,9 +7,9 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from grr_jax._support.text import nearest, printable, quoted
 from grr_jax._tables.reading.delimited import read_delimited
@@ -69,30 +69,12 @@ def _similar_file(path: Path) -> str:
         return ""
 
 
-def read_table(
-    source: str | os.PathLike[str],
-    *,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    thousands: str | None = None,
-    header_row: int | None = None,
-    sheet: str | int | None = None,
-    na: Iterable[str] = (),
-    categorical: Iterable[str] = (),
-) -> Table:
+def read_table(source: str | os.PathLike[str], **given: Any) -> Table:
     """Reads a CSV, TSV, Excel or Parquet file, whose content decides which it is.
 
     Args:
         source: a path, or "-" for standard input. It may be compressed with gzip, bzip2 or xz.
-        encoding: the encoding of a text file. Like the next five, it is detected if not given.
-        delimiter: the character between cells, or "tab" or "space".
-        decimal: the decimal mark, "." or ",".
-        thousands: the thousands separator. "," and "." imply the other as the decimal mark.
-        header_row: the line, or the sheet's row, that holds the column names, counted from 1.
-        sheet: a workbook's sheet, by name or counted from 1.
-        na: further spellings of a missing value.
-        categorical: columns to keep as labels, whatever they hold.
+        **given: any of the fields of `Options`.
 
     Returns:
         The table. A problem in one column is raised only when that column is asked for.
@@ -100,15 +82,12 @@ def read_table(
     Raises:
         ReadError: if the file cannot be read, or is ambiguous.
     """
-    na = tuple(word.strip() for word in na)
-    options = Options(
-        encoding, delimiter, decimal, thousands, header_row, sheet, na, tuple(categorical)
-    )
+    options = Options(**given)
     with open_source(source) as file:
         start = peek(file)
         if start.startswith((_XLSX, *_XLS)):
             return read_excel(file, options, legacy=start.startswith(_XLS))
-        if sheet is not None:
+        if options.sheet is not None:
             raise ReadError("--sheet is for Excel workbooks, and this file is not one.")
         # PAR1 is also a gene, which can head a column. Parquet goes on with a control byte.
         if start.startswith(_PARQUET) and any(b < 32 and b not in b"\t\r\n" for b in start):
