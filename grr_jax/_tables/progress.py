@@ -4,7 +4,7 @@ import contextlib
 import sys
 import time
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any
 
 from grr_jax._calls.waiting import watched_by
 from grr_jax._tables.extras import require
@@ -13,7 +13,7 @@ _SECONDS_PER_LINE = 10.0
 _QUIET_SECONDS = 2.0
 
 
-class _Lines:
+class _Lines(contextlib.AbstractContextManager[Any]):
     """What is used of a tqdm bar. A count is shown at its total, or at once if it has none."""
 
     def __init__(self, desc: str, total: int | None, unit: str, initial: int) -> None:
@@ -29,12 +29,6 @@ class _Lines:
             counted = f", {count} {self._unit}" if self._count else ""
             print(f"{self._what}: {seconds:.0f} s{counted}", file=sys.stderr, flush=True)
             self._last = seconds
-
-    def close(self) -> None:
-        pass
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         pass
@@ -64,11 +58,8 @@ def showing_progress(what: str) -> Iterator[None]:
         if bar is not None:
             bar.update(new)
         elif running > _QUIET_SECONDS:
-            bar = meter(what, "passes over the data", initial=passes)  # Only the kernel counts.
+            # Only the kernel counts.
+            bar = shown.enter_context(meter(what, "passes over the data", initial=passes))
 
-    try:
-        with watched_by(watcher):
-            yield
-    finally:
-        if bar is not None:
-            bar.close()
+    with contextlib.ExitStack() as shown, watched_by(watcher):
+        yield

@@ -93,10 +93,7 @@ class Band(NamedTuple):
 
 def _folds(model: Model, groups: np.ndarray | None) -> np.ndarray:
     """They hold whole groups, and go by the response, so that row order and names do not count."""
-    ranks = np.empty(len(model.y))
-    ranks[np.lexsort([*np.abs(model.X - model.X.mean(axis=0)).T[:1], model.y])] = np.arange(
-        len(ranks)
-    )
+    ranks = np.argsort(np.lexsort([*np.abs(model.X - model.X.mean(axis=0)).T[:1], model.y]))
     if groups is not None:
         codes = groups[:, np.argmin(groups.max(axis=0))]
         means = np.bincount(codes, ranks) / np.bincount(codes)

@@ -27,25 +27,19 @@ from grr_jax.scores._classic import Wilcoxon
 from grr_jax.scores._score import Score
 
 
-def _check_censored_options(score: Score | str, resistant: bool, symmetric: bool) -> None:
-    if not isinstance(score, Wilcoxon) and score != "wilcoxon":
-        raise ValueError(
-            f"A censored response needs the score 'wilcoxon', and cannot use {name_of(score)!r}."
-        )
-    if resistant or symmetric:
-        option = "resistant" if resistant else "symmetric"
-        raise ValueError(f"{option}=True needs every residual, so it cannot allow for censoring.")
-
-
 def _check_options(
     model: Model, score: Score | str, n_draws: int, resistant: bool, symmetric: bool
 ) -> None:
-    if model.censoring:
-        _check_censored_options(score, resistant, symmetric)
+    option = "resistant" if resistant else "symmetric" if symmetric else None
+    if model.censoring and not isinstance(score, Wilcoxon) and score != "wilcoxon":
+        raise ValueError(
+            f"A censored response needs the score 'wilcoxon', and cannot use {name_of(score)!r}."
+        )
+    if model.censoring and option:
+        raise ValueError(f"{option}=True needs every residual, so it cannot allow for censoring.")
     if symmetric and isinstance(score, Score) and score._quantile != 0.5:
         raise ValueError("symmetric=True estimates a centre, but this score fits another quantile.")
-    if model.absorbed and (resistant or symmetric):
-        option = "resistant" if resistant else "symmetric"
+    if model.absorbed and option:
         raise ValueError(f"{option}=True cannot absorb effects. Write them as terms, with C().")
     if whole_number("n_draws", n_draws, 0) == 1:
         raise ValueError("The bootstrap needs at least 2 draws; 1,000 is usual.")

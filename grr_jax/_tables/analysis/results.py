@@ -119,12 +119,8 @@ class Results(Stored):
         of_model = [*margin_notes(self._model), *group_notes(self._inference)]
         return [*remarks(self._fitted.fit), *of_model, *([self._hint] if self._hint else [])]
 
-    @functools.cached_property
-    def _names(self) -> pd.Index:
-        return pd.Index(self._model.names)
-
     def _by_name(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values, self._names)
+        return pd.Series(values, self._model.names)
 
     def _by_row(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, self._fitted.whole.index)
@@ -162,7 +158,7 @@ class Results(Stored):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates, as a data frame."""
-        return pd.DataFrame(self._inference.cov_of_estimates, self._names, self._names)
+        return pd.DataFrame(self._inference.cov_of_estimates, self._model.names, self._model.names)
 
     @property
     def bse(self) -> pd.Series:
@@ -186,7 +182,7 @@ class Results(Stored):
         does not reject for y - b x.
         """
         ends = self._inference.intervals(in_range("alpha", alpha, 0, 1))
-        return pd.DataFrame(ends, self._names)
+        return pd.DataFrame(ends, self._model.names)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -324,7 +320,7 @@ class Results(Stored):
             `pvalue`.
         """
         columns = self._inference.of_params(in_range("alpha", alpha, 0, 1))._asdict()
-        return pd.DataFrame(columns, self._names, dtype=float, copy=True)
+        return pd.DataFrame(columns, self._model.names, dtype=float, copy=True)
 
     def quantiles(self, taus: Unchecked, alpha: float = 0.05) -> pd.DataFrame:
         """The same model fitted at each of these quantiles, under this result's kind of errors.

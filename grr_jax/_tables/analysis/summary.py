@@ -150,20 +150,21 @@ def _table(found: Inference, alpha: float) -> list[list[str]]:
 
 def _cells(text: str) -> int:
     """The width of text in a terminal."""
-    if text.isascii():
-        return len(text)
     wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
     return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)
 
 
-def _aligned(table: list[list[str]]) -> list[str]:
+def _ruled(table: list[list[str]]) -> list[str]:
+    """Its lines, with the columns aligned, and rules around the heading and at the foot."""
     widths = [max(map(_cells, column)) for column in zip(*table, strict=True)]
-    return [
+    head, *body = [
         name
         + " " * (widths[0] - _cells(name))
         + "".join(cell.rjust(width + 2) for cell, width in zip(cells, widths[1:], strict=True))
         for name, *cells in table
     ]
+    rule = "-" * len(head)
+    return [rule, head, rule, *body, rule]
 
 
 def _described(test: FTest) -> str:
@@ -178,25 +179,17 @@ def by_quantile(table: Any, test: FTest | None, level: float) -> str:
     for term, own in table.groupby(level="term", sort=False):
         for (tau, _), *numbers, p in own.itertuples():
             rows.append([printable(term), *(f"{x:.6g}" for x in (tau, *numbers)), _p_value(p)])
-    head, *body = _aligned(rows)
     equal = [] if test is None else [f"Equal slopes at all these quantiles: {_described(test)}"]
-    return "\n".join(["", "By quantile", rule := "-" * len(head), head, rule, *body, rule, *equal])
+    return "\n".join(["", "By quantile", *_ruled(rows), *equal])
 
 
-def _wrapped(line: str, indent: int) -> str:
-    if len(line) <= _WIDTH:
-        return line.rstrip()
+def wrapped(line: str, indent: int = 2) -> str:
     return textwrap.fill(line, _WIDTH, subsequent_indent=" " * indent)
 
 
 def _as_text(facts: list[tuple[str, str]], table: list[list[str]], notes: list[str]) -> str:
-    body = _aligned(table)
-    rule = "-" * len(body[0])
-    head = [_wrapped(f"{name + ':':12}{fact}", indent=12) for name, fact in facts]
-    foot = [_wrapped(note, indent=2) for note in notes]
-    return "\n".join(
-        ["Generalized rank regression", *head, rule, body[0], rule, *body[1:], rule, *foot]
-    )
+    head = [wrapped(f"{name + ':':12}{fact}", indent=12) for name, fact in facts]
+    return "\n".join(["Generalized rank regression", *head, *_ruled(table), *map(wrapped, notes)])
 
 
 def _as_html(facts: list[tuple[str, str]], table: list[list[str]], notes: list[str]) -> str:

@@ -27,7 +27,7 @@ def _between(low: float, high: float) -> float:
 def walsh_median(values: np.ndarray, weights: np.ndarray) -> float:
     """The median of (v_i + v_j) / 2 over i <= j, each with the weight w_i w_j, in O(n log n).
 
-    It halves a bracket until that holds at most n of the averages, and then lists those.
+    It halves a bracket until that holds the lower median alone, or with those that equal it.
     """
     order = np.argsort(values)
     halves, weights = values[order] / 2, weights[order]
@@ -43,36 +43,20 @@ def walsh_median(values: np.ndarray, weights: np.ndarray) -> float:
         """That of all the pairs (i, j) with i <= j < ends[i]."""
         return float(weights @ (through[ends] - through[:-1]))
 
-    def least_reaching(target: float) -> float:
-        """The least average such that the pairs up to it have the `target` weight."""
-        # Over half of the pairs lie wholly above the lower quartile, and so below the upper.
-        low, high = 2 * halves[np.searchsorted(through[1:], np.array([0.25, 0.75]) * through[-1])]
-        low -= 4 * np.spacing(abs(low))
-        high += 4 * np.spacing(abs(high))
-        below, above = ends(low), ends(high)
-        for _ in range(_HALVINGS):
-            if np.sum(above - below) <= n:
-                break
-            middle = _between(low, high)
-            found = ends(middle)
-            if weight(found) < target:
-                low, below = middle, found
-            else:
-                high, above = middle, found
-        counts = above - below
-        if counts.sum() > n:  # The bracket could shrink no more, so all that it holds is tied.
-            tied = np.argmax(counts)
-            return float(halves[tied] + halves[below[tied]])
-        i = np.repeat(first, counts)
-        j = np.arange(len(i)) - np.repeat(np.cumsum(counts) - above, counts)
-        averages = halves[i] + halves[j]
-        ranked = np.argsort(averages)
-        reached = weight(below) + np.cumsum((weights[i] * weights[j])[ranked])
-        return float(averages[ranked[min(int(np.searchsorted(reached, target)), len(i) - 1)]])
-
     half = weight(np.full(n, n)) / 2
-    slack = min(1e-12 * half, np.min(weights) ** 2 / 4)  # An even count has two middle ones.
-    return least_reaching(half - slack) / 2 + least_reaching(half + slack) / 2
+    slack = min(1e-12 * half, np.min(weights) ** 2 / 4)
+    low, high = -np.inf, np.inf
+    for _ in range(_HALVINGS):
+        middle = _between(low, high)
+        low, high = (middle, high) if weight(ends(middle)) < half - slack else (low, middle)
+
+    def least_over(limit: float) -> float:
+        j = ends(limit)
+        return float(np.min(halves[j < n] + halves[j[j < n]]))
+
+    # An even count has two middle ones.
+    is_even = weight(ends(high)) < half + slack
+    return least_over(low) / 2 + least_over(high if is_even else low) / 2
 
 
 def with_symmetric_intercept(fitted: FittedModel) -> FittedModel:

@@ -3,7 +3,6 @@
 import argparse
 import json
 import math
-import textwrap
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +15,7 @@ from grr_jax._tables.analysis.hypotheses import FTest
 from grr_jax._tables.analysis.quantiles import equal_slopes_test, slopes_table
 from grr_jax._tables.analysis.regress import analyse
 from grr_jax._tables.analysis.results import Results
-from grr_jax._tables.analysis.summary import by_quantile
+from grr_jax._tables.analysis.summary import by_quantile, wrapped
 from grr_jax._tables.command.models import from_formula, from_response, sampling_of, with_absorbed
 from grr_jax._tables.extras import require
 from grr_jax._tables.files import save_figure
@@ -40,26 +39,19 @@ def as_json(
     def number(value: Any) -> float | None:
         return float(value) if math.isfinite(value) else None
 
-    ends, draws = results.conf_int(1 - level), results.bootstrap
-    keys = (
-        "estimate",
-        "std_error",
-        "lower",
-        "upper",
-        "p_value",
-        *["df"] * (results._errors.df is not None),
-    )
-    columns = (results.params, results.bse, ends[0], ends[1], results.pvalues, results.df_inference)
+    def numbers(row: Any) -> dict[str, float | None]:
+        keys = ["estimate", "std_error", "lower", "upper", "pvalue"]
+        keys += ["df"] if "df" in row and results._errors.df is not None else []
+        return {key.replace("pvalue", "p_value"): number(row[key]) for key in keys}
+
+    estimates, draws = results.to_frame(1 - level), results.bootstrap
     report = {
         "response": results._model.response,
         "score": score_name(results._fitted.fit),
         "level": level,
         "cov_type": results.cov_type,
         "n_groups": results._errors.n_groups,
-        "coefficients": [
-            {"term": term, **dict(zip(keys, map(number, values), strict=False))}
-            for term, *values in zip(results.params.index, *columns, strict=True)
-        ],
+        "coefficients": [{"term": term, **numbers(row)} for term, row in estimates.iterrows()],
         "nobs": results.nobs,
         "n_dropped": results.n_dropped,
         "n_singletons": results.n_singletons,
@@ -79,8 +71,7 @@ def as_json(
         report["n_censored"] = {side: int(own.sum()) for side, own in censoring._asdict().items()}
     if table is not None:
         report["quantiles"] = [
-            {"tau": tau, "term": term, **dict(zip(keys, map(number, values), strict=False))}
-            for (tau, term), *values in table.itertuples()
+            {"tau": tau, "term": term, **numbers(row)} for (tau, term), row in table.iterrows()
         ]
         names = "statistic", "p_value", "df_num", "df_denom"
         report["equal_slopes"] = test and dict(zip(names, map(number, test), strict=True))
@@ -163,7 +154,7 @@ def fit_file(arguments: argparse.Namespace) -> None:
         print(results.summary(1 - level))
         lines = [f"Left out {quoted(name)}: {why}." for name, why in left_out.items()]
         for line in lines + [f"Note: {note}" for note in notes]:
-            print(textwrap.fill(printable(line), 96, subsequent_indent="  "))
+            print(wrapped(printable(line)))
         if slopes is not None:
             print(by_quantile(slopes, test, level))
     if arguments.plot:

@@ -34,30 +34,24 @@ def _levels(term: Any, found: Mapping[str, Value], rows: np.ndarray) -> Any:
     return pd.MultiIndex.from_arrays(columns) if len(columns) > 1 else pd.Index(columns[0])
 
 
-class Links(NamedTuple):
+def _links(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
     """For two factors, the number of the set that chains of rows join each of their levels into."""
-
-    first: np.ndarray
-    second: np.ndarray
-
-
-def _links(first: np.ndarray, second: np.ndarray) -> Links:
     n_first = int(first.max()) + 1
     size = n_first + int(second.max()) + 1
     graph = coo_array((np.ones(len(first)), (first, second + n_first)), (size, size))
-    return Links(*np.split(connected_components(graph, directed=False)[1], [n_first]))
+    return np.split(connected_components(graph, directed=False)[1], [n_first])
 
 
 class Determined(NamedTuple):
     """What shows whether the fitted rows determine a new row's sum of effects.
 
     Attributes:
-        links: Those of each pair of factors. For two factors they show it exactly.
+        links: The `_links` of each pair of factors. For two factors they show it exactly.
         idle: None; or for more factors, a change in the effects that leaves each fitted row's sum
             as it is. It is drawn at random, so it changes every sum that those do not determine.
     """
 
-    links: dict[tuple[int, int], Links]
+    links: dict[tuple[int, int], list[np.ndarray]]
     idle: np.ndarray | None
 
 
@@ -99,8 +93,8 @@ class Absorbed(NamedTuple):
         def category(k: int, row: int) -> str:
             return f"{quoted(self.levels[k][codes[k][row]])} of {quoted(self.names[k])}"
 
-        for (i, j), sets in determined.links.items():
-            for row in np.flatnonzero(sets.first[codes[i]] != sets.second[codes[j]])[:1]:
+        for (i, j), (first, second) in determined.links.items():
+            for row in np.flatnonzero(first[codes[i]] != second[codes[j]])[:1]:
                 raise ValueError(
                     f"No chain of fitted rows links the category {category(i, row)} to "
                     f"{category(j, row)}, so the sum of their effects is unknown."

@@ -57,9 +57,6 @@ def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> An
     return TRANSFORMS["C"](codes, contrasts)
 
 
-_MENDED = {"hashed": _hashed}
-
-
 @dataclasses.dataclass
 class Memory:
     """What a factor learned from the fitted rows.
@@ -107,7 +104,7 @@ class Evaluation(ast.NodeTransformer):
     def __init__(
         self, columns: Mapping[str, Any], index: Any, context: Mapping[str, Any], memory: Memory
     ) -> None:
-        self._functions = {**vars(builtins), **TRANSFORMS, **_MENDED, **context}
+        self._functions = {**vars(builtins), **TRANSFORMS, "hashed": _hashed, **context}
         self._names, self._columns = {**self._functions, **columns}, set(columns)
         self._index, self._memory, self._values = index, memory, dict(memory.summaries)
         self._found: list[Any] = []

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -102,21 +101,14 @@ def learn(
     raise _failure(factor.expr, frame, errors[0]) from errors[0]
 
 
-@functools.lru_cache(maxsize=1)
-def _no_gaps(n: int) -> np.ndarray:
-    """One array for all the complete columns, which would otherwise each hold their own."""
-    flags = np.zeros(n, bool)
-    flags.flags.writeable = False
-    return flags
-
-
 def recall(factor: Any, frame: Any, context: Mapping[str, Any], memory: Memory) -> Value:
     """A factor on any rows, as it was on the fitted ones."""
     if is_lookup(factor):
         if (name := factor.expr) not in frame:
             return _as_value(context[name], frame.index, name)
         missing = gaps((column := frame[name]).array)
-        return Value({None: column}, None, missing if missing.any() else _no_gaps(len(column)))
+        no_gaps = np.broadcast_to(False, len(column))  # It takes no memory.
+        return Value({None: column}, None, missing if missing.any() else no_gaps)
     try:
         return _computed(factor.expr, frame, context, memory, False)
     except Exception as error:

@@ -47,20 +47,15 @@ def unsuited_score(fitted: FittedModel) -> str | None:
     """Says so if a fixed score rests on ranks where the noise has next to no density."""
     model, fit = fitted.model, fitted.fit
     is_fixed = fit.learned is None and not isinstance(fit.score, Wilcoxon)
-    if not (
-        is_fixed
-        and len(fit.coef)
-        and fitted.has_errors
-        and (found := fitted.under_wilcoxon).fit.tau
-    ):
+    if not (is_fixed and len(fit.coef) and fitted.has_errors and fitted.under_wilcoxon.fit.tau):
         return None
     q = float(fit.score._quantile)
     if q == 0.5:
-        ratio = float(fit.tau / found.fit.tau)
+        ratio = float(fit.tau / fitted.under_wilcoxon.fit.tau)
         if ratio <= _UNSUITED * (1 + 3 / np.sqrt(len(model.y))):
             return None
         cause = f"its errors are {ratio:.0f} times Wilcoxon's"
-    elif _lies_in_gap(found.residuals, q):
+    elif _lies_in_gap(fitted.under_wilcoxon.residuals, q):
         cause = f"the {q:g} quantile lies in a gap between modes"
     else:
         return None

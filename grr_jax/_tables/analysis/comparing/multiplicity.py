@@ -19,11 +19,6 @@ _MOST_DF = 1e9  # It stands for infinitely many.
 _LEAST_RESOLVED = 1e-9  # Below it the integral's ends matter, and Bonferroni's bound is close.
 
 
-def _two_sided(t: np.ndarray, df: np.ndarray | float) -> np.ndarray:
-    """The p-values of Student's t."""
-    return 2 * stdtr(df, -np.abs(t))
-
-
 @functools.lru_cache(maxsize=8)
 def _range_law(k: int) -> Callable[[np.ndarray], np.ndarray]:
     """The log of the chance that the range of k normal values is over w, up to `_WIDEST`.
@@ -61,7 +56,7 @@ def _holm(p: np.ndarray) -> np.ndarray:
 
 def adjusted_pvalues(t: np.ndarray, k: int, df: np.ndarray | float, adjust: str) -> np.ndarray:
     """The p-values of all pairs of k means, from their t, adjusted for their number."""
-    p = _two_sided(t, df)
+    p = 2 * stdtr(df, -np.abs(t))
     if adjust == "tukey" and k > 2:
         bound = np.minimum(len(t) * p, 1)
         exact = np.minimum(_studentized_range(t, k, df), bound)
