@@ -177,8 +177,9 @@ def test_warnings_reach_the_summary(data):
         assert "does not resist" in " ".join(grr.regress("y ~ g + x", data).summary().split())
     with pytest.warns(RuntimeWarning, match="too few rows"):
         assert "wilcoxon (no score" in grr.regress("y ~ g + h", data, "adaptive").summary()
-    with pytest.warns(RuntimeWarning, match="did not settle"):
+    with pytest.warns(RuntimeWarning) as caught:
         grr.regress("y ~ g + I(x > 99)", data, n_draws=200)
+    assert any("did not settle" in str(warning.message) for warning in caught)
 
 
 def test_text_stays_text_in_summaries(data):

@@ -214,12 +214,13 @@ def test_the_solvers_noise_among_mostly_tied_rows_is_not_taken_for_the_noise(rng
 
 
 def test_a_test_that_can_never_reject_leaves_the_interval_open(rng):
-    data = experiment("rating", rng).assign(first=np.arange(200) == 0)
+    """Two rows give a z of at most sqrt(6), which is short of this level's 3.3."""
+    data = experiment("rating", rng).assign(first=np.arange(200) < 2)
     results = grr.regress("y ~ treated + first", data, cov_type="classical")
-    assert results.conf_int().iloc[-1].tolist() == [-np.inf, np.inf]
+    assert results.conf_int(0.001).iloc[-1].tolist() == [-np.inf, np.inf]
     assert np.isfinite(results.predict_interval(kind="line")).all(axis=None)
     assert results.cov_params().notna().all(axis=None)
-    assert np.isfinite(grr.plots.coefficients(results).axes[0].get_xlim()).all()
+    assert np.isfinite(grr.plots.coefficients(results, level=0.999).axes[0].get_xlim()).all()
 
 
 def test_rounding_sticks_a_fit_only_where_it_is_coarse_beside_the_error(rng):

@@ -1,5 +1,7 @@
 """`Results.win_probability`, against SciPy and against sums over all the pairs."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,9 +78,9 @@ def test_whole_weights_count_as_copies_and_copies_in_a_group_count_once(data):
         ("y ~ arm + I((treated + (y > 0) * (k > 0)) * 1.0)", "arm", "tell the two apart"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_refusals(data, formula, term, message):
-    results = grr.regress(formula, data.assign(k=(data.arm == "c") * 1), cov_type="classical")
+    with warnings.catch_warnings(action="ignore"):
+        results = grr.regress(formula, data.assign(k=(data.arm == "c") * 1), cov_type="classical")
     with pytest.raises(ValueError, match=message):
         results.win_probability(term)
 

@@ -30,7 +30,7 @@ _CLIPPED = 3  # Spreads from the median of y. Least squares on that is one of tw
 _SECANT_STEPS = 3
 _MOST_ROUNDS, _MOST_STEPS_A_ROUND = 3, 6  # Of Newton's steps. Each round estimates H afresh.
 _SETTLED = 0.03  # The length of a round's first step, in standard errors.
-_SHARE_SOLVED_AT_ONCE = 8  # The default solver takes an eighth of a batch at a time.
+_SHARE_SOLVED_TOGETHER = 8  # The default solver takes an eighth of a batch at a time.
 
 
 def _secant_steps(problem: Problem, scoring: Scoring) -> jax.Array:
@@ -140,8 +140,8 @@ def solve_batch(problem_of: Callable[[PyTree], Problem], batch: PyTree, score: S
         outcomes, waiting = state
         size = len(waiting)
         # Spare places repeat the first that waits, so no other response is disturbed.
-        at_once, first = max(size // _SHARE_SOLVED_AT_ONCE, 1), jnp.argmax(waiting)
-        chosen = jnp.flatnonzero(waiting, size=at_once, fill_value=first)
+        some, first = max(size // _SHARE_SOLVED_TOGETHER, 1), jnp.argmax(waiting)
+        chosen = jnp.flatnonzero(waiting, size=some, fill_value=first)
         found = jax.vmap(exactly)(jax.tree.map(lambda own: own[chosen], batch))
         outcomes = jax.tree.map(lambda old, new: old.at[chosen].set(new), outcomes, found)
         return outcomes, waiting.at[chosen].set(False)
