@@ -178,9 +178,6 @@ class Inference:
     def inverted_t(self, row: np.ndarray, null: float, df: float) -> float:
         return np.nan if np.isnan(df) else self.inversion.deviate(row, null)
 
-    def inverted_pvalue(self, row: np.ndarray, null: float, df: float) -> float:
-        return 2 * stdtr(self.df_of_score(df), -abs(self.inverted_t(row, null, df)))
-
     @property
     def std_errors(self) -> np.ndarray:
         return self._with_inverted(self.usual_errors, self.inverted_error)
@@ -198,18 +195,15 @@ class Inference:
         return np.where(np.isnan(errors + errors[:, None]), np.nan, cov)
 
     @property
-    def _usual_t(self) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return self.params / (self.usual_errors if self.fit.tau > 0 else np.nan)
-
-    @property
     def t(self) -> np.ndarray:
-        return self._with_inverted(self._usual_t, self.inverted_t)
+        with np.errstate(all="ignore"):
+            usual = self.params / (self.usual_errors if self.fit.tau > 0 else np.nan)
+        return self._with_inverted(usual, self.inverted_t)
 
     @property
     def pvalues(self) -> np.ndarray:
-        usual = 2 * stdtr(self.df, -np.abs(self._usual_t))
-        return self._with_inverted(usual, self.inverted_pvalue)
+        df = np.where(self.stuck, self.df_of_score(self.df), self.df)
+        return 2 * stdtr(df, -np.abs(self.t))
 
     def _ends(
         self, estimates: np.ndarray, errors: np.ndarray, df: np.ndarray, R: np.ndarray, alpha: float
@@ -278,7 +272,8 @@ class Inference:
             tested = R[k], values[k], df[k]
             estimates[k] = self.inversion.estimate(R[k]) - values[k]
             lower[k], upper[k] = self.inverted_interval(*tested, alpha) - values[k]
-            errors[k], pvalues[k] = self.inverted_error(*tested), self.inverted_pvalue(*tested)
+            errors[k] = self.inverted_error(*tested)
+            pvalues[k] = 2 * stdtr(self.df_of_score(df[k]), -abs(self.inverted_t(*tested)))
         return Estimates(estimates, errors, lower, upper, df, pvalues)
 
     def wald_test(self, R: np.ndarray, values: np.ndarray | float = 0) -> FTest:
@@ -351,7 +346,5 @@ def infer(fitted: FittedModel, errors: Errors, n_draws: int) -> Inference:
     else:
         found.errors = errors._replace(cov=_covariance(found))
     if errors.cov_type != "classical" and errors.df is None:
-        found.errors = found.errors._replace(
-            df=found.freedom.each(np.eye(len(fitted.fit.coef) + 1))
-        )
+        found.errors = found.errors._replace(df=found.freedom.each(found._each))
     return found
