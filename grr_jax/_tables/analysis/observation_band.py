@@ -7,13 +7,12 @@ method of Romano, Patterson and Candès (2019), with folds in place of one split
 
 import contextlib
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
-from grr_jax._calls.quantiles import Quantiles, fitted_quantiles
+from grr_jax._calls.quantiles import fitted_quantiles
 from grr_jax._support.arrays import to_host
 from grr_jax._support.text import quoted
 from grr_jax._tables.analysis.diagnostics import held_out_residuals
@@ -83,14 +82,6 @@ def margins_with_error(
     return np.where(np.isinf(errors)[:, None], [-np.inf, np.inf], margins)
 
 
-class Band(NamedTuple):
-    lines: Quantiles
-    margins: np.ndarray
-
-    def ends(self, X: np.ndarray) -> np.ndarray:
-        return np.sort(np.asarray(self.lines.predict(X)) + self.margins, axis=1)
-
-
 def _folds(model: Model, groups: np.ndarray | None) -> np.ndarray:
     """They hold whole groups, and go by the response, so that row order and names do not count."""
     ranks = np.argsort(np.lexsort([*np.abs(model.X - model.X.mean(axis=0)).T[:1], model.y]))
@@ -101,8 +92,13 @@ def _folds(model: Model, groups: np.ndarray | None) -> np.ndarray:
     return (ranks * _GOLDEN % 1 * _FOLDS).astype(int)
 
 
-def conformal_band(model: Model, groups: np.ndarray | None, alpha: float) -> Band | None:
-    """None if there are too few rows beyond the quantiles, or to fit without each fold."""
+def conformal_band(
+    model: Model, groups: np.ndarray | None, alpha: float
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """The band's two ends, as a function of X.
+
+    None if there are too few rows beyond the quantiles, or to fit without each fold.
+    """
     taus = np.array([alpha / 2, 1 - alpha / 2])
     if model.absorbed or not model.has_enough_beyond(alpha / 2):
         return None
@@ -115,7 +111,8 @@ def conformal_band(model: Model, groups: np.ndarray | None, alpha: float) -> Ban
         return None
     weights = model.unit_weights[known]
     margins = [new_quantiles(past[known, side], weights, taus)[side] for side in range(2)]
-    return Band(to_host(fitted_quantiles(data_for(model), taus)), np.array(margins))
+    lines = to_host(fitted_quantiles(data_for(model), taus))
+    return lambda X: np.sort(np.asarray(lines.predict(X)) + margins, axis=1)
 
 
 def _standard_ranks(values: np.ndarray) -> np.ndarray:
@@ -208,7 +205,7 @@ class ObservationBand:
         band = self._following_X(alpha) if self._spreads_with else None
         if band is None:
             return self.even_margins(rows, alpha), self._cautions(alpha)
-        margins = band.ends(rows.X) - self._found.fitted.predicted(rows)[:, None]
+        margins = band(rows.X) - self._found.fitted.predicted(rows)[:, None]
         # Lines can cross the fit, far out in X.
         if alpha / 2 < self._fit.score._quantile < 1 - alpha / 2:
             margins = np.clip(margins, [-np.inf, 0], [0, np.inf])

@@ -43,12 +43,6 @@ class SetAside(NamedTuple):
             return self.whole
         return replace(self.whole, X=self.whole.X[np.argsort(self._order)])
 
-    @property
-    def rows(self) -> np.ndarray:
-        """The places of those set aside, the farthest first."""
-        rows = np.flatnonzero(~self.kept)
-        return rows[np.argsort(-self.distances[rows])]
-
     def rest(self) -> Model:
         rows = np.flatnonzero(self.kept)
         return self.whole.at_rows(rows, self.whole.X[: len(rows)]) if self.packed else self.whole
@@ -74,8 +68,9 @@ class SetAside(NamedTuple):
         )
 
     def described(self) -> str:
-        if not len(rows := self.rows):
+        if not len(rows := np.flatnonzero(~self.kept)):
             return "no row is both far out in X and far from the line"
+        rows = rows[np.argsort(-self.distances[rows])]  # The farthest first.
         far = np.all(self.distances[rows] > 1)
         kind = "far out in X and far from the line" if far else "far from the line, which they tilt"
         return f"{len(rows):,} {kind} ({self.whole.row_names(rows)})"

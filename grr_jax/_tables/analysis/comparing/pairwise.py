@@ -49,9 +49,8 @@ def _levels(model: Model, name: str, value: Value) -> list[Any] | None:
 
 
 class _Variable(NamedTuple):
-    """A factor's levels, a fitted row of each, and the other factors that those rows settle."""
+    """A fitted row of each of a factor's levels, and the other factors that those rows settle."""
 
-    levels: list[Any]
     rows: np.ndarray
     factors: list[str]
 
@@ -73,7 +72,7 @@ def _variable(model: Model, name: str, levels: list[Any], found: dict[str, Value
                 f"{quoted(other)} changes with {quoted(name)} and with other columns, so the "
                 "levels cannot be compared. Write it as an interaction, with ':'."
             )
-    return _Variable(levels, rows, factors)
+    return _Variable(rows, factors)
 
 
 class _Cells(NamedTuple):
@@ -100,7 +99,7 @@ def _cells(model: Model, term: str, by: str | None) -> _Cells:
     for name in sorted(levels, key=lambda name: -len(levels[name])):
         if name in partners and all(name not in variable.factors for variable in variables):
             variables.append(_variable(model, name, levels[name], found))
-    size = math.prod(len(variable.levels) for variable in variables)
+    size = math.prod(len(variable.rows) for variable in variables)
     check_design(size, model.X.shape[1], f"{quoted(term)} is crossed with too many levels.")
     grid = np.meshgrid(*(variable.rows for variable in variables), indexing="ij")
     rows = {f: at.ravel() for v, at in zip(variables, grid, strict=True) for f in v.factors}
