@@ -149,21 +149,18 @@ def table(
         raise ValueError(f"names must be a list with a name for each of the {len(models)} models.")
 
     terms = _term_rows(models, None if digits is None else whole_number("digits", digits, 0))
-    rows = []
-    for factor in dict.fromkeys(name for model in models for name in _absorbed(model)):
-        rows.append(
-            (f"{factor} effects", ["yes" if factor in _absorbed(m) else "no" for m in models])
-        )
+    factors = dict.fromkeys(name for model in models for name in _absorbed(model))
     marks = {
+        **{f"{f} effects": ["yes" if f in _absorbed(m) else "no" for m in models] for f in factors},
         "Weighted": ["no" if model._model.weights is None else "yes" for model in models],
         "Censored": [_censored(model._model) for model in models],
     }
-    rows += [(label, cells) for label, cells in marks.items() if set(cells) != {"no"}]
-    rows += [
-        ("Response", [model._model.response for model in models]),
-        ("Std errors", [_kind_of_errors(model) for model in models]),
-        ("Score", [score_name(model._fitted.fit) for model in models]),
-        ("Rows", [f"{int(model.fit.nobs):,}" for model in models]),
-    ]
-    labels = [f"{name} (term)" if name in dict(rows) else name for name, _ in terms]
-    return ModelsFrame([cells for _, cells in terms + rows], [*labels, *dict(rows)], list(names))
+    rows = {label: cells for label, cells in marks.items() if set(cells) != {"no"}}
+    rows["Response"] = [model._model.response for model in models]
+    rows["Std errors"] = [_kind_of_errors(model) for model in models]
+    rows["Score"] = [score_name(model._fitted.fit) for model in models]
+    rows["Rows"] = [f"{int(model.fit.nobs):,}" for model in models]
+    labels = [f"{name} (term)" if name in rows else name for name, _ in terms]
+    return ModelsFrame(
+        [cells for _, cells in terms] + [*rows.values()], [*labels, *rows], list(names)
+    )
