@@ -36,12 +36,12 @@ def fit_in(result: Results | Fit) -> Fit:
     return result.fit if isinstance(result, Results) else result
 
 
-def slope_names(result: Any, p: int) -> list[str]:
-    return (
-        list(result.params.index[1:])
-        if isinstance(result, Results)
-        else [f"x{j}" for j in range(p)]
-    )
+def slope_intervals(result: Any, level: float) -> tuple[list[str], np.ndarray]:
+    """The slopes' names and intervals, from `Results`, a `Fit` or a `Bootstrap`."""
+    if isinstance(result, Results):
+        return list(result.params.index[1:]), result.conf_int(1 - level).to_numpy()[1:]
+    ends = np.asarray(result.conf_int(level))
+    return [f"x{j}" for j in range(len(ends))], ends
 
 
 def compress_outliers(ax: Any, values: np.ndarray) -> None:

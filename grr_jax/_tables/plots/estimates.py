@@ -13,7 +13,7 @@ from grr_jax._tables.plots.canvas import (
     new_figure,
     plain_label,
     ready_axes,
-    slope_names,
+    slope_intervals,
 )
 from grr_jax._tables.score_names import score_name
 from grr_jax.scores._classic import as_score, wilcoxon
@@ -32,9 +32,8 @@ def coefficients(
     """
     coef, unit = np.asarray(fit_in(result).coef), "coefficient"
     if isinstance(result, Results):
-        coef, ends = result.params.to_numpy()[1:], result.conf_int(1 - level).to_numpy()[1:]
-    else:
-        ends = np.asarray(result.conf_int(level))
+        coef = result.params.to_numpy()[1:]
+    names, ends = slope_intervals(result, level)
     if standardize:
         if not isinstance(result, Results):
             raise TypeError("standardize needs the Results of regress, which know their columns.")
@@ -46,7 +45,7 @@ def coefficients(
         steps += ["from 0 to 1 in a 0/1 column"] * int(is_flag.any())
         unit = f"change in {plain_label(result._model.response, 30)} " + ",\nor ".join(steps)
     strength = np.abs(coef) / np.maximum(ends[:, 1] - ends[:, 0], 1e-300)
-    shown, names = np.sort(np.argsort(-strength)[:MAX_TERMS]), slope_names(result, len(coef))
+    shown = np.sort(np.argsort(-strength)[:MAX_TERMS])
     ax, rows = ready_axes(ax, 7, 1.5 + 0.28 * len(shown)), -np.arange(len(shown))
     ax.axvline(0, color="0.6", linewidth=0.8)
     finite = np.append(ends[np.isfinite(ends)], [0, *coef])  # An open end runs past all others.
@@ -71,9 +70,8 @@ def bootstrap(result: Results | Bootstrap, *, level: float = 0.95, terms: Any = 
         raise ValueError("There are no draws to plot. Pass n_draws to regress.")
     if draws._undetermined is not None:
         raise TypeError("These are draws of a Solution. Plot the leaves of its `draws` directly.")
-    own = result.conf_int(1 - level)[1:] if isinstance(result, Results) else draws.conf_int(level)
-    values, ends = np.asarray(draws.draws), np.asarray(own)
-    names = slope_names(result, values.shape[1])
+    values = np.asarray(draws.draws)
+    names, ends = slope_intervals(result, level)
     if unknown := set(terms or ()) - set(names):
         raise ValueError(f"The model has no slope named {sorted(unknown)}.")
     shown = [names.index(term) for term in terms] if terms else range(min(len(names), MOST_PANELS))
