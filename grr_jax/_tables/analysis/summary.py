@@ -113,8 +113,6 @@ def _facts(formula: str, inference: Inference) -> list[tuple[str, str]]:
 
 def _shiftless_notes(found: Inference, alpha: float) -> Iterator[str]:
     """For the slopes whose interval closes on 0, though the test rejects that value."""
-    if not found.stuck[1:].any():
-        return
     closes = (found.intervals(alpha) == 0).any(axis=1) & (found.pvalues < alpha) & found.stuck
     if not len(slopes := np.flatnonzero(closes[1:]).tolist()):
         return

@@ -120,7 +120,7 @@ def restrictions(model: Model, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]
     return matrix, values
 
 
-def anova_pairs(model: Model, typ: int) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+def anova_pairs(model: Model, typ: int) -> tuple[np.ndarray, list[Pair]]:
     """A design, and for each term the marks of its columns with that term and without."""
     if typ not in (2, 3):
         raise ValueError(f"typ must be 2 or 3, but is {typ!r}.")
