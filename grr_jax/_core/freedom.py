@@ -173,8 +173,8 @@ class DegreesOfFreedom:
             than 20.
     """
 
-    def __init__(self, fit: Linearised, correlation: Correlation) -> None:
-        """Both must be on the host."""
+    def __init__(self, fit: Linearised, correlation: Correlation, count_lags: bool = True) -> None:
+        """Both must be on the host. `count_lags` is False only for an older stored result."""
         Z, partitions = fit.Z, fit.among_rows(correlation).partitions
         if not Z.used.all():
             Z, partitions = at_rows((Z, partitions), Z.used)
@@ -186,7 +186,8 @@ class DegreesOfFreedom:
             for own in codes or [np.arange(len(leverage))]
         ]
         # Serial errors have no more than Bartlett's window leaves (Lazarus and others, 2018).
-        self._most = correlation.n_independent(0) if isinstance(correlation, Serial) else np.inf
+        is_serial = count_lags and isinstance(correlation, Serial)
+        self._most = correlation.n_independent(len(leverage)) if is_serial else np.inf
         self.n_params = len(fit.params)
         self.n_groups = min(len(totals) for _, totals in self._groups)
         self._are_light = all(totals.max() <= LIGHT for _, totals in self._groups)

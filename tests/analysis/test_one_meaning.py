@@ -29,6 +29,20 @@ def test_a_slope_that_rests_on_one_row_has_no_error(frame, options):
     assert np.isfinite(results.contrast("a - rest").std_error).all()
 
 
+def test_a_slope_that_rests_on_one_row_has_no_drop_test(frame):
+    results = grr.regress("y ~ a + one", frame.assign(one=frame.index == 7), cov_type="classical")
+    assert results.anova().F.isna().to_dict() == {"a": False, "one": True}
+    assert np.isnan(results.drop_test("one").pvalue) and results.drop_test("a").pvalue < 1e-6
+
+
+@pytest.mark.parametrize("cov_type", ["classical", "robust"])
+@pytest.mark.parametrize("mistyped", [1e3, 1e5, 1e9])
+def test_a_mistyped_value_is_named_however_far_out_it_is(frame, cov_type, mistyped):
+    frame.loc[7, "a"] = mistyped
+    said = " ".join(grr.regress("y ~ a", frame, cov_type=cov_type).warnings)
+    assert "high-leverage row(s) drive the fit (highest: row 7)" in said
+
+
 def test_msleep_and_shakespeare(shared):
     sleep = pd.read_csv(shared / "designs/ggplot2.msleep.csv")
     assert grr.regress("bodywt ~ sleep_total + awake", sleep).pvalues.isna().all()
@@ -76,6 +90,7 @@ def test_a_table_keeps_each_errors_leading_digits(frame, unit):
     assert max(abs(estimate - results.params["a"]), abs(error - results.bse["a"])) < 0.01 * error
     expected = f"{results.params['a']:.5f} ({results.bse['a']:.5f})"
     assert grr.table(results, digits=5).loc["a", "(1)"] == expected
+    assert grr.table({"named": results}, digits=5).loc["a", "named"] == expected
 
 
 def test_text_in_a_table_stays_text(frame, tmp_path):

@@ -37,7 +37,13 @@ def test_gives_its_released_answers_and_can_be_stored_again(folder, load, name):
     for value in (stored, pickle.loads(pickle.dumps(stored))):
         assert type(value) is type(stored) and repr(value)
         found = np.array(answers(value))
-        if name == "results_stuck":  # Format 4 gave it no intervals.
+        if name == "results_stuck":
+            # Format 4 gave it no intervals. Its slopes' p-values are worked out on demand, by a
+            # score test that has since been corrected for the variance of tied scores.
+            anew = grr.regress(stored.formula, frame().assign(y=np.arange(stored.nobs) % 7 == 0))
+            slopes = slice(-8, -4)
+            np.testing.assert_allclose(expected[slopes], anew.pvalues[1:], rtol=0.01)
+            expected[slopes] = anew.pvalues[1:]
             assert np.isfinite(found[:-1]).all()
             found[np.isnan(expected)] = np.nan
         # They were recorded with x64 off, which evaluates scores in float32.

@@ -29,6 +29,7 @@ class Errors(NamedTuple):
         seed: That of any draws.
         df_count_effects: Whether `df` counts a single absorbed factor. Format 3's did not, and its
             tests go on agreeing with them.
+        df_count_lags: Likewise, whether it counts the lags of serial errors. Format 4's did not.
         stuck: None, or a flag for each coefficient that is stuck on ties. Format 4 may
             flag only some of the slopes.
     """
@@ -44,6 +45,7 @@ class Errors(NamedTuple):
     seed: int = 0
     stuck: np.ndarray | None = None
     df_count_effects: bool = False
+    df_count_lags: bool = False
 
     def described(self, draws: Bootstrap | None, is_censored: bool) -> str:
         groups = "" if self.n_groups is None else f" of {self.n_groups:,} groups"
@@ -126,7 +128,7 @@ def checked_cov_type(model: Model, cov_type: str | None, lags: int | None, n_dra
 
 def requested_errors(model: Model, cov_type: str, lags: int | None, seed: int) -> Errors:
     """That kind of errors on this model's rows, with no covariance yet."""
-    errors, n = Errors(cov_type, seed=seed, df_count_effects=True), len(model.y)
+    errors, n = Errors(cov_type, seed=seed, df_count_effects=True, df_count_lags=True), len(model.y)
     if cov_type == "cluster":
         last_codes = group_codes(errors.codes(model), n, None).max(axis=0)
         counts = sorted(int(last) + 1 for last in last_codes)

@@ -119,7 +119,7 @@ class Inference:
         near, absorbed = self.fitted.near, self.model.absorbed
         if absorbed and len(absorbed.names) == 1 and not self.errors.df_count_effects:
             near = replace(near, Z=replace(near.Z, effects=None))
-        return DegreesOfFreedom(near, self.correlation)
+        return DegreesOfFreedom(near, self.correlation, self.errors.df_count_lags)
 
     @property
     def is_classical(self) -> bool:

@@ -137,7 +137,9 @@ def table(
         ['Intercept', 'x', 'Response', 'Std errors', 'Score', 'Rows']
     """
     if isinstance(results, Mapping):
-        return table(list(results.values()), list(results) if names is None else names)
+        return table(
+            list(results.values()), list(results) if names is None else names, digits=digits
+        )
     models = [results] if isinstance(results, Results) else list(results)
     if not models:
         raise ValueError("A table needs at least one result of regress.")

@@ -367,9 +367,12 @@ class Results(Stored):
                 f"drop_test cannot use {what}: it assumes unweighted rows whose noise is "
                 "independent. Use wald_test or score_test, which take the same argument."
             )
-        basis = reduced_basis(self._model, getattr(reduced, "_model", reduced))
+        reduced = getattr(reduced, "_model", reduced)
+        basis = reduced_basis(self._model, reduced)
         self._inference.warn_if_stuck(np.eye(self.df_model + 1), "The drop test")
-        return drop_to(self._fitted, basis)
+        test = drop_to(self._fitted, basis)
+        df = self._inference.df_of(lambda: dropped_contrasts(self._model, reduced))
+        return test._replace(statistic=np.nan, pvalue=np.nan) if np.isnan(df).all() else test
 
     def score_test(self, reduced: Unchecked = None) -> FTest:
         """The aligned-rank test of a nested model, from the ranks of that model's residuals.

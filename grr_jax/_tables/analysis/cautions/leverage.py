@@ -104,8 +104,9 @@ class _Trial:
         except ValueError:  # Those rows alone determine a slope; the bootstrap reports such rows.
             return None
         with np.errstate(all="ignore"):
-            # It is NaN for a slope that has no error.
-            widening = np.maximum(self._inference.usual_errors[1:] / fit.std_error, 1)
+            # A slope that rests on one group is not judged. One that rests on one row must be.
+            larger = np.maximum if self._inference.errors.n_clusters else np.fmax
+            widening = larger(self._inference.usual_errors[1:] / fit.std_error, 1)
             change = np.abs(without.coef - base.coef) - 1e-8 * np.abs(base.coef)
             moves = np.nan_to_num(change / np.maximum(without.std_error * widening, 1e-300))
         moved = np.argsort(-moves)[: np.sum(moves > _MOVED)]

@@ -206,6 +206,8 @@ def anova(inference: Inference, typ: int) -> pd.DataFrame:
         list(model.terms),
         ["df", "RD", "F", "pvalue", "df_denom"],
     )
+    has_no_error = [np.isnan(inference.df[1:][own]).all() for own in model.terms.values()]
+    table.loc[has_no_error, ["F", "pvalue"]] = np.nan
     # Where a term has more columns than there are draws, or groups that were named, `regress` has
     # warned.
     tried = [not inference.too_many(int(np.sum(~smaller))) for _, smaller in pairs]
