@@ -55,6 +55,14 @@ def test_one_formula_serves_numbers_and_then_labels(rng):
     assert len(model_of("y ~ g", frame.assign(g=frame.g.astype(str))).names) == 3
 
 
+@pytest.mark.parametrize("other", ["x", "g:x"])
+def test_a_column_may_have_the_name_of_a_dummy(rng, other):
+    frame = pd.DataFrame(rng.normal(size=(9000, 3)), columns=["y", "x", "g[T.b]"])
+    frame["g"] = rng.choice(list("ab"), len(frame))
+    model = model_of(f"y ~ g + `g[T.b]` + {other}", frame)
+    np.testing.assert_array_equal(model.X[:, :2].T, [frame.g == "b", frame["g[T.b]"]])
+
+
 def long_frame(rng, origin):
     X = rng.normal(size=(LONG, 2))
     X[:300, 0] += 30

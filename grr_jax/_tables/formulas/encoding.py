@@ -1,10 +1,9 @@
 """From the factors' values in the rows that are kept to the columns of a design."""
 
-import functools
 import inspect
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import formulaic
 import numpy as np
@@ -26,7 +25,6 @@ from grr_jax._tables.limits import check_design
 
 _CATEGORICAL = formulaic.parser.types.Factor.Kind.CATEGORICAL
 _ROWS_AT_ONCE = 4000  # Not a power of two, whose rows would share one part of the cache.
-_FEW_ROWS = 4000  # Another copy of so few costs nothing.
 
 
 def _rows_of(column: Any, rows: np.ndarray) -> Any:
@@ -162,90 +160,28 @@ def _as_lookups(right: Any) -> Any:
     return formulaic.SimpleFormula(terms, _ordering="none")
 
 
-def _by_formulaic(spec: Any, factors: Mapping[str, Any], n: int) -> tuple[list[np.ndarray], Any]:
-    """The columns of X, and the fitted `ModelSpec`."""
-    # An array is quicker to make than a frame, but is one more copy of the columns.
-    output = "numpy" if n <= _FEW_ROWS else "pandas"
-    by_name = spec.update(formula=_as_lookups(spec.formula), na_action="ignore", output=output)
-    with plain_errors():
-        matrix = by_name.get_model_matrix(pd.DataFrame(index=range(n)), context=factors)
-    columns = np.asarray(matrix).T if output == "numpy" else (own for _, own in matrix.items())
-    fitted = matrix.model_spec.update(formula=spec.formula, output="pandas")  # As it is stored.
-    return [*map(np.asarray, columns)][1:], fitted
-
-
-def _is_main_effect(term: Any, factors: Mapping[str, Any]) -> bool:
-    """Whether the term is one factor: labels, or a plain column of numbers or flags."""
-    factor = factors.get(term.factors[0].expr)
-    return len(term.factors) == 1 and (is_labels(factor) or type(factor) is np.ndarray)
-
-
-def _each_level(factor: Any, n: int) -> Any:
-    """n rows of a factor. For labels they go through the levels in order."""
-    if not is_labels(factor):
-        return np.resize(factor[:n], n)
-    codes = np.arange(n) % len(factor.cat.categories)
-    labels = pd.Series(pd.Categorical.from_codes(codes, dtype=factor.dtype))
-    metadata = getattr(factor, "__formulaic_metadata__", None)
-    return labels if metadata is None else FactorValues(labels, metadata=metadata)
-
-
-class _LookedUp(NamedTuple):
-    """A column of a categorical term: its value at each level, and each row's level."""
-
-    by_level: np.ndarray
-    codes: np.ndarray
-
-
-@functools.lru_cache(maxsize=32)
-def _spec_of_numbers(terms: tuple[Any, ...]) -> Any:
-    """That of main effects of numbers, which is the same for any data."""
-    spec = formulaic.ModelSpec(formula=formulaic.SimpleFormula(list(terms), _ordering="none"))
-    examples = {term.factors[0].expr: np.zeros(1) for term in terms if term.degree}
-    return _by_formulaic(spec, examples, 1)[1]
-
-
-def _by_lookup(spec: Any, factors: Mapping[str, Any]) -> tuple[list[np.ndarray | _LookedUp], Any]:
-    """The same for main effects alone. formulaic codes each level once, and copies no column."""
-    sizes = [len(factor.cat.categories) for factor in factors.values() if is_labels(factor)]
-    if sizes:
-        examples = {name: _each_level(factor, max(sizes)) for name, factor in factors.items()}
-        by_level, spec = _by_formulaic(spec, examples, max(sizes))
-    elif not spec.structure:
-        spec = _spec_of_numbers(tuple(spec.formula)).update(formula=spec.formula)
-    columns: list[np.ndarray | _LookedUp] = []
-    for term, own in term_columns(spec).items():
-        factor = factors[term.factors[0].expr]
-        if is_labels(factor):
-            codes = factor.array.codes.astype(np.intp)
-            columns += [_LookedUp(by_level[j].astype(np.float64), codes) for j in own]
-        else:
-            columns.append(factor)
-    return columns, spec
-
-
-def _side_by_side(columns: Sequence[np.ndarray | _LookedUp], n: int) -> np.ndarray:
+def _side_by_side(columns: Sequence[np.ndarray], n: int) -> np.ndarray:
     """The columns as one matrix, a block of rows at a time so that its writes stay in the cache."""
     X = np.empty((n, len(columns)))
     for start in range(0, n, _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
-        block = np.empty(X[rows].shape[::-1])
-        for into, column in zip(block, columns, strict=True):
-            if isinstance(column, _LookedUp):
-                column.by_level.take(column.codes[rows], out=into, mode="clip")
-            else:
-                into[:] = column[rows]
-        X[rows] = block.T
+        X[rows] = np.array([column[rows] for column in columns], np.float64).T
     return X
 
 
 def encode(spec: Any, factors: Mapping[str, Any], n: int) -> tuple[np.ndarray, Any]:
     """X without its intercept, and the fitted `ModelSpec`. `spec` is one, or a right-hand side."""
     spec = spec if isinstance(spec, formulaic.ModelSpec) else formulaic.ModelSpec(formula=spec)
-    terms = [term for term in spec.formula if term.degree]
-    can_look_up = all(_is_main_effect(term, factors) for term in terms)
-    columns, spec = _by_lookup(spec, factors) if can_look_up else _by_formulaic(spec, factors, n)
-    return _side_by_side(columns, n), spec
+    by_name = spec.update(formula=_as_lookups(spec.formula), na_action="ignore")
+    rows = pd.DataFrame(index=range(n))
+    with plain_errors():
+        # An array would be one more copy of the columns, but a frame holds only one of each name.
+        matrix = by_name.get_model_matrix(rows, context=factors, output="pandas")
+        if matrix.shape[1] == len(matrix.model_spec.column_names):
+            columns = [column.to_numpy() for _, column in matrix.items()]
+        else:
+            columns = [*by_name.get_model_matrix(rows, context=factors, output="numpy").T]
+    return _side_by_side(columns[1:], n), matrix.model_spec.update(formula=spec.formula)
 
 
 def term_columns(spec: Any) -> dict[Any, list[int]]:
