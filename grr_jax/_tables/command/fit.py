@@ -4,7 +4,7 @@ import argparse
 import json
 import math
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +21,10 @@ from grr_jax._tables.extras import require
 from grr_jax._tables.files import save_figure
 from grr_jax._tables.limits import check_draws
 from grr_jax._tables.plots import page
+from grr_jax._tables.reading.options import Options
 from grr_jax._tables.reading.predictors import choose_predictors
 from grr_jax._tables.reading.read import read_table
 from grr_jax._tables.score_names import score_from_text, score_name
-
-_READING = "encoding delimiter decimal thousands header_row sheet na categorical"
 
 
 def as_json(
@@ -119,7 +118,8 @@ def fit_file(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         _check_plot_path(arguments.plot, arguments.file)
 
-    table = read_table(arguments.file, **{k: getattr(arguments, k) for k in _READING.split()})
+    options = {option.name: getattr(arguments, option.name) for option in fields(Options)}
+    table = read_table(arguments.file, **options)
     left_out: dict[str, str] = {}
     sampling, used = sampling_of(table, arguments)
     absorbed = [*dict.fromkeys(map(table.resolve, arguments.absorb))]

@@ -32,9 +32,15 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="sampling weights")
     kinds = "classical, robust, cluster or hac; the default follows the data and the other flags"
     add("--cov-type", metavar="T", help=kinds)
-    several: dict[str, Any] = {"metavar": "COLUMN", "action": "append", "default": []}
-    add("--absorb", help="give each of its levels an effect; repeatable", **several)
-    add("--groups", help="labels of rows that may be correlated; at most twice", **several)
+    several: dict[str, Any] = {"action": "append", "default": []}
+    add(
+        "--absorb",
+        metavar="COLUMN",
+        help="give each of its levels an effect; repeatable",
+        **several,
+    )
+    groups = "labels of rows that may be correlated; at most twice"
+    add("--groups", metavar="COLUMN", help=groups, **several)
     add("--lags", metavar="N", type=int, help="rows are in time order, and correlated over N")
     add("--time", metavar="COLUMN", help="the rows' times, for --lags; several may share one")
     for side in ("above", "below"):
@@ -55,14 +61,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--thousands", help="the thousands separator")
     add("--header-row", metavar="N", type=int, help="the line of column names, from 1")
     add("--sheet", help="a workbook's sheet, by name or from 1")
-    add(
-        "--na",
-        metavar="TEXT",
-        action="append",
-        default=[],
-        help="a spelling of missing; repeatable",
-    )
-    add("--categorical", metavar="COLUMN", action="append", default=[], help="labels; repeatable")
+    add("--na", metavar="TEXT", help="a spelling of missing; repeatable", **several)
+    add("--categorical", metavar="COLUMN", help="labels; repeatable", **several)
 
 
 def _add_study(study: argparse.ArgumentParser) -> None:
