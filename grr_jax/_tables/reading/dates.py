@@ -33,9 +33,7 @@ def are_dates(text: pa.ChunkedArray) -> np.ndarray:
 
 def day_and_month_in_doubt(text: pa.ChunkedArray) -> np.ndarray:
     """Marks dates such as 01/02/2024 in a column where nothing shows which number is the day."""
-    if _day_first(text) is not None:
-        return np.zeros(len(text), bool)
-    return matches(text, _DAY_AND_MONTH)
+    return matches(text, _DAY_AND_MONTH) & (_day_first(text) is None)
 
 
 def parse_dates(text: pa.ChunkedArray) -> np.ndarray:

@@ -57,10 +57,6 @@ def _as_saved(cells: pa.ChunkedArray, field: pa.Field, described: dict[str, Any]
     return cells
 
 
-def _is_text(kind: pa.DataType) -> bool:
-    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
-
-
 def _column(name: str, cells: pa.ChunkedArray, options: Options) -> Column:
     types, categorical = pa.types, pa.types.is_dictionary(cells.type)
     # Integers may be labels, which must keep digits that a double would round off.
@@ -74,7 +70,7 @@ def _column(name: str, cells: pa.ChunkedArray, options: Options) -> Column:
             text = cells.cast(pa.string())
             if types.is_decimal(cells.type):  # Through text, which rounds correctly.
                 return Column(name, text.cast(pa.float64()).chunks)
-            if categorical and not _is_text(cells.type.value_type):
+            if categorical and cells.type.value_type not in (pa.string(), pa.large_string()):
                 levels = cells.cast(cells.type.value_type).unique().drop_null().sort()
                 order = levels.cast(pa.string()).to_pylist()
                 return Column(name, text.chunks, categorical=True, order=order)

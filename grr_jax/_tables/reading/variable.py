@@ -178,8 +178,8 @@ class Variable:
         values[is_text] = np.asarray(numerals.floats(decimal))
         stored = [part for part in self.column.parts if part.type != pa.string()]
         values[~is_text] = np.asarray(pa.chunked_array(stored, pa.float64()))
-        if (codes := self._missing_codes(decimal)).size:
-            values[np.isin(values, codes)] = np.nan
+        if self._options.na:
+            values[np.isin(values, self._missing_codes(decimal))] = np.nan
         if (infinite := np.isinf(values)).any():
             row = int(infinite.argmax())
             self._fail(
@@ -244,8 +244,6 @@ class Variable:
 
     def _missing_codes(self, decimal: str) -> np.ndarray:
         """The values of --na that are numbers, so that -999 also covers -999.0."""
-        if not self._options.na:
-            return np.zeros(0)
         given = pa.array(self._options.na, pa.string())
         return np.asarray(Numerals(given.filter(Numerals(given).fits[decimal])).floats(decimal))
 
