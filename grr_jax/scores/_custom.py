@@ -72,10 +72,6 @@ class Values(Score):
         places = jnp.where(count == m, ranks, positions(ranks, count) * (m + 1)) - 1
         return standardise(interpolate(a, places, m), ranks <= count, count)
 
-    @classmethod
-    def _upgrade(cls, state: dict[str, object], version: int) -> dict[str, object]:
-        return {"used": None, **state}
-
     def __repr__(self) -> str:
         return f"{self.name}({np.shape(self.a)[-1]} values)"
 
