@@ -123,3 +123,10 @@ def test_event_is_the_reverse_of_censored_above(frame, tmp_path, capsys):
     assert '"above": ' in run("--event", "seen")[1].out
     assert "--event must be 1" in run("--event", "code")[1].err
     assert "Pass one of them" in run("--event", "seen", "--censored-above", "1")[1].err
+
+
+def test_a_splines_bound_is_not_taken_for_its_width(frame):
+    far = frame.assign(a=frame.a + 1e6)
+    assert grr.regress("y ~ cr(a, 4, None, 999000, constraints='center')", far).df_model == 4
+    with pytest.raises(TypeError, match="must be a string"):
+        grr.regress(None, frame)

@@ -5,6 +5,7 @@ import builtins
 import copy
 import dataclasses
 import functools
+import inspect
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -37,12 +38,13 @@ _UNLABELLING = {"values", "to_numpy", "array", "asarray"}  # They ask for rows b
 def _check_width(function: Any, arguments: tuple[Any, Any], n: int, source: str) -> None:
     """Refuses a basis that is past the size limit, before any of it is built.
 
-    Each has about as many columns as its second argument, its `df` or `degree`, or its knots.
+    Each has about as many columns as its `df` or `degree`, or its knots.
     """
     if function not in _BASES:
         return
     given, named = arguments
-    sizes = [*given[1:4], *(named.get(name) for name in ("df", "degree", "knots"))]
+    named = dict(zip(inspect.signature(function).parameters, given, strict=False)) | named
+    sizes = [named.get(name) for name in ("df", "degree", "knots")]
     widths = [size if isinstance(size, numbers.Integral) else np.size(size) for size in sizes]
     check_design(n, int(max(widths)), f"Give {quoted(source)} fewer columns.")
 

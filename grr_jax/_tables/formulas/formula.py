@@ -110,7 +110,7 @@ def _parsed(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any, Any]:
 
 def check_removed(formula: str, columns: list[str]) -> None:
     """formulaic lets `- name` pass in silence when there is no such column."""
-    if "-" not in formula:
+    if "-" not in str(formula):
         return
     kept = factors(*parse(formula, columns))
     added = re.sub(r"(`[^`]*`)|-", lambda match: match[1] or "+", formula)
