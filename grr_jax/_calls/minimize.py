@@ -17,15 +17,9 @@ from grr_jax._calls.parameters import FlatFunction, FlatParameters, flat_functio
 from grr_jax._core.estimate import t_quantile
 from grr_jax._core.learning import Learning
 from grr_jax._models.nonlinear.approximation import Inputs
+from grr_jax._models.nonlinear.gauss_newton import Stage, marquardt_stage, whitened_stage
 from grr_jax._models.nonlinear.rows import Rows, mode_for
-from grr_jax._models.nonlinear.stages import (
-    MOST_WITH_ERRORS,
-    FlatSolution,
-    Method,
-    by_gauss_newton,
-    by_optimizer,
-    solve_model,
-)
+from grr_jax._models.nonlinear.stages import MOST_WITH_ERRORS, FlatSolution, solve_model
 from grr_jax._models.nonlinear.stationary import MOST_DENSE
 from grr_jax._support import control
 from grr_jax._support.arrays import rows_kept
@@ -305,15 +299,18 @@ def minimize(
     rows = rows_of(where, weights, flag("intercept", intercept), parameters.x.dtype)
     function, closed, start = model = flat_function(residual_fn, parameters, rows)
 
-    method: Method = by_gauss_newton
+    stages: list[Stage] = [marquardt_stage, whitened_stage]
     if optimizer is not None or len(start) > MOST_DENSE:
+        # Here, because optax doubles the time that `import grr_jax` takes.
+        from grr_jax._models.nonlinear.optimizer import optimizer_stages
+
         like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), parameters.numbers)
-        method = functools.partial(by_optimizer, optimizer, like)
+        stages = optimizer_stages(optimizer, like)
 
     @jax.jit
     def solve(*arguments: PyTree) -> FlatSolution:
         with control.working_on(arguments):
-            return solve_model(function, method, max_steps, *arguments)
+            return solve_model(function, stages, max_steps, *arguments)
 
     with jax.default_matmul_precision("highest"):
         found = solve(start, Inputs(closed, rows), given)

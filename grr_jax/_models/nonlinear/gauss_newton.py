@@ -11,6 +11,7 @@ Stage one, `marquardt_stage`, takes damped Gauss-Newton steps with those. Stage 
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -25,9 +26,9 @@ from grr_jax._models.nonlinear.signed import SignedScoring
 from grr_jax._support import linalg
 from grr_jax._support.arrays import spoiled_by, times
 from grr_jax._support.control import choose
-from grr_jax._support.types import Count, Scalar
+from grr_jax._support.types import Count, Flag, Scalar
 from grr_jax.ranking._ranks import masked, sample_quantile, sort, spread
-from grr_jax.solvers._loop import Log, Minimised, StoppingRule, iterate
+from grr_jax.solvers._loop import Log, StoppingRule, iterate
 from grr_jax.solvers._neighbourhood import neighbourhood
 from grr_jax.solvers._stage import descend, step_and_spread
 
@@ -186,6 +187,18 @@ def tangent_model(model: ResidualModel, scoring: Scoring, x: jax.Array) -> Tange
     )
 
 
+class StageEnd(NamedTuple):
+    """Where a stage ended."""
+
+    x: jax.Array
+    log: Log
+    at_rest: Flag = False  # Whether an optimizer had stopped moving.
+
+
+# It takes the model, its scores, the x to start from, the log and the most steps.
+Stage = Callable[[ResidualModel, Scoring, jax.Array, Log, Count], StageEnd]
+
+
 class _Marquardt(NamedTuple):
     """The state of stage one."""
 
@@ -196,7 +209,7 @@ class _Marquardt(NamedTuple):
 
 def marquardt_stage(
     model: ResidualModel, scoring: Scoring, x: jax.Array, log: Log, max_steps: Count
-) -> tuple[jax.Array, Log]:
+) -> StageEnd:
     """Stage one: Levenberg and Marquardt's steps, x <- x - W W' g / c_H, to near the minimum.
 
     Each must lower the loss. Far from the minimum, the unchecked steps that suit a linear model
@@ -231,12 +244,12 @@ def marquardt_stage(
     one = jnp.ones((), x.dtype)
     first = _Marquardt(objective(x), damping=one, squared_gradient=one)
     last, log = iterate(step, going, first, log, max_steps)
-    return last.point.x, log
+    return StageEnd(last.point.x, log)
 
 
 def whitened_stage(
     model: ResidualModel, scoring: Scoring, x: jax.Array, log: Log, max_steps: Count
-) -> Minimised:
+) -> StageEnd:
     """Stage two: a linear fit's constant steps and r-algorithm, in coordinates white at x."""
     tangent = tangent_model(model, scoring, x)
     W = tangent.whitener(RIDGE)
@@ -259,4 +272,4 @@ def whitened_stage(
         log=log,
         max_steps=max_steps,
     )
-    return end._replace(x=x + W @ end.x)
+    return StageEnd(x + W @ end.x, end.log)

@@ -22,11 +22,13 @@ from jax.flatten_util import ravel_pytree
 
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Point
-from grr_jax._models.nonlinear.gauss_newton import ResidualModel
+from grr_jax._models.nonlinear.gauss_newton import ResidualModel, Stage, StageEnd
 from grr_jax._support.control import choose
 from grr_jax._support.types import Count, PyTree
 from grr_jax.solvers._loop import Log, iterate
 
+# The two stages end when plateaus have cut their steps to these shares of their size.
+_LAST_FACTORS = (2**-3, 2**-8)
 _MOVES_PER_REVIEW = 30  # After this many, the step factor is doubled, kept or halved.
 # A gain since the last review is worthwhile past this share of the residuals' spread, or past so
 # many roundings of it if that is more.
@@ -168,23 +170,15 @@ class _OptimizerProgress(NamedTuple):
         return self.steps - self.last_move > jnp.maximum(self.last_move, _MOVES_PER_REVIEW)
 
 
-class Optimized(NamedTuple):
-    """Where a stage under an optimizer ended."""
-
-    x: jax.Array  # The iterate of least loss.
-    at_rest: jax.Array  # Whether the optimizer had stopped moving.
-    log: Log
-
-
-def optimizer_stage(
+def _stage(
+    optimizer: FlatOptimizer,
+    last_factor: float,
     model: ResidualModel,
     scoring: Scoring,
-    optimizer: FlatOptimizer,
     x: jax.Array,
     log: Log,
-    last_factor: float,
     max_steps: Count,
-) -> Optimized:
+) -> StageEnd:
     """Takes the optimizer's steps from x, until plateaus have cut them to `last_factor`.
 
     The optimizer starts afresh, and so does any schedule in it.
@@ -239,4 +233,10 @@ def optimizer_stage(
         last_move=jnp.int32(0),
     )
     last, log = iterate(step, going, first, log, max_steps)
-    return Optimized(last.best.x, last.at_rest, log)
+    return StageEnd(last.best.x, log, last.at_rest)
+
+
+def optimizer_stages(optimizer: optax.GradientTransformation | None, params: PyTree) -> list[Stage]:
+    """Both stages under one optimizer, which sees x as a pytree like `params`."""
+    flat = FlatOptimizer(optimizer, params)
+    return [functools.partial(_stage, flat, factor) for factor in _LAST_FACTORS]

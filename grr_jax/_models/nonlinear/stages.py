@@ -13,15 +13,15 @@ residuals come in blocks, stage one also finds their scales, which are then held
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from grr_jax._core.derivative import Tangents, fixed
 from grr_jax._core.learning import Learning, learn_score
-from grr_jax._core.loss import LossInputs, Scoring, intercept_of
+from grr_jax._core.loss import LossInputs, intercept_of
 from grr_jax._core.problem import Observed, linear_problem
 from grr_jax._models.nonlinear.approximation import (
     Approximation,
@@ -31,75 +31,24 @@ from grr_jax._models.nonlinear.approximation import (
     linear_data,
     solution_tangents,
 )
-from grr_jax._models.nonlinear.gauss_newton import (
-    ResidualModel,
-    marquardt_stage,
-    tangent_model,
-    whitened_stage,
-)
+from grr_jax._models.nonlinear.gauss_newton import ResidualModel, Stage, tangent_model
 from grr_jax._models.nonlinear.rows import ExplicitFunction, Rows, mode_for
 from grr_jax._models.nonlinear.scales import shows_its_scale
 from grr_jax._models.nonlinear.stationary import MOST_DENSE, footing, is_minimum
 from grr_jax._support import control
 from grr_jax._support.arrays import nan_unless, spoiled_by
 from grr_jax._support.derivatives import with_derivative
-from grr_jax._support.types import Count, Flag, PyTree
+from grr_jax._support.types import Count, Flag
 from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
 from grr_jax.solvers._loop import Log, new_log
 from grr_jax.solvers._neighbourhood import neighbourhood
 
-if TYPE_CHECKING:
-    import optax
-
 MOST_WITH_ERRORS = 500  # Parameters. Their covariance takes each one's derivative in each row.
-# An optimizer's stages end when plateaus have cut its steps to these shares of their size.
-_LAST_FACTORS = {1: 2**-3, 2: 2**-8}
 _SAME_SCALE = 0.01  # A change in the log of a block's scale that is not worth another round.
 _MOST_ROUNDS = 30
 _ROUNDS_IN_VIEW = 8  # A round may take one in so many of the steps that are left.
-
-
-class _Stage(NamedTuple):
-    """Where a stage ended."""
-
-    x: jax.Array
-    at_rest: Flag  # Whether an optimizer had stopped moving.
-    log: Log
-
-
-# Runs stage one or two. It takes which, the model, its scores, x, the log and the most steps.
-Method = Callable[[int, ResidualModel, Scoring, jax.Array, Log, Count], _Stage]
-
-
-def by_gauss_newton(
-    stage: int, model: ResidualModel, scoring: Scoring, x: jax.Array, log: Log, max_steps: Count
-) -> _Stage:
-    """Damped Gauss-Newton steps, and then the solver of `fit`."""
-    if stage == 1:
-        x, log = marquardt_stage(model, scoring, x, log, max_steps)
-    else:
-        x, _, log = whitened_stage(model, scoring, x, log, max_steps)
-    return _Stage(x, False, log)
-
-
-def by_optimizer(
-    optimizer: "optax.GradientTransformation | None",
-    like: PyTree,
-    stage: int,
-    model: ResidualModel,
-    scoring: Scoring,
-    x: jax.Array,
-    log: Log,
-    max_steps: Count,
-) -> _Stage:
-    """Either stage under one optimizer, which sees x as a pytree `like` this."""
-    # Here, because optax doubles the time that `import grr_jax` takes.
-    from grr_jax._models.nonlinear.optimizer import FlatOptimizer, optimizer_stage
-
-    flat, factor = FlatOptimizer(optimizer, like), _LAST_FACTORS[stage]
-    return _Stage(*optimizer_stage(model, scoring, flat, x, log, factor, max_steps))
 
 
 class _Pilot(NamedTuple):
@@ -113,7 +62,7 @@ class _Pilot(NamedTuple):
 
 
 def _stage_one(
-    method: Method,
+    stage: Stage,
     model_of: Callable[[Rows], ResidualModel],
     rows: Rows,
     x: jax.Array,
@@ -128,7 +77,7 @@ def _stage_one(
     def descended(pilot: _Pilot, most_steps: Count) -> _Pilot:
         model = model_of(pilot.rows)
         scoring = pilot.rows.scoring(wilcoxon(), model.function(pilot.x))
-        end = method(1, model, scoring, pilot.x, pilot.log, most_steps)
+        end = stage(model, scoring, pilot.x, pilot.log, most_steps)
         return pilot._replace(x=end.x, log=end.log, rounds=pilot.rounds + 1)
 
     def one_round(pilot: _Pilot) -> _Pilot:
@@ -207,7 +156,7 @@ class FlatSolution(NamedTuple):
 
 def solve_model(
     function: ExplicitFunction,
-    method: Method,
+    stages: Sequence[Stage],
     max_steps: int,
     x: jax.Array,
     inputs: Inputs,
@@ -220,7 +169,7 @@ def solve_model(
     x, (closed, rows) = jax.lax.stop_gradient((x, inputs))
     start, mode = x, mode_for(function, closed, x)
     model_of = functools.partial(Rows.model, function=function, closed=closed, mode=mode)
-    pilot = _stage_one(method, model_of, rows, x, max_steps // 2)
+    pilot = _stage_one(stages[0], model_of, rows, x, max_steps // 2)
     rows, model = pilot.rows, model_of(pilot.rows)
 
     as_asked: Flag = True
@@ -230,7 +179,7 @@ def solve_model(
     else:
         used, learning = score, None
     scoring = rows.scoring(used if score is None else fixed(used), model.function(x))
-    last = method(2, model, scoring, pilot.x, pilot.log, max_steps - pilot.log.steps)
+    last = stages[1](model, scoring, pilot.x, pilot.log, max_steps - pilot.log.steps)
 
     # Nearness is judged by the predictions, since a model's parameters have no common unit.
     near = neighbourhood(jnp.zeros(1, x.dtype), scoring, model.spread(pilot.x), len(x))
