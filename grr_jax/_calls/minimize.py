@@ -13,12 +13,11 @@ from jax.typing import DTypeLike
 from grr_jax._calls.blocks import Blocks, blocks_of
 from grr_jax._calls.diagnosis import STRAYED
 from grr_jax._calls.fit import is_adaptive, score_or_none
-from grr_jax._calls.parameters import FlatFunction, FlatParameters, flat_function, flat_parameters
+from grr_jax._calls.parameters import FlatParameters, flat_function, flat_parameters
 from grr_jax._core.estimate import t_quantile
 from grr_jax._core.learning import Learning
-from grr_jax._models.nonlinear.approximation import Inputs
 from grr_jax._models.nonlinear.gauss_newton import Stage, marquardt_stage, whitened_stage
-from grr_jax._models.nonlinear.rows import Rows, mode_for
+from grr_jax._models.nonlinear.rows import ExplicitFunction, Rows, mode_for
 from grr_jax._models.nonlinear.stages import MOST_WITH_ERRORS, FlatSolution, solve_model
 from grr_jax._models.nonlinear.stationary import MOST_DENSE
 from grr_jax._support import control
@@ -201,10 +200,11 @@ def _why_unconverged(found: FlatSolution, max_steps: int) -> str:
     return _OUT_OF_STEPS if found.n_iter >= max_steps else _STALLED
 
 
-def _raise_cause(model: FlatFunction, rows: Rows, points: list[jax.Array]) -> NoReturn:
+def _raise_cause(
+    explicit: ExplicitFunction, closed: list[PyTree], rows: Rows, points: list[jax.Array]
+) -> NoReturn:
     """Names the first row whose residual or gradient is not finite, at one of these points."""
-    function = functools.partial(model.function, model.closed)
-    mode = mode_for(model.function, model.closed, model.x)
+    function, mode = functools.partial(explicit, closed), mode_for(explicit, closed, points[0])
     for x in (x for x in points if np.isfinite(x).all()):
         at = f"at the parameters {np.array2string(np.asarray(x), precision=4, threshold=8)}"
         used = True if rows.where is None else np.asarray(rows.where)
@@ -297,7 +297,7 @@ def minimize(
     blocks = blocks_of(lambda x: residual_fn(parameters.as_given(x)), parameters.x)
     rows_of = _checked_rows if blocks is None else functools.partial(_rows_in_blocks, blocks)
     rows = rows_of(where, weights, flag("intercept", intercept), parameters.x.dtype)
-    function, closed, start = model = flat_function(residual_fn, parameters, rows)
+    function, closed, start = flat_function(residual_fn, parameters, rows)
 
     stages: list[Stage] = [marquardt_stage, whitened_stage]
     if optimizer is not None or len(start) > MOST_DENSE:
@@ -313,11 +313,11 @@ def minimize(
             return solve_model(function, stages, max_steps, *arguments)
 
     with jax.default_matmul_precision("highest"):
-        found = solve(start, Inputs(closed, rows), given)
+        found = solve(start, closed, rows, given)
     if not is_traced(found):
         if not jnp.isfinite(found.loss):
             # A fault that stopped the steps may lie just beyond where they ended.
-            _raise_cause(model, rows, [start, found.pilot, 0.9 * found.pilot])
+            _raise_cause(function, closed, rows, [start, found.pilot, 0.9 * found.pilot])
         _announce(found, parameters, max_steps)
     cov, end, scales = found.cov, found.end, None
     if blocks is not None and found.scales is not None:

@@ -131,18 +131,13 @@ def flat_parameters(residual_fn: Callable[[PyTree], PyTree], params: PyTree) -> 
     return FlatParameters(x, numbers, unravel, merge)
 
 
-class FlatFunction(NamedTuple):
-    """The user's function, ready for a program: `function(closed, x)` is the residuals at x."""
-
-    function: ExplicitFunction
-    closed: list[PyTree]
-    x: jax.Array
-
-
 def flat_function(
     residual_fn: Callable[[PyTree], PyTree], parameters: FlatParameters, rows: Rows
-) -> FlatFunction:
-    """Traces the function, and checks that it gives a vector with an entry for each of the rows."""
+) -> tuple[ExplicitFunction, list[PyTree], jax.Array]:
+    """The user's function as a program takes it, what it closed over, and x.
+
+    Tracing it also checks that it gives a vector with an entry for each of the rows.
+    """
 
     def of_vector(x: jax.Array) -> jax.Array:
         residuals = joined_residuals(residual_fn(parameters.as_given(x)), x.dtype)
@@ -158,4 +153,4 @@ def flat_function(
         x = control.varying_like(parameters.x, closed, rows)
         if x is not parameters.x:  # Inside `shard_map`, where each shard has its own solution.
             converted, closed = unstable.explicit(of_vector, x)
-    return FlatFunction(lambda closed, x: converted(x, *closed), closed, x)
+    return (lambda closed, x: converted(x, *closed)), closed, x

@@ -53,13 +53,6 @@ class Minimum(NamedTuple):
     learning: Learning | None  # Its `noise` is in the units of x.
 
 
-class Inputs(NamedTuple):
-    """What `minimize` has derivatives in."""
-
-    closed: list[PyTree]  # The values that the user's function closed over.
-    rows: Rows  # For their weights.
-
-
 def _undetermined(tangent: TangentModel) -> jax.Array:
     """Which parameters can move, alone or with others, and change no rank."""
     return jnp.sum(tangent.loadings**2, axis=1, where=~tangent.determined[None]) > _UNDETERMINED
@@ -142,19 +135,21 @@ def approximation(model: ResidualModel, rows: Rows, end: Minimum) -> Approximati
 
 
 def solution_tangents(
-    function: ExplicitFunction, mode: Mode, end: Minimum, inputs: Inputs, d_inputs: Inputs
+    function: ExplicitFunction,
+    mode: Mode,
+    end: Minimum,
+    inputs: tuple[list[PyTree], Rows],
+    d_inputs: tuple[list[PyTree], Rows],
 ) -> Tangents:
     """The change in x, the intercept and the loss. `d_inputs` has None for whatever stays fixed."""
-    rows = inputs.rows
-    model = rows.model(function, inputs.closed, mode)
+    (closed, rows), (d_closed, d_rows) = inputs, d_inputs
+    model = rows.model(function, closed, mode)
     near = approximation(model, rows, end)
 
     def change_in(quantity: Callable[[ResidualModel], jax.Array]) -> jax.Array:
         """That of a quantity of the model, as the values that it closes over change."""
         return partial_jvp(
-            lambda closed: quantity(rows.model(function, closed, mode)),
-            (inputs.closed,),
-            (d_inputs.closed,),
+            lambda values: quantity(rows.model(function, values, mode)), (closed,), (d_closed,)
         )[1]
 
     def change_in_columns(scores: jax.Array) -> jax.Array:
@@ -165,8 +160,8 @@ def solution_tangents(
         directions = near.linearised.to_params[1:, 1:]
         return jax.vmap(hessian_product(model, scores, end.x))(directions.T) @ directions
 
-    change = Change(None, None, weights_change(near.data, rows.in_loss(d_inputs.rows.weights)))
-    if any(d_value is not None for d_value in d_inputs.closed):
+    change = Change(None, None, weights_change(near.data, rows.in_loss(d_rows.weights)))
+    if any(d_value is not None for d_value in d_closed):
         d_residuals = change_in(lambda model: model.residuals(end.x))
         change = change._replace(residuals=d_residuals, columns=change_in_columns)
     return if_converged(near.fit.converged, tangents(near.linearised, change, model_curvature))

@@ -25,7 +25,6 @@ from grr_jax._core.loss import LossInputs, intercept_of
 from grr_jax._core.problem import Observed, linear_problem
 from grr_jax._models.nonlinear.approximation import (
     Approximation,
-    Inputs,
     Minimum,
     approximation,
     linear_data,
@@ -38,7 +37,7 @@ from grr_jax._models.nonlinear.stationary import MOST_DENSE, footing, is_minimum
 from grr_jax._support import control
 from grr_jax._support.arrays import nan_unless, spoiled_by
 from grr_jax._support.derivatives import with_derivative
-from grr_jax._support.types import Count, Flag
+from grr_jax._support.types import Count, Flag, PyTree
 from grr_jax.scores._classic import wilcoxon
 from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
@@ -159,14 +158,17 @@ def solve_model(
     stages: Sequence[Stage],
     max_steps: int,
     x: jax.Array,
-    inputs: Inputs,
+    closed: list[PyTree],
+    rows: Rows,
     score: Score | None,
 ) -> FlatSolution:
-    """Minimises the loss of `function(inputs.closed, x)` from x. A `score` of None is learned.
+    """Minimises the loss of `function(closed, x)` from x. A `score` of None is learned.
 
-    The descent is not differentiated. The answer gets its derivatives in `inputs` afterwards.
+    The descent is not differentiated. The answer gets its derivatives in `closed` and in the
+    rows' weights afterwards.
     """
-    x, (closed, rows) = jax.lax.stop_gradient((x, inputs))
+    given_closed, given_rows = closed, rows
+    x, closed, rows = jax.lax.stop_gradient((x, closed, rows))
     start, mode = x, mode_for(function, closed, x)
     model_of = functools.partial(Rows.model, function=function, closed=closed, mode=mode)
     pilot = _stage_one(stages[0], model_of, rows, x, max_steps // 2)
@@ -209,7 +211,7 @@ def solve_model(
     if scales is not None:
         end = end._replace(converged=converged & jnp.all(scales.are_shown))
     rule = functools.partial(solution_tangents, function, mode)
-    inputs = inputs._replace(rows=dataclasses.replace(inputs.rows, scales=rows.scales))
+    inputs = given_closed, dataclasses.replace(given_rows, scales=rows.scales)
     x, intercept, loss = with_derivative(Tangents(x, intercept, loss), inputs, end, rule)
     return FlatSolution(
         end=end._replace(x=x),
