@@ -33,7 +33,7 @@ from grr_jax._support.checks import (
     whole_number,
 )
 from grr_jax._support.guest import own_transfers, warn
-from grr_jax._support.pickling import State, Stored
+from grr_jax._support.pickling import Stored
 from grr_jax._support.randomness import random_key
 from grr_jax._support.text import listed
 from grr_jax._support.types import PyTree, Unchecked, hidden, pytree
@@ -107,10 +107,6 @@ class Solution(Stored):
     scales: PyTree = None
     # The errors' degrees of freedom. Formats before 5 lack them, and get the normal's intervals.
     _df: jax.Array | None = hidden()
-
-    @classmethod
-    def _upgrade(cls, state: State, version: int) -> State:
-        return dict.fromkeys(("score", "_errors", "_rows", "_learning", "scales", "_df")) | state
 
     def _known_errors(self) -> tuple[jax.Array, PyTree]:
         if self._errors is None:
