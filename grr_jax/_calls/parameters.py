@@ -69,49 +69,13 @@ def _has_derivative(function: Callable[[jax.Array], jax.Array], value: jax.Array
     return any(nonzero)
 
 
-def _split(
-    params: PyTree, function: Callable[[PyTree], PyTree]
-) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
-    """`params` with floats in the leaves to fit and None in the rest; and the function back."""
-    leaves, structure = jax.tree.flatten(params)
-    integers_kept = [_as_float(leaf) if _is_float(leaf) else leaf for leaf in leaves]
-    all_floats = [_as_float(leaf) if _is_integer(leaf) else leaf for leaf in integers_kept]
-
-    def with_leaf(others: list[PyTree], j: int, value: jax.Array) -> jax.Array:
-        """The function's result, with leaf j replaced by `value`."""
-        return function(jax.tree.unflatten(structure, [*others[:j], value, *others[j + 1 :]]))
-
-    def is_fitted(j: int) -> bool:
-        if not _is_integer(leaves[j]) or _is_raw_key(leaves[j]):
-            return _is_float(leaves[j])
-        # The other integers may be indices, or starting values too, so they are tried both ways.
-        return any(
-            _has_derivative(functools.partial(with_leaf, others, j), all_floats[j])
-            for others in (integers_kept, all_floats)
-        )
-
-    fitted = [is_fitted(j) for j in range(len(leaves))]
-
-    def merge(numbers: PyTree) -> PyTree:
-        values = iter(jax.tree.leaves(numbers))
-        merged = [next(values) if fitted[j] else leaf for j, leaf in enumerate(leaves)]
-        return jax.tree.unflatten(structure, merged)
-
-    numbers = [leaf if fitted[j] else None for j, leaf in enumerate(all_floats)]
-    return jax.tree.unflatten(structure, numbers), merge
-
-
 class FlatParameters(NamedTuple):
     """A pytree of parameters as a vector, and the ways back."""
 
     x: jax.Array
     numbers: PyTree  # The pytree, with None in the leaves that are not fitted.
     unravel: Callable[[jax.Array], PyTree]  # From a vector like x to a pytree like `numbers`.
-    merge: Callable[[PyTree], PyTree]  # Puts the other leaves back into that.
-
-    def as_given(self, x: jax.Array) -> PyTree:
-        """A vector like x, in the structure that the user's function takes."""
-        return self.merge(self.unravel(x))
+    as_given: Callable[[jax.Array], PyTree]  # The same, with the other leaves put back.
 
     def names(self) -> list[str]:
         """How the user would write each entry of x, as in params['rates'][1]."""
@@ -124,11 +88,36 @@ class FlatParameters(NamedTuple):
 
 def flat_parameters(residual_fn: Callable[[PyTree], PyTree], params: PyTree) -> FlatParameters:
     """The numbers in `params` that are to be fitted."""
-    numbers, merge = _split(params, residual_fn)
+    leaves, structure = jax.tree.flatten(params)
+    integers_kept = [_as_float(leaf) if _is_float(leaf) else leaf for leaf in leaves]
+    all_floats = [_as_float(leaf) if _is_integer(leaf) else leaf for leaf in integers_kept]
+
+    def with_leaf(others: list[PyTree], j: int, value: jax.Array) -> jax.Array:
+        """The function's result, with leaf j replaced by `value`."""
+        return residual_fn(jax.tree.unflatten(structure, [*others[:j], value, *others[j + 1 :]]))
+
+    def is_fitted(j: int) -> bool:
+        if not _is_integer(leaves[j]) or _is_raw_key(leaves[j]):
+            return _is_float(leaves[j])
+        # The other integers may be indices, or starting values too, so they are tried both ways.
+        return any(
+            _has_derivative(functools.partial(with_leaf, others, j), all_floats[j])
+            for others in (integers_kept, all_floats)
+        )
+
+    fitted = [is_fitted(j) for j in range(len(leaves))]
+    kept = [leaf if fitted[j] else None for j, leaf in enumerate(all_floats)]
+    numbers = jax.tree.unflatten(structure, kept)
     x, unravel = ravel_pytree(numbers)
     if x.size == 0:
         raise ValueError("params holds no numbers to fit.")
-    return FlatParameters(x, numbers, unravel, merge)
+
+    def as_given(x: jax.Array) -> PyTree:
+        values = iter(jax.tree.leaves(unravel(x)))
+        merged = [next(values) if fitted[j] else leaf for j, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(structure, merged)
+
+    return FlatParameters(x, numbers, unravel, as_given)
 
 
 def flat_function(
