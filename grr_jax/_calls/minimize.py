@@ -300,8 +300,7 @@ def minimize(
         # Here, because optax doubles the time that `import grr_jax` takes.
         from grr_jax._models.nonlinear.optimizer import optimizer_stages
 
-        like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), parameters.numbers)
-        stages = optimizer_stages(optimizer, like)
+        stages = optimizer_stages(optimizer, parameters.numbers)
 
     @jax.jit
     def solve(*arguments: PyTree) -> FlatSolution:

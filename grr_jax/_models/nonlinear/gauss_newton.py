@@ -134,11 +134,6 @@ class TangentModel(NamedTuple):
     magnitude: jax.Array  # Of the numbers that make up a residual: spread + sum(sd(J_j) |x_j|).
 
     @property
-    def rounding(self) -> jax.Array:
-        """The rounding error of a typical residual."""
-        return jnp.finfo(self.magnitude.dtype).eps * self.magnitude
-
-    @property
     def determined(self) -> jax.Array:
         """Which axes are not collinear with the others, to the precision of the dtype."""
         eps = float(jnp.finfo(self.magnitude.dtype).eps)
@@ -259,7 +254,7 @@ def whitened_stage(
     stop = StoppingRule(
         squared_gradient=_TOLERANCE,
         decrease=_TOLERANCE * tangent.step,
-        resolution=lambda theta: tangent.rounding + eps * jnp.linalg.norm(theta),
+        resolution=lambda theta: eps * (tangent.magnitude + jnp.linalg.norm(theta)),
         allows=neighbourhood(origin, scoring, tangent.spread, len(x)).allows,
     )
     end = descend(
