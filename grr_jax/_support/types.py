@@ -132,12 +132,12 @@ def at_rows(record: T, rows: Any) -> T:
     return with_rows(record, lambda array: array[rows])
 
 
-def at_columns(record: T, columns: np.ndarray) -> T:
-    """The record on the host, at these columns."""
+def at_columns(record: T, columns: AnyArray) -> T:
+    """The record at these columns."""
 
     def of_array(array: Any, axes: tuple[str, ...]) -> Any:
         for axis in (k for k, name in enumerate(axes) if name == "columns"):
-            array = np.take(array, columns, axis)
+            array = array.take(columns, axis, mode="clip")
         return array
 
     return with_arrays(record, of_array)

@@ -11,7 +11,7 @@ support that outgrows one working set moves on to the next larger.
 """
 
 import functools
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from grr_jax._core.design import Predictors
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Point, RankProblem
 from grr_jax._support import control
-from grr_jax._support.types import ByColumn, pytree, with_arrays
+from grr_jax._support.types import ByColumn, at_columns, pytree
 from grr_jax.solvers._loop import Log, Minimised, StoppingRule
 from grr_jax.solvers._r_algorithm import r_algorithm, steps_allowed
 from grr_jax.solvers._stage import step_and_spread
@@ -68,10 +68,6 @@ class WideProblem(RankProblem):
         """tau = 1 / c_H, at the residuals of theta."""
         return step_and_spread(self.residuals(theta), scoring, self.response.resolution(theta))[0]
 
-    def of_columns(self, chosen: jax.Array) -> Self:
-        """The same problem with these columns alone."""
-        return with_arrays(self, lambda a, axes: a[..., chosen] if axes[-1] == "columns" else a)
-
     def objective(
         self, scoring: Scoring, penalties: jax.Array, theta: jax.Array, reference: Point | None
     ) -> Point:
@@ -110,7 +106,7 @@ def _one_round(
     theta, resolution = state.theta, problem.response.resolution
     excess = jnp.abs(problem.design.correlate(scoring(problem.residuals(theta)))) - penalties
     _, chosen = jax.lax.top_k(jnp.where(theta != 0, jnp.inf, excess), size)
-    narrow = problem.of_columns(chosen)
+    narrow = at_columns(problem, chosen)
     objective = functools.partial(narrow.objective, scoring, penalties[chosen])
 
     start = objective(theta[chosen], None)
