@@ -58,12 +58,9 @@ class RidgeState(NamedTuple):
 
 def ridge_start(problem: RidgeProblem, scoring: Scoring, init: jax.Array | None) -> RidgeState:
     """The state at the slopes `init`, or at 0."""
-    gamma = (
-        jnp.zeros_like(problem.design.mean) if init is None else problem.design.span.to_gamma(init)
-    )
-    fitted = (
-        jnp.zeros_like(problem.response.values) if init is None else problem.design.apply(gamma)
-    )
+    design = problem.design
+    gamma = jnp.zeros_like(design.mean) if init is None else design.span.to_gamma(init)
+    fitted = design.apply(gamma)
     residuals = problem.response.values - fitted
     scale = spread(sort(residuals), scoring.count)
     step = jnp.where(scale > 0, scale, jnp.maximum(problem.response.scale, 1))
