@@ -1,7 +1,5 @@
 """`fit` and `fit_adaptive`: taking in their arguments, and choosing the program to run."""
 
-import dataclasses
-from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -57,15 +55,15 @@ def _check_ridge_options(data: Data, solver: Solver) -> None:
         raise ValueError("ridge needs the default solver: the paper's algorithms have no penalty.")
 
 
-def _in_own_order(data: Data, fit_of: Callable[[Data], Estimate]) -> Estimate:
-    """`fit_of(data)`, with the rows sorted for it and the levels numbered as they then come.
+def _learned_in_own_order(data: Data, solver: Solver, monotone: bool) -> Estimate:
+    """The adaptive fit, with the rows sorted for it and the levels numbered as they then come.
 
     With absorbed effects the solver stops near the minimum, at a point that depends on how its sums
     were rounded. A fixed score's errors hardly notice, but a learned score may be sharp enough.
     What goes by row in the result is in the caller's order. Under `jit` nothing is sorted.
     """
     if data.absorb is None or not data.at_once:
-        return fit_of(data)
+        return data.run(_adaptive_program, solver, monotone=monotone)
     X, y, codes = to_host((data.X, data.y, data.absorb))
     where = np.ones(len(y), bool) if data.where is None else np.asarray(data.where)
     weights = None if data.weights is None else np.asarray(data.weights)
@@ -77,16 +75,14 @@ def _in_own_order(data: Data, fit_of: Callable[[Data], Estimate]) -> Estimate:
         first_rows = np.unique(column, return_index=True)[1]
         return np.argsort(np.argsort(first_rows)).astype(np.int32)[column]
 
-    fit = fit_of(
-        dataclasses.replace(
-            data,
-            X=X[order],
-            y=y[order],
-            where=None if data.where is None else where[order],
-            weights=None if weights is None else weights[order],
-            absorb=np.column_stack([renumbered(column) for column in codes[order].T]),
-        )
-    )
+    fit = replace(
+        data,
+        X=X[order],
+        y=y[order],
+        where=None if data.where is None else where[order],
+        weights=None if weights is None else weights[order],
+        absorb=np.column_stack([renumbered(column) for column in codes[order].T]),
+    ).run(_adaptive_program, solver, monotone=monotone)
     assert fit.absorbed is not None and fit.effects is not None
     absorbed = replace(fit.absorbed, codes=as_argument(np.asarray(codes)))
     return replace(fit, effects=fit.effects[np.argsort(order)], absorbed=absorbed)
@@ -109,10 +105,7 @@ def estimated(
         found = data.run(_ridge_program, ridge, given, solver, init, monotone=monotone)
         return vetted(data, found, given, full_rank=False, varying=False)
     if given is None:
-        found = _in_own_order(
-            data, lambda own: own.run(_adaptive_program, solver, monotone=monotone)
-        )
-        return vetted(data, found, None)
+        return vetted(data, _learned_in_own_order(data, solver, monotone), None)
     return vetted(data, data.run(fit_program, given, solver, init), given)
 
 
