@@ -17,7 +17,6 @@ from grr_jax._calls.data import Data, check_aligned, data_program
 from grr_jax._calls.fit_result import Fit
 from grr_jax._calls.linearisation import Linearisation, taken_with_data
 from grr_jax._calls.minimize import Solution
-from grr_jax._calls.parameters import FlatParameters
 from grr_jax._calls.programs import on_host
 from grr_jax._core.bootstrap.batches import Plan, all_draws, size_on_accelerator, size_on_cpu
 from grr_jax._core.bootstrap.draws import Batch, DrawnModel, percentile_intervals, standard_errors
@@ -173,13 +172,6 @@ def as_bootstrap(found: Batch, correlation: Correlation) -> Bootstrap:
     return Bootstrap(found.params[:, 1:], found.params[:, 0], found.converged, count)
 
 
-def _in_structure(flat: Bootstrap, near: Linearisation, parameters: FlatParameters) -> Bootstrap:
-    """A solution's draws, in the structure of its parameters."""
-    undetermined = parameters.unravel(near.padded.undetermined[1:].astype(flat.draws.dtype))
-    draws = jax.vmap(parameters.unravel)(flat.draws)
-    return replace(flat, draws=draws, _undetermined=jax.tree.map(jnp.bool, undetermined))
-
-
 def unsettled_message(result: Bootstrap) -> str | None:
     """What to tell the user, if more than 1% of the draws did not settle."""
     converged = np.asarray(result.converged)
@@ -248,8 +240,11 @@ def bootstrap(
     correlation = correlation_within(near.by_row("groups", groups), near.data)
     found = draw_range(key, near, correlation, 0, n_draws, mesh, batch_size)
     result = as_bootstrap(found, correlation)
-    if near.parameters is not None:
-        result = _in_structure(result, near, near.parameters)
+    if near.parameters is not None:  # A solution's draws take the structure of its parameters.
+        unravel, draws = near.parameters.unravel, result.draws
+        marks = unravel(near.padded.undetermined[1:].astype(draws.dtype))
+        undetermined = jax.tree.map(jnp.bool, marks)
+        result = replace(result, draws=jax.vmap(unravel)(draws), _undetermined=undetermined)
     if not is_traced(result):
         for message in (*near.warnings(correlation), unsettled_message(result)):
             warn(message)

@@ -143,11 +143,9 @@ def _of_solution(
     (n,) = jax.eval_shape(function, closed, x).shape
     blank = np.broadcast_to(0.0, (n, len(x)))
     data = Data(blank, blank[:, 0], rows.where, None, x.dtype, None, at_once=False)
-    if is_traced(near):
-        return Linearisation(data, near, model, parameters, blocks=blocks)
-    if not is_same:
+    if not is_traced(near) and not is_same:
         raise ValueError(_ANOTHER_FUNCTION)
-    warning = None if solution.converged else _NOT_AT_MINIMUM
+    warning = None if is_traced(near) or solution.converged else _NOT_AT_MINIMUM
     return Linearisation(data, near, model, parameters, warning, blocks)
 
 
