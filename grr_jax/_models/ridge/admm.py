@@ -23,6 +23,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.typing import ArrayLike
 
 from grr_jax._core.curvature import ROUNDINGS
 from grr_jax._core.loss import Scoring
@@ -32,9 +33,11 @@ from grr_jax._support import control
 from grr_jax._support.arrays import times
 from grr_jax._support.types import Count, Scalar
 from grr_jax.ranking._ranks import sample_quantile, sort, spread
+from grr_jax.solvers._default import Default
 from grr_jax.solvers._loop import Log, StoppingRule, iterate, new_log
-from grr_jax.solvers._r_algorithm import r_algorithm
+from grr_jax.solvers._r_algorithm import r_algorithm, steps_allowed
 
+_TOLERANCE = 1e-5  # ADMM's excess loss, as a share of the objective's scale.
 FEW_UNKNOWNS = 64  # Up to so many, the r-algorithm finishes,
 _STEPS_BEFORE_FINISH = 200  # after at most so many steps of ADMM.
 _EXACT = 1e-11  # Its squared sub-gradient, and its excess loss as a share of the objective's scale.
@@ -143,9 +146,12 @@ def _finish(
 
 
 def solve_ridged(
-    problem: RidgeProblem, scoring: Scoring, state: RidgeState, tolerance: Scalar, max_steps: Count
+    problem: RidgeProblem, scoring: Scoring, solver: Default, state: RidgeState, wanted: ArrayLike
 ) -> RidgeState:
-    """Descends from `state` to a stationary point, in at most `max_steps` more steps."""
+    """One stage from `state`, under the solver's settings. It takes no step unless `wanted`."""
+    tolerance = _TOLERANCE if solver.tolerance is None else solver.tolerance
+    most: Count = steps_allowed(FEW_UNKNOWNS) if solver.max_steps is None else solver.max_steps
+    max_steps = jnp.where(wanted, most - state.log.steps, 0)
     if len(state.gamma) > FEW_UNKNOWNS:
         return _admm(problem, scoring, state, tolerance, max_steps)
     last_step = state.log.steps + max_steps

@@ -12,7 +12,6 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
 from grr_jax._core.conclusion import conclude
 from grr_jax._core.curvature import ROUNDINGS
@@ -21,13 +20,12 @@ from grr_jax._core.estimate import Estimate
 from grr_jax._core.learning import LearnedScore, learn_score
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Observed, linear_problem
-from grr_jax._models.ridge.admm import FEW_UNKNOWNS, RidgeState, ridge_start, solve_ridged
+from grr_jax._models.ridge.admm import RidgeState, ridge_start, solve_ridged
 from grr_jax._models.ridge.derivative import ridge_tangents
 from grr_jax._models.ridge.problem import RidgeProblem, ridge_problem
 from grr_jax._support import control
 from grr_jax._support.arrays import in_floats, nan_unless, spoiled_by
 from grr_jax._support.control import choose
-from grr_jax._support.types import Count
 from grr_jax.ranking._ranks import sort, spread
 from grr_jax.scores._blend import MIN_ROWS
 from grr_jax.scores._classic import wilcoxon
@@ -35,22 +33,10 @@ from grr_jax.scores._custom import Values
 from grr_jax.scores._score import Score
 from grr_jax.solvers._default import Default
 from grr_jax.solvers._neighbourhood import neighbourhood
-from grr_jax.solvers._r_algorithm import steps_allowed
 from grr_jax.solvers._solver import Outcome
 from grr_jax.solvers._stage import step_and_spread
 
-_TOLERANCE = 1e-5  # ADMM's excess loss, as a share of the objective's scale.
 _TRUE_TO = 1e-3  # Times y's spread.
-
-
-def _solved(
-    problem: RidgeProblem, scoring: Scoring, solver: Default, state: RidgeState, wanted: ArrayLike
-) -> RidgeState:
-    """One stage from `state`, under the solver's settings. It takes no step unless `wanted`."""
-    tolerance = _TOLERANCE if solver.tolerance is None else solver.tolerance
-    most: Count = steps_allowed(FEW_UNKNOWNS) if solver.max_steps is None else solver.max_steps
-    steps = jnp.where(wanted, most - state.log.steps, 0)
-    return solve_ridged(problem, scoring, state, tolerance, steps)
 
 
 def _has_strayed(
@@ -86,7 +72,7 @@ def _with_given_score(
 
     def take_turn(state: RidgeState, is_second: jax.Array) -> tuple[RidgeState, RidgeState]:
         scoring = choose(is_second, target, first)
-        end = _solved(problem, scoring, solver, state, is_second | ~target.increases)
+        end = solve_ridged(problem, scoring, solver, state, is_second | ~target.increases)
         return end, end
 
     end, both = control.scan(take_turn, ridge_start(problem, first, init), jnp.array([False, True]))
@@ -114,10 +100,10 @@ def _with_learned_score(
 ) -> tuple[Estimate, RidgeState]:
     """If nothing can be learned, or the learned score leads nowhere, the answer is the pilot."""
     surrogate = problem.scoring(wilcoxon())
-    pilot = _solved(problem, surrogate, solver, ridge_start(problem, surrogate, None), True)
+    pilot = solve_ridged(problem, surrogate, solver, ridge_start(problem, surrogate, None), True)
     found = _learned_along(data, pilot.fitted, monotone)
     wanted = found.learned & (problem.design.count >= MIN_ROWS + problem.design.p)
-    end = _solved(problem, found.scoring, solver, pilot, wanted)
+    end = solve_ridged(problem, found.scoring, solver, pilot, wanted)
     strayed = wanted & (_has_strayed(problem, found.scoring, pilot, end) | ~end.converged)
     learned = wanted & ~strayed
     end, scoring = choose(learned, (end, found.scoring), (pilot, surrogate))
