@@ -182,7 +182,7 @@ def tangent_model(model: ResidualModel, scoring: Scoring, x: jax.Array) -> Tange
     )
 
 
-class StageEnd(NamedTuple):
+class Reached(NamedTuple):
     """Where a stage ended."""
 
     x: jax.Array
@@ -191,7 +191,7 @@ class StageEnd(NamedTuple):
 
 
 # It takes the model, its scores, the x to start from, the log and the most steps.
-Stage = Callable[[ResidualModel, Scoring, jax.Array, Log, Count], StageEnd]
+Stage = Callable[[ResidualModel, Scoring, jax.Array, Log, Count], Reached]
 
 
 class _Marquardt(NamedTuple):
@@ -204,7 +204,7 @@ class _Marquardt(NamedTuple):
 
 def marquardt_stage(
     model: ResidualModel, scoring: Scoring, x: jax.Array, log: Log, max_steps: Count
-) -> StageEnd:
+) -> Reached:
     """Stage one: Levenberg and Marquardt's steps, x <- x - W W' g / c_H, to near the minimum.
 
     Each must lower the loss. Far from the minimum, the unchecked steps that suit a linear model
@@ -239,12 +239,12 @@ def marquardt_stage(
     one = jnp.ones((), x.dtype)
     first = _Marquardt(objective(x), damping=one, squared_gradient=one)
     last, log = iterate(step, going, first, log, max_steps)
-    return StageEnd(last.point.x, log)
+    return Reached(last.point.x, log)
 
 
 def whitened_stage(
     model: ResidualModel, scoring: Scoring, x: jax.Array, log: Log, max_steps: Count
-) -> StageEnd:
+) -> Reached:
     """Stage two: a linear fit's constant steps and r-algorithm, in coordinates white at x."""
     tangent = tangent_model(model, scoring, x)
     W = tangent.whitener(RIDGE)
@@ -267,4 +267,4 @@ def whitened_stage(
         log=log,
         max_steps=max_steps,
     )
-    return StageEnd(x + W @ end.x, end.log)
+    return Reached(x + W @ end.x, end.log)

@@ -22,7 +22,7 @@ from jax.flatten_util import ravel_pytree
 
 from grr_jax._core.loss import Scoring
 from grr_jax._core.problem import Point
-from grr_jax._models.nonlinear.gauss_newton import ResidualModel, Stage, StageEnd
+from grr_jax._models.nonlinear.gauss_newton import Reached, ResidualModel, Stage
 from grr_jax._support.control import choose
 from grr_jax._support.types import Count, PyTree
 from grr_jax.solvers._loop import Log, iterate
@@ -178,7 +178,7 @@ def _stage(
     x: jax.Array,
     log: Log,
     max_steps: Count,
-) -> StageEnd:
+) -> Reached:
     """Takes the optimizer's steps from x, until plateaus have cut them to `last_factor`.
 
     The optimizer starts afresh, and so does any schedule in it.
@@ -233,7 +233,7 @@ def _stage(
         last_move=jnp.int32(0),
     )
     last, log = iterate(step, going, first, log, max_steps)
-    return StageEnd(last.best.x, log, last.at_rest)
+    return Reached(last.best.x, log, last.at_rest)
 
 
 def optimizer_stages(optimizer: optax.GradientTransformation | None, params: PyTree) -> list[Stage]:

@@ -38,7 +38,7 @@ from grr_jax.solvers._loop import Log, StoppingRule, iterate, new_log
 from grr_jax.solvers._r_algorithm import r_algorithm, steps_allowed
 
 _TOLERANCE = 1e-5  # ADMM's excess loss, as a share of the objective's scale.
-FEW_UNKNOWNS = 64  # Up to so many, the r-algorithm finishes,
+_FEW_UNKNOWNS = 64  # Up to so many, the r-algorithm finishes,
 _STEPS_BEFORE_FINISH = 200  # after at most so many steps of ADMM.
 _EXACT = 1e-11  # Its squared sub-gradient, and its excess loss as a share of the objective's scale.
 _RELAXATION = 1.6  # Each step goes this many times as far. Boyd and others advise 1.5 to 1.8.
@@ -150,9 +150,9 @@ def solve_ridged(
 ) -> RidgeState:
     """One stage from `state`, under the solver's settings. It takes no step unless `wanted`."""
     tolerance = _TOLERANCE if solver.tolerance is None else solver.tolerance
-    most: Count = steps_allowed(FEW_UNKNOWNS) if solver.max_steps is None else solver.max_steps
+    most: Count = steps_allowed(_FEW_UNKNOWNS) if solver.max_steps is None else solver.max_steps
     max_steps = jnp.where(wanted, most - state.log.steps, 0)
-    if len(state.gamma) > FEW_UNKNOWNS:
+    if len(state.gamma) > _FEW_UNKNOWNS:
         return _admm(problem, scoring, state, tolerance, max_steps)
     last_step = state.log.steps + max_steps
     near = _admm(problem, scoring, state, tolerance, jnp.minimum(max_steps, _STEPS_BEFORE_FINISH))
