@@ -247,7 +247,7 @@ def take_data(
     `others` are the call's remaining arguments, which may be traced. A `wide` fit may have more
     columns than rows.
     """
-    check_aligned(X=X, y=y, weights=weights, absorb=absorb)
+    check_aligned(X=X, y=y, where=where, weights=weights, absorb=absorb)
     matrix, response = real_array("X", X), real_array("y", y)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     response = response[:, 0] if response.shape[1:] == (1,) else response

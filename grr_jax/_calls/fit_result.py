@@ -234,9 +234,9 @@ def data_of(fit: Fit, X: Unchecked, y: ArrayLike | None, others: PyTree = ()) ->
     # A weighted fit always has robust errors. The weights that any other shows are a resistant
     # fit's 0 and 1, which its mask already holds.
     weights = None if errors.robust is None else fit.weights
-    data = take_data(data.X, data.y, fit._where, weights, others=(others, fit))
+    masked = take_data(data.X, data.y, fit._where, weights, others=(others, fit))
     factors = None if fit._absorbed is None else fit._absorbed.codes
-    return replace(data, absorb=factors, observation=fit._observation)
+    return replace(masked, names=data.names, absorb=factors, observation=fit._observation)
 
 
 def announced(fit: Fit, data: Data) -> Fit:

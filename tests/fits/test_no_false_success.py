@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from oracles import KEY, N, sample
 from scipy import stats
@@ -123,3 +124,22 @@ def test_groups_that_cannot_serve_the_penalty_are_refused(rng):
         grr.fit_sparse(KEY, X, y, penalty="cv", groups=np.arange(N) % 4)
     with pytest.raises(ValueError, match="would ignore it"):
         grr.fit_sparse(KEY, X, y, penalty=0.1, groups=np.arange(N))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_derivatives_have_a_limit_as_the_ridge_vanishes(rng, dtype):
+    X = rng.normal(size=(60, 3)).astype(dtype)
+    y = X.sum(axis=1) + rng.normal(size=60).astype(dtype)
+    backward = jax.jit(jax.grad(lambda X, ridge: grr.fit(X, y, ridge=ridge).coef[0], (0, 1)))
+    in_X, in_ridge = backward(X, dtype(1e-5))
+    assert in_ridge < 0
+    for ridge in (1e-9, 0):
+        found = backward(X, dtype(ridge))
+        np.testing.assert_allclose(found[0], in_X, atol=0.1 * np.abs(in_X).max())
+        assert found[1] == pytest.approx(in_ridge, rel=0.1)
+
+
+def test_a_mask_with_another_index_is_refused(rng):
+    frame = pd.DataFrame(rng.normal(size=(30, 2)), columns=["x", "y"])
+    with pytest.raises(ValueError, match="indexes of y and where differ"):
+        grr.fit(frame.x, frame.y, where=(frame.x > -1)[::-1])

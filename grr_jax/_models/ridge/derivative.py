@@ -5,8 +5,8 @@ With D = da / de, the slopes move by
     (X'DX / n + lambda I)^-1 (X'(D de + da / dw dw) / n + dX'a / n - coef d lambda),
 
 where de is the residuals' change at fixed slopes. The scores are a step function of e, so D is that
-of scores smoothed over a narrow window. Rows that the fit tied stay
-within one window, and so stay nearly tied, as they do in the exact derivative.
+of scores smoothed over a narrow window. Rows that the fit tied stay within one window, and so stay
+nearly tied, as they do in the exact derivative.
 """
 
 from dataclasses import replace
@@ -65,10 +65,10 @@ def ridge_tangents(
     change = change_in_data(coef, data, d_data)
     de = jnp.zeros_like(e) if change.residuals is None else jnp.where(used, change.residuals, 0)
     on_coef = jnp.zeros_like(coef) if change.columns is None else change.columns(scores) / n
-    if d_ridge is not None:
-        on_coef -= d_ridge * coef
     in_span = design.span.to_gamma(on_coef)
     equation = de @ DF / n + in_span
+    if d_ridge is not None:
+        equation -= d_ridge * design.span.to_gamma(coef)
     d_height = d_loss = jnp.zeros_like(n)
     if change.weights is not None:
 
@@ -82,8 +82,9 @@ def ridge_tangents(
         d_height = growth @ height.terms(e, weights, scoring) / n
 
     d_coef = design.to_coef(linalg.inverse(hessian) @ equation)
-    # Outside the rows' span, only the ridge holds the slopes.
-    d_coef += (on_coef - design.to_coef(in_span)) / problem.ridge
+    # Outside the rows' span, if anything is, only the ridge holds the slopes.
+    spans_all = jnp.sum(jnp.any(design.span.rows != 0, axis=1)) == len(coef)
+    d_coef += (on_coef - design.to_coef(in_span)) * jnp.where(spans_all, 0, 1 / problem.ridge)
     de -= design.columns.values @ (d_coef * design.columns.unit)
     d_height += height.row_shares(mid_ranks(e, scoring) / n, weights, n) @ de
     return Tangents(d_coef, d_height - design.columns.origin @ d_coef, d_loss + scores @ de / n)
