@@ -136,7 +136,7 @@ def test_derivatives_have_a_limit_as_the_ridge_vanishes(rng, dtype):
     for ridge in (1e-9, 0):
         found = backward(X, dtype(ridge))
         np.testing.assert_allclose(found[0], in_X, atol=0.1 * np.abs(in_X).max())
-        assert found[1] == pytest.approx(in_ridge, rel=0.1)
+        np.testing.assert_allclose(found[1], in_ridge, rtol=0.1)
 
 
 def test_a_mask_with_another_index_is_refused(rng):
