@@ -11,10 +11,10 @@ from collections.abc import Callable
 import jax
 import numpy as np
 import optax
+from forecasters import FORECASTERS
 from timing import heading, race, record, row
 
 from grr_jax._tables.studies import networks
-from grr_jax._tables.studies.forecasters import FORECASTERS
 
 _STEPS, _RATE = 4000, 0.01
 

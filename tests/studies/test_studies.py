@@ -186,16 +186,19 @@ def test_training(study, tmp_path, rng, monkeypatch):
 
 
 @pytest.mark.slow
-def test_scales(study, tmp_path, rng):
-    settings = "repetitions = 2\nsteps = 1000\n"
-    (row,) = study(f'kind = "scales"\nnoises = ["cauchy"]\nfolds = [10]\n{settings}').itertuples()
+def test_scales(monkeypatch, tmp_path, rng):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    from scales import ScalesOnNoises, ScalesOnTables, table_of
+
+    settings = {"repetitions": 2, "steps": 1000}
+    (row,) = table_of(ScalesOnNoises(noises=["cauchy"], folds=[10], **settings)).itertuples()
     assert max(row.running, row.student, row.quantile_heads) < row.normal / 2
 
     (folder := tmp_path / "tables").mkdir()
     x = rng.uniform(0.1, 2, 8000)
     y = x * rng.normal(size=8000)
     pd.DataFrame({"y": y, "x": x}).to_csv(folder / "a.csv", index=False)
-    row = study(f'kind = "scales_tables"\n{settings}', folder).iloc[0]
+    row = table_of(ScalesOnTables(**settings), folder).iloc[0]
     # The normal's own quantile has the pinball loss sigma pdf(z).
     least = x.mean() / y.std() * stats.norm.pdf(stats.norm.ppf(np.arange(1, 20) / 20)).mean()
     for name in ("normal", "student", "beta_nll", "quantile_heads", "running"):

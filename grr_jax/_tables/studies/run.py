@@ -17,7 +17,6 @@ from grr_jax._tables.studies.known_effects import Censored, Experiment, Placebo
 from grr_jax._tables.studies.leverage import Leverage
 from grr_jax._tables.studies.optimizers import Optimizers
 from grr_jax._tables.studies.populations import Defaults, Populations
-from grr_jax._tables.studies.scales import ScalesOnNoises, ScalesOnTables
 from grr_jax._tables.studies.selection import Selection, SparsePrediction
 from grr_jax._tables.studies.seoul import Seoul
 from grr_jax._tables.studies.study import Repeat, Study
@@ -37,8 +36,6 @@ KINDS: dict[str, type[Study]] = {
     "panels": Panels,
     "placebo": Placebo,
     "populations": Populations,
-    "scales": ScalesOnNoises,
-    "scales_tables": ScalesOnTables,
     "selection": Selection,
     "seoul": Seoul,
     "sparse_prediction": SparsePrediction,

@@ -1,21 +1,22 @@
 """The running loss with a scale, against the usual likelihoods with one.
 
-The network and its training are those of `training.py`. With simulated noise whose size varies, the
-error is that of the predicted middle. On a real table it is the pinball loss of 19 quantiles, on
-the rows that are held out.
+The network and its training are those of the study `training`. With simulated noise whose size
+varies, the error is that of the predicted middle. On a real table it is the pinball loss of 19
+quantiles, on the rows that are held out.
 """
 
+import argparse
 import functools
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
+from forecasters import FORECASTERS, LIKELIHOODS, pinball
 
 from grr_jax._calls.running_loss import running_loss
 from grr_jax._tables.studies.config import config, no_less_than, one_of
-from grr_jax._tables.studies.forecasters import FORECASTERS, LIKELIHOODS, pinball
 from grr_jax._tables.studies.networks import Objective, Progress
-from grr_jax._tables.studies.study import Dots, Row
+from grr_jax._tables.studies.study import Repeat, Row, Study
 from grr_jax._tables.studies.tables import OnTables, paths_in
 from grr_jax._tables.studies.training import (
     NOISES,
@@ -42,7 +43,6 @@ class ScalesOnNoises(_Forecasts):
     noises: list[str] = one_of(NOISES)
     folds: list[int] = no_less_than(1)
     sample_rows: int = no_less_than(1, default=20_000)
-    dots = Dots(["over_best_likelihood"], "{noise}", "data")
 
     def _tasks(self, data: str | None) -> Tasks:
         def sample(name: str, fold: int, random: Generator) -> Task:
@@ -77,7 +77,6 @@ def _coverage_when_refilled(outputs: np.ndarray, y: np.ndarray) -> float:
 @config
 class ScalesOnTables(_Forecasts, OnTables):
     most_rows: int = no_less_than(8, default=1_000_000)  # With few, the network overfits.
-    dots = Dots(["over_best_likelihood", "running_inside"], "{data}", "noise")
 
     def _tasks(self, data: str | None) -> Tasks:
         def sample(values: np.ndarray, random: Generator) -> Task:
@@ -101,3 +100,21 @@ class ScalesOnTables(_Forecasts, OnTables):
         """Over the tables: each loss over the best likelihood's, and 90% intervals' coverage."""
         ratios = table[list(FORECASTERS)].div(table[self.rivals].min(axis=1), axis=0)
         return ratios.join(table.filter(like="_inside")).agg(["min", "mean", "max"]).T
+
+
+def table_of(study: Study, folder: str | None = None) -> pd.DataFrame:
+    return pd.DataFrame(study.rows(Repeat(study, lambda _: None), folder))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", help="real tables, in the place of simulated noise")
+    parser.add_argument("--most-rows", type=int, default=ScalesOnTables.most_rows)
+    arguments = parser.parse_args()
+    if arguments.folder is None:
+        noises = ["normal", "t3", "cauchy", "two_modes", "uniform", "lognormal"]
+        found = table_of(ScalesOnNoises(repetitions=5, seed=2026, noises=noises, folds=[3, 30]))
+    else:
+        study = ScalesOnTables(repetitions=3, seed=2026, most_rows=arguments.most_rows)
+        found = study.digest(table_of(study, arguments.folder))
+    print(found.to_string(float_format="{:.4g}".format))
