@@ -162,7 +162,7 @@ def rank_test(
 
     Example:
         >>> treated = jnp.arange(8) // 4
-        >>> print(grr.rank_test(treated, jnp.arange(8.0)).pvalue.round(3))
+        >>> print(f"{grr.rank_test(treated, jnp.arange(8.0)).pvalue:.3f}")
         0.021
     """
     check_aligned(X=X, Y=Y, where=where, groups=groups)
