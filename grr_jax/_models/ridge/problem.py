@@ -166,10 +166,8 @@ def ridge_problem(data: Observed, ridge: jax.Array) -> RidgeProblem:
     else:  # Small columns lose them beside large ones. In float32, so do all.
         gram, squares = X @ X.T, jnp.sum(X**2, axis=0)
         triangle = cholesky_past_rounding(gram)
-        design = design_of(
-            jnp.where(jnp.diag(gram)[:, None] == 0, 0, triangle), RowSpan(X, triangle)
-        )
-        is_lost = jnp.any((squares > 0) & (squares < least * squares.max())) | (
-            X.dtype != jnp.float64
-        )
+        F = jnp.where(jnp.diag(gram)[:, None] == 0, 0, triangle)
+        design = design_of(F, RowSpan(X, triangle))
+        is_dwarfed = (squares > 0) & (squares < least * squares.max())
+        is_lost = jnp.any(is_dwarfed) | (X.dtype != jnp.float64)
     return RidgeProblem(control.cond(is_lost, carefully, lambda: design), data.response(), ridge)

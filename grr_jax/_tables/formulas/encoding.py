@@ -175,13 +175,14 @@ def encode(spec: Any, factors: Mapping[str, Any], n: int) -> tuple[np.ndarray, A
     by_name = spec.update(formula=_as_lookups(spec.formula), na_action="ignore")
     rows = pd.DataFrame(index=range(n))
     with plain_errors():
-        # An array would be one more copy of the columns, but a frame holds only one of each name.
-        matrix = by_name.get_model_matrix(rows, context=factors, output="pandas")
-        if matrix.shape[1] == len(matrix.model_spec.column_names):
-            columns = [column.to_numpy() for _, column in matrix.items()]
-        else:
-            columns = [*by_name.get_model_matrix(rows, context=factors, output="numpy").T]
-    return _side_by_side(columns[1:], n), matrix.model_spec.update(formula=spec.formula)
+        # A frame spares a copy of long columns, but is slow to make, and holds one of each name.
+        output = "numpy" if n <= _ROWS_AT_ONCE else "pandas"
+        matrix = by_name.get_model_matrix(rows, context=factors, output=output)
+        if matrix.shape[1] < len(matrix.model_spec.column_names):
+            matrix = by_name.get_model_matrix(rows, context=factors, output=(output := "numpy"))
+    columns = [*matrix.T] if output == "numpy" else [own.to_numpy() for _, own in matrix.items()]
+    fitted = matrix.model_spec.update(formula=spec.formula, output="pandas")  # As it is stored.
+    return _side_by_side(columns[1:], n), fitted
 
 
 def term_columns(spec: Any) -> dict[Any, list[int]]:
