@@ -104,6 +104,7 @@ def changes_and_order(values: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def run_numbers(changes: jax.Array) -> jax.Array:
+    """For each sorted value, the number of its run of equal values."""
     return jnp.cumsum(jnp.append(False, changes), dtype=jnp.int32)
 
 
@@ -112,11 +113,6 @@ def changes_in(values: jax.Array, order: jax.Array) -> jax.Array:
     return lax.platform_dependent(
         values[order], tpu=lambda v: _changes(*_parts(v)), default=lambda v: _changes(_keys(v))
     )
-
-
-def runs_of_ties(values: jax.Array, order: jax.Array) -> jax.Array:
-    """For each value in `order`, the number of its run of equal values."""
-    return run_numbers(changes_in(values, order))
 
 
 def ends_of_runs(changes: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -203,14 +199,23 @@ def along(lengths: jax.Array, cells: Cells, count: Any) -> tuple[jax.Array, jax.
     return integrals, cells.at(cell, part)
 
 
-def weighted(changes: jax.Array, order: jax.Array, weights: jax.Array, cells: Cells) -> jax.Array:
+def weighted(
+    changes: jax.Array, order: jax.Array, weights: jax.Array, cells: Cells, may_skip: bool = True
+) -> jax.Array:
     """Each row's integral, from the values' `changes_and_order`. Ties share theirs by weight."""
-    weights = weights[order]
-    integrals, ends = along(weights, cells, len(weights))[0], ends_of_runs(changes)
-    total = _run_sums(weights, *ends)
-    # Rounding may leave a total under one of its terms, where a block's other weights dwarf them.
-    total = jnp.where(total < weights, weights, total)
-    return unsort(_run_sums(integrals, *ends) * (weights / jnp.where(total > 0, total, 1)), order)
+    weights = jnp.asarray(weights)[order]
+    integrals = jnp.where(weights == 0, 0, along(weights, cells, len(weights))[0])
+
+    def shared(integrals: jax.Array) -> jax.Array:
+        total = _run_sums(weights, *(ends := ends_of_runs(changes)))
+        # Rounding may leave a total under one of its terms, if a block's other weights dwarf them.
+        total = jnp.where(total < weights, weights, total)
+        return _run_sums(integrals, *ends) * (weights / jnp.where(total > 0, total, 1))
+
+    # Skipping that if no rows tie halves a CPU's time. It has no derivative, and would stall a GPU.
+    tied = jnp.any(~changes & (weights[1:] + weights[:-1] != 0))
+    on_cpu = functools.partial(_only_if, tied, shared) if may_skip else shared
+    return unsort(lax.platform_dependent(integrals, cpu=on_cpu, default=shared), order)
 
 
 # Each of the kernel's handlers.

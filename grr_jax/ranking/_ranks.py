@@ -60,7 +60,7 @@ def differentiable_scores(values: jax.Array, cells: Cells, weights: jax.Array | 
     changes = _portable.changes_in(values, order)
     if weights is None:
         return _portable.scores(changes, order, cells.means)
-    return _portable.weighted(changes, order, weights, cells)
+    return _portable.weighted(changes, order, weights, cells, may_skip=False)
 
 
 def masked(values: jax.Array, where: jax.Array | None) -> tuple[jax.Array, Any]:

@@ -12,7 +12,8 @@ from scipy.stats import rankdata
 
 import grr_jax as grr
 from grr_jax.ranking import _native
-from grr_jax.ranking._ranks import argsort, rank_scores
+from grr_jax.ranking._portable import Cells
+from grr_jax.ranking._ranks import argsort, rank_scores, weighted_scores
 
 
 def hard_inputs(rng, n, dtype):
@@ -53,6 +54,19 @@ def test_ranks_are_exactly_scipys(path, rng, n, dtype, x64):
 def test_nans_rank_last_and_tie(path):
     values = np.array([np.nan, np.inf, -np.nan, -1.0])
     np.testing.assert_array_equal(rank_scores(values, np.arange(4.0)), [2.5, 1, 2.5, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tied_weights", [None, (0, 0, 0), (0, 1, 0), (1, 0, 2), (1, 1, 1)])
+def test_tied_rows_share_their_stretch_by_weight(path, rng, tied_weights):
+    values, weights = rng.normal(size=40), rng.integers(0, 3, 40).astype(float)
+    if tied_weights:
+        values[:3], weights[:3] = values[0], tied_weights
+    weights *= 40 / weights.sum()
+    # Under the score phi(u) = u, a row's integral is its weight times the middle of its stretch.
+    identity = Cells(np.arange(40) + 0.5, np.ones(40), np.full(40, -1.0))
+    middles = (np.sign(values[:, None] - values) + 1) / 2 @ weights
+    np.testing.assert_allclose(weighted_scores(values, weights, identity), weights * middles)
 
 
 @pytest.mark.slow

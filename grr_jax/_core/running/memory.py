@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from grr_jax._core.running.state import RunningState
 from grr_jax._support.tiny import from_one_shard, relative, signs
-from grr_jax.ranking._portable import runs_of_ties
+from grr_jax.ranking._portable import changes_in, run_numbers
 from grr_jax.ranking._ranks import argsort, count_below, masked
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples fill (0, 1) evenly, and with no period.
@@ -153,7 +153,7 @@ def effective_rows(recent: Recent) -> jax.Array:
     """
     order = argsort(jnp.where(recent.shares > 0, recent.targets, jnp.nan))
     targets, shares, size = recent.targets[order], recent.shares[order], len(order)
-    groups = runs_of_ties(recent.targets, order)
+    groups = run_numbers(changes_in(recent.targets, order))
     totals = jax.ops.segment_sum(shares, groups, size)
     gaps = jnp.diff(jnp.zeros_like(targets).at[groups].set(targets))
     gaps = jnp.where(totals[1:] > 0, gaps, jnp.inf)
