@@ -196,8 +196,3 @@ def snapped(residuals: jax.Array, tie: jax.Array) -> jax.Array:
     """Residuals rounded to multiples of `tie`, so that no solver's last digits order tied ones."""
     steps = jnp.round(residuals / tie)
     return jnp.where(jnp.isfinite(steps), steps * tie, residuals)
-
-
-def variances_in(fit: Linearised, columns: jax.Array) -> jax.Array:
-    """Each row's `Design.variances` in the model of the marked columns."""
-    return fit.Z.of_columns(columns).variances()

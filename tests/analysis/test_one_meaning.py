@@ -35,6 +35,15 @@ def test_a_slope_that_rests_on_one_row_has_no_drop_test(frame):
     assert np.isnan(results.drop_test("one").pvalue) and results.drop_test("a").pvalue < 1e-6
 
 
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_the_leverage_in_some_columns_is_the_diagonal_of_their_hat_matrix(frame, unit):
+    frame["c"] = unit * (frame.a + frame.b**2)
+    fitted = grr.regress("y ~ a + b + c", frame)._fitted
+    own = np.column_stack([np.ones(len(frame)), frame.a, frame.c / unit])
+    found = fitted.variances_in(np.array([True, False, True]))
+    np.testing.assert_allclose(found, np.diag(own @ np.linalg.pinv(own)))
+
+
 @pytest.mark.parametrize("cov_type", ["classical", "robust"])
 @pytest.mark.parametrize("mistyped", [1e3, 1e5, 1e9])
 def test_a_mistyped_value_is_named_however_far_out_it_is(frame, cov_type, mistyped):

@@ -64,6 +64,5 @@ def rsquared(fitted: FittedModel) -> float:
     """F p / (F p + n - p - 1), for the drop F to slopes of zero; within any absorbed effects."""
     fitted.refuse_if_censored("R-squared")
     fit = fitted.fit
-    excess = fitted.excess_loss(np.asarray(-(fitted.near.Z.values @ fit.coef)))
-    explained, df = drop_test(fit, excess, 1).statistic, int(fit.df_resid)
+    explained, df = drop_test(fit, fitted.excess_without_slopes, 1).statistic, int(fit.df_resid)
     return 1 - df / (explained + df)

@@ -17,7 +17,7 @@ from grr_jax._core.correlation import Correlation, Independent
 from grr_jax._core.estimate import Estimate
 from grr_jax._core.hat import EffectsLeverage
 from grr_jax._core.independence import BySlope, by_slope
-from grr_jax._core.linearised import Linearised, Move, excess_loss, variances_in
+from grr_jax._core.linearised import Linearised, Move, excess_loss
 from grr_jax._models.resistant.screening import Screening
 from grr_jax._support.arrays import to_host
 from grr_jax._support.guest import warn
@@ -31,7 +31,6 @@ from grr_jax.solvers._default import Default
 
 FALSE_ALARMS = 0.04  # The level of the rank test that the noise depends on X.
 _excess_loss, _by_slope = data_program(excess_loss), data_program(by_slope)
-_variances = data_program(variances_in)
 
 
 def _redundant_term(model: Model, error: ColumnError) -> ValueError:
@@ -152,10 +151,16 @@ class FittedModel:
         """How far the loss rises if each row's fitted value moves by so much."""
         return float(self.linearisation.run(_excess_loss, Move(as_argument(move))))
 
+    @functools.cached_property
+    def excess_without_slopes(self) -> float:
+        """How far the loss rises if every slope is 0."""
+        return self.excess_loss(np.asarray(-(self.near.Z.values @ self.fit.coef)))
+
     def variances_in(self, columns: np.ndarray) -> np.ndarray:
         """Each row's leverage in the marked columns and the constant, before any weights."""
-        found = self.linearisation.run(_variances, self.data.by_column(columns))
-        return np.asarray(found)[: len(self.model.y)]
+        Z = self.near.Z
+        basis = np.linalg.qr(Z.whitener.T @ Z.covariance[:, columns])[0]  # Of their span, in Z.
+        return np.asarray(replace(Z, whitener=Z.whitener @ basis).variances())
 
     @functools.cached_property
     def by_slope(self) -> BySlope:

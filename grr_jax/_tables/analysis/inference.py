@@ -32,7 +32,7 @@ from grr_jax._tables.analysis.ties.inversion import Inversion
 from grr_jax._tables.progress import meter, showing_progress
 
 _VALUES_PER_PART = 30_000_000  # Rows times draws between two updates of the progress bar.
-_LONE = 0.49  # A row that alone sets a slope has a leverage of 1, or within effects 1/2 or more.
+_LONE = 0.98  # A row that alone sets a slope has a leverage of 1, or within effects 1/2 or more.
 _SOLVED = 1e-7  # An estimate within this share of its classical error of 0 is the solver's noise.
 _ERROR_ALPHA = 0.05  # Under ties, a standard error is read from the interval at this level.
 
@@ -90,7 +90,8 @@ class Inference:
         """Whether, under classical errors, some slope may rest on a single row."""
         if self.errors.df is not None or self.errors.n_clusters:
             return False
-        return bool(self.fitted.variances_in(np.ones(len(self.fit.coef), bool)).max() > _LONE)
+        least = _LONE / 2 if self.model.absorbed else _LONE
+        return bool(self.fitted.near.Z.variances().max() > least)
 
     @property
     def stuck(self) -> np.ndarray:

@@ -211,7 +211,7 @@ def summarise(
     formula: str, inference: Inference, warnings: list[str], remarks: list[str], alpha: float
 ) -> Summary:
     notes = [f"Warning: {printable(warning)}" for warning in warnings]
-    remarks = [*_shiftless_notes(inference, alpha), *remarks]
+    remarks = [*(_shiftless_notes(inference, alpha) if inference.stuck.any() else ()), *remarks]
     notes += [f"Note: {printable(remark)}" for remark in remarks]
     parts = (_facts(formula, inference), _table(inference, alpha), notes)
     summary = Summary(_as_text(*parts))

@@ -147,10 +147,11 @@ def _excesses(fitted: FittedModel, X: np.ndarray, marks: list[np.ndarray]) -> li
     full, excess = fitted.from_slopes - fitted.from_slopes.mean(), {}
     with showing_progress("Reduced models"):
         for name, columns in {own.tobytes(): own for own in marks if not own.all()}.items():
-            coef = (
-                reduced_fit(data, fitted.fit.score, columns).coef if columns.any() else 0 * centre
-            )
-            excess[name] = fitted.excess_loss(X @ coef - centre @ coef - full)
+            if columns.any():
+                coef = reduced_fit(data, fitted.fit.score, columns).coef
+                excess[name] = fitted.excess_loss(X @ coef - centre @ coef - full)
+            else:
+                excess[name] = fitted.excess_without_slopes
     return [excess.get(columns.tobytes(), 0.0) for columns in marks]
 
 
