@@ -2,11 +2,13 @@
 
 import io
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import grr_jax as grr
+from grr_jax._tables.analysis.diagnostics import held_out_residuals
 from grr_jax._tables.command.main import main
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
@@ -33,6 +35,18 @@ def test_a_slope_that_rests_on_one_row_has_no_drop_test(frame):
     results = grr.regress("y ~ a + one", frame.assign(one=frame.index == 7), cov_type="classical")
     assert results.anova().F.isna().to_dict() == {"a": False, "one": True}
     assert np.isnan(results.drop_test("one").pvalue) and results.drop_test("a").pvalue < 1e-6
+
+
+def test_the_drop_test_and_held_out_residuals_are_the_same_in_float32(frame, monkeypatch):
+    def figures():
+        results = grr.regress("y ~ a + b", frame.assign(a=1e3 * frame.a), cov_type="classical")
+        moves = held_out_residuals(results._fitted) - results._fitted.residuals
+        return results.drop_test().statistic, results.rsquared, moves.std()
+
+    in_float64 = figures()
+    monkeypatch.setattr("grr_jax._support.arrays._without_float64", lambda: True)  # As on a TPU.
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(figures(), in_float64, rtol=0.01)
 
 
 @pytest.mark.parametrize("unit", [1, 1e9])

@@ -33,7 +33,7 @@ def held_out_residuals(fitted: FittedModel) -> np.ndarray:
     An absorbed effect shrinks its rows' residuals, and adds its own error to a new row's.
     """
     Z = fitted.near.Z
-    moves = np.nan_to_num(np.vecdot(Z.values - Z.mean, fitted.influence[:, 1:]))
+    moves = np.nan_to_num(np.vecdot(Z.values - Z.mean, fitted.influence[:, 1:] * Z.columns.unit))
     leverage = np.minimum(_of_effects(fitted), _MOST_FROM_EFFECTS)
     return (fitted.residuals + moves) * np.sqrt((1 + leverage) / (1 - leverage))
 

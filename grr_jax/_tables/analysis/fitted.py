@@ -154,7 +154,8 @@ class FittedModel:
     @functools.cached_property
     def excess_without_slopes(self) -> float:
         """How far the loss rises if every slope is 0."""
-        return self.excess_loss(np.asarray(-(self.near.Z.values @ self.fit.coef)))
+        Z = self.near.Z
+        return self.excess_loss(np.asarray(-(Z.values @ (self.fit.coef * Z.columns.unit))))
 
     def variances_in(self, columns: np.ndarray) -> np.ndarray:
         """Each row's leverage in the marked columns and the constant, before any weights."""
